@@ -1,0 +1,1 @@
+"""Thin adapters over `dynamics.Networks`, one for each library interface."""

@@ -1,0 +1,113 @@
+"""The native Stable-Baselines3 vector environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.envs.render import RENDER_METADATA, Renderer
+from ehdd_gym.wrappers.encodings import action_encoding, observation_encoding
+
+
+class EHDDVecEnv(VecEnv):
+    """`num_envs` networks in one compiled loop.
+
+    `actions` is `"raw"`, `"discrete"` or `"box"`, and `observations` is `"raw"` or `"scaled"`: the encodings
+    of `ehdd_gym.wrappers`, applied to the whole batch.
+    """
+
+    def __init__(
+        self,
+        scenario: Any = None,
+        num_envs: int = 1,
+        actions: str = "raw",
+        observations: str = "raw",
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        self._renderer = Renderer(render_mode)
+        self._networks = Networks.from_arguments(scenario, num_envs, arguments)
+        self.scenario = self._networks.model.scenario
+        self._action_encoding = action_encoding(actions, self.scenario)
+        self._observation_encoding = observation_encoding(observations, self.scenario)
+        self._networks.streams[:] = stream_keys(np.random.default_rng(), num_envs)
+        self._last_applied = np.zeros((num_envs, self.scenario.n_sensors), dtype=np.int64)
+        self._actions: Any = None
+        self.num_envs, self.render_mode = num_envs, render_mode
+        super().__init__(num_envs, self._observation_encoding.space, self._action_encoding.space)
+        self.metadata = dict(RENDER_METADATA)
+
+    def _observe(self) -> np.ndarray:
+        return self._observation_encoding.encode(self._networks.states.copy())
+
+    def reset(self) -> np.ndarray:
+        networks = self._networks
+        starts = [networks.start_states(options) for options in self._options]
+        if self._seeds[0] is not None:
+            # SB3 hands out seed + i, which runs with neighbouring seeds would share.
+            networks.streams[:] = stream_keys(np.random.default_rng(self._seeds[0]), self.num_envs)
+        networks.restart()
+        for row, start in enumerate(starts):
+            if start is not None:
+                networks.states[row] = start[row]
+        self._reset_seeds()
+        self._reset_options()
+        return self._observe()
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        slot = self._networks.step(self._action_encoding.decode(self._actions))
+        self._last_applied = slot.applied.copy()
+        terminated, truncated = slot.flags[0], slot.flags[1]
+        infos = [slot.info_of(row, figures) for row, figures in enumerate(slot.figures.T.tolist())]
+        for info, timed_out in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            info["TimeLimit.truncated"] = timed_out
+        ended = terminated | truncated
+        if ended.any():
+            rows, final = np.flatnonzero(ended), self._observe()
+            for row in rows:
+                infos[row]["terminal_observation"] = final[row]
+            self._networks.restart(rows)
+        return self._observe(), slot.figures[0].astype(np.float32), ended, infos
+
+    def action_masks(self) -> np.ndarray:
+        return self._action_encoding.masks(self._networks.states)
+
+    def _frame(self, row: int) -> Any:
+        return self._renderer.render(self._networks, row, self._last_applied[row])
+
+    def get_images(self) -> list[Any]:
+        return [self._frame(row) for row in range(self.num_envs)]
+
+    def render(self, mode: str | None = None) -> Any:
+        return self._frame(0) if self.render_mode in ("ansi", "human") else super().render(mode)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        value = getattr(self, attr_name)
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if attr_name == "scenario" or len(list(self._get_indices(indices))) != self.num_envs:
+            raise AttributeError("The envs share one fixed scenario and all attributes; make another VecEnv.")
+        setattr(self, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        rows = list(self._get_indices(indices))
+        if method_name == "action_masks":
+            return list(self.action_masks()[rows])
+        if method_name == "render":
+            return [self._frame(row) for row in rows]
+        raise AttributeError(f"The envs have no method {method_name!r} to call one by one.")
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _swap_log(self, log: list[Any] | None) -> list[Any] | None:
+        return self._networks.swap_log(log)

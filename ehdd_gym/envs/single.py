@@ -1,0 +1,100 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ehdd_gym import spaces
+from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.envs.render import RENDER_METADATA, Renderer
+from ehdd_gym.errors import InputError
+from ehdd_gym.scenario import Scenario
+
+
+class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
+    """Sensors that harvest energy and report an event over fading channels, under one power budget.
+
+    **Observation**: `MultiDiscrete`, `[b1, g1, e1, b2, …]`: each sensor's battery in units, and its
+    channel and harvest levels in the last slot, all from 0.
+
+    **Action**: `MultiDiscrete`, the units 0..K that each sensor spends if it transmits. It is clipped to
+    the battery, and under `constraint="hard"` trimmed to the budget.
+
+    **Start**: uniform batteries and stationary levels, or `reset(options={"state": obs})`.
+
+    **Reward**: the J-divergence that the applied action delivers to the fusion centre, less the penalty.
+
+    **Episode end**: `lifetime="fixed"` truncates after round(10 / (1 − η)) slots; train with gamma = η.
+    `lifetime="geometric"` terminates with probability 1 − η; train with gamma = 1.
+
+    **Info**: `divergence`, `penalty`, `cost` (mW over budget), `power_mw`, `action` (as applied) and
+    `transmitted`; with `fusion=True` also `hypothesis` and `decision`.
+
+    **Arguments**: `scenario` (a `Scenario`, dict, id or TOML path), any `Scenario` field, `lifetime`,
+    `reward` (`"expected"` or `"sampled"`), `fusion`, `replay`, `shared_sun` and `render_mode`.
+
+    >>> env = gym.make("ehdd_gym:EHDD-v0", n_sensors=2)
+    >>> _ = env.reset(seed=0, options={"state": [5, 2, 1, 1, 0, 1]})
+    >>> _, reward, _, _, info = env.step([3, 2])
+    >>> info["action"].tolist(), round(reward, 4)
+    ([3, 1], 4.2156)
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(self, scenario: Any = None, render_mode: str | None = None, **arguments: Any) -> None:
+        self._renderer = Renderer(render_mode)
+        self._networks = Networks.from_arguments(scenario, 1, arguments)
+        self._stream_source: np.random.Generator | None = None
+        self._last_applied: np.ndarray | None = None
+        self.render_mode = render_mode
+        self.observation_space = spaces.observation_space(self.scenario)
+        self.action_space = spaces.action_space(self.scenario)
+        self._action_shape = self.action_space.shape
+
+    @property
+    def scenario(self) -> Scenario:
+        return self._networks.model.scenario
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        start = self._networks.start_states(options)
+        super().reset(seed=seed)
+        # The stream runs on across episodes, as a vector env's does, until the generator is replaced.
+        if self._stream_source is not self.np_random:
+            self._stream_source = self.np_random
+            self._networks.streams[:] = stream_keys(self.np_random, 1)
+        self._networks.restart(states=start)
+        self._last_applied = None
+        if self.render_mode == "human":
+            self.render()
+        return self._networks.states[0].copy(), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._stream_source is None:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        requested = spaces.as_integers(action, "action")
+        if requested.shape != self._action_shape:
+            raise InputError(f"action: has shape {requested.shape}. Give {self._action_shape}: one per sensor.")
+        slot = self._networks.step(requested[None])
+        figures, flags = slot.figures.ravel().tolist(), slot.flags.ravel().tolist()
+        if self.render_mode is not None:
+            self._last_applied = slot.applied[0].copy()
+            if self.render_mode == "human":
+                self.render()
+        return self._networks.states[0].copy(), figures[0], flags[0], flags[1], slot.info_of(0, figures)
+
+    def action_masks(self) -> np.ndarray:
+        """What each battery can pay for: flat, a block of K + 1 for each sensor."""
+        return spaces.battery_masks(self._networks.states, self.scenario.battery_capacity)[0]
+
+    def render(self) -> Any:
+        return self._renderer.render(self._networks, 0, self._last_applied)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def _swap_log(self, log: list[Any] | None) -> list[Any] | None:
+        return self._networks.swap_log(log)

@@ -1,0 +1,59 @@
+"""The errors that users are meant to read, and the checks that many modules share."""
+
+import difflib
+import importlib
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the field or file, and the remedy."""
+
+
+class TooLargeError(InputError):
+    """A job refused before it took any memory. The message gives its size and the alternative."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is absent. The message gives the install command."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with an extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, which could not be imported ({error}). "
+            f'In a clone of ehdd-gym, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them all."""
+    names = list(known)
+    typed = str(word).lower()
+    by_lower_case = {name.lower(): name for name in names}
+    near = difflib.get_close_matches(typed, by_lower_case, n=1)
+    near = near or [name for name in by_lower_case if len(typed) > 2 and typed in name]
+    return f"Did you mean {by_lower_case[near[0]]!r}?" if near else f"Choose from: {', '.join(names)}."
+
+
+def check_choice(field: str, value: object, choices: Iterable[str]) -> None:
+    names = list(choices)
+    if value not in names:
+        raise InputError(f"{field}: {value!r} is not known. {suggest(value, names)}")
+
+
+def check_count(field: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{field}: give a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(field: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise InputError(f"{field}: give a finite number above 0, not {value!r}.")
+    return float(value)

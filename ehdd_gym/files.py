@@ -1,0 +1,128 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from ehdd_gym.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_SETTINGS_BYTES = 16 * 2**20
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "mac_roman", "cp850"]
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe or device reports no size, so its read is capped instead.
+            data = b"" if size > max_bytes else file.read(-1 if size else max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if max(size, len(data)) > max_bytes:
+        raise InputError(
+            f"{path}: is over the limit of {max_bytes // 2**20} MiB for this kind of file. "
+            "Check that it is the right file, or shorten it."
+        )
+    return data
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Text with LF line ends, from any Unicode encoding or a common code page."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path}: is not valid {encoding} text. Save it again as UTF-8.") from None
+        text = data.decode(_code_page(data), errors="replace")
+    # Loggers pad with NULs, and DOS tools end with Ctrl-Z.
+    text = text.rstrip("\0\x1a").lstrip("\ufeff")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _code_page(data: bytes) -> str:
+    """Digits and ASCII names read alike in all of them, so a wrong guess changes no number."""
+    sample = data[:65536]
+    if not re.search(rb"[\x80-\xff]{3}", sample):
+        return "cp1252"
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(sample, cp_isolation=_LEGACY_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
+
+
+def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
+    """A settings file without its `format_version`, which a typed file may leave out."""
+    text = decode(read_bytes(path, MAX_SETTINGS_BYTES), path)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        raise InputError(
+            f"{path}: is not valid TOML at {line.strip()[:80]!r}: {error}. Write each key once, as "
+            "key = value, with straight quotes around text, a decimal point, and / in paths."
+        ) from None
+    check_version(table.pop("format_version", 1), newest_version, path)
+    return table
+
+
+def check_version(version: object, newest: int, path: PathLike) -> None:
+    if type(version) is not int or not 1 <= version <= newest:
+        raise InputError(
+            f"{path}: format_version is {version!r}, and this release reads up to {newest}. "
+            "Upgrade ehdd-gym if a newer release wrote the file."
+        )
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail before a long job, not after it."""
+    target = Path(path).absolute()
+    folder = next(parent for parent in target.parents if parent.exists())
+    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot be written. Give a file name in a folder that you can write to.")
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only once it is complete."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    check_writable(path)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())

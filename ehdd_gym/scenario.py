@@ -1,0 +1,228 @@
+"""The decision problem: its fields, their checks, and its TOML file."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+import numpy as np
+import tomli_w
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from ehdd_gym.errors import InputError, TooLargeError
+from ehdd_gym.files import PathLike, read_toml, write_text
+from ehdd_gym.model import channel, harvest
+from ehdd_gym.validation import Checked, real, whole
+
+FORMAT_VERSION = 1
+MAX_SENSORS = 10_000
+MAX_BATTERY_UNITS = 1_000
+MAX_LEVELS = 64
+MAX_TABLE_ENTRIES = 5_000_000
+
+# How deeply one sensor's value is nested; one level more means a value for each sensor.
+_SENSOR_FIELD_DEPTHS = {
+    "snr_db": 0,
+    "detection_probability": 0,
+    "llr_threshold": 0,
+    "mean_gain": 0,
+    "doppler": 0,
+    "channel_thresholds": 1,
+    "noise_power_mw": 0,
+    "harvest_units": 1,
+    "harvest_persistence": 0,
+    "harvest_matrix": 2,
+}
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0] if value else 0) if isinstance(value, tuple | list) else 0
+
+
+if TYPE_CHECKING:
+    SensorCount = BatteryUnits = LevelCount = int
+    Scale = Budget = Discount = Probability = Decibels = Multiplier = float
+    Radii = Edges = tuple[float, ...]
+    SensorDecibels = SensorProbability = SensorThreshold = SensorScale = SensorDoppler = Any
+    SensorEdges = SensorUnits = SensorShare = SensorMatrix = Any
+else:
+
+    def _levels(item: Any) -> Any:
+        return Annotated[tuple[item, ...], Field(min_length=1, max_length=MAX_LEVELS)]
+
+    def _one_or_each(one: Any, depth: int = 0) -> Any:
+        choose = Discriminator(lambda value: "each" if _depth(value) > depth else "one")
+        return Annotated[Annotated[one, Tag("one")] | Annotated[tuple[one, ...], Tag("each")], choose]
+
+    SensorCount = whole(ge=1, le=MAX_SENSORS)
+    BatteryUnits = whole(ge=1, le=MAX_BATTERY_UNITS)
+    LevelCount = whole(ge=1, le=MAX_LEVELS)
+    Scale = real(gt=0, le=1e15)
+    Budget = Multiplier = real(ge=0, le=1e15)
+    Discount = real(ge=0, lt=1)
+    Probability = real(gt=0, lt=1)
+    Decibels = real(ge=-300, le=300)
+    Radii = Annotated[tuple[Scale, ...], Field(min_length=2, max_length=2)]
+    Edges = _levels(real(ge=0, le=1e15))
+    SensorDecibels = _one_or_each(Decibels)
+    SensorProbability = _one_or_each(Probability)
+    SensorThreshold = _one_or_each(real())
+    SensorScale = _one_or_each(Scale)
+    SensorDoppler = _one_or_each(real(ge=0, le=1e6))
+    SensorEdges = _one_or_each(Edges, depth=1)
+    SensorUnits = _one_or_each(_levels(whole(ge=0, le=10**9)), depth=1)
+    SensorShare = _one_or_each(real(ge=0, le=1))
+    SensorMatrix = _one_or_each(_levels(_levels(real(ge=0, le=1))), depth=2)
+
+
+class Scenario(Checked):
+    """One immutable decision problem; docs/model.md explains the fields.
+
+    >>> Scenario(n_sensors=2, mean_gain=[1, 1.5]).replace(energy_unit_mj=2).budget_units
+    2
+    """
+
+    n_sensors: SensorCount = Field(3, description="Number of sensors N.")
+    battery_capacity: BatteryUnits = Field(5, description="Battery size K, in energy units.")
+    energy_unit_mj: Scale = Field(1.0, description="One energy unit b_u, in mJ.")
+    slot_s: Scale = Field(1.0, description="Slot length T_s, in s.")
+    power_budget_mw: Budget = Field(5.0, description="Shared budget P_tot, in mW.")
+    discount: Discount = Field(0.9, description="Discount factor, in [0, 1).")
+    prior_h1: Probability = Field(0.5, description="Probability of the event.")
+    snr_db: SensorDecibels = Field(3.0, description="Sensing SNR, in dB.")
+    detection_probability: SensorProbability = Field(0.9, description="Local P_d.")
+    llr_threshold: SensorThreshold | None = Field(None, description="Local threshold; sets P_d and P_f.")
+    source_snr_db: Decibels | None = Field(None, description="Random deployment: SNR at the inner radius.")
+    deployment_radii_m: Radii = Field((1.0, 100.0), description="Random deployment: both radii, in m.")
+    mean_gain: SensorScale = Field(2.0, description="Mean squared channel gain.")
+    doppler: SensorDoppler = Field(0.05, description="Normalised Doppler f_D T_s.")
+    channel_levels: LevelCount = Field(3, description="Number of channel levels L.")
+    quantizer: Literal["moe", "mmae"] = Field("moe", description="moe or mmae.")
+    channel_thresholds: SensorEdges | None = Field(None, description="Lower edges of the levels, from 0.")
+    channel_model: Literal["crossing", "jakes"] = Field("crossing", description="crossing or jakes.")
+    noise_power_mw: SensorScale = Field(1.0, description="Receiver noise power, in mW.")
+    harvest_units: SensorUnits = Field((0, 2, 4, 6), description="Units that arrive at each harvest level.")
+    harvest_persistence: SensorShare = Field(0.5, description="Probability that the harvest level stays.")
+    harvest_matrix: SensorMatrix | None = Field(None, description="Harvest transitions; rows sum to 1.")
+    trace_scale: Scale | None = Field(None, description="Replay: units per slot for a reading of 1.")
+    trace_edges: Edges | None = Field(None, description="Replay: lowest reading of each harvest level.")
+    divergence: Literal["gaussian", "mixture"] = Field("gaussian", description="gaussian or mixture.")
+    constraint: Literal["penalty", "price", "hard"] = Field("penalty", description="penalty, price or hard.")
+    multiplier: Multiplier | None = Field(None, description="Lagrange multiplier, per mW.")
+
+    @property
+    def unit_mw(self) -> float:
+        """The power of one energy unit spent in one slot."""
+        return self.energy_unit_mj / self.slot_s
+
+    @property
+    def budget_units(self) -> int:
+        # The nudge makes 0.3 / 0.1 three units, not two.
+        units = self.power_budget_mw / self.unit_mw
+        return math.floor(units + min(units * 1e-12, 1e-3))
+
+    @property
+    def sensor_shape(self) -> tuple[int, int, int]:
+        """How many battery, channel and harvest levels each sensor has."""
+        thresholds = self._each("channel_thresholds")[0]
+        levels = self.channel_levels if thresholds is None else len(thresholds)
+        return self.battery_capacity + 1, levels, len(self._each("harvest_units")[0])
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(self.sensor_shape) ** self.n_sensors
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, checked anew."""
+        return type(self)(**{**dict(self), **fields})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, as JSON values."""
+        return {name: _as_lists(value) for name, value in self}
+
+    def save(self, path: PathLike) -> None:
+        fields = {name: value for name, value in self.to_dict().items() if value is not None}
+        write_text(path, tomli_w.dumps({"format_version": FORMAT_VERSION, **fields}))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        fields = read_toml(path, FORMAT_VERSION)
+        if not fields:
+            raise InputError(f"{path}: sets no field. Add one, such as n_sensors = 3.")
+        try:
+            return cls(**fields)
+        except InputError as error:
+            raise type(error)(f"{path}: {error}") from None
+
+    def _each(self, name: str) -> tuple[Any, ...]:
+        value = getattr(self, name)
+        return value if _depth(value) > _SENSOR_FIELD_DEPTHS[name] else (value,) * self.n_sensors
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        for name in _SENSOR_FIELD_DEPTHS:
+            if (count := len(self._each(name))) != self.n_sensors:
+                raise InputError(
+                    f"{name}: has {count} entries, but n_sensors is {self.n_sensors}. "
+                    "Give one value for all sensors, or one for each."
+                )
+        for name in ("channel_thresholds", "harvest_units"):
+            if len({len(levels or ()) for levels in self._each(name)}) > 1:
+                raise InputError(f"{name}: give every sensor the same number of levels.")
+        if not 1e-15 <= self.unit_mw <= 1e15:
+            raise InputError("energy_unit_mj / slot_s: keep this power between 1e-15 and 1e15 mW.")
+        if self.constraint == "price" and self.multiplier is None:
+            raise InputError(
+                'multiplier: constraint="price" needs one, per mW. '
+                "solvers.solve_suboptimal(scenario).multiplier gives the paper's."
+            )
+        if self.deployment_radii_m[0] >= self.deployment_radii_m[1]:
+            raise InputError("deployment_radii_m: give the inner radius, then a larger outer one.")
+        self._check_sensors()
+        return self
+
+    def _check_sensors(self) -> None:
+        batteries, levels, harvests = self.sensor_shape
+        kinds, _ = sensor_kinds(self)
+        entries = len(kinds) * (levels * (batteries + levels) + harvests**2)
+        if entries > MAX_TABLE_ENTRIES:
+            raise TooLargeError(
+                f"n_sensors: {len(kinds):,} different sensors need tables of {entries:,} entries, over the "
+                f"limit of {MAX_TABLE_ENTRIES:,}. Lower battery_capacity or the levels, or repeat sensors."
+            )
+        edges = self.trace_edges
+        if edges and (len(edges) != harvests or not _rises_from_zero(edges)):
+            raise InputError(
+                f"trace_edges: give {harvests} rising readings from 0, one for each of harvest_units; "
+                "or remove it and trace_scale."
+            )
+        for matrix in {kind["harvest_matrix"] for kind in kinds} - {None}:
+            harvest.check_matrix(matrix, harvests)
+        for thresholds in {kind["channel_thresholds"] for kind in kinds} - {None}:
+            if not _rises_from_zero(thresholds):
+                raise InputError(f"channel_thresholds: start at 0 and rise strictly; got {list(thresholds)}.")
+        all_edges = np.array([level_edges(self, kind) for kind in kinds])
+        if self.channel_model == "crossing":
+            channel.check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
+
+
+def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:
+    """The distinct sensors' own fields, and which of them each sensor is."""
+    index: dict[tuple[Any, ...], int] = {}
+    rows = zip(*(scenario._each(name) for name in _SENSOR_FIELD_DEPTHS), strict=True)
+    kind_of_sensor = [index.setdefault(row, len(index)) for row in rows]
+    return [dict(zip(_SENSOR_FIELD_DEPTHS, row, strict=True)) for row in index], kind_of_sensor
+
+
+def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:
+    if sensor["channel_thresholds"] is None:
+        return channel.quantizer_edges(scenario.quantizer, scenario.channel_levels)
+    return channel.threshold_edges(sensor["channel_thresholds"], sensor["mean_gain"])
+
+
+def _rises_from_zero(values: tuple[float, ...]) -> bool:
+    return values[0] == 0 and all(low < high for low, high in pairwise(values))
+
+
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value

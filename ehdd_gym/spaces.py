@@ -1,0 +1,92 @@
+"""The raw observation and action spaces, and checks on what users put in them."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Dict, MultiDiscrete
+
+from ehdd_gym.errors import InputError
+from ehdd_gym.scenario import Scenario
+
+
+def state_sizes(scenario: Scenario) -> np.ndarray:
+    return np.tile(scenario.sensor_shape, scenario.n_sensors)
+
+
+def observation_space(scenario: Scenario) -> MultiDiscrete:
+    return MultiDiscrete(state_sizes(scenario), dtype=np.int64)
+
+
+def action_space(scenario: Scenario) -> MultiDiscrete:
+    return MultiDiscrete(np.full(scenario.n_sensors, scenario.battery_capacity + 1), dtype=np.int64)
+
+
+def as_integers(value: Any, field: str) -> np.ndarray:
+    """Contiguous int64; whole floats pass, since some libraries keep actions in float buffers."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    kind = array.dtype.kind
+    if kind not in "iub" and not (kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()):
+        raise InputError(f"{field}: give whole numbers; got {reprlib.repr(value)}.")
+    return np.asarray(array, dtype=np.int64, order="C")
+
+
+def check_range(array: np.ndarray, sizes: np.ndarray | int, field: str) -> np.ndarray:
+    outside = (array < 0) | (array >= sizes)
+    if outside.any():
+        size = np.broadcast_to(sizes, array.shape)[outside][0]
+        raise InputError(f"{field}: {array[outside][0]} is outside its space. Give 0 to {size - 1} there.")
+    return array
+
+
+def as_states(value: Any, scenario: Scenario, field: str = "observation") -> np.ndarray:
+    """One raw observation or a batch, checked."""
+    states = as_integers(value, field)
+    if states.ndim not in (1, 2) or states.shape[-1] != 3 * scenario.n_sensors:
+        raise InputError(
+            f"{field}: has shape {states.shape}. Give {3 * scenario.n_sensors} numbers: battery, channel "
+            f"level and harvest level for each of {scenario.n_sensors} sensors."
+        )
+    return check_range(states, state_sizes(scenario), field)
+
+
+def battery_masks(states: np.ndarray, capacity: int) -> np.ndarray:
+    """Which actions each battery can pay for: flat, a block for each sensor."""
+    return (np.arange(capacity + 1) <= states[:, ::3, None]).reshape(len(states), -1)
+
+
+def count_joint_actions(n_sensors: int, capacity: int, most_units: int) -> float:
+    """How many action vectors spend at most `most_units`; inf once that passes 1e18."""
+    by_total = np.ones(1)
+    for _ in range(n_sensors):
+        by_total = np.convolve(by_total, np.ones(capacity + 1))[: most_units + 1]
+        if by_total.sum() > 1e18:
+            return float("inf")
+    return float(by_total.sum())
+
+
+def joint_actions(n_sensors: int, capacity: int, most_units: int) -> np.ndarray:
+    """Those vectors, by total and then in dictionary order, so that the first of a tie spends least."""
+    actions = np.zeros((1, 0), dtype=np.int64)
+    for _ in range(n_sensors):
+        rows, units = np.nonzero(actions.sum(axis=1)[:, None] + np.arange(capacity + 1) <= most_units)
+        actions = np.column_stack([actions[rows], units])
+    return np.ascontiguousarray(actions[np.argsort(actions.sum(axis=1), kind="stable")])
+
+
+def agent_names(scenario: Scenario) -> list[str]:
+    return [f"sensor_{sensor}" for sensor in range(scenario.n_sensors)]
+
+
+def agent_space(scenario: Scenario) -> Dict:
+    """What one sensor sees in the decentralised problem."""
+    mask = Box(0, 1, (scenario.battery_capacity + 1,), np.int8)
+    return Dict(observation=MultiDiscrete(scenario.sensor_shape, dtype=np.int64), action_mask=mask)
+
+
+def agent_view(own_states: np.ndarray, capacity: int) -> dict[str, np.ndarray]:
+    """A batch from `agent_space`, for own states as [batch, 3]."""
+    return {"observation": own_states, "action_mask": battery_masks(own_states, capacity).astype(np.int8)}

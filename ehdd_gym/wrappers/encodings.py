@@ -1,0 +1,95 @@
+"""Encodings of actions and observations, on batches. The wrappers and the solvers both use these."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+
+from ehdd_gym import spaces
+from ehdd_gym.errors import InputError, TooLargeError, check_choice
+from ehdd_gym.scenario import Scenario
+
+MAX_JOINT_ACTIONS = 100_000
+
+
+class RawActions:
+    def __init__(self, scenario: Scenario) -> None:
+        self.capacity = scenario.battery_capacity
+        self.space: Space = spaces.action_space(scenario)
+
+    def decode(self, actions: Any) -> np.ndarray:
+        """Requested units, as [batch, sensor]."""
+        return spaces.as_integers(actions, "action")
+
+    def masks(self, states: np.ndarray) -> np.ndarray:
+        return spaces.battery_masks(states, self.capacity)
+
+
+class JointActions(RawActions):
+    def __init__(self, scenario: Scenario) -> None:
+        self.capacity = scenario.battery_capacity
+        sizes = scenario.n_sensors, self.capacity, min(scenario.budget_units, scenario.n_sensors * self.capacity)
+        if (count := spaces.count_joint_actions(*sizes)) > MAX_JOINT_ACTIONS:
+            raise TooLargeError(
+                f"A Discrete space would have {min(count, 1e18):,.0f} joint actions or more; the limit is "
+                f"{MAX_JOINT_ACTIONS:,}. Keep the MultiDiscrete actions, as the shared-ppo recipe does."
+            )
+        self.table = spaces.joint_actions(*sizes)
+        self.space = Discrete(len(self.table))
+
+    def decode(self, actions: Any) -> np.ndarray:
+        return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
+
+    def masks(self, states: np.ndarray) -> np.ndarray:
+        allowed = np.ones((len(states), len(self.table)), dtype=bool)
+        for sensor, units in enumerate(self.table.T):
+            allowed &= units <= states[:, 3 * sensor, None]
+        return allowed
+
+
+class BoxActions(RawActions):
+    def __init__(self, scenario: Scenario) -> None:
+        self.capacity = scenario.battery_capacity
+        self.space = Box(-1.0, 1.0, (scenario.n_sensors,), np.float32)
+
+    def decode(self, actions: Any) -> np.ndarray:
+        array = np.asarray(actions)
+        # The slack is for float32 rounding in a library's own rescaling.
+        if array.dtype.kind not in "fiu" or not (np.abs(array) <= 1 + 1e-6).all():
+            raise InputError("action: give numbers from -1 to 1.")
+        bins = (array.astype(np.float64, order="C") + 1) / 2 * (self.capacity + 1)
+        return bins.astype(np.int64).clip(0, self.capacity)
+
+    def masks(self, states: np.ndarray) -> np.ndarray:
+        raise InputError("action_masks: a Box action has none. Use DiscreteActions for masks.")
+
+
+class RawObservations:
+    def __init__(self, scenario: Scenario) -> None:
+        self.space: Space = spaces.observation_space(scenario)
+
+    def encode(self, states: np.ndarray) -> np.ndarray:
+        return states
+
+
+class BoxObservations(RawObservations):
+    def __init__(self, scenario: Scenario) -> None:
+        self._largest = np.maximum(spaces.state_sizes(scenario) - 1, 1)
+        self.space = Box(-1.0, 1.0, self._largest.shape, np.float32)
+
+    def encode(self, states: np.ndarray) -> np.ndarray:
+        return (2 * states / self._largest - 1).astype(np.float32)
+
+
+ACTION_ENCODINGS = {"raw": RawActions, "discrete": JointActions, "box": BoxActions}
+OBSERVATION_ENCODINGS = {"raw": RawObservations, "scaled": BoxObservations}
+
+
+def action_encoding(name: str, scenario: Scenario) -> RawActions:
+    check_choice("actions", name, ACTION_ENCODINGS)
+    return ACTION_ENCODINGS[name](scenario)
+
+
+def observation_encoding(name: str, scenario: Scenario) -> RawObservations:
+    check_choice("observations", name, OBSERVATION_ENCODINGS)
+    return OBSERVATION_ENCODINGS[name](scenario)

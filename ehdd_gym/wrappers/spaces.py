@@ -1,0 +1,76 @@
+"""Wrappers that give the env the spaces an algorithm needs."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from ehdd_gym.envs.single import EHDDEnv
+from ehdd_gym.errors import InputError
+from ehdd_gym.wrappers import encodings
+
+
+def base_env(env: gym.Env) -> EHDDEnv:
+    base = getattr(env, "unwrapped", None)
+    if not isinstance(base, EHDDEnv):
+        raise InputError("env: wrap one env from gym.make. For many, pass the wrapper in make_vec's wrappers.")
+    return base
+
+
+def _check_unencoded(space: gym.Space, raw: gym.Space, wrapper: gym.Env) -> None:
+    if space != raw:
+        raise InputError(f"{type(wrapper).__name__}: the env's space is already {space}. Apply one encoding.")
+
+
+class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
+    encoding_class = encodings.RawActions
+
+    def __init__(self, env: gym.Env) -> None:
+        base = base_env(env)
+        _check_unencoded(env.action_space, base.action_space, self)
+        RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        self.encoding = self.encoding_class(base.scenario)
+        self.action_space = self.encoding.space
+
+    def action(self, action: Any) -> np.ndarray:
+        return self.encoding.decode(action)
+
+    def action_masks(self) -> np.ndarray:
+        return self.encoding.masks(base_env(self)._networks.states)[0]
+
+
+class DiscreteActions(_EncodedActions):
+    """A `Discrete` space over the joint actions within the budget, for DQN and MaskablePPO.
+
+    `action(index)` gives the units. `action_masks()` marks those that the batteries can pay for; any other
+    is clipped to them.
+
+    >>> env = DiscreteActions(gym.make("ehdd_gym:EHDD-v0"))
+    >>> int(env.action_space.n), env.action(55).tolist()
+    (56, [5, 0, 0])
+    """
+
+    encoding_class = encodings.JointActions
+
+
+class BoxActions(_EncodedActions):
+    """A `Box` action in [-1, 1] for each sensor, for SAC; K + 1 equal bins stand for 0..K units."""
+
+    encoding_class = encodings.BoxActions
+
+
+class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
+    """Float32 observations, each entry scaled to [-1, 1]."""
+
+    def __init__(self, env: gym.Env) -> None:
+        base = base_env(env)
+        _check_unencoded(env.observation_space, base.observation_space, self)
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.encoding = encodings.BoxObservations(base.scenario)
+        self.observation_space = self.encoding.space
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return self.encoding.encode(observation)
