@@ -58,6 +58,14 @@ def battery_masks(states: np.ndarray, capacity: int) -> np.ndarray:
     return (np.arange(capacity + 1) <= states[:, ::3, None]).reshape(len(states), -1)
 
 
+def affordable(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Whether each state's batteries can pay for each joint action, as [state, action]."""
+    allowed = np.ones((len(states), len(actions)), dtype=bool)
+    for sensor, units in enumerate(actions.T):
+        allowed &= units <= states[:, 3 * sensor, None]
+    return allowed
+
+
 def count_joint_actions(n_sensors: int, capacity: int, most_units: int) -> float:
     """How many action vectors spend at most `most_units`; inf once that passes 1e18."""
     by_total = np.ones(1)

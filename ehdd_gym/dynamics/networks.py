@@ -150,7 +150,7 @@ class Networks:
         self._rules[_HORIZON_RULE] = min(self._rules[_HORIZON_RULE], slots)
 
     def swap_log(self, log: list[Any] | None) -> list[Any] | None:
-        """Start or stop recording each slot's states, ages, rest flags and actions; return the record."""
+        """Start or stop recording slots as (states, ages, resting, actions, terminated); return the record."""
         recorded, self.log = self.log, log
         return recorded
 
@@ -192,7 +192,7 @@ class Networks:
         ):  # fmt: skip
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
         if self.log is not None:
-            self.log.append((*before, applied.copy()))
+            self.log.append((*before, applied.copy(), flags[0].copy()))
         slot = Slot(figures, flags, applied, transmitted, None, None)
         return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
 

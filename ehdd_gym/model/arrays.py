@@ -41,6 +41,11 @@ class Model:
         """The budget, or all the batteries if that is less."""
         return min(self.scenario.budget_units, self.scenario.n_sensors * self.scenario.battery_capacity)
 
+    @property
+    def idle_reward(self) -> float:
+        """The divergence of a slot in which nothing is sent."""
+        return float(self.reward[self.kind, 0, 0].sum())
+
     def excess_mw(self, total_units: np.ndarray) -> np.ndarray:
         return (total_units - float(self.scenario.budget_units)) * self.scenario.unit_mw
 

@@ -41,10 +41,7 @@ class JointActions(RawActions):
         return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        allowed = np.ones((len(states), len(self.table)), dtype=bool)
-        for sensor, units in enumerate(self.table.T):
-            allowed &= units <= states[:, 3 * sensor, None]
-        return allowed
+        return spaces.affordable(states, self.table)
 
 
 class BoxActions(RawActions):

@@ -7,13 +7,8 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from ehdd_gym.errors import InputError, check_count, check_positive
-from ehdd_gym.model.arrays import Model, build_model
+from ehdd_gym.model.arrays import build_model
 from ehdd_gym.wrappers.spaces import base_env
-
-
-def idle_reward(model: Model) -> float:
-    """The divergence of a slot in which nothing is sent, which no policy can change."""
-    return float(model.reward[model.kind, 0, 0].sum())
 
 
 class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
@@ -24,7 +19,7 @@ class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
             raise InputError(f"offset: give a finite number, not {offset}.")
         RecordConstructorArgs.__init__(self, offset=offset)
         gym.RewardWrapper.__init__(self, env)
-        self.offset = idle_reward(build_model(base_env(env).scenario)) if offset is None else offset
+        self.offset = build_model(base_env(env).scenario).idle_reward if offset is None else offset
 
     def reward(self, reward: Any) -> float:
         return float(reward) - self.offset

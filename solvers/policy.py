@@ -1,0 +1,60 @@
+"""What all of our own policies share."""
+
+from typing import Any
+
+import numpy as np
+
+from ehdd_gym import spaces
+from ehdd_gym.files import PathLike
+from ehdd_gym.model.arrays import Model, build_model
+from ehdd_gym.scenario import Scenario
+
+
+class Policy:
+    """A policy on raw observations, whatever wrappers the env has."""
+
+    scenario: Scenario
+    # True when only the batteries matter, which makes exact evaluation much cheaper.
+    _ignores_levels = False
+
+    @property
+    def _model(self) -> Model:
+        return build_model(self.scenario)
+
+    def _act(self, states: np.ndarray) -> np.ndarray:
+        """Requested units for a checked batch."""
+        raise NotImplementedError
+
+    def _for_each(self, function: Any, observation: Any) -> Any:
+        states = spaces.as_states(observation, self.scenario)
+        return function(states) if states.ndim == 2 else function(states[None])[0]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        """Stable-Baselines3's interface, for one observation or a batch."""
+        return self._for_each(self._act, observation), None
+
+
+class MixedPolicy(Policy):
+    """A policy that draws its action, even when asked to be deterministic."""
+
+    def _reseeded(self, seed: int) -> "MixedPolicy":
+        raise NotImplementedError
+
+    def _law(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Joint actions, and their probabilities as [batch, action]."""
+        raise NotImplementedError
+
+
+class SolvedPolicy(Policy):
+    """A policy that a solver made, and that `solvers.load_policy` reads back."""
+
+    def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
+        """Each table's shape and, for one of whole numbers, the count of values it may hold."""
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        from solvers.storage import save_policy
+
+        save_policy(self, path)

@@ -1,0 +1,158 @@
+"""The paper's Algorithms 1 and 2: value iteration inside a projected subgradient on the multipliers.
+
+Inside, sweeps stop when max |ΔV| < ε1 (1 − η) / (2η); each solve starts from the last one's values, which
+keeps that rule's guarantee. Outside, λ ← [λ + (step_size / i) · excess]⁺ until every |Δλ| / λ < ε2. A
+multiplier that stays at 0 has not changed, and one that leaves 0 has not converged.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ehdd_gym.errors import InputError, check_choice, check_count, check_positive
+from ehdd_gym.model.arrays import Model
+from solvers.joint.bellman import Bellman
+from solvers.joint.policy import JointPolicy, joint_fields
+from solvers.priced import EPSILON, LocalSolver, PricedPolicy, idle_value, priced_fields
+from solvers.progress import Progress
+
+
+class NotConvergedWarning(UserWarning):
+    """The outer loop reached `max_steps` before its stopping rule held."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The options of `method="subgradient"`."""
+
+    step_size: float = 0.3
+    max_steps: int = 400
+    value_tolerance: float = 1e-4  # ε1
+    multiplier_tolerance: float = 1e-4  # ε2
+
+    def largest_change(self, discount: float) -> float:
+        return self.value_tolerance * (1 - discount) / (2 * discount) if discount else np.inf
+
+
+def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
+    """None for the exact method, which takes no options."""
+    check_choice("method", method, ("exact", "subgradient"))
+    for name, value in options.items():
+        check_choice("option", name, [option.name for option in fields(Schedule)])
+        if method == "exact":
+            raise InputError(f'{name}: applies only with method="subgradient".')
+        (check_count if name == "max_steps" else check_positive)(name, value)
+    return Schedule(**options) if method == "subgradient" else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """`history` has each outer step's dual value, mean multiplier, share over budget and inner sweeps."""
+
+    converged: bool
+    dual_value: float
+    over_budget_share: float
+    history: list[dict[str, float]] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class PerStateIterate(_Outcome, JointPolicy):
+    """Algorithm 1's last iterate. `value` is its dual value, and the optimum is within `error_bound` of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class UniformIterate(_Outcome, PricedPolicy):
+    """Algorithm 2's last iterate."""
+
+
+def _ascend(
+    name: str,
+    respond: Callable[[], tuple[Any, dict[str, float]]],
+    multipliers: np.ndarray,
+    ceiling: float,
+    schedule: Schedule,
+    show_progress: bool,
+) -> dict[str, Any]:
+    """The outer loop; `multipliers` ends as those that `respond` last answered."""
+    history = []
+    with Progress(name, show_progress) as progress:
+        for step in range(1, schedule.max_steps + 1):
+            excess_mw, record = respond()
+            history.append({"multiplier": float(multipliers.mean()), **record})
+            updated = np.clip(multipliers + schedule.step_size / step * excess_mw, 0, ceiling)
+            change = np.abs(updated - multipliers)
+            converged = bool(((change == 0) | (change < schedule.multiplier_tolerance * multipliers)).all())
+            if converged or step == schedule.max_steps:
+                break
+            multipliers[...] = updated
+            progress.update(step / schedule.max_steps, f"dual value {record['dual_value']:.5f}")
+    if not converged:
+        message = f"{name} has not converged in {step} steps; its dual value is still an upper bound."
+        warnings.warn(f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning, stacklevel=4)
+    last = {key: record[key] for key in ("dual_value", "over_budget_share")}
+    return {"converged": converged, "history": history, **last}
+
+
+def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:
+    """Algorithm 1."""
+    from solvers.scoring.evaluation import evaluate
+
+    scenario = model.scenario
+    if scenario.constraint == "price":
+        raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
+    all_units = scenario.n_sensors * scenario.battery_capacity
+    bellman = Bellman(model, np.arange(scenario.n_sensors), all_units, own_multipliers=True)
+    start_weights, threshold = bellman.layout.start_weights(), schedule.largest_change(scenario.discount)
+    total_sweeps = 0
+
+    def respond() -> tuple[np.ndarray, dict[str, float]]:
+        nonlocal total_sweeps
+        sweeps = 1
+        while np.abs(bellman.sweep()).max() >= max(threshold, 64 * EPSILON * np.abs(bellman.values[-1]).max()):
+            sweeps += 1
+        total_sweeps += sweeps
+        excess_mw = bellman.excess_mw[bellman.choice]
+        dual_value = float(bellman.values.mean(axis=0) @ start_weights) + idle_value(model)
+        return excess_mw, {"dual_value": dual_value, "over_budget_share": float((excess_mw > 0).mean()), "sweeps": sweeps}
+
+    # A penalty that the user set is the most that overspending can cost.
+    given = scenario.constraint == "penalty" and scenario.multiplier is not None
+    ceiling = model.multiplier if given else np.inf
+    outcome = _ascend("Algorithm 1", respond, bellman.multipliers, ceiling, schedule, show_progress)
+    solution = {**joint_fields(bellman), "sweeps": total_sweeps}
+    achieved = evaluate(JointPolicy(**solution, error_bound=np.inf), scenario)
+    gap = abs(solution["value"] - achieved.value) + achieved.error_bound + schedule.value_tolerance / 2
+    return PerStateIterate(**solution, error_bound=gap, **outcome)
+
+
+def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) -> UniformIterate:
+    """Algorithm 2. Its excess is a sensor's mean discounted power from the start, less P_tot / N."""
+    scenario, solver, price = model.scenario, LocalSolver(model), np.zeros(1)
+
+    def respond() -> tuple[np.ndarray, dict[str, float]]:
+        solver.solve(price[0], largest_change=schedule.largest_change(scenario.discount))
+        mean_units = (1 - scenario.discount) * solver.counts @ solver.planned_units()
+        record = {
+            "dual_value": solver.dual_value(float(price[0])),
+            "over_budget_share": _over_budget_share(model, solver.choice),
+            "sweeps": solver.sweeps,
+        }
+        return model.excess_mw(mean_units) / scenario.n_sensors, record
+
+    outcome = _ascend("Algorithm 2", respond, price, np.inf, schedule, show_progress)
+    solution = priced_fields(solver, float(price[0]))
+    solution["error_bound"] = scenario.n_sensors * schedule.value_tolerance / 2
+    solution["sweeps"] = sum(record["sweeps"] for record in outcome["history"])
+    return UniformIterate(**solution, **outcome)
+
+
+def _over_budget_share(model: Model, choice: np.ndarray) -> float:
+    """Among all joint states, counted evenly."""
+    laws = [np.bincount(own.ravel()) / own.size for own in choice]
+    total_law = np.ones(1)
+    for kind in model.kind:
+        total_law = np.convolve(total_law, laws[kind])
+    return float(total_law[model.spendable_units + 1 :].sum())
