@@ -11,6 +11,7 @@ HARD, PENALTY, PRICE = 0, 1, 2
 # Draws in a slot's block: the hypothesis, the lifetime, then this many for each sensor.
 _SENSOR_DRAWS = 5
 _FIRES, _CHANNEL, _HARVEST, _GAIN, _NOISE = range(_SENSOR_DRAWS)
+PICK_WIDTH = 4
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -27,12 +28,16 @@ def _next_block(counter: np.uint64, n_sensors: int) -> np.uint64:
     return counter + np.uint64(2 + _SENSOR_DRAWS * n_sensors) * _INCREMENT
 
 
-@njit(inline="always")
+@njit(cache=True, forceinline=True)
 def _pick(cumulative: np.ndarray, kind: int, row: int, uniform: float) -> int:
-    level = 0
-    for column in range(cumulative.shape[2]):
-        level += uniform >= cumulative[np.uint64(kind), np.uint64(row), np.uint64(column)]
-    return level
+    """Draw from a row. Four comparisons at a time, with no branch on the draw; rows are padded to suit."""
+    own, row, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)  # type: ignore[assignment]
+    while True:
+        for offset in range(PICK_WIDTH):
+            level += uniform >= cumulative[own, row, column + np.uint64(offset)]
+        column += np.uint64(PICK_WIDTH)
+        if column >= cumulative.shape[2] or level < column:
+            return level
 
 
 @njit(cache=True)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import kernels
@@ -85,7 +84,9 @@ def _cumulative(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Inner boundaries of each row's law, then of the start law; 2 where no later level is possible."""
     laws = np.concatenate([matrix, start[:, None]], axis=1)
     mass_after = np.cumsum(laws[..., ::-1], axis=-1)[..., ::-1][..., 1:]
-    return np.ascontiguousarray(np.where(mass_after > 0, np.cumsum(laws, axis=-1)[..., :-1], 2.0))
+    boundaries = np.where(mass_after > 0, np.cumsum(laws, axis=-1)[..., :-1], 2.0)
+    padding = 1 + -laws.shape[2] % kernels.PICK_WIDTH
+    return np.pad(boundaries, ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
 
 
 class Networks:
@@ -196,21 +197,19 @@ class Networks:
         slot = Slot(figures, flags, applied, transmitted, None, None)
         return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
 
-    def received(self, applied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The SNR and unit noise at the fusion centre in the slot just played."""
-        gain_draws, noise_draws = kernels.spare_uniforms(self.streams, applied.shape[1])
-        snr = self.model.received_snr(self.states[:, 1::3], applied, gain_draws)
-        return snr, ndtri(np.maximum(noise_draws, 2.0**-54))
-
     def _with_realised_gains(self, slot: Slot) -> Slot:
         model = self.model
-        snr, noise = self.received(slot.applied)
+        gain_draws, noise_draws = kernels.spare_uniforms(self.streams, len(model.kind))
+        snr = model.received_snr(self.states[:, 1::3], slot.applied, gain_draws)
         if self.samples_reward:
             rewards = model.sampled_rewards(snr) * ~self.resting[:, None]
             slot.figures[1] = rewards.sum(axis=1)
             slot.figures[0] = slot.figures[1] - slot.figures[2]
             slot = slot._replace(sampled_rewards=rewards)
         if self.fusion:
+            from scipy.special import ndtri
+
+            noise = ndtri(np.maximum(noise_draws, 2.0**-54))
             evidence = fusion_centre.evidence(np.sqrt(snr), slot.transmitted, noise)
             likelihoods = fusion_centre.log_likelihoods(evidence, model.log_rates[model.kind].T)
             slot = slot._replace(decision=fusion_centre.decide(*likelihoods, model.scenario.prior_h1))

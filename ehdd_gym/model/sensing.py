@@ -2,10 +2,10 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri
 
 from ehdd_gym.model.quadrature import panel_rule
 
@@ -19,18 +19,23 @@ class LocalTest(NamedTuple):
     log_miss: float
 
 
-def _log_rates(amplitude: np.ndarray, detection: float, threshold: float | None) -> np.ndarray:
-    """The fields of `LocalTest` at each A/σ_v."""
-    if threshold is None:
-        event_score = np.full_like(amplitude, ndtri(detection))
-    else:
-        event_score = amplitude / 2 - threshold / amplitude
-    noise_score = event_score - amplitude
-    return log_ndtr(np.array([noise_score, event_score, -noise_score, -event_score]))
+def _scores(amplitude: Any, detection: float, threshold: float | None) -> list[Any]:
+    """The normal quantiles of the fields of `LocalTest`, at A/σ_v."""
+    event = NormalDist().inv_cdf(detection) if threshold is None else amplitude / 2 - threshold / amplitude
+    return [event - amplitude, event, amplitude - event, -event]
+
+
+def _log_normal_cdf(score: float) -> float:
+    # Importing SciPy would be a fifth of the time to an env's first step, so only far tails do.
+    if score > -30:
+        return math.log(math.erfc(-score / math.sqrt(2)) / 2)
+    from scipy.special import log_ndtr
+
+    return float(log_ndtr(score))
 
 
 def fixed_deployment(snr_db: float, detection: float, threshold: float | None) -> LocalTest:
-    return LocalTest(*_log_rates(np.array(10 ** (snr_db / 20)), detection, threshold))
+    return LocalTest(*map(_log_normal_cdf, _scores(10 ** (snr_db / 20), detection, threshold)))
 
 
 @lru_cache(maxsize=256)
@@ -38,9 +43,11 @@ def random_deployment(
     source_snr_db: float, radii_m: tuple[float, ...], detection: float, threshold: float | None
 ) -> LocalTest:
     """Averaged over a distance uniform between the radii, with amplitude falling as 1/r²."""
+    from scipy.special import log_ndtr, logsumexp
+
     inner_m, outer_m = radii_m
     panels = 16 + math.ceil(50 * math.log(outer_m / inner_m))
     distance_m, weights = panel_rule(np.geomspace(inner_m, outer_m, panels + 1))
     amplitude = 10 ** (source_snr_db / 20) * (inner_m / distance_m) ** 2
-    rates = _log_rates(amplitude, detection, threshold)
+    rates = log_ndtr(np.broadcast_arrays(*_scores(amplitude, detection, threshold)))
     return LocalTest(*np.minimum(logsumexp(rates, b=weights / weights.sum(), axis=1), 0.0))

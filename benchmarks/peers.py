@@ -1,0 +1,48 @@
+"""The exact solver beside QuantEcon and mdpsolver, which are given the matrix for free."""
+
+import time
+from functools import partial
+
+import mdpsolver
+import numpy as np
+from quantecon.markov import DiscreteDP
+from timing import best_seconds
+
+import solvers
+from ehdd_gym import Scenario
+from solvers.export import ExportedMDP
+
+EVEN = Scenario(n_sensors=2, battery_capacity=10, channel_levels=4, power_budget_mw=8)
+UNEVEN = EVEN.replace(snr_db=[2, 5], mean_gain=[1.5, 2.5], harvest_persistence=[0.4, 0.7])
+
+
+def time_mdpsolver(mdp: ExportedMDP) -> tuple[float, float]:
+    """Seconds in `solve`, and the value. Its input is nested lists, by state and then action."""
+    firsts = np.searchsorted(mdp.s_indices, np.arange(len(mdp.states) + 1))
+    pairs = [range(firsts[state], firsts[state + 1]) for state in range(len(mdp.states))]
+
+    def nested(entries: np.ndarray) -> list:
+        return [[entries[mdp.Q.indptr[p] : mdp.Q.indptr[p + 1]].tolist() for p in own] for own in pairs]
+
+    model = mdpsolver.model()
+    rewards = [mdp.R[own].tolist() for own in pairs]
+    model.mdp(mdp.beta, rewards, tranMatProbs=nested(mdp.Q.data), tranMatColumns=nested(mdp.Q.indices))
+    start = time.perf_counter()
+    model.solve(algorithm="mpi", tolerance=1e-6)
+    return time.perf_counter() - start, float(mdp.start @ model.getValueVector())
+
+
+def main() -> None:
+    for name, scenario in (("even", EVEN), ("uneven", UNEVEN)):
+        mdp = solvers.export_mdp(scenario)
+        ours = partial(solvers.solve_optimal, scenario)
+        quantecon = partial(DiscreteDP(*mdp).solve, "modified_policy_iteration", epsilon=1e-6)
+        ours_s, quantecon_s = best_seconds(ours, quantecon)
+        print(f"{name}: ours {ours_s:.4f} s, value {ours().value:.6f}; {mdp.Q.nnz:,} matrix entries")
+        print(f"  QuantEcon {quantecon_s:.3f} s ({quantecon_s / ours_s:.0f}x), value {mdp.start @ quantecon().v:.6f}")
+        mdpsolver_s, value = time_mdpsolver(mdp)
+        print(f"  mdpsolver {mdpsolver_s:.3f} s ({mdpsolver_s / ours_s:.0f}x), value {value:.6f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
