@@ -1,0 +1,32 @@
+"""Experiments on EHDD: reference policies, trained agents, comparisons and figures."""
+
+import importlib
+from typing import Any
+
+from baselines.agents.runs import load_run
+from baselines.agents.training import train
+from baselines.comparison import compare
+from baselines.heuristics import greedy_policy, myopic_policy, random_policy, trimmed_suboptimal_policy
+from ehdd_gym.errors import require
+
+__all__ = [
+    "compare",
+    "greedy_policy",
+    "load_run",
+    "myopic_policy",
+    "random_policy",
+    "train",
+    "trimmed_suboptimal_policy",
+]
+
+# These need torch, so they load on first use.
+_SB3_CLASSES = {"ScoreCallback": "callback", "SharedWeightPolicy": "shared_policy"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SB3_CLASSES:
+        require("stable_baselines3", "train")
+        return getattr(importlib.import_module(f"baselines.agents.{_SB3_CLASSES[name]}"), name)
+    if name == "plots":
+        return importlib.import_module("baselines.plots")
+    raise AttributeError(f"module 'baselines' has no attribute {name!r}")

@@ -9,6 +9,7 @@ from numba import njit
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.scenario import Scenario
+from solvers.knapsack import best_within_budget
 from solvers.policy import SolvedPolicy
 from solvers.priced import continuation, reward_gains
 from solvers.suboptimal import cached_dual
@@ -24,39 +25,15 @@ def _knapsack(
     kept_worth: np.ndarray, budget: int,
 ) -> None:  # fmt: skip
     n_sensors, tie = len(kinds), _TIE * gains.max()
-    worth = np.empty((n_sensors, gains.shape[2]))
-    # best[n, c]: the most that the first n sensors can get from at most c units.
+    worth, most = np.empty((n_sensors, gains.shape[2])), np.empty(n_sensors, np.int64)
     best = np.zeros((n_sensors + 1, budget + 1))
     for row in range(first, stop):
-        wanted, total = actions[row], 0
         for sensor, kind in enumerate(kinds):
             battery, level, harvest = states[row, 3 * sensor], states[row, 3 * sensor + 1], states[row, 3 * sensor + 2]
-            wanted[sensor] = 0
-            for units in range(min(battery, budget) + 1):
+            most[sensor] = battery
+            for units in range(battery + 1):
                 worth[sensor, units] = gains[kind, level, units] + kept_worth[kind, battery - units, level, harvest]
-                if worth[sensor, units] > worth[sensor, wanted[sensor]] + tie:
-                    wanted[sensor] = units
-            total += wanted[sensor]
-        if total <= budget:
-            continue
-        # No sensor gains by taking more than it wants, which narrows the budgets that can be left for it.
-        still_wanted = total
-        for sensor in range(n_sensors):
-            still_wanted -= wanted[sensor]
-            least = max(budget - still_wanted, 0)
-            before, after = best[sensor], best[sensor + 1]
-            after[least:] = -np.inf
-            for units in range(wanted[sensor] + 1):
-                own = worth[sensor, units]
-                for left in range(np.uint64(max(least, units)), np.uint64(budget + 1)):
-                    after[left] = max(after[left], before[left - np.uint64(units)] + own)
-        left = budget
-        for sensor in range(n_sensors - 1, -1, -1):
-            units = 0
-            while best[sensor, left - units] + worth[sensor, units] < best[sensor + 1, left] - tie:
-                units += 1
-            wanted[sensor] = units
-            left -= units
+        best_within_budget(worth, most, tie, best, actions[row])
 
 
 @dataclass(frozen=True, eq=False)

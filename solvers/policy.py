@@ -25,6 +25,10 @@ class Policy:
         """Requested units for a checked batch."""
         raise NotImplementedError
 
+    def _sampler(self) -> Any:
+        """What to score when sampled actions are asked for."""
+        return self
+
     def _for_each(self, function: Any, observation: Any) -> Any:
         states = spaces.as_states(observation, self.scenario)
         return function(states) if states.ndim == 2 else function(states[None])[0]

@@ -65,6 +65,8 @@ def is_sb3_vec_env(env: Any) -> bool:
 
 
 def inspect(env: Any) -> Target:
+    if isinstance(env, Target):
+        return env
     if isinstance(env, Scenario | Mapping | str | os.PathLike):
         return Target(make_scenario(env))
     layers, base = [], env

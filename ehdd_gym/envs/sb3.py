@@ -15,7 +15,8 @@ class EHDDVecEnv(VecEnv):
     """`num_envs` networks in one compiled loop.
 
     `actions` is `"raw"`, `"discrete"` or `"box"`, and `observations` is `"raw"` or `"scaled"`: the encodings
-    of `ehdd_gym.wrappers`, applied to the whole batch.
+    of `ehdd_gym.wrappers`, applied to the whole batch. The reward paid is
+    (reward − `reward_offset`) · `reward_scale`; both are attributes, at first 0 and 1.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class EHDDVecEnv(VecEnv):
         self._networks.streams[:] = stream_keys(np.random.default_rng(), num_envs)
         self._last_applied = np.zeros((num_envs, self.scenario.n_sensors), dtype=np.int64)
         self._actions: Any = None
+        self.reward_offset, self.reward_scale = 0.0, 1.0
         self.num_envs, self.render_mode = num_envs, render_mode
         super().__init__(num_envs, self._observation_encoding.space, self._action_encoding.space)
         self.metadata = dict(RENDER_METADATA)
@@ -72,7 +74,8 @@ class EHDDVecEnv(VecEnv):
             for row in rows:
                 infos[row]["terminal_observation"] = final[row]
             self._networks.restart(rows)
-        return self._observe(), slot.figures[0].astype(np.float32), ended, infos
+        rewards = (slot.figures[0] - self.reward_offset) * self.reward_scale
+        return self._observe(), rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray:
         return self._action_encoding.masks(self._networks.states)

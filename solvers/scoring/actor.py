@@ -53,8 +53,10 @@ class Actor:
     """`target` is the env being scored, with the wrappers that this policy is to be judged through."""
 
     def __init__(self, policy: Any, env: Any, deterministic: bool = True, seed: int = 0) -> None:
-        target = env if isinstance(env, Target) else targets.inspect(env)
+        target = targets.inspect(env)
         self.scenario = target.scenario
+        if isinstance(policy, Policy) and not deterministic:
+            policy = policy._sampler()
         self.policy = policy._reseeded(seed) if isinstance(policy, MixedPolicy) else policy
         self.deterministic = deterministic
         self._per_sensor = isinstance(policy, list | tuple | Mapping)

@@ -1,0 +1,1 @@
+"""Learning agents: recipes, training, and saved runs."""

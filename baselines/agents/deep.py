@@ -1,0 +1,120 @@
+"""Stable-Baselines3 models, built and trained from a recipe."""
+
+import copy
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger
+
+from baselines.agents.callback import ScoreCallback
+from baselines.agents.recipes import Recipe
+from baselines.agents.shared_policy import SharedWeightPolicy
+from ehdd_gym.envs.sb3 import EHDDVecEnv
+from ehdd_gym.errors import InputError, check_choice, require
+from ehdd_gym.resources import check_memory
+from ehdd_gym.scenario import Scenario
+from solvers.progress import Progress
+
+_CALIBRATION_SLOTS = 20
+
+
+class _LinearFall:
+    def __init__(self, start: float) -> None:
+        self._start = start
+
+    def __call__(self, progress_remaining: float) -> float:
+        return self._start * max(progress_remaining, 0.0)
+
+
+def algorithm_class(recipe: Recipe) -> Any:
+    """It also checks the names of the recipe's settings."""
+    package = "sb3_contrib" if recipe.algorithm == "MaskablePPO" else "stable_baselines3"
+    algorithm = getattr(require(package, "train"), recipe.algorithm)
+    known = set(inspect.signature(algorithm).parameters) - {"policy", "env", "seed", "gamma"}
+    for name in recipe.settings:
+        check_choice("settings", name, sorted(known))
+    return algorithm
+
+
+def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
+    # A2C and SAC write into the policy_kwargs that they are given.
+    settings = {"device": "cpu", **copy.deepcopy(recipe.settings)}
+    stored_steps = settings.get("buffer_size", recipe.envs * settings.get("n_steps", 1))
+    job = f"The {recipe.name} recipe's buffer at {scenario.n_sensors:,} sensors"
+    check_memory(64 * int(stored_steps) * scenario.n_sensors, job, "Lower its envs or buffer_size.")
+    env = EHDDVecEnv(scenario, recipe.envs, recipe.actions, recipe.observations)
+    if recipe.anneal and "learning_rate" in settings:
+        settings["learning_rate"] = _LinearFall(settings["learning_rate"])
+    policy: Any = "MlpPolicy"
+    if recipe.policy == "shared":
+        if (recipe.algorithm, recipe.actions, recipe.observations) not in (("PPO", "raw", "raw"), ("A2C", "raw", "raw")):
+            raise InputError('policy: "shared" needs PPO or A2C, with raw actions and observations.')
+        policy = SharedWeightPolicy
+        settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
+    model = algorithm_class(recipe)(policy, env, gamma=scenario.discount, seed=seed, **settings)
+    # The default logger makes a temporary folder for every model.
+    model.set_logger(Logger(None, []))
+    return model
+
+
+def _calibrate_rewards(env: EHDDVecEnv, spread: float) -> None:
+    """Centre and scale the reward by the divergence that random actions collect."""
+    env.reset()
+    seen = []
+    for _ in range(_CALIBRATION_SLOTS):
+        infos = env.step(np.array([env.action_space.sample() for _ in range(env.num_envs)]))[3]
+        seen += [info["divergence"] for info in infos]
+    env.reward_offset, env.reward_scale = float(np.mean(seen)), spread / max(float(np.std(seen)), 1e-9)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """These networks are too small to gain from more, and a seed then gives one result on any core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _Reporter(ScoreCallback):
+    def __init__(self, every: int, progress: Progress) -> None:
+        super().__init__(every)
+        self._progress = progress
+
+    def _on_step(self) -> bool:
+        score = self.history[-1]["score"] if self.history else None
+        detail = f"{self.num_timesteps:,} steps" + ("" if score is None else f", score {score:.3f}")
+        self._progress.update(self.num_timesteps / self.model._total_timesteps, detail)
+        return super()._on_step()
+
+
+def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress) -> tuple[Any, list[dict]]:
+    """The trained model and its learning curve."""
+    with _one_thread():
+        model, reporter = build(recipe, scenario, seed), _Reporter(every, progress)
+        _calibrate_rewards(model.get_env(), recipe.reward_scale)
+        model.learn(recipe.steps, callback=reporter, log_interval=None)
+    return model, reporter.history
+
+
+def weights_of(model: Any) -> dict[str, np.ndarray]:
+    return {name: tensor.cpu().numpy() for name, tensor in model.policy.state_dict().items()}
+
+
+def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray]) -> Any:
+    """A model that acts as the saved one did. Of the settings, only the network's shape is used."""
+    shape = {"policy_kwargs": recipe.settings.get("policy_kwargs", {})}
+    with torch.random.fork_rng(devices=[]):
+        model = build(Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None)
+    model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
+    return model
+
+
+def _small_buffer(recipe: Recipe) -> dict[str, int]:
+    return {"buffer_size": 1} if recipe.algorithm in ("DQN", "SAC") else {}

@@ -1,0 +1,52 @@
+"""Training recipes, which are kept as data in recipes.toml."""
+
+import copy
+import re
+import tomllib
+from functools import cache
+from importlib import resources
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ehdd_gym.errors import InputError, suggest
+from ehdd_gym.validation import Checked
+
+BEST = "shared-ppo"
+
+
+class Recipe(Checked):
+    """recipes.toml explains the fields."""
+
+    name: str
+    algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning"]
+    steps: int = Field(ge=1, strict=True)
+    envs: int = Field(ge=1, le=65_536, strict=True)
+    policy: Literal["mlp", "shared"] = "mlp"
+    actions: Literal["raw", "discrete", "box"] = "raw"
+    observations: Literal["raw", "scaled"] = "raw"
+    reward_scale: float = Field(1.0, gt=0, allow_inf_nan=False)
+    anneal: bool = True
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+    def changed(self, **changes: Any) -> "Recipe":
+        """`settings` are merged key by key; other fields are replaced."""
+        settings = changes.pop("settings", {})
+        if not isinstance(settings, dict):
+            raise InputError("settings: give a table of the algorithm's own arguments.")
+        return Recipe(**{**dict(self), **changes, "settings": copy.deepcopy(self.settings | settings)})
+
+
+@cache
+def recipe_tables() -> dict[str, dict[str, Any]]:
+    return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text(encoding="utf-8"))
+
+
+def find_recipe(name: str | None = None) -> Recipe:
+    """By name, in any letter case and with any separator; by default the best."""
+    tables = recipe_tables()
+    spellings = {known.replace("-", ""): known for known in tables}
+    known = spellings.get(re.sub(r"[-_ ]", "", str(name or BEST).lower()))
+    if known is None:
+        raise InputError(f"algo: {name!r} is not a recipe. {suggest(name, tables)}")
+    return Recipe(name=known, **copy.deepcopy(tables[known]))

@@ -1,0 +1,139 @@
+"""A trained agent, and the folder that it is saved in.
+
+run.json and weights.npz hold all that scoring needs, and loading them runs no stored code. model.zip is
+Stable-Baselines3's own file, for going on with that library; it holds pickles, and we never read it.
+"""
+
+import json
+import os
+import shutil
+import uuid
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from baselines.agents.q_learning import TabularPolicy
+from baselines.agents.recipes import Recipe
+from ehdd_gym.errors import InputError, MissingExtraError, require
+from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, check_version, check_writable, decode, read_bytes
+from ehdd_gym.scenario import Scenario
+from solvers.policy import Policy
+from solvers.scoring.actor import Actor
+
+FORMAT, FORMAT_VERSION = "ehdd-run", 1
+
+
+def check_new_folder(path: PathLike) -> None:
+    folder = Path(path)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{path}: exists already, and a run never replaces anything. Choose a new folder.")
+    check_writable(folder / "run.json")
+
+
+class Run(Policy):
+    """Acts on raw observations. `model` is the SB3 model, and `curve` its score over training."""
+
+    def __init__(self, scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> None:
+        self.scenario, self.recipe, self.seed, self.model, self.curve = scenario, recipe, seed, model, curve
+        self._actor = Actor(model, scenario)
+
+    def _act(self, states: np.ndarray) -> np.ndarray:
+        return self._actor.act(states)
+
+    def _sampler(self) -> Any:
+        return self.model
+
+    def record(self) -> dict[str, Any]:
+        """What run.json holds."""
+        packages = ["ehdd-gym"] + ["stable-baselines3", "torch"] * (self.recipe.algorithm != "Q-learning")
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "scenario": self.scenario.to_dict(),
+            "recipe": self.recipe.model_dump(mode="json"),
+            "seed": self.seed,
+            "curve": self.curve,
+            "versions": {package: _version(package) for package in packages},
+        }
+
+    def weights(self) -> dict[str, Any]:
+        if isinstance(self.model, TabularPolicy):
+            return {"table": self.model.table}
+        from baselines.agents.deep import weights_of
+
+        return weights_of(self.model)
+
+    def save(self, path: PathLike) -> None:
+        """Into a new folder, which appears whole or not at all."""
+        write_run(path, self.record(), self.weights(), getattr(self.model, "save", None))
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def write_run(path: PathLike, record: dict[str, Any], weights: dict[str, Any], save_model: Any = None) -> None:
+    check_new_folder(path)
+    folder = Path(path).resolve()
+    draft = folder.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.mkdir(parents=True)
+        (draft / "run.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+        np.savez(draft / "weights.npz", **weights)
+        if save_model:
+            save_model(draft / "model.zip")
+        for part in draft.iterdir():
+            with open(part, "rb+") as file:
+                os.fsync(file.fileno())
+        if folder.exists():
+            folder.rmdir()
+        draft.rename(folder)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def read_record(path: PathLike) -> dict[str, Any]:
+    file = Path(path) / "run.json"
+    if not file.exists():
+        raise InputError(f"{path}: has no run.json. Give a folder that `ehdd train -o` wrote.")
+    text = decode(read_bytes(file, MAX_SETTINGS_BYTES), file)
+    try:
+        record = json.loads(text)
+        version = record["format_version"]
+        complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
+    except (ValueError, KeyError, TypeError):
+        version, complete = FORMAT_VERSION, False
+    check_version(version, FORMAT_VERSION, file)
+    if not complete:
+        raise InputError(f"{file}: is damaged, or is not a run's record. Remove its folder and train again.")
+    return record
+
+
+def load_run(path: PathLike) -> Run:
+    """Read what `run.save`, `ehdd train` or a sweep wrote."""
+    record = read_record(path)
+    try:
+        scenario, recipe = Scenario(**record["scenario"]), Recipe(**record["recipe"])
+        with np.load(Path(path) / "weights.npz", allow_pickle=False) as arrays:
+            weights = dict(arrays)
+        model: Any
+        if recipe.algorithm == "Q-learning":
+            model = TabularPolicy(scenario, weights["table"])
+        else:
+            require("stable_baselines3", "train")
+            from baselines.agents.deep import restore
+
+            model = restore(recipe, scenario, weights)
+    except MissingExtraError:
+        raise
+    except Exception as error:  # A damaged archive fails in too many ways to list.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: is a damaged run ({cause}). Train it again.") from None
+    return Run(scenario, recipe, record["seed"], model, record["curve"])
