@@ -59,11 +59,15 @@ def measure(target: Target, **simulation: Any) -> Yardstick:
     if policy is None:
         bound = solvers.upper_bound(scenario, seed=simulation.get("seed", 0))
         unknown = float("nan")
-        return Yardstick(None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random)
+        return Yardstick(
+            None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random
+        )
     best = solvers.evaluate(policy, target, **simulation)
     if not best.exact and not target.replay_options:
         # The solver knows the value; only the other figures are simulated.
-        best = Evaluation(policy.value, policy.error_bound, True, best.divergence, best.violation_rate, best.mean_power_mw)
+        best = Evaluation(
+            policy.value, policy.error_bound, True, best.divergence, best.violation_rate, best.mean_power_mw
+        )
     return Yardstick(policy, best, random)
 
 

@@ -29,7 +29,9 @@ def as_integers(value: Any, field: str) -> np.ndarray:
     except (ValueError, TypeError):
         array = np.asarray(None)
     kind = array.dtype.kind
-    if kind not in "iub" and not (kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()):
+    if kind not in "iub" and not (
+        kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()
+    ):
         raise InputError(f"{field}: give whole numbers; got {reprlib.repr(value)}.")
     return np.asarray(array, dtype=np.int64, order="C")
 

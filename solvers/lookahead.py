@@ -29,10 +29,16 @@ def _knapsack(
     best = np.zeros((n_sensors + 1, budget + 1))
     for row in range(first, stop):
         for sensor, kind in enumerate(kinds):
-            battery, level, harvest = states[row, 3 * sensor], states[row, 3 * sensor + 1], states[row, 3 * sensor + 2]
+            battery, level, harvest = (
+                states[row, 3 * sensor],
+                states[row, 3 * sensor + 1],
+                states[row, 3 * sensor + 2],
+            )
             most[sensor] = battery
             for units in range(battery + 1):
-                worth[sensor, units] = gains[kind, level, units] + kept_worth[kind, battery - units, level, harvest]
+                worth[sensor, units] = (
+                    gains[kind, level, units] + kept_worth[kind, battery - units, level, harvest]
+                )
         best_within_budget(worth, most, tie, best, actions[row])
 
 

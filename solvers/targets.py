@@ -56,7 +56,9 @@ def scenario_of(env: Any) -> Scenario:
 def differing_fields(first: Scenario, second: Scenario) -> str:
     """Empty for equal scenarios."""
     changes = ((name, value, getattr(second, name)) for name, value in first)
-    return "; ".join(f"{name} is {reprlib.repr(a)}, not {reprlib.repr(b)}" for name, a, b in changes if a != b)
+    return "; ".join(
+        f"{name} is {reprlib.repr(a)}, not {reprlib.repr(b)}" for name, a, b in changes if a != b
+    )
 
 
 def is_sb3_vec_env(env: Any) -> bool:
@@ -116,7 +118,9 @@ def _has_statistics(env: Any) -> bool:
 def _inspect_base(env: Any) -> Target:
     networks = getattr(env, "_networks", None)
     if not isinstance(networks, Networks):
-        raise InputError(f"env: give an EHDD env, a Scenario, a registered id or a TOML path, not {type(env).__name__}.")
+        raise InputError(
+            f"env: give an EHDD env, a Scenario, a registered id or a TOML path, not {type(env).__name__}."
+        )
     target = Target(networks.model.scenario, networks=networks)
     if is_sb3_vec_env(env):
         if type(env._action_encoding) is not RawActions:

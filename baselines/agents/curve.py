@@ -20,7 +20,9 @@ class Curve:
 
     def add(self, policy: Any, steps: int) -> dict[str, Any]:
         paused_s, target = time.perf_counter(), self._target
-        self._yardstick = self._yardstick or (measure(target) if self._replayed else yardstick_for(target.scenario))
+        self._yardstick = self._yardstick or (
+            measure(target) if self._replayed else yardstick_for(target.scenario)
+        )
         result = solvers.evaluate(policy, target)
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
         score = self._yardstick.score(result)[0]

@@ -51,7 +51,10 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
         settings["learning_rate"] = _LinearFall(settings["learning_rate"])
     policy: Any = "MlpPolicy"
     if recipe.policy == "shared":
-        if (recipe.algorithm, recipe.actions, recipe.observations) not in (("PPO", "raw", "raw"), ("A2C", "raw", "raw")):
+        if (recipe.algorithm, recipe.actions, recipe.observations) not in (
+            ("PPO", "raw", "raw"),
+            ("A2C", "raw", "raw"),
+        ):
             raise InputError('policy: "shared" needs PPO or A2C, with raw actions and observations.')
         policy = SharedWeightPolicy
         settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
@@ -94,7 +97,9 @@ class _Reporter(ScoreCallback):
         return super()._on_step()
 
 
-def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress) -> tuple[Any, list[dict]]:
+def learn(
+    recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress
+) -> tuple[Any, list[dict]]:
     """The trained model and its learning curve."""
     with _one_thread():
         model, reporter = build(recipe, scenario, seed), _Reporter(every, progress)
@@ -103,15 +108,13 @@ def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: P
     return model, reporter.history
 
 
-def weights_of(model: Any) -> dict[str, np.ndarray]:
-    return {name: tensor.cpu().numpy() for name, tensor in model.policy.state_dict().items()}
-
-
 def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray]) -> Any:
     """A model that acts as the saved one did. Of the settings, only the network's shape is used."""
     shape = {"policy_kwargs": recipe.settings.get("policy_kwargs", {})}
     with torch.random.fork_rng(devices=[]):
-        model = build(Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None)
+        model = build(
+            Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None
+        )
     model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
     return model
 

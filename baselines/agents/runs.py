@@ -4,8 +4,8 @@ run.json and weights.npz hold all that scoring needs, and loading them runs no s
 Stable-Baselines3's own file, for going on with that library; it holds pickles, and we never read it.
 """
 
+import io
 import json
-import os
 import shutil
 import uuid
 from importlib import metadata
@@ -17,7 +17,15 @@ import numpy as np
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, check_version, check_writable, decode, read_bytes
+from ehdd_gym.files import (
+    MAX_SETTINGS_BYTES,
+    PathLike,
+    atomic_write,
+    check_version,
+    check_writable,
+    decode,
+    read_bytes,
+)
 from ehdd_gym.scenario import Scenario
 from solvers.policy import Policy
 from solvers.scoring.actor import Actor
@@ -45,51 +53,48 @@ class Run(Policy):
     def _sampler(self) -> Any:
         return self.model
 
-    def record(self) -> dict[str, Any]:
-        """What run.json holds."""
-        packages = ["ehdd-gym"] + ["stable-baselines3", "torch"] * (self.recipe.algorithm != "Q-learning")
-        return {
+    def files(self) -> dict[str, bytes]:
+        """The contents of the run's folder."""
+        record = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "scenario": self.scenario.to_dict(),
             "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
             "curve": self.curve,
-            "versions": {package: _version(package) for package in packages},
+            "versions": {
+                package: _version(package) for package in ("ehdd-gym", "stable-baselines3", "torch")
+            },
         }
-
-    def weights(self) -> dict[str, Any]:
+        buffers = {"run.json": io.BytesIO(json.dumps(record, indent=1).encode()), "weights.npz": io.BytesIO()}
         if isinstance(self.model, TabularPolicy):
-            return {"table": self.model.table}
-        from baselines.agents.deep import weights_of
-
-        return weights_of(self.model)
+            np.savez(buffers["weights.npz"], table=self.model.table)
+        else:
+            weights = {name: tensor.cpu().numpy() for name, tensor in self.model.policy.state_dict().items()}
+            np.savez(buffers["weights.npz"], **weights)
+            self.model.save(buffers.setdefault("model.zip", io.BytesIO()))
+        return {name: buffer.getvalue() for name, buffer in buffers.items()}
 
     def save(self, path: PathLike) -> None:
         """Into a new folder, which appears whole or not at all."""
-        write_run(path, self.record(), self.weights(), getattr(self.model, "save", None))
+        write_run(path, self.files())
 
 
 def _version(package: str) -> str:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
-        return "unknown"
+        return "not installed"
 
 
-def write_run(path: PathLike, record: dict[str, Any], weights: dict[str, Any], save_model: Any = None) -> None:
+def write_run(path: PathLike, files: dict[str, bytes]) -> None:
     check_new_folder(path)
     folder = Path(path).resolve()
     draft = folder.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        draft.mkdir(parents=True)
-        (draft / "run.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
-        np.savez(draft / "weights.npz", **weights)
-        if save_model:
-            save_model(draft / "model.zip")
-        for part in draft.iterdir():
-            with open(part, "rb+") as file:
-                os.fsync(file.fileno())
+        for name, content in files.items():
+            with atomic_write(draft / name) as file:
+                file.write(content)
         if folder.exists():
             folder.rmdir()
         draft.rename(folder)
@@ -107,7 +112,9 @@ def read_record(path: PathLike) -> dict[str, Any]:
     try:
         record = json.loads(text)
         version = record["format_version"]
-        complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
+        complete = (
+            record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
+        )
     except (ValueError, KeyError, TypeError):
         version, complete = FORMAT_VERSION, False
     check_version(version, FORMAT_VERSION, file)

@@ -98,7 +98,9 @@ def _whole_units(data: _Sorted, edges: np.ndarray, scale: float) -> tuple[np.nda
     counts, sums = data.by_level(_STRETCHES[:, None] * edges)
     readings = scale * data.readings
     mean_error = np.abs(counts @ roundings.T / readings.sum() - 1)
-    squared_error = (counts @ (roundings**2).T - 2 * scale * sums @ roundings.T) / (len(readings) * readings.var())
+    squared_error = (counts @ (roundings**2).T - 2 * scale * sums @ roundings.T) / (
+        len(readings) * readings.var()
+    )
     cost = squared_error + 10 * mean_error**2 + 1e4 * np.maximum(mean_error - _MEAN_SLACK, 0)
     cost[(counts == 0).any(axis=1)] = np.inf
     stretch, rounding = np.unravel_index(cost.argmin(), cost.shape)
@@ -145,10 +147,14 @@ def fit_harvest(
             "set a steady harvest with harvest_units = [n]."
         )
     if len(distinct) < levels:
-        raise InputError(f"levels: {trace.source} has only {len(distinct)} different readings. Ask for that many.")
+        raise InputError(
+            f"levels: {trace.source} has only {len(distinct)} different readings. Ask for that many."
+        )
     scale = _scale(float(data.readings.mean()), mean_units, area_m2, efficiency, unit_mw)
     if scale * distinct[-1] > 1e9:
-        raise InputError("mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit.")
+        raise InputError(
+            "mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit."
+        )
     units, edges = _whole_units(data, _least_squares_edges(data, distinct, levels), scale)
     matrix = _transition_matrix(trace.values, edges, trace.source)
     fitted, asked = float(start_law(matrix) @ units), scale * float(data.readings.mean())
@@ -161,7 +167,9 @@ def fit_harvest(
     return HarvestFit(tuple(units.tolist()), matrix, fitted, scale, tuple(edges.tolist()), trace.step_s)
 
 
-def _scale(mean: float, mean_units: float | None, area_m2: float | None, efficiency: float | None, unit_mw: float) -> float:
+def _scale(
+    mean: float, mean_units: float | None, area_m2: float | None, efficiency: float | None, unit_mw: float
+) -> float:
     if area_m2 is None and efficiency is None:
         return check_positive("mean_units", 3.0 if mean_units is None else mean_units) / mean
     if mean_units is not None:

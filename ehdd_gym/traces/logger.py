@@ -16,7 +16,9 @@ from ehdd_gym.traces.numbers import MISSING, NUMBER, parse_numbers
 from ehdd_gym.traces.rows import Rows
 
 _SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
-_TIME_NAME = re.compile(r"(?<![a-z])(t|ts|date|datum|zeit|fecha|utc)(?![a-z])|time|epoch|elapsed|unix|^(second|sec|milli|ms|minute|hour|day)s?\b")
+_TIME_NAME = re.compile(
+    r"(?<![a-z])(t|ts|date|datum|zeit|fecha|utc)(?![a-z])|time|epoch|elapsed|unix|^(second|sec|milli|ms|minute|hour|day)s?\b"
+)
 _COUNTER_NAME = re.compile(r"(#|n|no\.?|nr\.?|id|idx|index|row|rec|record|sample|slot|step|unnamed.*)( rn)?")
 _PART_NAMES = {
     "year": "year|yr|yyyy|jahr", "month": "month|mo|monat", "day": "day|dy|dd|doy|tag",
@@ -45,21 +47,33 @@ class _Table:
         row_kinds = [[_kind(cell) for cell in cells] for _, cells in sample]
         body = [kinds for kinds in row_kinds if set(kinds) - {"text", "blank"}]
         if not body:
-            raise InputError("has no readings: it is empty, or all are missing. Give a table with a number on each row.")
+            raise InputError(
+                "has no readings: it is empty, or all are missing. Give a table with a number on each row."
+            )
         body = body[len(body) // 3 :]
         self.kinds = []
         for column in range(max(map(len, body))):
-            counts = Counter(kinds[column] for kinds in body if column < len(kinds) and kinds[column] != "blank")
+            counts = Counter(
+                kinds[column] for kinds in body if column < len(kinds) and kinds[column] != "blank"
+            )
             self.kinds.append(counts.most_common(1)[0][0] if counts else "blank")
         self.start = next((i for i in range(len(sample)) if self._begins_data(row_kinds[i : i + 2])), 0)
-        above = [[cell.strip().lstrip("#").strip() if cell.strip() != "#" else "#" for cell in cells] for _, cells in sample[: self.start]]
+        above = [
+            [cell.strip().lstrip("#").strip() if cell.strip() != "#" else "#" for cell in cells]
+            for _, cells in sample[: self.start]
+        ]
         if by_spaces and above:
             above = [_fitted(above[-1], len(self.kinds))]
         typed = [i for i, kind in enumerate(self.kinds) if kind in ("number", "date", "clock")]
         # Up to three rows name the columns: names, units and the like. A title fills too few cells.
         wide = [row for row in above[-3:] if len(row) > typed[-1] and 2 * sum(map(bool, row)) >= len(typed)]
         fullest = max((sum(map(bool, row)) for row in wide), default=0)
-        wide = [row for row in wide if (row is wide[-1] or sum(map(bool, row)) > 1 or fullest == 1) and "number" not in map(_kind, row[1:])]
+        wide = [
+            row
+            for row in wide
+            if (row is wide[-1] or sum(map(bool, row)) > 1 or fullest == 1)
+            and "number" not in map(_kind, row[1:])
+        ]
         usual_width = Counter(map(len, body)).most_common(1)[0][0]
         self.width = max([usual_width, *(len(row) for row in wide[-1:])])
         self.header = above[-1] if above else None
@@ -81,7 +95,10 @@ class _Table:
         return all(own in (usual, "blank") or usual in ("text", "blank") for own, usual in pairs)
 
     def _begins_data(self, kinds: list[list[str]]) -> bool:
-        own, matched = kinds[0], {a for a, b in zip(kinds[0], self.kinds, strict=False) if a == b} - {"text", "blank"}
+        own, matched = (
+            kinds[0],
+            {a for a, b in zip(kinds[0], self.kinds, strict=False) if a == b} - {"text", "blank"},
+        )
         next_fits = len(kinds) == 1 or self.fits(kinds[1])
         if matched & {"date", "clock"}:
             return "number" in own or next_fits
@@ -92,10 +109,16 @@ class _Table:
     def counts_up(self, column: int) -> float:
         """The constant step of a column of whole numbers, or 0."""
         try:
-            steps = np.diff([float(cells[column]) for cells in self.sample[:200] if _kind(cells[column]) == "number"])
+            steps = np.diff(
+                [float(cells[column]) for cells in self.sample[:200] if _kind(cells[column]) == "number"]
+            )
         except (ValueError, IndexError):
             return 0.0
-        return float(np.median(steps)) if len(steps) > 1 and (steps > 0).all() and (steps == np.median(steps)).mean() > 0.7 else 0.0
+        return (
+            float(np.median(steps))
+            if len(steps) > 1 and (steps > 0).all() and (steps == np.median(steps)).mean() > 0.7
+            else 0.0
+        )
 
 
 def _fitted(names: list[str], width: int) -> list[str]:
@@ -106,25 +129,48 @@ def _fitted(names: list[str], width: int) -> list[str]:
 def _time_columns(table: _Table, taken: int | None) -> dict[str, int]:
     """By role: "date" and "clock", or "number", or the parts of a date."""
     found = {kind: table.kinds.index(kind) for kind in ("date", "clock") if kind in table.kinds}
-    if "date" in found and any(times.CLOCK.search(cells[found["date"]]) for cells in table.sample[:50] if len(cells) > found["date"]):
-        stamps = {cells[found["date"]].partition(" ")[2] for cells in table.sample[:50] if len(cells) > found["date"]}
+    if "date" in found and any(
+        times.CLOCK.search(cells[found["date"]]) for cells in table.sample[:50] if len(cells) > found["date"]
+    ):
+        stamps = {
+            cells[found["date"]].partition(" ")[2]
+            for cells in table.sample[:50]
+            if len(cells) > found["date"]
+        }
         # A workbook's date cell carries a midnight; only then does a clock column add to it.
         if "clock" not in found or stamps - {"00:00:00.000"}:
             return {"date": found["date"]}
-    numeric = {i: table.names[i].casefold() for i, kind in enumerate(table.kinds) if kind == "number" and i != taken}
-    parts = {part: i for part, names in _PART_NAMES.items() for i, name in numeric.items() if re.fullmatch(names, name)}
+    numeric = {
+        i: table.names[i].casefold() for i, kind in enumerate(table.kinds) if kind == "number" and i != taken
+    }
+    parts = {
+        part: i
+        for part, names in _PART_NAMES.items()
+        for i, name in numeric.items()
+        if re.fullmatch(names, name)
+    }
     if "date" in found:
-        return found if "clock" in found else found | {part: parts[part] for part in ("hour", "minute") if part in parts}
+        return (
+            found
+            if "clock" in found
+            else found | {part: parts[part] for part in ("hour", "minute") if part in parts}
+        )
     if "clock" in found:
         dated = [i for i, name in numeric.items() if re.match(r"dat(e|um)", name)]
-        return found | ({"date": dated[0]} if dated else {part: i for part, i in parts.items() if part in ("year", "month", "day")})
+        return found | (
+            {"date": dated[0]}
+            if dated
+            else {part: i for part, i in parts.items() if part in ("year", "month", "day")}
+        )
     if len(parts) > 1:
         return parts
     if len(numeric) + (taken is not None) + table.kinds.count("blank") > 1:
         for i, name in numeric.items():
             is_epoch = not name and table.counts_up(i) and float(table.sample[0][i]) > 1e8
             # A bare "t" is as often a temperature.
-            if is_epoch or (_TIME_NAME.search(name) and (not re.match(r"t\b|t_", name) or table.counts_up(i))):
+            if is_epoch or (
+                _TIME_NAME.search(name) and (not re.match(r"t\b|t_", name) or table.counts_up(i))
+            ):
                 return {"number": i}
     return {}
 
@@ -135,7 +181,11 @@ def _reading_column(table: _Table, time_columns: set[int]) -> int:
     blank = [i for i in others if table.kinds[i] in ("blank", "text") and table.names[i]]
     if len(numeric) > 1 or blank:
         names = [name.casefold() for name in table.names]
-        numeric = [i for i in numeric if not (_COUNTER_NAME.fullmatch(names[i]) or (not names[i] and i == 0 and table.counts_up(i)))]
+        numeric = [
+            i
+            for i in numeric
+            if not (_COUNTER_NAME.fullmatch(names[i]) or (not names[i] and i == 0 and table.counts_up(i)))
+        ]
     return choose_column(table.names, numeric, [i for i in blank if table.kinds[i] == "blank" or not numeric])
 
 
@@ -190,7 +240,11 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
     chosen = None if column is None else find_column(table.header_rows, column)
     roles = _time_columns(table, chosen)
     chosen = _reading_column(table, set(roles.values())) if chosen is None else chosen
-    uncommented = (row for row in chain(sample[table.start :], filled) if row[1][0][:1] != "#" or row[1][0].casefold() in MISSING)
+    uncommented = (
+        row
+        for row in chain(sample[table.start :], filled)
+        if row[1][0][:1] != "#" or row[1][0].casefold() in MISSING
+    )
     (cells, *time_cells), lines = _collect(uncommented, table, [chosen, *roles.values()])
     values = parse_numbers(cells, lines, decimal, rows.decimal)
     # Loggers mark a dead channel with nines; a true reading would not stand so far above the rest.
@@ -206,15 +260,26 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
     numbers = {role: parse_numbers(own, lines, decimal, ".") for role, own in by_role.items()}
     for own in numbers.values():
         if not np.isfinite(own).all():
-            raise InputError(f"line {lines[int(np.argmin(np.isfinite(own)))]}: has no time. Fill it in or remove the row.")
+            raise InputError(
+                f"line {lines[int(np.argmin(np.isfinite(own)))]}: has no time. Fill it in or remove the row."
+            )
     if "number" in numbers:
-        seconds, has_dates = times.from_number(numbers["number"], table.names[roles["number"]].casefold(), lines)
+        seconds, has_dates = times.from_number(
+            numbers["number"], table.names[roles["number"]].casefold(), lines
+        )
     elif not texts:
         seconds, has_dates = times.from_parts(numbers, lines)
     else:
-        stamps = texts[0] if len(texts) == 1 else [f"{d.removesuffix(' 00:00:00.000')} {c}" for d, c in zip(*texts, strict=True)]
+        stamps = (
+            texts[0]
+            if len(texts) == 1
+            else [f"{d.removesuffix(' 00:00:00.000')} {c}" for d, c in zip(*texts, strict=True)]
+        )
         seconds, has_dates = times.parse_stamps(stamps, lines, day_first)
         if numbers:
             offsets, dated = times.from_parts(numbers, lines)
-            seconds, has_dates = (seconds if has_dates else seconds % times.DAY_S) + offsets, has_dates or dated
+            seconds, has_dates = (
+                (seconds if has_dates else seconds % times.DAY_S) + offsets,
+                has_dates or dated,
+            )
     return Readings(values, seconds, lines, description, has_dates)

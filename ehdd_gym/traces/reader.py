@@ -40,7 +40,9 @@ def read_trace(
         else:
             del data
             # A standard file that a spreadsheet has rewritten may still be a readable table.
-            readings = solar_formats.read(text, column) or logger.read(rows.from_text(text, decimal), column, decimal, day_first)
+            readings = solar_formats.read(text, column) or logger.read(
+                rows.from_text(text, decimal), column, decimal, day_first
+            )
         values, step_s = grid.evenly_spaced(readings, step_s)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

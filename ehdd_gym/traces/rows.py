@@ -39,7 +39,10 @@ def _lines(text: str) -> Iterator[str]:
 def _separator(text: str, decimal: str | None) -> str | None:
     """None for a single column."""
     middle = text[len(text) // 2 :][:20_000].split("\n")[1:-1] if len(text) > 60_000 else []
-    lines = [re.sub(r'"[^"]*"', lambda m: "0" if re.search(r"\d", m[0]) else "name", line) for line in text[:60_000].split("\n")[:-1] or [text]]
+    lines = [
+        re.sub(r'"[^"]*"', lambda m: "0" if re.search(r"\d", m[0]) else "name", line)
+        for line in text[:60_000].split("\n")[:-1] or [text]
+    ]
     lines = [line.strip(" ") for line in lines if line.strip()]
     # Data lines are told from titles and headers by having more digits than letters, or by coming late.
     body = [line for line in lines if not _WORD.search(line)]
@@ -51,7 +54,9 @@ def _separator(text: str, decimal: str | None) -> str | None:
             return mark
     with_comma = [line for line in body if "," in line]
     if with_comma:
-        headers = [line for line in lines[: lines.index(body[0]) if body[0] in lines else 0] if _WORD.search(line)]
+        headers = [
+            line for line in lines[: lines.index(body[0]) if body[0] in lines else 0] if _WORD.search(line)
+        ]
         only_in_numbers = all("," not in _DECIMAL_COMMA.sub("", line) for line in with_comma)
         one_name = bool(headers) and "," not in headers[-1]
         rare = len(with_comma) < 0.9 * len(body) and not (headers and "," in headers[-1])
@@ -64,7 +69,10 @@ def from_text(text: str, decimal: str | None) -> Rows:
     declared = re.match(r'"?sep=(.)"?\n', text)
     separator = declared[1] if declared else _separator(text, decimal)
     if separator == " ":
-        split = ([cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else [] for line in _lines(text))
+        split = (
+            [cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else []
+            for line in _lines(text)
+        )
         return Rows(enumerate(split, 1), "text table", by_spaces=True)
     reader = csv.reader(_lines(text), delimiter=separator or "\x1f", skipinitialspace=separator in (",", ";"))
 
@@ -73,7 +81,9 @@ def from_text(text: str, decimal: str | None) -> Rows:
             for row in reader:
                 yield reader.line_num, row
         except csv.Error:
-            raise InputError(f"line {reader.line_num}: a cell never ends. Close or remove the stray quote.") from None
+            raise InputError(
+                f"line {reader.line_num}: a cell never ends. Close or remove the stray quote."
+            ) from None
 
     return Rows(numbered(), "text table", "." if separator == "," else None)
 
@@ -100,12 +110,17 @@ def from_workbook(data: bytes, sheet: str | None) -> Rows:
         for page in book.worksheets:
             if sheet is None or page.title.casefold() == sheet.casefold():
                 page.reset_dimensions()  # Some writers state a wrong size.
-                tables[page.title] = [[_cell_text(value) for value in row] for row in page.iter_rows(values_only=True)]
+                tables[page.title] = [
+                    [_cell_text(value) for value in row] for row in page.iter_rows(values_only=True)
+                ]
     except Exception as error:  # A damaged archive fails in too many ways to list.
         raise InputError(f"is not a readable xlsx workbook ({error}). Unzip it, or save it again.") from None
     if not tables:
         raise InputError(f"sheet: {sheet!r} is not there. Choose from {book.sheetnames}.")
-    sizes = {name: sum(any(re.fullmatch(r"-?[\d.,]+", cell) for cell in row) for row in table) for name, table in tables.items()}
+    sizes = {
+        name: sum(any(re.fullmatch(r"-?[\d.,]+", cell) for cell in row) for row in table)
+        for name, table in tables.items()
+    }
     # A cover or notes sheet has few rows with numbers.
     likely = [name for name, size in sizes.items() if size > 10 or size == max(sizes.values())]
     if len(likely) > 1 and max(sizes.values()):

@@ -52,7 +52,11 @@ def read(text: str, column: str | int | None) -> Readings | None:
         if found.column in names and (column is None or str(column).casefold() == "ghi"):
             position = names.index(found.column)
         else:
-            position = choose_column(names, list(range(len(names)))) if column is None else find_column([names], column)
+            position = (
+                choose_column(names, list(range(len(names))))
+                if column is None
+                else find_column([names], column)
+            )
         values = table.iloc[:, position].to_numpy(dtype=float, copy=True)
         seconds = table.index.tz_localize(None).as_unit("s").asi8.astype(float)
     except InputError:
@@ -61,7 +65,9 @@ def read(text: str, column: str | int | None) -> Readings | None:
         if found.is_table:
             return None
         cause = " ".join(str(error).split())[:120]
-        raise InputError(f"looks like {found.name}, but pvlib cannot read it ({cause}). Download it again.") from None
+        raise InputError(
+            f"looks like {found.name}, but pvlib cannot read it ({cause}). Download it again."
+        ) from None
     if found.name in ("EPW", "TMY2"):
         values[values == 9999] = np.nan
     if found.name == "EPW" and table["minute"].nunique() > 1:

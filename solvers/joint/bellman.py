@@ -83,7 +83,11 @@ def _improve(
                 # An action has one outcome or an even number, and the first spends nothing.
                 begin, end = starts[action], starts[action + 1]
                 second = min(begin + 1, end - 1)
-                p, q, other = weights[begin], weights[second] * (second - begin), np.uint64(row - drops[second])
+                p, q, other = (
+                    weights[begin],
+                    weights[second] * (second - begin),
+                    np.uint64(row - drops[second]),
+                )
                 for lane in range(LANES):
                     worth[lane] = reward[action, lane] + p * tile[row, lane] + q * tile[other, lane]
                 for outcome in range(begin + 2, end, 2):
@@ -101,7 +105,10 @@ def _improve(
             for lane in range(used):
                 column = np.uint64(left + lane)
                 change = best[lane] - values[row, column]
-                changes[0, column], changes[1, column] = min(changes[0, column], change), max(changes[1, column], change)
+                changes[0, column], changes[1, column] = (
+                    min(changes[0, column], change),
+                    max(changes[1, column], change),
+                )
                 values[row, column], choice[row, column] = best[lane], chosen[lane]
 
 
@@ -120,8 +127,13 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     batteries, levels, harvests = scenario.sensor_shape
     job = f"The joint solve ({spell_count(scenario.n_states)} states)"
     rows, columns = batteries**n_sensors, (levels * harvests) ** n_sensors
-    sorted_columns, after_size = count_sorted(levels * harvests, groups), count_sorted(batteries, groups) * columns
-    needed = bytes_per_state * rows * sorted_columns + 8 * after_size + 8 * n_sensors * (levels * harvests) ** 2
+    sorted_columns, after_size = (
+        count_sorted(levels * harvests, groups),
+        count_sorted(batteries, groups) * columns,
+    )
+    needed = (
+        bytes_per_state * rows * sorted_columns + 8 * after_size + 8 * n_sensors * (levels * harvests) ** 2
+    )
     needed += 40 * (n_sensors + 1) * (rows + columns) + 8 * LANES * rows * core_count()
     check_memory(needed, job, _ALTERNATIVE)
 
@@ -133,7 +145,9 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
 
     branches = np.minimum(np.arange(batteries) + 1.0, 2)
     n_actions = over_actions(np.ones(batteries))
-    check_memory(needed + int(80 * over_actions(branches) + 8 * LANES * core_count() * n_actions), job, _ALTERNATIVE)
+    check_memory(
+        needed + int(80 * over_actions(branches) + 8 * LANES * core_count() * n_actions), job, _ALTERNATIVE
+    )
     per_tile = LANES * over_actions(branches * np.arange(batteries, 0, -1)) + 4 * rows * n_actions * n_sensors
     operations = per_tile * math.ceil(sorted_columns / LANES) + after_size * n_sensors * levels * harvests
     if operations > MAX_SWEEP_OPERATIONS:
@@ -152,7 +166,10 @@ def expectation(layout: Layout, values: np.ndarray) -> np.ndarray:
 class _Expectation:
     def __init__(self, layout: Layout) -> None:
         batteries, conditions = layout.batteries, layout.conditions
-        self._after, self._chains = np.empty((len(batteries.sorted_vectors), len(conditions.vectors))), layout.chains
+        self._after, self._chains = (
+            np.empty((len(batteries.sorted_vectors), len(conditions.vectors))),
+            layout.chains,
+        )
         self._tables = (
             batteries.sorted_vectors, layout.arriving, batteries.strides[conditions.place], conditions.rank,
             layout.model.scenario.battery_capacity,
@@ -170,7 +187,9 @@ class _Expectation:
 class Bellman:
     """Holds `values` and `choice` (an index into `actions`), and applies T to them in place."""
 
-    def __init__(self, model: Model, groups: np.ndarray, most_units: int, own_multipliers: bool = False) -> None:
+    def __init__(
+        self, model: Model, groups: np.ndarray, most_units: int, own_multipliers: bool = False
+    ) -> None:
         """With `own_multipliers`, each state prices its excess by `multipliers` in place of the penalty."""
         scenario = model.scenario
         self._operations = sweep_cost(model, groups, most_units, 80 if own_multipliers else 12)

@@ -32,8 +32,12 @@ def action_probabilities(model: Any, observations: np.ndarray, masks: np.ndarray
     import torch
 
     if hasattr(model, "exploration_rate"):
-        law = np.full((len(observations), model.action_space.n), model.exploration_rate / model.action_space.n)
-        law[np.arange(len(law)), model.predict(observations, deterministic=True)[0]] += 1 - model.exploration_rate
+        law = np.full(
+            (len(observations), model.action_space.n), model.exploration_rate / model.action_space.n
+        )
+        law[np.arange(len(law)), model.predict(observations, deterministic=True)[0]] += (
+            1 - model.exploration_rate
+        )
         return law
     model.policy.set_training_mode(False)
     with torch.no_grad():

@@ -49,10 +49,14 @@ class _Accounts:
         if self._values is not None:
             sends = model.transmit_probability[model.kind]
             rewards += sends * sensor_lookup(model, self._after, states, applied)
-            rewards += (1 - sends) * sensor_lookup(model, self._after, states) - sensor_lookup(model, self._values, states)
+            rewards += (1 - sends) * sensor_lookup(model, self._after, states) - sensor_lookup(
+                model, self._values, states
+            )
         divergence, share = rewards.sum(axis=1), 1 - scenario.discount
         over = units > model.spendable_units
-        return np.array([divergence - model.penalty(units), divergence, share * over, share * units * scenario.unit_mw])
+        return np.array(
+            [divergence - model.penalty(units), divergence, share * over, share * units * scenario.unit_mw]
+        )
 
 
 def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.ndarray:
@@ -70,7 +74,9 @@ def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.
         played = wrapped.play(actor, episodes, seed)
         geometric = actor.target.networks is not None and actor.target.networks.lifetime == "geometric"
         sums = [
-            accounts(states, applied).sum(axis=1) if geometric else accounts(states, applied)[:, :slots] @ weights
+            accounts(states, applied).sum(axis=1)
+            if geometric
+            else accounts(states, applied)[:, :slots] @ weights
             for states, applied in played
         ]
         return accounts.opening + np.array(sums).T

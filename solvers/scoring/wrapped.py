@@ -117,8 +117,12 @@ def play(actor: Actor, episodes: int | None, seed: int) -> list[tuple[np.ndarray
         for row in range(states.shape[1]):
             live = np.flatnonzero(~resting[:, row])
             for episode in np.split(live, np.flatnonzero(ages[live, row] == 0)[1:])[:each]:
-                geometric = actor.target.networks is not None and actor.target.networks.lifetime == "geometric"
+                geometric = (
+                    actor.target.networks is not None and actor.target.networks.lifetime == "geometric"
+                )
                 if not (terminated[episode[-1], row] if geometric else len(episode) >= slots):
-                    raise InputError("env: a wrapper cuts episodes short, which hides part of the value. Remove it.")
+                    raise InputError(
+                        "env: a wrapper cuts episodes short, which hides part of the value. Remove it."
+                    )
                 played.append((states[episode, row], applied[episode, row]))
     return played

@@ -1,0 +1,44 @@
+"""The `ehdd` command. Results go to standard output, and progress and errors to standard error."""
+
+import io
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from baselines.cli import compare, figures, fit_harvest, solve, sweep, train
+from baselines.cli.options import with_scenario_flags
+from baselines.tables import printable
+from ehdd_gym.errors import InputError, MissingExtraError
+
+app = typer.Typer(
+    help="Energy-harvesting distributed detection: a reinforcement-learning benchmark with a known right answer.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    compare.compare,
+    solve.solve,
+    train.train,
+    figures.figures,
+    sweep.sweep,
+    fit_harvest.fit_harvest,
+):
+    app.command()(with_scenario_flags(command))
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
+    try:
+        app(prog_name="ehdd")
+    except (InputError, MissingExtraError, OSError) as error:
+        print(f"error: {printable(error)}", file=sys.stderr)
+        sys.exit(2)

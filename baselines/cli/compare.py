@@ -1,0 +1,62 @@
+"""`ehdd compare`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import baselines
+from baselines.agents.recipes import find_recipe
+from baselines.cli import options
+from ehdd_gym.envs.single import EHDDEnv
+from ehdd_gym.errors import InputError
+from ehdd_gym.registry import make_scenario
+from ehdd_gym.traces import read_trace
+from solvers.scoring.actor import Actor
+
+
+def compare(
+    scenario: options.ScenarioArgument = None,
+    train: Annotated[str | None, typer.Option(help="Also train this recipe, such as ppo.")] = None,
+    steps: options.Steps = None,
+    plot: Annotated[Path, typer.Option(help="Where --train draws its curve.")] = Path("ehdd-training.png"),
+    agent: options.Agents = None,
+    replay: Annotated[Path | None, typer.Option(help="Drive the harvest from this trace.")] = None,
+    fusion: Annotated[bool, typer.Option(help="Simulate the fusion centre's error rate.")] = True,
+    episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
+    seed: options.Seed = 0,
+    as_json: options.AsJson = False,
+    column: options.Column = None,
+    sheet: options.Sheet = None,
+    decimal: options.Decimal = None,
+    step_s: options.StepSeconds = None,
+    day_first: options.DayFirst = None,
+    **fields: Any,
+) -> None:
+    """Score the reference policies, and any agents, against the optimum."""
+    recipe = None if train is None else find_recipe(train)
+    if steps is not None and recipe is None:
+        raise InputError("--steps: applies only with --train.")
+    agents = options.load_agents(agent, taken=(recipe.name,) if recipe else ())
+    # Without a scenario, an agent is scored on its own.
+    own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
+    env = problem = make_scenario(scenario or own, **fields)
+    if replay is not None:
+        trace = read_trace(replay, column, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet)
+        env = EHDDEnv(problem, replay=trace)  # type: ignore[assignment]
+    if recipe:
+        from baselines.plots.learning import training_plot
+        from baselines.plots.style import check_picture_path
+
+        check_picture_path(plot)
+        for policy in agents.values():
+            Actor(policy, problem)  # One that does not fit fails before the training.
+        run = baselines.train(problem, recipe, seed=seed, **({} if steps is None else {"steps": steps}))
+        agents[recipe.name] = run
+    comparison = baselines.compare(env, agents, fusion=fusion, episodes=episodes, seed=seed)
+    options.report(as_json, comparison.to_dict(), str(comparison))
+    if recipe:
+        # The curve was scored on the chain, and so are its reference lines.
+        lines = comparison if replay is None else baselines.compare(problem, fusion=False)
+        training_plot(recipe.name, run.curve, lines).save(plot, csv=False)
+        options.tell(f"The learning curve is in {plot}.")

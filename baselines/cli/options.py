@@ -1,0 +1,100 @@
+"""Arguments that the subcommands share, among them a flag for every scenario field."""
+
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import solvers
+from baselines.agents.runs import load_run
+from baselines.comparison import RESERVED_NAMES
+from ehdd_gym.errors import InputError
+from ehdd_gym.scenario import Scenario
+
+DEFAULT_ID = "EHDD-v0"
+_SCENARIO_HELP = "A registered id or a scenario file."
+_LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges")
+_TRACE_PANEL = "Reading the trace (needed only where a message asks)"
+
+ScenarioArgument = Annotated[str | None, typer.Argument(help=_SCENARIO_HELP, show_default=DEFAULT_ID)]
+ScenarioOption = Annotated[str | None, typer.Option(help=_SCENARIO_HELP)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+Seed = Annotated[int, typer.Option(help="Seed for training and simulation.")]
+Steps = Annotated[int | None, typer.Option(help="Env steps to train for.", show_default="the recipe's")]
+Agents = Annotated[
+    list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")
+]
+Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
+Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=_TRACE_PANEL)]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", rich_help_panel=_TRACE_PANEL)]
+StepSeconds = Annotated[
+    float | None,
+    typer.Option(help="The step, or the slot to average into, in s.", rich_help_panel=_TRACE_PANEL),
+]
+DayFirst = Annotated[
+    bool | None,
+    typer.Option("--day-first/--month-first", help="The dates' order.", rich_help_panel=_TRACE_PANEL),
+]
+
+
+def _parse(name: str, text: str) -> Any:
+    """A word, a number, `none`, `1,2,3` or JSON such as `[[0,1],[0,2]]`. The scenario checks the result."""
+    if text.lower() in ("none", "null"):
+        return None
+    try:
+        value = json.loads(f"[{text}]")
+    except ValueError:
+        if "[" in text:
+            raise InputError(f"{name}: {text!r} is not a list. Write it as 1,2,3 or [[0,1],[0,2]].") from None
+        value = text.split(",")
+    is_single = len(value) == 1 and (name not in _LIST_FIELDS or isinstance(value[0], list))
+    return value[0] if is_single else value
+
+
+def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's `**fields` into one option for each `Scenario` field."""
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        texts = {name: given.pop(name) for name in Scenario.model_fields}
+        command(**given, **{name: _parse(name, text) for name, text in texts.items() if text is not None})
+
+    *own, _ = inspect.signature(command).parameters.values()
+    for name, field in Scenario.model_fields.items():
+        option = typer.Option(
+            help=field.description, metavar="X", rich_help_panel="Scenario fields (lists as 1,2,3)"
+        )
+        own.append(
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]
+            )
+        )
+    run.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
+    return run
+
+
+def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Each under its file's name, or under more of its path where that is in use."""
+    agents: dict[str, Any] = {}
+    for path in paths or []:
+        choices = (
+            path.resolve().name if path.is_dir() else path.stem,
+            str(path),
+            f"{path} ({len(agents) + 1})",
+        )
+        name = next(name for name in choices if name not in (*RESERVED_NAMES, *taken, *agents))
+        agents[name] = load_run(path) if path.is_dir() else solvers.load_policy(path)
+    return agents
+
+
+def report(as_json: bool, record: dict[str, Any], text: str) -> None:
+    print(json.dumps(record, indent=1) if as_json else text)
+
+
+def tell(message: str) -> None:
+    typer.echo(message, err=True)

@@ -1,0 +1,30 @@
+"""`ehdd sweep`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from baselines.cli import options
+
+
+def sweep(
+    file: Annotated[Path, typer.Argument(help="A sweep file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The results' folder.", show_default="sweeps/FILE'S NAME"),
+    ] = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes.", show_default="one a core")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    as_json: options.AsJson = False,
+    **fields: Any,
+) -> None:
+    """Train scenarios × algorithms × seeds. Run it again to resume; it exits with 1 if any run failed."""
+    from baselines.sweeps.running import run_sweep
+
+    folder = output or Path("sweeps") / file.stem
+    result = run_sweep(file, folder, workers=workers, scheduler=scheduler, **fields)
+    options.report(as_json, result.to_dict(), str(result))
+    options.tell(f"The report is in {folder}.")
+    if result.failures:
+        raise typer.Exit(1)

@@ -1,0 +1,52 @@
+"""`ehdd train`."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import baselines
+import solvers
+from baselines.agents.recipes import BEST, find_recipe, recipe_tables
+from baselines.agents.runs import Run, check_new_folder
+from baselines.cli import options
+from baselines.yardstick import optimum_in_reach
+from ehdd_gym.errors import TooLargeError
+from ehdd_gym.registry import make_scenario
+
+
+def train(
+    scenario: options.ScenarioArgument = None,
+    algo: Annotated[str, typer.Option(help=f"One of {', '.join(recipe_tables())}.")] = BEST,
+    seed: options.Seed = 0,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A new folder.", show_default="runs/ALGO-seedSEED")
+    ] = None,
+    steps: options.Steps = None,
+    as_json: options.AsJson = False,
+    **fields: Any,
+) -> None:
+    """Train an agent, save the run, and draw where it loses."""
+    problem, recipe = make_scenario(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
+    folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
+    check_new_folder(folder)
+    run = baselines.train(problem, recipe, seed=seed, **({} if steps is None else {"steps": steps}))
+    run.save(folder)
+    comparison = baselines.compare(problem, {recipe.name: run}, fusion=False)
+    options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
+    _draw(run, comparison, folder)
+    options.tell(f"The run and its pictures are in {folder}.")
+
+
+def _draw(run: Run, comparison: Any, folder: Path) -> None:
+    from baselines import plots
+    from baselines.plots.learning import training_plot
+
+    training_plot(run.recipe.name, run.curve, comparison).save(folder / "curve.png")
+    optimal = optimum_in_reach(run.scenario)
+    reference = {"optimal": optimal} if optimal else {"lookahead": solvers.solve_lookahead(run.scenario)}
+    # A large network gets the pictures that it has room for.
+    with suppress(TooLargeError):
+        plots.power_map(run.scenario, {run.recipe.name: run, **reference}).save(folder / "power.png")
+        plots.regret_map(run.scenario, run).save(folder / "regret.png")

@@ -1,0 +1,65 @@
+"""What a curve can show, and whose it can be."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import solvers
+from baselines.comparison import REFERENCE_POLICIES
+from baselines.heuristics import random_policy
+from baselines.yardstick import optimum_in_reach
+from ehdd_gym.errors import InputError
+from ehdd_gym.model.arrays import build_model
+from ehdd_gym.scenario import Scenario
+from solvers.priced import LocalSolver
+from solvers.subgradient import Schedule
+from solvers.suboptimal import cached_dual
+from solvers.targets import Target
+
+POLICIES = {
+    "optimal": lambda scenario: optimum_in_reach(scenario) or solvers.solve_optimal(scenario),
+    **REFERENCE_POLICIES,
+    "random": random_policy,
+}
+# Every other curve is measured under the hard constraint.
+UNENFORCED = "suboptimal"
+METRIC_LABELS = {
+    "J": "mean total J per slot",
+    "divergence": "mean reward before penalty per slot",
+    "error_probability": "error probability $P_e$",
+    "consumed_power_mw": "consumed power (mW)",
+    "sweeps": "value-iteration sweeps",
+}
+# Sensors times networks that a point simulates.
+_QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
+
+
+def measure(
+    name: str, agent: Any, metric: str, scenario: Scenario, view: Target, quick: bool
+) -> dict[str, Any]:
+    """One point's CSV columns: the metric, its 95% half-width as `error`, and what came with it."""
+    scenario = scenario.replace(constraint="penalty" if name == UNENFORCED else "hard", multiplier=None)
+    policy = POLICIES[name](scenario) if agent is None else agent
+    env, model = replace(view, scenario=scenario, networks=None), build_model(scenario)
+    episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
+    if metric == "sweeps":
+        solver = LocalSolver(model)
+        solver.solve(
+            cached_dual(model).multiplier, largest_change=Schedule().largest_change(scenario.discount)
+        )
+        return {"sweeps": solver.sweeps}
+    if metric in ("error_probability", "consumed_power_mw"):
+        figures = vars(solvers.error_probability(policy, env, episodes=episodes)).copy()
+        return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
+
+    if metric == "J" and np.ptp(model.transmit_probability) > 0:
+        raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
+    result = solvers.evaluate(policy, env, method="simulate" if quick else "auto", episodes=episodes)
+    per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
+    usage = {
+        "mean_power_mw": result.mean_power_mw,
+        "violation_rate": result.violation_rate,
+        "exact": result.exact,
+    }
+    return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

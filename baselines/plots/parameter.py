@@ -1,0 +1,176 @@
+"""A metric against one scenario field, from a declarative description."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from baselines.plots.measures import METRIC_LABELS, POLICIES, UNENFORCED, measure
+from baselines.plots.style import Plot, label, line_style, new_figure
+from ehdd_gym.errors import InputError, check_choice
+from ehdd_gym.scenario import Scenario
+from solvers import targets
+from solvers.progress import Progress
+
+# Each field's symbol and unit.
+_FIELD_NAMES = {
+    "n_sensors": ("$N$", ""),
+    "battery_capacity": ("$K$", "units"),
+    "energy_unit_mj": ("$b_u$", "mJ"),
+    "power_budget_mw": (r"$P_\mathrm{tot}$", "mW"),
+    "discount": (r"$\eta$", ""),
+    "snr_db": ("SNR", "dB"),
+    "source_snr_db": ("$P_0$", "dB"),
+    "detection_probability": ("$P_d$", ""),
+    "mean_gain": (r"$\gamma$", ""),
+    "doppler": ("$f_D T_s$", ""),
+    "channel_levels": ("$L$", ""),
+    "harvest_persistence": (r"$\rho$", ""),
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A curve for each policy and variant. `against` puts a measured column on the x axis, not the field."""
+
+    metric: str
+    policies: Sequence[str]
+    title: str = ""
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    against: str | None = None
+    takes_agents: bool = True
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    fields: Mapping[str, Any]
+    x: str
+    values: Sequence[float]
+    panels: Sequence[Panel]
+    variants: Sequence[Mapping[str, Any]] = ({},)
+
+
+def _variant_name(variant: Mapping[str, Any]) -> str:
+    parts = []
+    for name, value in variant.items():
+        symbol, unit = _FIELD_NAMES.get(name, (name, ""))
+        if name == "source_snr_db":
+            parts.append("fixed" if value is None else f"random at {value} dB")
+        else:
+            parts.append(f"{symbol} = {label(value)} {unit}".strip())
+    return ", ".join(parts)
+
+
+def _policy_name(name: str) -> str:
+    return f"{label(name)} (budget {'not ' * (name == UNENFORCED)}enforced)"
+
+
+def _measure_chart(
+    chart: Chart, view: targets.Target, agents: Mapping[str, Any], quick: bool
+) -> list[dict[str, Any]]:
+    base = view.scenario
+    values = (
+        list(dict.fromkeys(chart.values[i] for i in (0, len(chart.values) // 2, -1)))
+        if quick
+        else chart.values
+    )
+    # Every scenario is checked before the first is measured.
+    points = [
+        (p, v, x, base.replace(**{**panel.fields, **variant, chart.x: x}))
+        for (p, panel), (v, variant), x in product(enumerate(chart.panels), enumerate(chart.variants), values)
+    ]
+    rows, measured = [], {}
+    with Progress(chart.title or "Measuring") as progress:
+        for done, (p, v, x, scenario) in enumerate(points):
+            panel = chart.panels[p]
+            fits = (scenario.n_sensors, scenario.sensor_shape) == (base.n_sensors, base.sensor_shape)
+            for name in [*panel.policies, *(agents if fits and panel.takes_agents else ())]:
+                key = scenario, name, panel.metric
+                if key not in measured:
+                    measured[key] = measure(name, agents.get(name), panel.metric, scenario, view, quick)
+                place = {"panel": p, "curve": v, "policy": name, "budget_enforced": name != UNENFORCED}
+                rows.append({**place, **panel.fields, **chart.variants[v], chart.x: x, **measured[key]})
+            progress.update(done / len(points))
+    return rows
+
+
+def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: bool) -> Plot:
+    """`env` is the base scenario. An agent appears at the points whose spaces are the base's."""
+    view, agents = targets.inspect(env), agents or {}
+    if view.unknown or view.replay_options:
+        raise InputError(
+            "env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env."
+        )
+    if clashes := set(agents) & set(POLICIES):
+        raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
+    rows = _measure_chart(chart, view, agents, quick)
+    figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))
+    figure.suptitle(chart.title)
+    for p, (panel, axes) in enumerate(zip(chart.panels, panels[0], strict=True)):
+        _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == p])
+        twin = next(i for i, other in enumerate(chart.panels) if other.metric == panel.metric)
+        if twin != p:
+            axes.sharey(panels[0, twin])
+            axes.autoscale()
+    return Plot(figure, rows)
+
+
+def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
+    policies = list(dict.fromkeys(row["policy"] for row in rows))
+    for index, (policy, v) in enumerate(product(policies, range(len(chart.variants)))):
+        own = [row for row in rows if (row["policy"], row["curve"]) == (policy, v)]
+        names = [_policy_name(policy)] * (len(policies) > 1 or not chart.variants[v]) + [
+            _variant_name(chart.variants[v])
+        ]
+        has_error = panel.metric not in ("sweeps", "consumed_power_mw")
+        axes.errorbar(
+            [row[panel.against or chart.x] for row in own],
+            [row[panel.metric] for row in own],
+            [row["error"] for row in own] if has_error else None,
+            label=", ".join(filter(None, names)),
+            capsize=2,
+            **line_style(index),
+        )
+    symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
+    x_label = METRIC_LABELS[panel.against] if panel.against else symbol + f" ({unit})" * bool(unit)
+    title = panel.title or (_policy_name(policies[0]) if len(policies) == 1 else "")
+    axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
+    axes.set_title(title, fontsize=10)
+    heights = np.array([row[panel.metric] for row in rows])
+    if heights.min() > 0 and heights.max() > 12 * heights.min() and panel.metric != "sweeps":
+        axes.set_yscale("log")
+    if not panel.against and all(isinstance(x, int) for x in chart.values):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False, handlelength=4)
+
+
+def parameter_sweep(
+    env: Any,
+    field: str,
+    values: Sequence[float],
+    *,
+    metric: str = "error_probability",
+    policies: Sequence[str] = ("lookahead", "trimmed suboptimal", "random"),
+    agents: Mapping[str, Any] | None = None,
+    variants: Sequence[Mapping[str, Any]] = ({},),
+    quick: bool = False,
+) -> Plot:
+    """A metric as one field of the env's scenario takes each value, with a curve for each policy and variant.
+
+    Reference `policies` are solved anew at each point; `agents` are used as they are. A variant is a dict of
+    fields. `metric` is `"error_probability"`, `"J"`, `"divergence"` or `"consumed_power_mw"`.
+    """
+    check_choice("field", field, Scenario.model_fields)
+    check_choice("metric", metric, METRIC_LABELS)
+    for name in policies:
+        check_choice("policies", name, POLICIES)
+    if not (len(values) and variants and (policies or agents)):
+        raise InputError("parameter_sweep: give at least one value, one variant and one policy.")
+    return draw_chart(
+        Chart("", {}, field, list(values), [Panel(metric, policies)], variants), env, agents, quick
+    )

@@ -1,0 +1,1 @@
+"""Scenarios × algorithms × seeds, on local processes or a Dask cluster."""

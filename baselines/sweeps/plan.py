@@ -1,0 +1,125 @@
+"""A sweep file, expanded into jobs."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from baselines.agents.recipes import Recipe, find_recipe
+from baselines.agents.training import learner_for
+from ehdd_gym.errors import InputError
+from ehdd_gym.files import PathLike, read_toml
+from ehdd_gym.registry import PRESETS, make_scenario
+from ehdd_gym.scenario import Scenario
+from ehdd_gym.validation import Checked, whole
+
+FORMAT_VERSION = 1
+MAX_JOBS = 100_000
+
+if TYPE_CHECKING:
+    Seed = Count = int
+else:
+    Seed, Count = whole(ge=0, lt=2**32), whole(ge=1)
+
+
+class _Grid(Checked):
+    scenarios: tuple[Any, ...] = Field(min_length=1)
+    algorithms: tuple[str, ...] = Field(min_length=1)
+    seeds: tuple[Seed, ...] = Field(min_length=1)
+    steps: Count | None = None
+    evaluations: Count = 8
+    recipes: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    also: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    scenario_name: str
+    scenario: Scenario
+    recipe: Recipe
+    seed: int
+    evaluations: int
+
+    @property
+    def folder_name(self) -> str:
+        """Holds a hash of all that decides the result, so that a changed job never finds an old one."""
+        # Fields at their defaults are left out, so that a field added later changes no hash.
+        parts = [part.model_dump(mode="json", exclude_defaults=True) for part in (self.scenario, self.recipe)]
+        digest = hashlib.sha256(json.dumps([*parts, self.evaluations], sort_keys=True).encode()).hexdigest()
+        return f"{self.recipe.name}-{digest[:12]}-seed{self.seed}"
+
+    def __str__(self) -> str:
+        return f"{self.scenario_name}, {self.recipe.name}, seed {self.seed}"
+
+
+def _scenario(entry: Any, folder: Path, overrides: dict[str, Any]) -> tuple[str, Scenario]:
+    """An id, a path from the sweep file's folder, or a table with `name`, `base` and fields."""
+    fields = dict(entry) if isinstance(entry, dict) else {"base": entry}
+    base, name = fields.pop("base", "EHDD-v0"), fields.pop("name", None)
+    if not isinstance(base, str):
+        raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
+    is_id = base in PRESETS or (re.fullmatch(r"[\w:-]+", base) and not (folder / base).exists())
+    try:
+        scenario = make_scenario(
+            base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides}
+        )
+    except InputError as error:
+        raise InputError(f"scenarios: {error}") from None
+    changes = [f"{key}={value}" for key, value in {**fields, **overrides}.items()]
+    return " ".join([base, *changes]) if name is None else str(name), scenario
+
+
+def _recipe(name: str, grid: _Grid) -> Recipe:
+    try:
+        recipe = find_recipe(name).changed(**({} if grid.steps is None else {"steps": grid.steps}))
+    except InputError as error:
+        raise InputError(str(error).replace("algo:", "algorithms:", 1)) from None
+    for key, changes in grid.recipes.items():
+        try:
+            if find_recipe(key).name == recipe.name:
+                if "name" in changes:
+                    raise InputError("name: cannot be changed. Remove it.")
+                recipe = recipe.changed(**changes)
+                learner_for(recipe)
+        except InputError as error:
+            raise InputError(f"recipes.{key}: {error}") from None
+    return recipe
+
+
+def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
+    """Every job, checked before any runs. `overrides` are scenario fields for all of them."""
+    table, jobs = read_toml(path, FORMAT_VERSION), {}
+    try:
+        first = _Grid(**table)
+        # Each [[also]] table is another grid, with the top level's keys as its defaults.
+        for grid in [first, *(_Grid(**{**table, "also": (), **extra}) for extra in first.also)]:
+            if len(jobs) + len(grid.scenarios) * len(grid.algorithms) * len(grid.seeds) > MAX_JOBS:
+                raise InputError(f"seeds: the sweep has over {MAX_JOBS:,} runs. Split it.")
+            scenarios = [_scenario(entry, Path(path).parent, overrides) for entry in grid.scenarios]
+            recipes = [_recipe(name, grid) for name in grid.algorithms]
+            for (name, scenario), recipe, seed in product(scenarios, recipes, grid.seeds):
+                job = Job(name, scenario, recipe, seed, grid.evaluations)
+                jobs[name, job.folder_name] = job
+        _check_names(list(jobs.values()))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return list(jobs.values())
+
+
+def _check_names(jobs: list[Job]) -> None:
+    """Runs that the report will pool must differ in their seed alone."""
+    pooled: dict[Any, Any] = {}
+    for job in jobs:
+        own = {
+            job.scenario_name: job.scenario,
+            (job.scenario_name, job.recipe.name): (job.recipe, job.evaluations),
+        }
+        if any(pooled.setdefault(key, value) != value for key, value in own.items()):
+            raise InputError(
+                f"scenarios: {job.scenario_name!r} names two different set-ups. Give each its own name."
+            )

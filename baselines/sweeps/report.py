@@ -1,0 +1,85 @@
+"""A sweep's results: CSV files, learning curves, and the interquartile mean score."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import trim_mean
+
+from baselines.plots.learning import sweep_plot
+from baselines.sweeps.plan import Job
+from baselines.tables import printable, text_table, with_error, write_csv
+
+FORMAT_VERSION = 1
+_RESAMPLES = 10_000
+
+
+def interquartile_mean(scores: list[float]) -> tuple[float | None, float | None, float | None]:
+    """With its 95% percentile-bootstrap interval, which one run does not have."""
+    if len(scores) < 2:
+        return (scores[0] if scores else None), None, None
+    resampled = np.random.default_rng(0).choice(sorted(scores), size=(_RESAMPLES, len(scores)))
+    low, high = np.quantile(trim_mean(resampled, 0.25, axis=1), [0.025, 0.975])
+    return float(trim_mean(scores, 0.25)), float(low), float(high)
+
+
+@dataclass(frozen=True)
+class Report:
+    """`runs` has a row for each job, failed ones too, and `summary` one for each scenario and algorithm."""
+
+    runs: list[dict[str, Any]]
+    summary: list[dict[str, Any]]
+
+    @property
+    def failures(self) -> list[dict[str, Any]]:
+        return [run for run in self.runs if run["status"] == "failed"]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "runs": self.runs, "summary": self.summary}
+
+    def __str__(self) -> str:
+        rows = (
+            [
+                row["scenario"], row["algorithm"], str(row["runs"]), with_error(row["iqm_score"], None, 3),
+                "-" if row["low"] is None else f"{row['low']:.3f} to {row['high']:.3f}",
+                f"{row['steps']:,}", f"{row['seconds']:.0f}",
+            ]
+            for row in self.summary
+        )  # fmt: skip
+        table = text_table(
+            ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "seconds"], rows, 2
+        )
+        failed = [
+            f"FAILED {run['scenario']}, {run['algorithm']}, seed {run['seed']}: {run['failure']}"
+            for run in self.failures
+        ]
+        return "\n".join([table, *map(printable, failed)])
+
+
+def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Report:
+    """`outcomes` maps a job's folder name to its curve, or to why it failed."""
+    runs, points, groups = [], [], dict[tuple[str, str], list[dict[str, Any]]]()
+    for job in jobs:
+        outcome = outcomes[job.folder_name]
+        names = {"scenario": job.scenario_name, "algorithm": job.recipe.name, "seed": job.seed}
+        if isinstance(outcome, str):
+            runs.append({**names, "status": "failed", "failure": outcome})
+            continue
+        runs.append({**names, "status": "done", **outcome[-1], "run": f"runs/{job.folder_name}"})
+        points += [names | point for point in outcome]
+        groups.setdefault((job.scenario_name, job.recipe.name), []).append(runs[-1])
+    summary = []
+    for (scenario, algorithm), own in groups.items():
+        middle, low, high = interquartile_mean([run["score"] for run in own if run["score"] is not None])
+        cost = {"steps": own[0]["steps"], "seconds": float(np.mean([run["seconds"] for run in own]))}
+        scores = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
+        summary.append({"scenario": scenario, "algorithm": algorithm, **scores, **cost})
+    write_csv(folder / "results.csv", runs)
+    write_csv(folder / "summary.csv", summary)
+    if points:
+        sweep_plot(points).save(folder / "curves.png")
+    else:
+        for stale in ("curves.png", "curves.csv"):
+            (folder / stale).unlink(missing_ok=True)
+    return Report(runs, summary)
