@@ -155,8 +155,7 @@ def compare(
 
 
 def _error_rate(policy: Any, target: targets.Target, deterministic: bool, seed: int) -> dict[str, Any]:
-    geometric = target.networks is not None and target.networks.lifetime == "geometric"
-    if geometric and Actor(policy, target).target.unknown:
+    if target.is_geometric and Actor(policy, target).target.unknown:
         return {}
     rate = solvers.error_probability(policy, target, deterministic=deterministic, seed=seed)
     return {"error_probability": rate.value, "error_probability_bound": rate.error_bound}

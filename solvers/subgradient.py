@@ -31,7 +31,7 @@ class Schedule:
     step_size: float = 0.3
     max_steps: int = 400
     value_tolerance: float = 1e-4  # ε1
-    multiplier_tolerance: float = 1e-4  # ε2
+    multiplier_tolerance: float = 1e-3  # ε2
 
     def largest_change(self, discount: float) -> float:
         return self.value_tolerance * (1 - discount) / (2 * discount) if discount else np.inf

@@ -44,6 +44,10 @@ class Target:
         return not (self.encoders or self.action_encoding or self.unknown)
 
     @property
+    def is_geometric(self) -> bool:
+        return self.networks is not None and self.networks.lifetime == "geometric"
+
+    @property
     def replay_options(self) -> dict[str, Any]:
         replay = self.networks and self.networks.replay
         return {"replay": replay.trace, "shared_sun": replay.shared_sun} if replay else {}

@@ -34,7 +34,7 @@ class ScoreCallback(BaseCallback):
         self._due = self.model.num_timesteps + self._every
 
     def _record(self) -> None:
-        point = self._curve.add(self.model, self.model.num_timesteps)
+        point = self._curve.add(self.model, self.model.num_timesteps, self._env or self.training_env)
         for name in ("score", "value"):
             if point[name] is not None:
                 self.logger.record(f"ehdd/{name}", point[name])

@@ -43,12 +43,12 @@ class Report:
             [
                 row["scenario"], row["algorithm"], str(row["runs"]), with_error(row["iqm_score"], None, 3),
                 "-" if row["low"] is None else f"{row['low']:.3f} to {row['high']:.3f}",
-                f"{row['steps']:,}", f"{row['seconds']:.0f}",
+                f"{row['steps']:,}", f"{row['cpu_seconds']:.0f}",
             ]
             for row in self.summary
         )  # fmt: skip
         table = text_table(
-            ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "seconds"], rows, 2
+            ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"], rows, 2
         )
         failed = [
             f"FAILED {run['scenario']}, {run['algorithm']}, seed {run['seed']}: {run['failure']}"
@@ -72,7 +72,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
     summary = []
     for (scenario, algorithm), own in groups.items():
         middle, low, high = interquartile_mean([run["score"] for run in own if run["score"] is not None])
-        cost = {"steps": own[0]["steps"], "seconds": float(np.mean([run["seconds"] for run in own]))}
+        cost = {"steps": own[0]["steps"], "cpu_seconds": float(np.mean([run["cpu_seconds"] for run in own]))}
         scores = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
         summary.append({"scenario": scenario, "algorithm": algorithm, **scores, **cost})
     write_csv(folder / "results.csv", runs)

@@ -150,9 +150,9 @@ class Networks:
     def shorten_episodes(self, slots: int) -> None:
         self._rules[_HORIZON_RULE] = min(self._rules[_HORIZON_RULE], slots)
 
-    def swap_log(self, log: list[Any] | None) -> list[Any] | None:
+    def record(self, on: bool) -> list[Any] | None:
         """Start or stop recording slots as (states, ages, resting, actions, terminated); return the record."""
-        recorded, self.log = self.log, log
+        recorded, self.log = self.log, [] if on else None
         return recorded
 
     def start_states(self, options: Mapping[str, Any] | None) -> np.ndarray | None:

@@ -112,5 +112,5 @@ class EHDDVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
-    def _swap_log(self, log: list[Any] | None) -> list[Any] | None:
-        return self._networks.swap_log(log)
+    def _record(self, on: bool) -> list[Any] | None:
+        return self._networks.record(on)

@@ -48,7 +48,8 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
         self._networks = Networks.from_arguments(scenario, 1, arguments)
         self._stream_source: np.random.Generator | None = None
         self._last_applied: np.ndarray | None = None
-        self.render_mode = render_mode
+        # Its own copy, since Gymnasium's vector envs write into it.
+        self.metadata, self.render_mode = dict(self.metadata), render_mode
         self.observation_space = spaces.observation_space(self.scenario)
         self.action_space = spaces.action_space(self.scenario)
         self._action_shape = self.action_space.shape
@@ -98,5 +99,5 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
     def close(self) -> None:
         self._renderer.close()
 
-    def _swap_log(self, log: list[Any] | None) -> list[Any] | None:
-        return self._networks.swap_log(log)
+    def _record(self, on: bool) -> list[Any] | None:
+        return self._networks.record(on)

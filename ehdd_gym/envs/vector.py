@@ -133,5 +133,5 @@ class EHDDVectorEnv(VectorEnv):
     def close_extras(self, **kwargs: Any) -> None:
         self._renderer.close()
 
-    def _swap_log(self, log: list[Any] | None) -> list[Any] | None:
-        return self._networks.swap_log(log)
+    def _record(self, on: bool) -> list[Any] | None:
+        return self._networks.record(on)

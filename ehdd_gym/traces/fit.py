@@ -132,8 +132,8 @@ def fit_harvest(
     The harvest is scaled to `mean_units` a slot, by default 3. Or give a panel's `area_m2` and `efficiency`:
     readings are then W/m², and a unit is `unit_mw` held for a slot.
 
-    >>> fit = fit_harvest([0, 0, 0, 500, 500, 0], levels=2, mean_units=1.0)
-    >>> fit.harvest_units, fit.harvest_matrix[1].tolist()
+    >>> fit = fit_harvest([0, 0, 500, 500] * 50, levels=2, mean_units=1.5)
+    >>> fit.harvest_units, fit.harvest_matrix[0].tolist()
     ((0, 3), [0.5, 0.5])
     """
     trace = as_trace(trace)

@@ -72,14 +72,12 @@ def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.
     accounts = _Accounts(model, controlled=not replayed)
     if actor.target.unknown:
         played = wrapped.play(actor, episodes, seed)
-        geometric = actor.target.networks is not None and actor.target.networks.lifetime == "geometric"
-        sums = [
-            accounts(states, applied).sum(axis=1)
-            if geometric
-            else accounts(states, applied)[:, :slots] @ weights
-            for states, applied in played
-        ]
-        return accounts.opening + np.array(sums).T
+        if not actor.target.is_geometric:
+            return accounts.opening + np.array([accounts(*episode)[:, :slots] @ weights for episode in played]).T
+        # The mean length is known, so an episode's luck in length is taken out too.
+        sums = np.array([accounts(*episode).sum(axis=1) for episode in played]).T
+        lengths = np.array([len(states) for states, _ in played])
+        return accounts.opening + sums - np.outer(sums.sum(axis=1) / lengths.sum(), lengths - 1 / (1 - discount))
 
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if replayed else 1) / (slots * model.scenario.n_sensors)

@@ -100,7 +100,7 @@ def play(actor: Actor, episodes: int | None, seed: int) -> list[tuple[np.ndarray
     # The same number from each env: stopping all at once would favour short episodes.
     each = -(-(episodes or max(_DEFAULT_SLOTS // slots, 32)) // driver.count)
     with _frozen_statistics(driver.env), Progress("Simulating through the wrappers") as progress:
-        driver.call("_swap_log", [])
+        driver.call("_record", True)
         try:
             observations, starts = driver.reset(seed), np.ones(driver.count, dtype=bool)
             finished, caller.memory = np.zeros(driver.count), None
@@ -109,7 +109,7 @@ def play(actor: Actor, episodes: int | None, seed: int) -> list[tuple[np.ndarray
                 finished += starts
                 progress.update(finished.min() / each)
         finally:
-            logs = driver.call("_swap_log", None)
+            logs = driver.call("_record", False)
 
     played = []
     for log in logs:
@@ -117,10 +117,7 @@ def play(actor: Actor, episodes: int | None, seed: int) -> list[tuple[np.ndarray
         for row in range(states.shape[1]):
             live = np.flatnonzero(~resting[:, row])
             for episode in np.split(live, np.flatnonzero(ages[live, row] == 0)[1:])[:each]:
-                geometric = (
-                    actor.target.networks is not None and actor.target.networks.lifetime == "geometric"
-                )
-                if not (terminated[episode[-1], row] if geometric else len(episode) >= slots):
+                if not (terminated[episode[-1], row] if actor.target.is_geometric else len(episode) >= slots):
                     raise InputError(
                         "env: a wrapper cuts episodes short, which hides part of the value. Remove it."
                     )

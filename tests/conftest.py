@@ -1,0 +1,24 @@
+import json
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pytest
+
+from baselines import cli
+
+
+@pytest.fixture
+def ehdd(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, from a scratch folder. A traceback would fail the test."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["ehdd", *map(str, arguments)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            cli.main()
+        out, err = capsys.readouterr()
+        parsed = json.loads(out) if "--json" in arguments and out else None
+        return SimpleNamespace(code=stop.value.code or 0, out=out, err=err, json=parsed)
+
+    return run
