@@ -91,7 +91,7 @@ def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
 def check_version(version: object, newest: int, path: PathLike) -> None:
     if type(version) is not int or not 1 <= version <= newest:
         raise InputError(
-            f"{path}: format_version is {version!r}, and this release reads up to {newest}. "
+            f"{path}: format_version is {version!r}, but this release reads the whole numbers 1 to {newest}. "
             "Upgrade ehdd-gym if a newer release wrote the file."
         )
 

@@ -1,6 +1,7 @@
 """Which column holds the harvest."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from ehdd_gym.errors import InputError
@@ -10,6 +11,7 @@ _IRRADIANCE = re.compile(
     r"|rayonnement|pyran|insol|w ?/ ?m|w.?m.?-2|wm2"
 )
 _OTHER_HARVEST = re.compile(r"harvest|power|energy|light|lux|sun|(?<![a-z])(pv|lx|value|reading)(?![a-z])")
+_WEATHER = re.compile(r"temp(?!o)|humid|pressure")
 _DECOY = re.compile(
     r"clear|accum|cumul|flag|uncert|source|illum|zenith|azim|angle|elevation|diffus|direct|reflect|upwell|infrared"
     r"|temp(?!o)|quality|status|(?<![a-z])(dni|dhi|etrn?|qc|std|net|ir|uv[ab]?|id)(?![a-z])"
@@ -22,7 +24,7 @@ def _listed(names: Sequence[str], positions: Sequence[int]) -> str:
 
 
 def _plain(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def find_column(header_rows: Sequence[Sequence[str]], wanted: str | int) -> int:
@@ -57,6 +59,10 @@ def choose_column(names: Sequence[str], numeric: list[int], blank: Sequence[int]
         if likely:
             candidates = likely
             break
+    if len(candidates) == 1 and not likely and _WEATHER.search(_plain(names[candidates[0]])):
+        raise InputError(
+            f"has only {_listed(names, candidates)}, which is no harvest. To use it, give column= (--column)."
+        )
     if len(candidates) == 1:
         return candidates[0]
     if not candidates:

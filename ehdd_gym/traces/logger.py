@@ -1,8 +1,8 @@
-"""A plain logger file: find its header, its times and its readings among the rows."""
+"""A plain logger file: find its times and its readings among the rows."""
 
 import re
 from array import array
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -12,8 +12,9 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
 from ehdd_gym.traces.columns import choose_column, find_column
 from ehdd_gym.traces.grid import Readings
-from ehdd_gym.traces.numbers import MISSING, NUMBER, parse_numbers
+from ehdd_gym.traces.numbers import MISSING, parse_numbers
 from ehdd_gym.traces.rows import Rows
+from ehdd_gym.traces.table import DECIMAL_COMMA_ADVICE, Row, Table, cell_kind
 
 _SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
 _TIME_NAME = re.compile(
@@ -25,108 +26,8 @@ _PART_NAMES = {
     "hour": "hour|hr|hh|stunde", "minute": "minute|min", "second": "second|sec|ss",
 }  # fmt: skip
 
-Row = tuple[int, list[str]]
 
-
-def _kind(cell: str) -> str:
-    cell = cell.strip()
-    if cell.casefold() in MISSING:
-        return "blank"
-    if len(cell) < 50 and cell.count(":") < 4 and not re.match(r"[^\W\d]+( \w+)?:", cell):
-        if times.DATE.search(cell):
-            return "date"
-        if times.CLOCK.match(cell):
-            return "clock"
-    return "number" if NUMBER.fullmatch(cell) else "text"
-
-
-class _Table:
-    """What a sample of the rows shows: each column's kind and names, and where the data begin."""
-
-    def __init__(self, sample: list[Row], by_spaces: bool) -> None:
-        row_kinds = [[_kind(cell) for cell in cells] for _, cells in sample]
-        body = [kinds for kinds in row_kinds if set(kinds) - {"text", "blank"}]
-        if not body:
-            raise InputError(
-                "has no readings: it is empty, or all are missing. Give a table with a number on each row."
-            )
-        body = body[len(body) // 3 :]
-        self.kinds = []
-        for column in range(max(map(len, body))):
-            counts = Counter(
-                kinds[column] for kinds in body if column < len(kinds) and kinds[column] != "blank"
-            )
-            self.kinds.append(counts.most_common(1)[0][0] if counts else "blank")
-        self.start = next((i for i in range(len(sample)) if self._begins_data(row_kinds[i : i + 2])), 0)
-        above = [
-            [cell.strip().lstrip("#").strip() if cell.strip() != "#" else "#" for cell in cells]
-            for _, cells in sample[: self.start]
-        ]
-        if by_spaces and above:
-            above = [_fitted(above[-1], len(self.kinds))]
-        typed = [i for i, kind in enumerate(self.kinds) if kind in ("number", "date", "clock")]
-        # Up to three rows name the columns: names, units and the like. A title fills too few cells.
-        wide = [row for row in above[-3:] if len(row) > typed[-1] and 2 * sum(map(bool, row)) >= len(typed)]
-        fullest = max((sum(map(bool, row)) for row in wide), default=0)
-        wide = [
-            row
-            for row in wide
-            if (row is wide[-1] or sum(map(bool, row)) > 1 or fullest == 1)
-            and "number" not in map(_kind, row[1:])
-        ]
-        usual_width = Counter(map(len, body)).most_common(1)[0][0]
-        self.width = max([usual_width, *(len(row) for row in wide[-1:])])
-        self.header = above[-1] if above else None
-        self.kinds = (self.kinds + ["blank"] * self.width)[: self.width]
-        self.header_rows = [(row + [""] * self.width)[: self.width] for row in wide or [[]]]
-        self.names = [" ".join(filter(None, cells)) for cells in zip(*self.header_rows, strict=True)]
-        self.sample = [cells for _, cells in sample[self.start :]]
-        if wide and len(wide[-1]) < usual_width and "number" in self.kinds[len(wide[-1]) :]:
-            self.width = len(wide[-1])
-        elif not wide and above and len(above[-1]) > 1 and all(above[-1]) and len(above[-1]) == typed[-1]:
-            raise InputError(
-                f"line {sample[self.start][0]}: has more cells than the header. If a comma is both the separator "
-                "and the decimal mark, save the file with semicolons."
-            )
-
-    def fits(self, kinds: list[str]) -> bool:
-        """Whether a row's cells are of their columns' kinds."""
-        pairs = list(zip(kinds, self.kinds, strict=False))
-        return all(own in (usual, "blank") or usual in ("text", "blank") for own, usual in pairs)
-
-    def _begins_data(self, kinds: list[list[str]]) -> bool:
-        own, matched = (
-            kinds[0],
-            {a for a, b in zip(kinds[0], self.kinds, strict=False) if a == b} - {"text", "blank"},
-        )
-        next_fits = len(kinds) == 1 or self.fits(kinds[1])
-        if matched & {"date", "clock"}:
-            return "number" in own or next_fits
-        if any(kind in ("date", "clock") for kind in self.kinds):
-            return False
-        return self.fits(own) and (bool(matched) or (len(self.kinds) == 1 and next_fits))
-
-    def counts_up(self, column: int) -> float:
-        """The constant step of a column of whole numbers, or 0."""
-        try:
-            steps = np.diff(
-                [float(cells[column]) for cells in self.sample[:200] if _kind(cells[column]) == "number"]
-            )
-        except (ValueError, IndexError):
-            return 0.0
-        return (
-            float(np.median(steps))
-            if len(steps) > 1 and (steps > 0).all() and (steps == np.median(steps)).mean() > 0.7
-            else 0.0
-        )
-
-
-def _fitted(names: list[str], width: int) -> list[str]:
-    """A space-separated header has "date time" over one cell."""
-    return [" ".join(names[:2]), *names[2:]] if len(names) == width + 1 else names
-
-
-def _time_columns(table: _Table, taken: int | None) -> dict[str, int]:
+def _time_columns(table: Table, taken: int | None) -> dict[str, int]:
     """By role: "date" and "clock", or "number", or the parts of a date."""
     found = {kind: table.kinds.index(kind) for kind in ("date", "clock") if kind in table.kinds}
     if "date" in found and any(
@@ -175,10 +76,16 @@ def _time_columns(table: _Table, taken: int | None) -> dict[str, int]:
     return {}
 
 
-def _reading_column(table: _Table, time_columns: set[int]) -> int:
+def _reading_column(table: Table, time_columns: set[int]) -> int:
     others = [i for i in range(table.width) if i not in time_columns]
     numeric = [i for i in others if table.kinds[i] == "number"]
-    blank = [i for i in others if table.kinds[i] in ("blank", "text") and table.names[i]]
+    # A column that is empty, or holds mangled numbers, may be the one meant: its fault is then reported.
+    mangled = {i for cells in table.sample[:20] for i, cell in enumerate(cells) if re.match(r"\s*-?\d", cell)}
+    blank = [
+        i
+        for i in others
+        if table.names[i] and (table.kinds[i] == "blank" or (table.kinds[i] == "text" and i in mangled))
+    ]
     if len(numeric) > 1 or blank:
         names = [name.casefold() for name in table.names]
         numeric = [
@@ -186,18 +93,17 @@ def _reading_column(table: _Table, time_columns: set[int]) -> int:
             for i in numeric
             if not (_COUNTER_NAME.fullmatch(names[i]) or (not names[i] and i == 0 and table.counts_up(i)))
         ]
-    return choose_column(table.names, numeric, [i for i in blank if table.kinds[i] == "blank" or not numeric])
+    return choose_column(table.names, numeric, blank)
 
 
-def _collect(rows: Iterator[Row], table: _Table, wanted: list[int]) -> tuple[list[list[str]], "array[int]"]:
+def _collect(rows: Iterator[Row], table: Table, wanted: list[int]) -> tuple[list[list[str]], "array[int]"]:
     """The wanted columns' cells and their line numbers, without repeated headers or a footer."""
     columns: list[list[str]] = [[] for _ in wanted]
     appends = list(zip(wanted, (column.append for column in columns), strict=True))
     lines, last_rows, width = array("q"), deque[list[str]](maxlen=_FOOTER_ROWS), table.width
-    first_cells = {row[0] for row in [*table.header_rows, table.header or [""]]} - {""}
     too_wide = None
     for line, cells in rows:
-        if cells[0] in first_cells and not table.fits([_kind(cell) for cell in cells]):
+        if cells[0] in table.titles and not table.fits([cell_kind(cell) for cell in cells]):
             continue
         if len(cells) != width:
             if too_wide is None and "".join(cells[width:]).strip():
@@ -212,14 +118,13 @@ def _collect(rows: Iterator[Row], table: _Table, wanted: list[int]) -> tuple[lis
             column_cells.pop()
     if too_wide is not None and too_wide <= lines[-1]:
         raise InputError(
-            f"line {too_wide}: has more cells than the other rows. Remove the extra ones; if a comma is both the "
-            "separator and the decimal mark, save the file with semicolons."
+            f"line {too_wide}: has more cells than the header or the other rows. {DECIMAL_COMMA_ADVICE}"
         )
     return columns, lines
 
 
-def _is_footer(cells: list[str], table: _Table) -> bool:
-    kinds = [_kind(cell) for cell in cells]
+def _is_footer(cells: list[str], table: Table) -> bool:
+    kinds = [cell_kind(cell) for cell in cells]
     timed = [i for i, kind in enumerate(table.kinds) if kind in ("date", "clock")]
     if timed:
         return kinds[timed[0]] != table.kinds[timed[0]]
@@ -229,14 +134,13 @@ def _is_footer(cells: list[str], table: _Table) -> bool:
 def _has_content(cells: list[str]) -> bool:
     if cells and cells[0] and cells[0][0] not in "# \t":
         return True
-    # A lone quoted empty cell is how a one-column file says "missing".
-    return cells == [""] or bool("".join(cells).strip())
+    return bool("".join(cells).strip())
 
 
 def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: bool | None) -> Readings:
     filled = (row for row in rows.numbered if _has_content(row[1]))
     sample = list(islice(filled, _SAMPLE_ROWS))
-    table = _Table(sample, rows.by_spaces)
+    table = Table(sample, rows.by_spaces)
     chosen = None if column is None else find_column(table.header_rows, column)
     roles = _time_columns(table, chosen)
     chosen = _reading_column(table, set(roles.values())) if chosen is None else chosen

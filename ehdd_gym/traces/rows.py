@@ -79,7 +79,8 @@ def from_text(text: str, decimal: str | None) -> Rows:
     def numbered() -> Iterator[tuple[int, list[str]]]:
         try:
             for row in reader:
-                yield reader.line_num, row
+                # A lone quoted empty cell is how a one-column file says "missing".
+                yield reader.line_num, ["NaN"] if separator is None and row == [""] else row
         except csv.Error:
             raise InputError(
                 f"line {reader.line_num}: a cell never ends. Close or remove the stray quote."

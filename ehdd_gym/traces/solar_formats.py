@@ -58,6 +58,8 @@ def read(text: str, column: str | int | None) -> Readings | None:
                 else find_column([names], column)
             )
         values = table.iloc[:, position].to_numpy(dtype=float, copy=True)
+        if table.index.hasnans:
+            raise ValueError("a row has no time")
         seconds = table.index.tz_localize(None).as_unit("s").asi8.astype(float)
     except InputError:
         raise

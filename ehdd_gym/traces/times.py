@@ -28,6 +28,7 @@ _COMPACT = re.compile(
 )
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 _EPOCH = datetime.date(1970, 1, 1)
+_SPREADSHEET_EPOCH_DAY = 25_569
 
 
 def _with_colons(stamp: str) -> str:
@@ -53,6 +54,8 @@ def _day_number(text: str, order: tuple[int, ...]) -> float:
         if re.search(rf"\b{_MONTH}|\d{_MONTH}", text, re.IGNORECASE):
             date = parser.parse(text, default=datetime.datetime(2000, 1, 1), dayfirst=True).date()
             return (date - _EPOCH).days
+        if len(parts) == 1 and len(parts[0]) == 5:
+            return int(parts[0]) - _SPREADSHEET_EPOCH_DAY
         if len(parts) == 1 and len(parts[0]) == 8:
             parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
         if len(parts) != 3:
@@ -134,7 +137,7 @@ def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> tuple[np
         return values / 1000.0 ** int(np.log10(typical / 1e8) // 3), True
     if values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
         # A spreadsheet's day number.
-        return np.round((values - 25_569) * DAY_S), True
+        return np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True
     return values, False
 
 

@@ -32,13 +32,17 @@ def test_spec_survives_json(env_id):
     spec = gym.make(env_id).spec
     assert json.loads(spec.to_json())["entry_point"].startswith("ehdd_gym.")
     assert spec.reward_threshold is None
-    assert gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
+    assert (
+        gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
+    )
 
 
 def test_ways_to_give_a_scenario(tmp_path):
     SMALL.save(tmp_path / "s.toml")
     for source in (SMALL, SMALL.to_dict(), tmp_path / "s.toml", str(tmp_path / "s.toml")):
-        assert gym.make("EHDD-Large-v0", scenario=source, prior_h1=0.3).unwrapped.scenario == SMALL.replace(prior_h1=0.3)
+        assert gym.make("EHDD-Large-v0", scenario=source, prior_h1=0.3).unwrapped.scenario == SMALL.replace(
+            prior_h1=0.3
+        )
     with pytest.raises(InputError, match="Did you mean 'lifetime'"):
         gym.make("EHDD-v0", life_time="fixed")
     with pytest.raises(InputError, match=r"reward.*'sampled'"):
@@ -47,14 +51,19 @@ def test_ways_to_give_a_scenario(tmp_path):
 
 def test_prefixed_id_needs_no_import_and_loads_nothing_heavy():
     code = "import sys, gymnasium as g; e = g.make('ehdd_gym:EHDD-Solar-v0'); e.reset(); e.step([1, 1, 1]);"
-    assert run_python(code + "print({'torch', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout == "set()\n"
+    assert (
+        run_python(code + "print({'torch', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout
+        == "set()\n"
+    )
 
 
 @pytest.mark.parametrize("constraint", ["penalty", "hard", "price"])
 @pytest.mark.parametrize("lifetime", ["fixed", "geometric"])
 @pytest.mark.parametrize("reward", ["expected", "sampled"])
 def test_rollouts_agree_with_evaluate(constraint, lifetime, reward):
-    scenario = SMALL.replace(constraint=constraint, multiplier=0.3, divergence="mixture" if constraint == "hard" else "gaussian")
+    scenario = SMALL.replace(
+        constraint=constraint, multiplier=0.3, divergence="mixture" if constraint == "hard" else "gaussian"
+    )
     envs = gym.make_vec("EHDD-v0", 40_000, scenario=scenario, lifetime=lifetime, reward=reward)
     observations, _ = envs.reset(seed=1)
     weights, returns = np.ones(envs.num_envs), np.zeros(envs.num_envs)
@@ -72,7 +81,9 @@ def test_start_and_one_step_frequencies_match_the_model():
     envs = gym.make_vec("EHDD-v0", count, scenario=scenario)
 
     def fits(observations, law):
-        seen = np.bincount(np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(law))
+        seen = np.bincount(
+            np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(law)
+        )
         return not seen[law == 0].any() and stats.chisquare(seen[law > 0], count * law[law > 0]).pvalue > 1e-3
 
     assert fits(envs.reset(seed=0)[0], mdp.start)
@@ -93,7 +104,11 @@ def test_trim_takes_from_the_largest_and_first():
 
 def test_types_info_and_time_limit():
     env = gym.make("EHDD-v0", fusion=True, n_sensors=1, power_budget_mw=2)
-    assert (env.action_space.shape, env.action_space.dtype, env.observation_space.shape) == ((1,), np.int64, (3,))
+    assert (env.action_space.shape, env.action_space.dtype, env.observation_space.shape) == (
+        (1,),
+        np.int64,
+        (3,),
+    )
     env.reset(seed=0, options={"state": [4, 0, 0], "unknown": 1})
     assert env.unwrapped.action_masks().tolist() == [True] * 5 + [False]
     _, reward, terminated, truncated, info = env.step([5])
@@ -107,7 +122,10 @@ def test_types_info_and_time_limit():
     assert not hasattr(env.unwrapped, "compute_reward")
 
 
-@pytest.mark.parametrize("action", [[-1, 0, 0], [6, 0, 0], [0.5, 0, 0], [np.nan, 0, 0], [1, 1], [[1, 1, 1]], 1, "abc", None, [1, [1], 1]])
+@pytest.mark.parametrize(
+    "action",
+    [[-1, 0, 0], [6, 0, 0], [0.5, 0, 0], [np.nan, 0, 0], [1, 1], [[1, 1, 1]], 1, "abc", None, [1, [1], 1]],
+)
 def test_a_bad_action_raises_and_changes_nothing(action):
     env = gym.make("EHDD-v0").unwrapped
     env.reset(seed=0)
@@ -130,7 +148,9 @@ def test_a_copy_continues_identically(clone):
     env.step([1, 2, 3])
     twin = clone(env)
     for _ in range(3):
-        assert data_equivalence([env.step([2, 1, 0]), env.reset()], [twin.step([2, 1, 0]), twin.reset()], exact=True)
+        assert data_equivalence(
+            [env.step([2, 1, 0]), env.reset()], [twin.step([2, 1, 0]), twin.reset()], exact=True
+        )
 
 
 def test_arrays_handed_out_are_the_callers_own():
@@ -160,7 +180,9 @@ def test_rendering(capsys, monkeypatch):
         env.close()
     assert "battery [#####] 5/5" in frames["ansi"][0]
     assert "power 6 of 5 mW budget, OVER BUDGET" in frames["ansi"][1]
-    assert frames["rgb_array"][0].dtype == np.uint8 and (frames["rgb_array"][0] != frames["rgb_array"][1]).any()
+    assert (
+        frames["rgb_array"][0].dtype == np.uint8 and (frames["rgb_array"][0] != frames["rgb_array"][1]).any()
+    )
     assert frames["human"] == (None, None)
 
 

@@ -13,7 +13,9 @@ from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAs
 
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped version")
-@pytest.mark.parametrize("wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations])
+@pytest.mark.parametrize(
+    "wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations]
+)
 def test_wrappers_pass_the_checker_and_remake_from_their_spec(wrapper):
     env = wrapper(gym.make("EHDD-v0"))
     check_env(env, skip_render_check=True)
@@ -62,7 +64,9 @@ def test_dual_ascent_with_the_best_response_nears_the_dual_multiplier(lifetime):
                 observation, reward, terminated, truncated, info = env.step(response.predict(observation)[0])
                 ended = terminated or truncated
     assert reward == pytest.approx(info["divergence"] - info["multiplier"] * (info["power_mw"] - 1))
-    assert np.mean(env.history[-100:]) == pytest.approx(solvers.solve_suboptimal(scenario).multiplier, rel=0.1)
+    assert np.mean(env.history[-100:]) == pytest.approx(
+        solvers.solve_suboptimal(scenario).multiplier, rel=0.1
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -73,7 +77,9 @@ def test_pettingzoo_checks(fields):
     check_state(ehdd_gym.parallel_env(**fields))
 
 
-@pytest.mark.parametrize("fields", [{}, {"constraint": "price", "multiplier": 0.2}, {"constraint": "hard", "reward": "sampled"}])
+@pytest.mark.parametrize(
+    "fields", [{}, {"constraint": "price", "multiplier": 0.2}, {"constraint": "hard", "reward": "sampled"}]
+)
 def test_agents_play_the_single_envs_game(fields):
     team, single = ehdd_gym.parallel_env(**fields), gym.make("EHDD-v0", **fields)
     team.reset(seed=2), single.reset(seed=2)

@@ -50,7 +50,10 @@ def test_exact_against_a_linear_solve(seed):
         allowed = [a for a in mdp.affordable(state) if sum(a) <= scenario.budget_units]
         return [(1 / len(allowed), action) for action in allowed]
 
-    for policy, expected in ((spend_by_level, plain_value(spend_by_level, mdp)), (baselines.random_policy(scenario), mdp.evaluate(uniform))):
+    for policy, expected in (
+        (spend_by_level, plain_value(spend_by_level, mdp)),
+        (baselines.random_policy(scenario), mdp.evaluate(uniform)),
+    ):
         result = solvers.evaluate(policy, scenario)
         assert result.exact and abs(result.value - expected[0]) <= result.error_bound + 1e-11 < 1e-6
         assert figures_of(result) == pytest.approx(expected, abs=1e-7)
@@ -58,7 +61,10 @@ def test_exact_against_a_linear_solve(seed):
 
 def test_simulated_intervals_cover_and_pairing_tells_close_policies_apart():
     exact = plain_value(spend_by_level)
-    results = [solvers.evaluate(spend_by_level, SMALL, method="simulate", episodes=100, seed=seed) for seed in range(100)]
+    results = [
+        solvers.evaluate(spend_by_level, SMALL, method="simulate", episodes=100, seed=seed)
+        for seed in range(100)
+    ]
     assert 88 <= sum(abs(result.value - exact[0]) <= result.error_bound for result in results) <= 99
     assert np.mean([figures_of(result) for result in results], axis=0) == pytest.approx(exact, rel=0.02)
 
@@ -104,7 +110,9 @@ def test_models_are_judged_through_their_wrappers(algorithm, wrap):
     sampled = solvers.evaluate(model, env, deterministic=False, episodes=300)
     assert sampled.exact == (algorithm is not SAC)
     if algorithm in (PPO, MaskablePPO):
-        assert agrees(solvers.evaluate(model, env, deterministic=False, method="simulate", episodes=1000), sampled.value)
+        assert agrees(
+            solvers.evaluate(model, env, deterministic=False, method="simulate", episodes=1000), sampled.value
+        )
 
 
 def test_a_stated_law_is_exact():
@@ -115,15 +123,21 @@ def test_a_stated_law_is_exact():
         def action_probabilities(self, observations):
             return np.tile([[0.25, 0, 0, 0.75], [0, 0.5, 0.5, 0]], (len(observations), 1, 1))
 
-    expected = MDP.evaluate(lambda state: [(p / 2, (a, b)) for p, a in ((0.25, 0), (0.75, 3)) for b in (1, 2)])
-    assert figures_of(solvers.evaluate(Coin(), SMALL, deterministic=False)) == pytest.approx(expected, abs=1e-7)
+    expected = MDP.evaluate(
+        lambda state: [(p / 2, (a, b)) for p, a in ((0.25, 0), (0.75, 3)) for b in (1, 2)]
+    )
+    assert figures_of(solvers.evaluate(Coin(), SMALL, deterministic=False)) == pytest.approx(
+        expected, abs=1e-7
+    )
 
 
 def test_normalised_observations_are_exact_with_frozen_statistics():
     envs = VecNormalize(make_vec_env(lambda: ScaledObservations(make()), 2))
     model = decisive(PPO("MlpPolicy", envs, n_steps=32, seed=0).learn(64))
     scale = envs.venv.envs[0].env.observation
-    expected = plain_value(lambda states: model.predict(envs.normalize_obs(scale(states)), deterministic=True)[0])
+    expected = plain_value(
+        lambda states: model.predict(envs.normalize_obs(scale(states)), deterministic=True)[0]
+    )
     assert solvers.evaluate(model, SMALL).value == pytest.approx(expected[0], abs=1e-7)
 
 
@@ -150,8 +164,12 @@ class Reversed(gym.ObservationWrapper):
         lambda: gym.wrappers.TransformReward(Reversed(make()), lambda reward: 0.0),
         lambda: Reversed(make(lifetime="geometric", reward="sampled")),
         lambda: gym.make_vec("EHDD-v0", 3, "sync", wrappers=[Reversed], scenario=SMALL),
-        lambda: gym.wrappers.vector.TransformObservation(gym.make_vec("EHDD-v0", 16, scenario=SMALL), lambda o: o[:, ::-1]),
-        lambda: make_vec_env(lambda: Reversed(make()), 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"}),
+        lambda: gym.wrappers.vector.TransformObservation(
+            gym.make_vec("EHDD-v0", 16, scenario=SMALL), lambda o: o[:, ::-1]
+        ),
+        lambda: make_vec_env(
+            lambda: Reversed(make()), 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"}
+        ),
     ],
 )
 def test_unknown_wrappers_are_simulated_through(build):
@@ -171,7 +189,9 @@ def test_stacked_frames_and_short_episodes():
 
 
 def test_memory_and_hidden_randomness_are_simulated():
-    recurrent = RecurrentPPO("MlpLstmPolicy", ScaledObservations(make()), policy_kwargs={"lstm_hidden_size": 4})
+    recurrent = RecurrentPPO(
+        "MlpLstmPolicy", ScaledObservations(make()), policy_kwargs={"lstm_hidden_size": 4}
+    )
     assert "memory" in solvers.evaluate(recurrent, SMALL, episodes=8).note
     rng = np.random.default_rng(0)
     result = solvers.evaluate(lambda observations: rng.integers(2, size=(len(observations), 2)), SMALL)
@@ -222,4 +242,6 @@ def test_regret_by_state_sums_to_the_gap(seed):
     for policy in (spend_by_level, baselines.greedy_policy(scenario)):
         regret = regret_by_state(policy, scenario, best)
         assert regret.min() > -1e-7
-        assert regret.sum(axis=(1, 2, 3)) == pytest.approx(best.value - solvers.evaluate(policy, scenario).value, abs=1e-6)
+        assert regret.sum(axis=(1, 2, 3)) == pytest.approx(
+            best.value - solvers.evaluate(policy, scenario).value, abs=1e-6
+        )

@@ -39,7 +39,15 @@ def test_refuses_another_scenario(saved):
         solvers.load_policy(saved, SMALL.replace(discount=0.5))
 
 
-@pytest.mark.parametrize("damage", [lambda d: b"", lambda d: d[: len(d) // 2], lambda d: d[:2500] + bytes([d[2500] ^ 1]) + d[2501:], lambda d: b"text"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda d: b"",
+        lambda d: d[: len(d) // 2],
+        lambda d: d[:2500] + bytes([d[2500] ^ 1]) + d[2501:],
+        lambda d: b"text",
+    ],
+)
 def test_damaged_bytes(saved, damage):
     saved.write_bytes(damage(saved.read_bytes()))
     with pytest.raises(InputError, match=r"policy\.npz: is damaged"):
@@ -52,7 +60,13 @@ def test_damaged_bytes(saved, damage):
         ("choice", lambda table: table + 99, "does not fit"),
         ("values", lambda table: table[1:], "does not fit"),
         ("values", lambda table: table.astype(object), "damaged"),
-        ("header", lambda table: np.frombuffer(json.dumps(json.loads(table.tobytes()) | {"format_version": 2}).encode(), np.uint8), "Upgrade"),
+        (
+            "header",
+            lambda table: np.frombuffer(
+                json.dumps(json.loads(table.tobytes()) | {"format_version": 2}).encode(), np.uint8
+            ),
+            "Upgrade",
+        ),
     ],
 )
 def test_wrong_contents(saved, name, change, message):

@@ -1,0 +1,125 @@
+import copy
+import itertools
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.vec_env import VecFrameStack
+from support import SMALL
+
+import baselines
+import ehdd_gym
+import solvers
+from baselines.agents.budgeted import BudgetedDistribution
+from baselines.agents.recipes import find_recipe, recipe_tables
+from ehdd_gym import InputError
+
+
+@pytest.mark.parametrize("name", recipe_tables())
+def test_each_recipe_trains_saves_and_scores_alike_later(name, tmp_path):
+    before = copy.deepcopy(recipe_tables())
+    run = baselines.train(SMALL, name, steps=6000, envs=64, evaluations=2)
+    run.save(tmp_path / "run")
+    (tmp_path / "run" / "model.zip").unlink(missing_ok=True)
+    result = solvers.evaluate(baselines.load_run(tmp_path / "run"), SMALL)
+    assert result.exact and result.value == run.curve[-1]["value"] and len(run.curve) >= 2
+    assert recipe_tables() == before
+    with pytest.raises(InputError, match="exists already"):
+        run.save(tmp_path / "run")
+
+
+def test_the_best_recipe_learns_from_the_env_alone(monkeypatch):
+    unscored = {"score": None, "value": 0}
+    with monkeypatch.context() as patch:
+        patch.setattr("baselines.agents.curve.Curve.add", lambda *arguments: unscored)
+        for solver in ("solvers.priced.LocalSolver.__init__", "solvers.joint.bellman.Bellman.__init__"):
+            patch.setattr(solver, None)
+        run = baselines.train({"n_sensors": 2, "snr_db": 3.1}, steps=400_000)
+    assert baselines.compare(run.scenario, {"agent": run}, fusion=False)["agent"].score > 0.95
+
+
+def test_q_learning_finds_the_priced_optimum():
+    assert (
+        baselines.train(
+            SMALL.replace(constraint="price", multiplier=0.4), "q-learning", steps=1_000_000, evaluations=1
+        ).curve[-1]["score"]
+        > 0.98
+    )
+
+
+def test_the_budgeted_law_against_enumeration():
+    torch.manual_seed(0)
+    scores, batteries = torch.randn(1, 3, 4, requires_grad=True), np.array([[3, 1, 2]])
+    allowed = torch.tensor([a for a in itertools.product(range(4), range(2), range(3)) if sum(a) <= 3])
+    expected = scores[0, torch.arange(3), allowed].sum(dim=1).log_softmax(0)
+
+    def law(count):
+        return BudgetedDistribution(scores.expand(count, -1, -1), batteries.repeat(count, axis=0), 3)
+
+    found = law(len(allowed)).log_prob(allowed)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(log_probs[4], scores)[0] for log_probs in (found, expected))
+    )
+    assert (law(1).get_actions(deterministic=True)[0] == allowed[expected.argmax()]).all()
+    frequencies = (law(40_000).get_actions()[:, None] == allowed).all(dim=2).float().mean(dim=0)
+    torch.testing.assert_close(frequencies, expected.exp(), atol=0.01, rtol=0)
+
+
+def test_the_shared_policy_has_one_size_and_saves_with_sb3(tmp_path):
+    policy, sizes = baselines.SharedWeightPolicy, set()
+    for n_sensors in (2, 100):
+        env = gym.make("EHDD-v0", n_sensors=n_sensors)
+        model = A2C(policy, env, policy_kwargs=policy.arguments(env)).learn(20)
+        sizes.add(sum(weights.numel() for weights in model.policy.parameters()))
+    model.save(tmp_path / "m")
+    observation = env.reset(seed=0)[0]
+    action = A2C.load(tmp_path / "m").predict(observation, deterministic=True)[0]
+    assert (
+        len(sizes) == 1
+        and action.sum() <= 5
+        and (action == model.predict(observation, deterministic=True)[0]).all()
+    )
+
+
+def test_the_callback_logs_exact_scores_and_leaves_training_alone():
+    def trained(callback):
+        return PPO("MlpPolicy", gym.make("EHDD-v0", scenario=SMALL), n_steps=64, seed=0).learn(256, callback)
+
+    callback = baselines.ScoreCallback(every=100)
+    trained(callback)
+    assert [point["steps"] for point in callback.history] == [100, 200, 256]
+    assert (
+        callback.history[-1]["score"]
+        == baselines.compare(SMALL, {"ppo": trained(None)}, fusion=False)["ppo"].score
+    )
+    with pytest.raises(InputError, match="separate env"):
+        PPO("MlpPolicy", VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, observations="scaled"), 2)).learn(
+            1, callback
+        )
+
+
+def test_recipe_names_and_settings():
+    assert find_recipe("MaskablePPO") == find_recipe("maskable_ppo")
+    with pytest.raises(InputError, match="Did you mean 'dqn'"):
+        find_recipe("dqm")
+    with pytest.raises(InputError, match="Did you mean 'ent_coef'"):
+        baselines.train(SMALL, "ppo", settings={"ent_coeff": 0})
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("weights.npz", "junk", "damaged"),
+        ("run.json", "[", "damaged"),
+        ("run.json", json.dumps({"format": "ehdd-run", "format_version": 9}), "Upgrade"),
+    ],
+)
+def test_damaged_runs(name, content, message, tmp_path):
+    baselines.train(SMALL, "q-learning", steps=1).save(tmp_path)
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=message):
+        baselines.load_run(tmp_path)

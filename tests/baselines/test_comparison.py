@@ -1,0 +1,104 @@
+import csv
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import SMALL, spend_by_level
+
+import baselines
+from baselines import plots
+from baselines.plots import harvest, paper
+from baselines.tables import write_csv
+from ehdd_gym import InputError
+from ehdd_gym.traces import fit_harvest
+from ehdd_gym.wrappers import DiscreteActions
+
+
+def test_the_default_scores():
+    table = baselines.compare("EHDD-v0")
+    expected = {
+        "optimal": 1,
+        "myopic": 0.98,
+        "greedy": 0.82,
+        "trimmed suboptimal": 0.79,
+        "suboptimal": 0.12,
+        "random": 0,
+    }
+    assert {name: round(table[name].score, 2) for name in expected} == expected
+    assert round(table["lookahead"].score, 3) == 0.999
+    assert table["lookahead"].error_probability == pytest.approx(0.285, abs=0.002)
+    assert table["suboptimal"].violation_rate == pytest.approx(0.45, abs=0.01)
+
+
+def test_scores_are_not_clipped_and_references_ignore_wrappers():
+    table = baselines.compare(
+        DiscreteActions(gym.make("EHDD-v0", scenario=SMALL)), {"idle": lambda o: np.zeros(len(o), int)}
+    )
+    assert table["idle"].score < -1
+    assert table["greedy"] == baselines.compare(SMALL)["greedy"]
+
+
+def test_the_bound_stands_in_for_an_optimum_out_of_reach():
+    table = baselines.compare(
+        SMALL.replace(n_sensors=12, snr_db=3, mean_gain=2, power_budget_mw=9),
+        {"mine": spend_by_level},
+        episodes=300,
+    )
+    assert table.rows[0].policy == "upper bound" and "out of reach" in str(table)
+    assert not any(row.exact for row in table)
+    assert all(row.max_gap > table.rows[0].value - row.value > 0 for row in table.rows[1:])
+    assert table["myopic"].versus_lookahead + table["myopic"].versus_lookahead_error < 0
+
+
+def test_a_priced_optimum_is_exact_at_any_size():
+    table = baselines.compare(
+        {"n_sensors": 50, "constraint": "price", "multiplier": 0.2}, episodes=40, fusion=False
+    )
+    assert table["optimal"].exact and not table["myopic"].exact
+
+
+def test_names_stay_text(tmp_path):
+    name = "=[red]$x^$\x1b\n"
+    assert r"=[red]$x^$\x1b\n" in str(baselines.compare(SMALL, {name: spend_by_level}, fusion=False))
+    plots.parameter_sweep(
+        SMALL, "snr_db", [1], metric="divergence", policies=[], agents={name: spend_by_level}
+    ).save(tmp_path / "p.svg")
+    with open(tmp_path / "p.csv", newline="") as file:
+        assert next(csv.DictReader(file))["policy"] == f"'{name}"
+    write_csv(tmp_path / "n.csv", [{"x": -1.5}])
+    assert (tmp_path / "n.csv").read_text().split() == ["x", "-1.5"]
+    with pytest.raises(InputError, match="reference row"):
+        baselines.compare(SMALL, {"optimal": spend_by_level})
+
+
+@pytest.mark.parametrize("number", paper.NUMBERS)
+def test_every_figure(number, ehdd, tmp_path):
+    assert ehdd("figures", number, "--quick").code == 0
+    with open(tmp_path / "figures" / f"fig{number:02}.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert (tmp_path / "figures" / f"fig{number:02}.png").stat().st_size > 20_000
+    if number == 5:
+        assert max(float(row["total_power_mw"]) for row in rows if "(budget enforced)" in row["policy"]) == 5
+    else:
+        assert {float(row["violation_rate"]) for row in rows if row["budget_enforced"] == "True"} == {0}
+        assert any(float(row["violation_rate"] or 0) > 0 for row in rows)
+
+
+def test_j_counts_two_for_each_silent_sensor():
+    plot = plots.parameter_sweep({"n_sensors": 2}, "energy_unit_mj", [7], metric="J", policies=["optimal"])
+    assert plot.rows[0]["J"] == pytest.approx(4)
+
+
+def test_a_paper_figure_on_ones_own_scenario_and_agent():
+    rows = plots.paper_figure(9, SMALL, {"mine": spend_by_level}, quick=True, battery_capacity=1).rows
+    assert {row["battery_capacity"] for row in rows if row["policy"] == "mine"} == {1}
+
+
+def test_the_fits_diagnostics():
+    values = np.array([0, 5, 0, 0, 5, 0, np.nan, 5, 0, 0, 0, 5, 0])
+    assert harvest.dark_spells(values, (0, 1)).tolist() == [2, 3]
+    centred = values - np.nanmean(values)
+    assert harvest.trace_autocorrelation(values, 3)[2] == pytest.approx(
+        np.nanmean(centred[2:] * centred[:-2]) / np.nanvar(values)
+    )
+    assert harvest.chain_autocorrelation(fit_harvest([0, 1] * 9, 2), 3) == pytest.approx([1, -1, 1])
