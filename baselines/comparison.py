@@ -96,9 +96,7 @@ def _cells(row: Row, paired: bool) -> dict[str, str]:
         "error": "exact" if row.exact else f"± {row.error_bound:.4f}",
         "score": with_error(row.score, row.score_error if (row.score_error or 0) > 5e-5 else None, 4),
         "gap ≤": with_error(row.max_gap, None, 4),
-        "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3)
-        if shows_difference
-        else "-",
+        "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
         "divergence": with_error(row.divergence, None, 4),
         "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
         "power mW": with_error(row.mean_power_mw, None, 3),
@@ -129,15 +127,14 @@ def compare(
         if name in RESERVED_NAMES:
             raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
         Actor(agent, target)  # A policy that does not fit fails now, not after the solve.
-    scenario, simulation = target.scenario, {"episodes": episodes, "seed": seed}
+    scenario = target.scenario
+    simulation: dict[str, Any] = {"episodes": episodes, "seed": seed}
     replayed = bool(target.replay_options)
     with Progress("Comparing") as progress:
         standard = episodes is None and seed == 0 and not replayed
         yardstick = yardstick_for(scenario) if standard else measure(target, **simulation)
-        policies = {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
-        policies |= {"random": heuristics.random_policy(scenario)} | {
-            str(name): agents[name] for name in agents
-        }
+        policies: dict[str, Any] = {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
+        policies |= {"random": heuristics.random_policy(scenario)} | {str(name): agents[name] for name in agents}
         top = BOUND_ROW if yardstick.policy is None else "optimal"
         if replayed:
             top = CHAIN_OPTIMUM_ROW if optimum_in_reach(scenario) else "lookahead"
@@ -164,9 +161,7 @@ def _error_rate(policy: Any, target: targets.Target, deterministic: bool, seed: 
 def _row(name: str, result: Evaluation, lookahead: Evaluation, yardstick: Yardstick, replayed: bool) -> Row:
     has_gap = not replayed and name != BOUND_ROW
     max_gap = sum(yardstick.best.minus(result)) if has_gap else None
-    usage = [
-        None if math.isnan(x) else x for x in (result.divergence, result.violation_rate, result.mean_power_mw)
-    ]
+    usage = [None if math.isnan(x) else x for x in (result.divergence, result.violation_rate, result.mean_power_mw)]
     score, score_error = yardstick.score(result)
     difference, difference_error = result.minus(lookahead)
     return Row(
@@ -191,9 +186,7 @@ def _notes(scenario: Scenario, rows: list[Row], agents: Mapping[str, Any], repla
     if rows[0].score is None:
         notes.append("No policy is measurably better than random here, so there are no scores.")
     notes += [
-        f"{row.policy}: {row.note}."
-        for row in rows
-        if row.policy in agents and row.note != rows[1].note and row.note
+        f"{row.policy}: {row.note}." for row in rows if row.policy in agents and row.note != rows[1].note and row.note
     ]
     for name, agent in agents.items():
         if isinstance(agent, Policy) and (changes := targets.differing_fields(agent.scenario, scenario)):

@@ -37,9 +37,7 @@ def with_error(value: float | None, error: float | None, digits: int) -> str:
 
 def _cell(value: Any) -> Any:
     # A spreadsheet would run such text as a formula.
-    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r", "\n")
-    )
+    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
     return f"'{value}" if is_formula else value
 
 

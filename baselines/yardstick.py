@@ -23,10 +23,9 @@ def optimum_in_reach(scenario: Scenario) -> Any:
     """The optimal policy, or None where solving would take too long or too much memory."""
     model = build_model(scenario)
     try:
-        if scenario.constraint != "price":
-            if sweep_cost(model, model.kind, most_useful_units(model)) > _MOST_SWEEP_OPERATIONS:
-                return None
-        return solvers.solve_optimal(scenario)
+        splits = scenario.constraint == "price"
+        quick = splits or sweep_cost(model, model.kind, most_useful_units(model)) <= _MOST_SWEEP_OPERATIONS
+        return solvers.solve_optimal(scenario) if quick else None
     except TooLargeError:
         return None
 
@@ -59,9 +58,7 @@ def measure(target: Target, **simulation: Any) -> Yardstick:
     if policy is None:
         bound = solvers.upper_bound(scenario, seed=simulation.get("seed", 0))
         unknown = float("nan")
-        return Yardstick(
-            None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random
-        )
+        return Yardstick(None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random)
     best = solvers.evaluate(policy, target, **simulation)
     if not best.exact and not target.replay_options:
         # The solver knows the value; only the other figures are simulated.

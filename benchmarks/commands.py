@@ -15,9 +15,7 @@ COMMANDS = [
 
 def measure(arguments: str) -> str:
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "baselines", *arguments.split()], stdout=subprocess.PIPE
-    )
+    process = subprocess.Popen([sys.executable, "-m", "baselines", *arguments.split()], stdout=subprocess.PIPE)
     assert process.stdout is not None
     output = process.stdout.read().decode()
     _, status, usage = os.wait4(process.pid, 0)

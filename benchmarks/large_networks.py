@@ -13,19 +13,13 @@ from ehdd_gym.registry import make_scenario
 
 def main() -> None:
     sizes = uneven(100), uneven(1000)
-    small, large = best_seconds(
-        *(partial(solvers.solve_suboptimal, s, progress=False) for s in sizes), rounds=3
-    )
+    small, large = best_seconds(*(partial(solvers.solve_suboptimal, s, progress=False) for s in sizes), rounds=3)
     print(f"solve_suboptimal: {small:.2f} s and {large:.2f} s ({large / small:.1f}x)")
     small, large = best_seconds(*(stepper(gym.make("EHDD-v0", scenario=s), 1000) for s in sizes))
     print(f"env step: {small * 1e3:.1f} µs and {large * 1e3:.1f} µs ({large / small:.1f}x)")
 
     print(f"EHDD-v0: optimum {solvers.solve_optimal('EHDD-v0').value:.4f}, {solvers.upper_bound('EHDD-v0')}")
-    for name, scenario in (
-        ("EHDD-Large-v0", make_scenario("EHDD-Large-v0")),
-        ("100", sizes[0]),
-        ("1,000", sizes[1]),
-    ):
+    for name, scenario in (("EHDD-Large-v0", make_scenario("EHDD-Large-v0")), ("100", sizes[0]), ("1,000", sizes[1])):
         bound = solvers.upper_bound(scenario)
         ahead = solvers.evaluate(solvers.solve_lookahead(scenario), scenario)
         random = solvers.evaluate(baselines.random_policy(scenario), scenario)

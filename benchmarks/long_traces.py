@@ -19,9 +19,7 @@ print(time.perf_counter() - start, int(open("/proc/self/status").read().split("V
 
 def write_log(path: Path, years: int) -> None:
     minutes = np.arange(525_600 * years)
-    sun = np.maximum(np.sin(minutes * 2 * np.pi / 1440), 0) * np.random.default_rng(0).uniform(
-        200, 1000, len(minutes)
-    )
+    sun = np.maximum(np.sin(minutes * 2 * np.pi / 1440), 0) * np.random.default_rng(0).uniform(200, 1000, len(minutes))
     stamps = pd.date_range("2010-01-01", periods=len(minutes), freq="min")
     pd.DataFrame({"time": stamps, "ghi": sun.round(1), "temperature": 20.5}).to_csv(path, index=False)
 

@@ -39,9 +39,7 @@ def main() -> None:
         quantecon = partial(DiscreteDP(*mdp).solve, "modified_policy_iteration", epsilon=1e-6)
         ours_s, quantecon_s = best_seconds(ours, quantecon)
         print(f"{name}: ours {ours_s:.4f} s, value {ours().value:.6f}; {mdp.Q.nnz:,} matrix entries")
-        print(
-            f"  QuantEcon {quantecon_s:.3f} s ({quantecon_s / ours_s:.0f}x), value {mdp.start @ quantecon().v:.6f}"
-        )
+        print(f"  QuantEcon {quantecon_s:.3f} s ({quantecon_s / ours_s:.0f}x), value {mdp.start @ quantecon().v:.6f}")
         mdpsolver_s, value = time_mdpsolver(mdp)
         print(f"  mdpsolver {mdpsolver_s:.3f} s ({mdpsolver_s / ours_s:.0f}x), value {value:.6f}", flush=True)
 

@@ -42,13 +42,9 @@ def stepper(env: Any, steps: int) -> Callable[[], None]:
 def main() -> None:
     ours = "ehdd_gym:EHDD-v0"
     times = best_seconds(*(stepper(gym.make(name), 20_000) for name in (ours, "FrozenLake-v1")))
-    print(
-        f"single step: ours {times[0] * 50:.1f} µs, FrozenLake {times[1] * 50:.1f} µs ({times[1] / times[0]:.2f}x)"
-    )
+    print(f"single step: ours {times[0] * 50:.1f} µs, FrozenLake {times[1] * 50:.1f} µs ({times[1] / times[0]:.2f}x)")
     times = best_seconds(*(stepper(gym.make_vec(name, 4096), 1000) for name in (ours, "CartPole-v1")))
-    print(
-        f"4,096 envs: ours {times[0] * 1e3:.0f} µs, CartPole {times[1] * 1e3:.0f} µs ({times[1] / times[0]:.2f}x)"
-    )
+    print(f"4,096 envs: ours {times[0] * 1e3:.0f} µs, CartPole {times[1] * 1e3:.0f} µs ({times[1] / times[0]:.2f}x)")
     first_step_s(ours)
     times = [statistics.median(first_step_s(name) for _ in range(5)) for name in (ours, "FrozenLake-v1")]
     print(f"start to first step: ours {times[0]:.2f} s, FrozenLake {times[1]:.2f} s")

@@ -31,13 +31,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "power_budget_mw": 4,
         "snr_db": 8,
     },
-    "EHDD-Large-v0": {
-        "n_sensors": 10,
-        "battery_capacity": 10,
-        "power_budget_mw": 15,
-        "channel_levels": 4,
-        "snr_db": 5,
-    },
+    "EHDD-Large-v0": {"n_sensors": 10, "battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4, "snr_db": 5},
     # Fitted to NREL's TMY3 year for Greensboro, NC; docs/traces.md has the command that writes this file.
     "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"), FORMAT_VERSION),
 }
@@ -69,7 +63,5 @@ def make_scenario(source: Any = None, /, **fields: Any) -> Scenario:
     if name in PRESETS:
         return make_scenario(PRESETS[name], **fields)
     if not Path(name).suffix and not os.path.exists(name):
-        raise InputError(
-            f"scenario: {name!r} is neither a registered id nor a file. {suggest(name, PRESETS)}"
-        )
+        raise InputError(f"scenario: {name!r} is neither a registered id nor a file. {suggest(name, PRESETS)}")
     return make_scenario(Scenario.load(source), **fields)

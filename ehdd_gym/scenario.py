@@ -3,21 +3,38 @@
 import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import tomli_w
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Field, model_validator
 
 from ehdd_gym.errors import InputError, TooLargeError
+from ehdd_gym.field_types import (
+    Amount,
+    BatteryUnits,
+    Decibels,
+    Discount,
+    Doppler,
+    Edges,
+    LevelCount,
+    PerSensor,
+    Probability,
+    Radii,
+    Scale,
+    SensorCount,
+    SensorEdges,
+    SensorMatrix,
+    SensorUnits,
+    Share,
+    Threshold,
+    depth,
+)
 from ehdd_gym.files import PathLike, read_toml, write_text
 from ehdd_gym.model import channel, harvest
-from ehdd_gym.validation import Checked, real, whole
+from ehdd_gym.validation import Checked
 
 FORMAT_VERSION = 1
-MAX_SENSORS = 10_000
-MAX_BATTERY_UNITS = 1_000
-MAX_LEVELS = 64
 MAX_TABLE_ENTRIES = 5_000_000
 
 # How deeply one sensor's value is nested; one level more means a value for each sensor.
@@ -35,46 +52,6 @@ _SENSOR_FIELD_DEPTHS = {
 }
 
 
-def _depth(value: Any) -> int:
-    return 1 + _depth(value[0] if value else 0) if isinstance(value, tuple | list) else 0
-
-
-if TYPE_CHECKING:
-    SensorCount = BatteryUnits = LevelCount = int
-    Scale = Budget = Discount = Probability = Decibels = Multiplier = float
-    Radii = Edges = tuple[float, ...]
-    SensorDecibels = SensorProbability = SensorThreshold = SensorScale = SensorDoppler = Any
-    SensorEdges = SensorUnits = SensorShare = SensorMatrix = Any
-else:
-
-    def _levels(item: Any) -> Any:
-        return Annotated[tuple[item, ...], Field(min_length=1, max_length=MAX_LEVELS)]
-
-    def _one_or_each(one: Any, depth: int = 0) -> Any:
-        choose = Discriminator(lambda value: "each" if _depth(value) > depth else "one")
-        return Annotated[Annotated[one, Tag("one")] | Annotated[tuple[one, ...], Tag("each")], choose]
-
-    SensorCount = whole(ge=1, le=MAX_SENSORS)
-    BatteryUnits = whole(ge=1, le=MAX_BATTERY_UNITS)
-    LevelCount = whole(ge=1, le=MAX_LEVELS)
-    Scale = real(gt=0, le=1e15)
-    Budget = Multiplier = real(ge=0, le=1e15)
-    Discount = real(ge=0, lt=1)
-    Probability = real(gt=0, lt=1)
-    Decibels = real(ge=-300, le=300)
-    Radii = Annotated[tuple[Scale, ...], Field(min_length=2, max_length=2)]
-    Edges = _levels(real(ge=0, le=1e15))
-    SensorDecibels = _one_or_each(Decibels)
-    SensorProbability = _one_or_each(Probability)
-    SensorThreshold = _one_or_each(real())
-    SensorScale = _one_or_each(Scale)
-    SensorDoppler = _one_or_each(real(ge=0, le=1e6))
-    SensorEdges = _one_or_each(Edges, depth=1)
-    SensorUnits = _one_or_each(_levels(whole(ge=0, le=10**9)), depth=1)
-    SensorShare = _one_or_each(real(ge=0, le=1))
-    SensorMatrix = _one_or_each(_levels(_levels(real(ge=0, le=1))), depth=2)
-
-
 class Scenario(Checked):
     """One immutable decision problem; docs/model.md explains the fields.
 
@@ -82,33 +59,33 @@ class Scenario(Checked):
     2
     """
 
-    n_sensors: SensorCount = Field(3, description="Number of sensors N.")
-    battery_capacity: BatteryUnits = Field(5, description="Battery size K, in energy units.")
-    energy_unit_mj: Scale = Field(1.0, description="One energy unit b_u, in mJ.")
-    slot_s: Scale = Field(1.0, description="Slot length T_s, in s.")
-    power_budget_mw: Budget = Field(5.0, description="Shared budget P_tot, in mW.")
-    discount: Discount = Field(0.9, description="Discount factor, in [0, 1).")
-    prior_h1: Probability = Field(0.5, description="Probability of the event.")
-    snr_db: SensorDecibels = Field(3.0, description="Sensing SNR, in dB.")
-    detection_probability: SensorProbability = Field(0.9, description="Local P_d.")
-    llr_threshold: SensorThreshold | None = Field(None, description="Local threshold; sets P_d and P_f.")
-    source_snr_db: Decibels | None = Field(None, description="Random deployment: SNR at the inner radius.")
-    deployment_radii_m: Radii = Field((1.0, 100.0), description="Random deployment: both radii, in m.")
-    mean_gain: SensorScale = Field(2.0, description="Mean squared channel gain.")
-    doppler: SensorDoppler = Field(0.05, description="Normalised Doppler f_D T_s.")
-    channel_levels: LevelCount = Field(3, description="Number of channel levels L.")
-    quantizer: Literal["moe", "mmae"] = Field("moe", description="moe or mmae.")
-    channel_thresholds: SensorEdges | None = Field(None, description="Lower edges of the levels, from 0.")
-    channel_model: Literal["crossing", "jakes"] = Field("crossing", description="crossing or jakes.")
-    noise_power_mw: SensorScale = Field(1.0, description="Receiver noise power, in mW.")
-    harvest_units: SensorUnits = Field((0, 2, 4, 6), description="Units that arrive at each harvest level.")
-    harvest_persistence: SensorShare = Field(0.5, description="Probability that the harvest level stays.")
-    harvest_matrix: SensorMatrix | None = Field(None, description="Harvest transitions; rows sum to 1.")
-    trace_scale: Scale | None = Field(None, description="Replay: units per slot for a reading of 1.")
-    trace_edges: Edges | None = Field(None, description="Replay: lowest reading of each harvest level.")
-    divergence: Literal["gaussian", "mixture"] = Field("gaussian", description="gaussian or mixture.")
-    constraint: Literal["penalty", "price", "hard"] = Field("penalty", description="penalty, price or hard.")
-    multiplier: Multiplier | None = Field(None, description="Lagrange multiplier, per mW.")
+    n_sensors: SensorCount = Field(default=3, description="Number of sensors N.")
+    battery_capacity: BatteryUnits = Field(default=5, description="Battery size K, in energy units.")
+    energy_unit_mj: Scale = Field(default=1.0, description="One energy unit b_u, in mJ.")
+    slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
+    power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, in mW.")
+    discount: Discount = Field(default=0.9, description="Discount factor, in [0, 1).")
+    prior_h1: Probability = Field(default=0.5, description="Probability of the event.")
+    snr_db: PerSensor[Decibels] = Field(default=3.0, description="Sensing SNR, in dB.")
+    detection_probability: PerSensor[Probability] = Field(default=0.9, description="Local P_d.")
+    llr_threshold: PerSensor[Threshold] | None = Field(default=None, description="Local threshold; sets P_d and P_f.")
+    source_snr_db: Decibels | None = Field(default=None, description="Random deployment: SNR at the inner radius.")
+    deployment_radii_m: Radii = Field(default=(1.0, 100.0), description="Random deployment: both radii, in m.")
+    mean_gain: PerSensor[Scale] = Field(default=2.0, description="Mean squared channel gain.")
+    doppler: PerSensor[Doppler] = Field(default=0.05, description="Normalised Doppler f_D T_s.")
+    channel_levels: LevelCount = Field(default=3, description="Number of channel levels L.")
+    quantizer: Literal["moe", "mmae"] = Field(default="moe", description="moe or mmae.")
+    channel_thresholds: SensorEdges | None = Field(default=None, description="Lower edges of the levels, from 0.")
+    channel_model: Literal["crossing", "jakes"] = Field(default="crossing", description="crossing or jakes.")
+    noise_power_mw: PerSensor[Scale] = Field(default=1.0, description="Receiver noise power, in mW.")
+    harvest_units: SensorUnits = Field(default=(0, 2, 4, 6), description="Units that arrive at each harvest level.")
+    harvest_persistence: PerSensor[Share] = Field(default=0.5, description="Probability that the harvest level stays.")
+    harvest_matrix: SensorMatrix | None = Field(default=None, description="Harvest transitions; rows sum to 1.")
+    trace_scale: Scale | None = Field(default=None, description="Replay: units per slot for a reading of 1.")
+    trace_edges: Edges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
+    divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
+    constraint: Literal["penalty", "price", "hard"] = Field(default="penalty", description="penalty, price or hard.")
+    multiplier: Amount | None = Field(default=None, description="Lagrange multiplier, per mW.")
 
     @property
     def unit_mw(self) -> float:
@@ -156,7 +133,7 @@ class Scenario(Checked):
 
     def _each(self, name: str) -> tuple[Any, ...]:
         value = getattr(self, name)
-        return value if _depth(value) > _SENSOR_FIELD_DEPTHS[name] else (value,) * self.n_sensors
+        return value if depth(value) > _SENSOR_FIELD_DEPTHS[name] else (value,) * self.n_sensors
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

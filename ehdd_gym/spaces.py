@@ -29,9 +29,7 @@ def as_integers(value: Any, field: str) -> np.ndarray:
     except (ValueError, TypeError):
         array = np.asarray(None)
     kind = array.dtype.kind
-    if kind not in "iub" and not (
-        kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()
-    ):
+    if kind not in "iub" and not (kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()):
         raise InputError(f"{field}: give whole numbers; got {reprlib.repr(value)}.")
     return np.asarray(array, dtype=np.int64, order="C")
 
@@ -94,7 +92,7 @@ def agent_names(scenario: Scenario) -> list[str]:
 def agent_space(scenario: Scenario) -> Dict:
     """What one sensor sees in the decentralised problem."""
     mask = Box(0, 1, (scenario.battery_capacity + 1,), np.int8)
-    return Dict(observation=MultiDiscrete(scenario.sensor_shape, dtype=np.int64), action_mask=mask)
+    return Dict(observation=MultiDiscrete(list(scenario.sensor_shape), dtype=np.int64), action_mask=mask)
 
 
 def agent_view(own_states: np.ndarray, capacity: int) -> dict[str, np.ndarray]:

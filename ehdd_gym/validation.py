@@ -14,13 +14,8 @@ def _refuse_flags(value: Any) -> Any:
     return value
 
 
-def real(**limits: Any) -> Any:
-    """Annotations for a finite number within limits."""
-    return Annotated[float, Field(allow_inf_nan=False, **limits), BeforeValidator(_refuse_flags)]
-
-
-def whole(**limits: Any) -> Any:
-    return Annotated[int, Field(**limits), BeforeValidator(_refuse_flags)]
+Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_refuse_flags)]
+Whole = Annotated[int, BeforeValidator(_refuse_flags)]
 
 
 def plain(value: Any) -> Any:

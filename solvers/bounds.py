@@ -67,18 +67,12 @@ def _tighten(
                     for battery in range(batteries):
                         onward = discount * future[min(battery + arriving, batteries - 1)]
                         # The price of a = b − left is charged as ν·b here and refunded as ν·left there.
-                        after[battery] = (
-                            kept[kind, battery, level, harvest] + sends * onward + prices[slot] * battery
-                        )
+                        after[battery] = kept[kind, battery, level, harvest] + sends * onward + prices[slot] * battery
                         best, chosen = -np.inf, 0
                         for units in range(battery + 1):
                             worth = gains[kind, level, units] + after[np.uint64(battery - units)]
                             chosen, best = units if worth > best else chosen, max(worth, best)
-                        rest = (
-                            base[kind, battery, level, harvest]
-                            + (not sends) * onward
-                            - prices[slot] * battery
-                        )
+                        rest = base[kind, battery, level, harvest] + (not sends) * onward - prices[slot] * battery
                         present[battery], choice[slot, battery] = best + rest, chosen
                     future, present = present, future
                 battery = states[path, 0, 3 * sensor]
@@ -92,9 +86,7 @@ def _tighten(
             # Each slot's step grows while its excess keeps its sign and shrinks when it flips.
             for slot in range(slots):
                 trend = excess[slot] * last_excess[slot]
-                steps[slot] = min(
-                    steps[slot] * (0.6 if trend < 0 else 1.15 if trend > 0 else 1.0), ceiling / 8
-                )
+                steps[slot] = min(steps[slot] * (0.6 if trend < 0 else 1.15 if trend > 0 else 1.0), ceiling / 8)
                 prices[slot] = min(max(prices[slot] + steps[slot] * np.sign(excess[slot]), 0.0), ceiling)
                 last_excess[slot] = excess[slot] if excess[slot] else last_excess[slot]
 
@@ -122,11 +114,7 @@ def upper_bound(env: Any, *, paths: int | None = None, seed: int = 0) -> UpperBo
     discount, n_sensors, capacity = scenario.discount, scenario.n_sensors, scenario.battery_capacity
     slots = min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _LONGEST_PATH) if discount else 1
     path_operations = _DESCENT_STEPS * slots * n_sensors * (capacity + 1) * (capacity + 12) / 2
-    paths = (
-        int(np.clip(_OPERATIONS / path_operations, 16, 4000))
-        if paths is None
-        else check_count("paths", paths, 2)
-    )
+    paths = int(np.clip(_OPERATIONS / path_operations, 16, 4000)) if paths is None else check_count("paths", paths, 2)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")
     priced = tightest_priced(model)
     if scenario.constraint == "price" or model.spendable_units == n_sensors * capacity:
@@ -135,9 +123,7 @@ def upper_bound(env: Any, *, paths: int | None = None, seed: int = 0) -> UpperBo
     after = discount * continuation(model, priced._values)
     kept = model.transmit_probability[:, None, None, None] * after
     ceiling = (
-        min(model.multiplier, model.safe_multiplier)
-        if scenario.constraint == "penalty"
-        else model.safe_multiplier
+        min(model.multiplier, model.safe_multiplier) if scenario.constraint == "penalty" else model.safe_multiplier
     )
     tables = model.kind, reward_gains(model), kept, after - kept - priced._values, model.harvest_units
     rules = discount, model.spendable_units, priced.multiplier * scenario.unit_mw, ceiling * scenario.unit_mw
@@ -147,15 +133,7 @@ def upper_bound(env: Any, *, paths: int | None = None, seed: int = 0) -> UpperBo
         for first in range(0, paths, batch):
             part = slice(first, first + batch)
             sample = _sample_paths(model, keys[part], slots)
-            split(
-                _tighten,
-                len(keys[part]),
-                len(keys[part]) * path_operations,
-                gaps[part],
-                *sample,
-                *tables,
-                *rules,
-            )
+            split(_tighten, len(keys[part]), len(keys[part]) * path_operations, gaps[part], *sample, *tables, *rules)
             progress.update((first + batch) / paths)
     error = half_width(gaps, CONFIDENCE) + priced.error_bound
     return UpperBound(priced.value + float(gaps.mean()), error, priced.value)

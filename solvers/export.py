@@ -40,9 +40,7 @@ def _refill_matrix(model: Model, kind: int) -> sparse.csr_matrix:
     battery, level, harvest = np.indices((batteries, levels, harvests)).reshape(3, -1)
     filled = np.minimum(battery + model.harvest_units[kind, harvest], batteries - 1)
     arrival = sparse.identity(len(battery), format="csr")[(filled * levels + level) * harvests + harvest]
-    chain = sparse.kron(
-        sparse.csr_matrix(model.channel_matrix[kind]), sparse.csr_matrix(model.harvest_matrix[kind])
-    )
+    chain = sparse.kron(sparse.csr_matrix(model.channel_matrix[kind]), sparse.csr_matrix(model.harvest_matrix[kind]))
     matrix = sparse.kron(sparse.identity(batteries), chain, format="csr") @ arrival
     matrix.eliminate_zeros()
     return matrix
@@ -56,17 +54,12 @@ def export_mdp(env: Any) -> ExportedMDP:
     model = build_model(scenario_of(env))
     scenario, n_sensors = model.scenario, model.scenario.n_sensors
     batteries, levels, harvests = scenario.sensor_shape
-    job, remedy = (
-        f"The explicit MDP ({spell_count(scenario.n_states)} states)",
-        "Export fewer sensors or levels.",
-    )
+    job, remedy = (f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels.")
     check_memory(100 * n_sensors * scenario.n_states, job, remedy)
     by_total, successors, units = np.ones(1), 1.0, np.arange(batteries)
     for kind in model.kind:
         by_total = np.convolve(by_total, (batteries - units) * np.minimum(units + 1, 2))
-        successors *= np.count_nonzero(model.channel_matrix[kind]) * np.count_nonzero(
-            model.harvest_matrix[kind]
-        )
+        successors *= np.count_nonzero(model.channel_matrix[kind]) * np.count_nonzero(model.harvest_matrix[kind])
     branches = by_total[: most_useful_units(model) + 1].sum()
     check_memory(int(branches * (20 * successors + 100 * (levels * harvests) ** n_sensors)), job, remedy)
 
@@ -88,15 +81,11 @@ def export_mdp(env: Any) -> ExportedMDP:
         (outcomes.probabilities[outcome], np.repeat(s_indices, counts) - state_drops[outcome], pair_starts),
         shape=(len(reward), len(states)),
     )
-    refill = reduce(
-        lambda a, b: sparse.kron(a, b, format="csr"), (_refill_matrix(model, k) for k in model.kind)
-    )
+    refill = reduce(lambda a, b: sparse.kron(a, b, format="csr"), (_refill_matrix(model, k) for k in model.kind))
     transitions = spending @ refill
     transitions.sort_indices()
 
     mdp = ExportedMDP(reward, transitions, scenario.discount, s_indices, a_indices)
-    own_start = (
-        model.channel_start[model.kind, states[:, 1::3]] * model.harvest_start[model.kind, states[:, 2::3]]
-    )
+    own_start = model.channel_start[model.kind, states[:, 1::3]] * model.harvest_start[model.kind, states[:, 2::3]]
     mdp.states, mdp.actions, mdp.start = states, actions, (own_start / batteries).prod(axis=1)
     return mdp

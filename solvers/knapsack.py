@@ -5,9 +5,7 @@ from numba import njit
 
 
 @njit(cache=True, nogil=True)
-def best_within_budget(
-    worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, chosen: np.ndarray
-) -> None:
+def best_within_budget(worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, chosen: np.ndarray) -> None:
     """Maximise Σ worth[n, a_n] over a ≤ most, into `chosen`. Ties go to the smaller action.
 
     `best` is [sensors + 1, budget + 1] of scratch with a first row of zeros. It comes to hold the most that the
@@ -32,15 +30,11 @@ def best_within_budget(
         for units in range(chosen[sensor] + 1):
             own = worth[sensor, units]
             for total in range(np.uint64(max(least, units)), np.uint64(budget + 1)):
-                best[sensor + 1, total] = max(
-                    best[sensor + 1, total], best[sensor, total - np.uint64(units)] + own
-                )
+                best[sensor + 1, total] = max(best[sensor + 1, total], best[sensor, total - np.uint64(units)] + own)
     left = budget
     for sensor in range(n_sensors - 1, -1, -1):
         units, limit = 0, min(chosen[sensor], left)
-        while (
-            units < limit and best[sensor, left - units] + worth[sensor, units] < best[sensor + 1, left] - tie
-        ):
+        while units < limit and best[sensor, left - units] + worth[sensor, units] < best[sensor + 1, left] - tie:
             units += 1
         chosen[sensor] = units
         left -= units

@@ -36,9 +36,7 @@ def _knapsack(
             )
             most[sensor] = battery
             for units in range(battery + 1):
-                worth[sensor, units] = (
-                    gains[kind, level, units] + kept_worth[kind, battery - units, level, harvest]
-                )
+                worth[sensor, units] = gains[kind, level, units] + kept_worth[kind, battery - units, level, harvest]
         best_within_budget(worth, most, tie, best, actions[row])
 
 

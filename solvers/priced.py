@@ -25,12 +25,7 @@ _TIE = 1e-12
 
 @njit(cache=True, nogil=True)
 def _expect(
-    values: np.ndarray,
-    channel: np.ndarray,
-    harvest: np.ndarray,
-    units: np.ndarray,
-    out: np.ndarray,
-    mixed: np.ndarray,
+    values: np.ndarray, channel: np.ndarray, harvest: np.ndarray, units: np.ndarray, out: np.ndarray, mixed: np.ndarray
 ) -> None:
     batteries, levels, harvests = values.shape
     for battery in range(batteries):
@@ -71,10 +66,7 @@ def _iterate(
                         chosen = 0 if improve else choice[kind, battery, level, old]
                         best = -np.inf
                         for spent in range(chosen, battery + 1 if improve else chosen + 1):
-                            worth = (
-                                reward[kind, level, spent]
-                                + discount * fires * after[battery - spent, level, old]
-                            )
+                            worth = reward[kind, level, spent] + discount * fires * after[battery - spent, level, old]
                             if worth > best + tie:
                                 best, chosen = worth, spent
                         best += discount * (1 - fires) * after[battery, level, old]
@@ -115,9 +107,7 @@ def mean_at_start(model: Model, values: np.ndarray) -> np.ndarray:
     return np.einsum("kge,kg,ke->k", values.mean(axis=1), model.channel_start, model.harvest_start)
 
 
-def sensor_lookup(
-    model: Model, table: np.ndarray, states: np.ndarray, spent: np.ndarray | int = 0
-) -> np.ndarray:
+def sensor_lookup(model: Model, table: np.ndarray, states: np.ndarray, spent: np.ndarray | int = 0) -> np.ndarray:
     """Each sensor's entry of a local table, as [batch, sensor]."""
     return table[model.kind, states[:, ::3] - spent, states[:, 1::3], states[:, 2::3]]
 
@@ -181,9 +171,7 @@ def future_sum(drift: np.ndarray, chains: list[np.ndarray], discount: float) -> 
     def step(values: np.ndarray) -> np.ndarray:
         for chain in chains:
             # Each product also rotates the axes, so that after the last they are back in order.
-            values = values.reshape(len(drift), chain.shape[1], -1).transpose(0, 2, 1) @ chain.transpose(
-                0, 2, 1
-            )
+            values = values.reshape(len(drift), chain.shape[1], -1).transpose(0, 2, 1) @ chain.transpose(0, 2, 1)
         return values.reshape(drift.shape)
 
     total, slots = discount * step(drift), 1
@@ -218,9 +206,7 @@ class PricedPolicy(SolvedPolicy):
         """The priced optimum from one observation or a batch."""
         model = self._model
         offset = self.value - mean_at_start(model, self._values)[model.kind].sum()
-        return self._for_each(
-            lambda s: sensor_lookup(model, self._values, s).sum(axis=1) + offset, observation
-        )
+        return self._for_each(lambda s: sensor_lookup(model, self._values, s).sum(axis=1) + offset, observation)
 
     def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
         shape = (len(self._model.reward), *self.scenario.sensor_shape)

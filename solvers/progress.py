@@ -35,9 +35,7 @@ class Progress:
                 console.out(f"{self._label}: {share:.0%} {detail}", highlight=False)
                 self._due_s = time.monotonic() + _LOG_INTERVAL_S
                 return
-            label, note = (
-                TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}")
-            )
+            label, note = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}"))
             columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), note
             self._bar = RichProgress(*columns, console=console, transient=True, redirect_stdout=False)
             self._task = self._bar.add_task(self._label, total=1.0, note="")

@@ -61,9 +61,7 @@ def load_policy(path: PathLike, env: Any = None) -> SolvedPolicy:
 
 def _read(path: PathLike) -> SolvedPolicy:
     with zipfile.ZipFile(path) as archive:
-        check_memory(
-            sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine."
-        )
+        check_memory(sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine.")
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
     with np.load(path, allow_pickle=False) as arrays:

@@ -91,9 +91,7 @@ def _ascend(
             progress.update(step / schedule.max_steps, f"dual value {record['dual_value']:.5f}")
     if not converged:
         message = f"{name} has not converged in {step} steps; its dual value is still an upper bound."
-        warnings.warn(
-            f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning, stacklevel=4
-        )
+        warnings.warn(f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning, stacklevel=4)
     last = {key: record[key] for key in ("dual_value", "over_budget_share")}
     return {"converged": converged, "history": history, **last}
 
@@ -113,9 +111,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
         nonlocal total_sweeps
         sweeps = 1
-        while np.abs(bellman.sweep()).max() >= max(
-            threshold, 64 * EPSILON * np.abs(bellman.values[-1]).max()
-        ):
+        while np.abs(bellman.sweep()).max() >= max(threshold, 64 * EPSILON * np.abs(bellman.values[-1]).max()):
             sweeps += 1
         total_sweeps += sweeps
         excess_mw = bellman.excess_mw[bellman.choice]

@@ -16,9 +16,7 @@ from solvers.progress import Progress
 from solvers.targets import scenario_of
 
 
-def solve_suboptimal(
-    env: Any, *, method: str = "exact", progress: bool = True, **options: Any
-) -> PricedPolicy:
+def solve_suboptimal(env: Any, *, method: str = "exact", progress: bool = True, **options: Any) -> PricedPolicy:
     """The priced policy at the least multiplier that keeps the budget on discounted average.
 
     It has `.multiplier`, `.upper_bound` and `.predict`. `method="subgradient"` runs the paper's Algorithm 2,
@@ -65,8 +63,7 @@ def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
             unsettled = np.flatnonzero((low.choice != high.choice).any(axis=(1, 2, 3)))
             progress.update(1 - len(unsettled) / n_kinds)
             gain, units = (
-                counts[unsettled] @ (a - b)[unsettled]
-                for a, b in ((low.reward, high.reward), (low.units, high.units))
+                counts[unsettled] @ (a - b)[unsettled] for a, b in ((low.reward, high.reward), (low.units, high.units))
             )
             price = float(np.clip(gain / (units * scenario.unit_mw), low.price, high.price))
             if min(price - low.price, high.price - price) <= 1e-11 * price:
@@ -84,14 +81,10 @@ def _break_ties(solver: LocalSolver, price: float, thrifty: np.ndarray) -> None:
     """At the minimum two policies tie; take the thrifty one's action wherever it is as good."""
     model = solver.model
     after = continuation(model, solver.values)
-    kind, battery, level, harvest = np.indices(after.shape, sparse=True)
+    kind, battery, level, harvest = np.ix_(*map(range, after.shape))
 
     def worth(units: np.ndarray) -> np.ndarray:
-        kept = (
-            model.scenario.discount
-            * model.transmit_probability[kind]
-            * after[kind, battery - units, level, harvest]
-        )
+        kept = model.scenario.discount * model.transmit_probability[kind] * after[kind, battery - units, level, harvest]
         return solver.gains[kind, level, units] - price * model.scenario.unit_mw * units + kept
 
     as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * solver.gains.max()
@@ -108,8 +101,6 @@ def cached_dual(model: Model) -> PricedPolicy:
 def tightest_priced(model: Model) -> PricedPolicy:
     """The priced problem with the least value that still bounds the scenario's own optimum."""
     constraint = model.scenario.constraint
-    if constraint == "price" or (
-        constraint == "penalty" and model.multiplier < cached_dual(model).multiplier
-    ):
+    if constraint == "price" or (constraint == "penalty" and model.multiplier < cached_dual(model).multiplier):
         return solve_priced(model, model.multiplier)
     return cached_dual(model)

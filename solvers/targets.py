@@ -60,9 +60,7 @@ def scenario_of(env: Any) -> Scenario:
 def differing_fields(first: Scenario, second: Scenario) -> str:
     """Empty for equal scenarios."""
     changes = ((name, value, getattr(second, name)) for name, value in first)
-    return "; ".join(
-        f"{name} is {reprlib.repr(a)}, not {reprlib.repr(b)}" for name, a, b in changes if a != b
-    )
+    return "; ".join(f"{name} is {reprlib.repr(a)}, not {reprlib.repr(b)}" for name, a, b in changes if a != b)
 
 
 def is_sb3_vec_env(env: Any) -> bool:

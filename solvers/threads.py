@@ -17,9 +17,7 @@ def thread_count(operations: float) -> int:
     return max(1, min(core_count(), int(2 * operations / _SMALLEST_SHARED_JOB)))
 
 
-def split(
-    kernel: Callable[..., Any], count: int, operations: float, *arguments: Any, block: int = 1
-) -> list[Any]:
+def split(kernel: Callable[..., Any], count: int, operations: float, *arguments: Any, block: int = 1) -> list[Any]:
     """Call `kernel(first, stop, *arguments)` on ranges that cover 0..count and start on whole blocks."""
     threads = thread_count(operations)
     size = -(-count // (block * threads)) * block

@@ -61,9 +61,7 @@ class PlainMDP:
         self.scenario, self.model = scenario, build_model(scenario)
         self.local = list(itertools.product(*map(range, scenario.sensor_shape)))
         self.states = [sum(s, ()) for s in itertools.product(self.local, repeat=scenario.n_sensors)]
-        self.actions = list(
-            itertools.product(range(scenario.battery_capacity + 1), repeat=scenario.n_sensors)
-        )
+        self.actions = list(itertools.product(range(scenario.battery_capacity + 1), repeat=scenario.n_sensors))
         model, choices = self.model, scenario.battery_capacity + 1
         starts = [
             [model.channel_start[k, g] * model.harvest_start[k, e] / choices for _, g, e in self.local]
@@ -93,10 +91,7 @@ class PlainMDP:
         excess = (sum(units) - scenario.budget_units) * scenario.unit_mw
         penalty = model.multiplier * (excess if scenario.constraint == "price" else max(excess, 0))
         priors = enumerate((1 - scenario.prior_h1, scenario.prior_h1))
-        law = sum(
-            prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors])
-            for h, prior in priors
-        )
+        law = sum(prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors]) for h, prior in priors)
         return divergence - penalty, divergence, sum(units), law
 
     def affordable(self, state):
@@ -126,9 +121,7 @@ class PlainMDP:
                 usage = share * (units > scenario.budget_units), share * units * scenario.unit_mw
                 figures[s] += chance * np.array([reward, divergence, *usage])
                 matrix[s] += chance * law
-        return self.start @ np.linalg.solve(
-            np.eye(len(matrix)) - scenario.discount * np.array(matrix), figures
-        )
+        return self.start @ np.linalg.solve(np.eye(len(matrix)) - scenario.discount * np.array(matrix), figures)
 
 
 def figures_of(result):
@@ -141,6 +134,4 @@ def spend_by_level(observations):
 
 
 def run_python(code, **options):
-    return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, timeout=240, **options
-    )
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=240, **options)

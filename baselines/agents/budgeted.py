@@ -17,9 +17,7 @@ _LOWEST_LOG_ODDS = -60.0
 
 
 @njit(cache=True)
-def _completions(
-    scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: np.ndarray, scales: np.ndarray
-) -> float:
+def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: np.ndarray, scales: np.ndarray) -> float:
     """Fill rest[n, c], the odds of all the ways for sensors n… to spend at most c, over scales[n…]. Return log Z."""
     n_sensors, budget, log_total = len(scores), rest.shape[1] - 1, 0.0
     for sensor in range(n_sensors - 1, -1, -1):
@@ -43,11 +41,7 @@ def _completions(
 def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
     batch, n_sensors, choices = scores.shape
     log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.shape, np.float32)
-    odds, rest, scales = (
-        np.empty((n_sensors, choices)),
-        np.ones((n_sensors + 1, budget + 1)),
-        np.empty(n_sensors),
-    )
+    odds, rest, scales = (np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
     reach, onward = np.empty(budget + 1), np.empty(budget + 1)
     for row in range(batch):
         log_totals[row] = _completions(scores[row], most[row], odds, rest, scales)
@@ -68,11 +62,7 @@ def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.nd
 @njit(cache=True)
 def _samples(scores: np.ndarray, most: np.ndarray, budget: int, uniforms: np.ndarray) -> np.ndarray:
     batch, n_sensors, choices = scores.shape
-    odds, rest, scales = (
-        np.empty((n_sensors, choices)),
-        np.ones((n_sensors + 1, budget + 1)),
-        np.empty(n_sensors),
-    )
+    odds, rest, scales = (np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
     actions = np.zeros((batch, n_sensors), np.int64)
     for row in range(batch):
         _completions(scores[row], most[row], odds, rest, scales)

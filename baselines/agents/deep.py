@@ -97,9 +97,7 @@ class _Reporter(ScoreCallback):
         return super()._on_step()
 
 
-def learn(
-    recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress
-) -> tuple[Any, list[dict]]:
+def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress) -> tuple[Any, list[dict]]:
     """The trained model and its learning curve."""
     with _one_thread():
         model, reporter = build(recipe, scenario, seed), _Reporter(every, progress)
@@ -112,9 +110,7 @@ def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray]) 
     """A model that acts as the saved one did. Of the settings, only the network's shape is used."""
     shape = {"policy_kwargs": recipe.settings.get("policy_kwargs", {})}
     with torch.random.fork_rng(devices=[]):
-        model = build(
-            Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None
-        )
+        model = build(Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None)
     model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
     return model
 

@@ -66,21 +66,15 @@ def learn(
         target = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
 
         # The visits to an entry in one slot make one update, towards their mean target.
-        entries = np.ravel_multi_index(
-            (model.kind, states[:, ::3], states[:, 1::3], states[:, 2::3], applied), shape
-        )
+        entries = np.ravel_multi_index((model.kind, states[:, ::3], states[:, 1::3], states[:, 2::3], applied), shape)
         visits = np.bincount(entries.ravel(), minlength=table.size)
         seen = np.flatnonzero(visits)
         mean_target = np.bincount(entries.ravel(), target.ravel())[seen] / visits[seen]
         updates[seen] += 1
         flat[seen] += (mean_target - flat[seen]) / updates[seen] ** rate_decay
         if not fixed_price:
-            excess = model.excess_mw(best.sum(axis=1).mean()) / max(
-                scenario.power_budget_mw, scenario.unit_mw
-            )
-            multiplier = max(
-                0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw
-            )
+            excess = model.excess_mw(best.sum(axis=1).mean()) / max(scenario.power_budget_mw, scenario.unit_mw)
+            multiplier = max(0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw)
 
         steps = (slot + 1) * recipe.envs
         progress.update(slot / slots, f"{steps:,} steps")

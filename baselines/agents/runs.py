@@ -17,15 +17,7 @@ import numpy as np
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import (
-    MAX_SETTINGS_BYTES,
-    PathLike,
-    atomic_write,
-    check_version,
-    check_writable,
-    decode,
-    read_bytes,
-)
+from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, atomic_write, check_version, check_writable, decode, read_bytes
 from ehdd_gym.scenario import Scenario
 from solvers.policy import Policy
 from solvers.scoring.actor import Actor
@@ -62,9 +54,7 @@ class Run(Policy):
             "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
             "curve": self.curve,
-            "versions": {
-                package: _version(package) for package in ("ehdd-gym", "stable-baselines3", "torch")
-            },
+            "versions": {package: _version(package) for package in ("ehdd-gym", "stable-baselines3", "torch")},
         }
         buffers = {"run.json": io.BytesIO(json.dumps(record, indent=1).encode()), "weights.npz": io.BytesIO()}
         if isinstance(self.model, TabularPolicy):
@@ -112,9 +102,7 @@ def read_record(path: PathLike) -> dict[str, Any]:
     try:
         record = json.loads(text)
         version = record["format_version"]
-        complete = (
-            record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
-        )
+        complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
     except (ValueError, KeyError, TypeError):
         version, complete = FORMAT_VERSION, False
     check_version(version, FORMAT_VERSION, file)

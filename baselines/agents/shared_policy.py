@@ -13,13 +13,7 @@ from solvers.targets import scenario_of
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
-    layers = (
-        nn.Linear(inputs, width),
-        nn.SiLU(),
-        nn.Linear(width, width),
-        nn.SiLU(),
-        nn.Linear(width, outputs),
-    )
+    layers = (nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs))
     with torch.no_grad():
         layers[-1].weight *= 0.1
         layers[-1].bias.zero_()
@@ -34,9 +28,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
     `PPO(SharedWeightPolicy, env, policy_kwargs=SharedWeightPolicy.arguments(env))`.
     """
 
-    def __init__(
-        self, *args: Any, budget_units: int, kinds: list[int], width: int = 64, **kwargs: Any
-    ) -> None:
+    def __init__(self, *args: Any, budget_units: int, kinds: list[int], width: int = 64, **kwargs: Any) -> None:
         self._own_arguments: dict[str, Any] = {"budget_units": budget_units, "kinds": kinds, "width": width}
         super().__init__(*args, **kwargs)
 
@@ -70,17 +62,13 @@ class SharedWeightPolicy(ActorCriticPolicy):
         present = np.bincount(numbers.ravel()) > 0
         kind, *parts = np.unravel_index(np.flatnonzero(present), self._sizes)
         sizes = self._sizes[1:]
-        ramps = [
-            2 * part[:, None] / max(size - 1, 1) - 1 for part, size in zip(parts[:2], sizes, strict=False)
-        ]
+        ramps = [2 * part[:, None] / max(size - 1, 1) - 1 for part, size in zip(parts[:2], sizes, strict=False)]
         steps = [np.arange(size) <= part[:, None] for part, size in zip(parts, sizes, strict=True)]
         levels = torch.as_tensor(np.hstack([*ramps, *steps]), dtype=torch.float32, device=self.device)
         features = torch.cat([self.kind_codes(torch.as_tensor(kind, device=self.device)), levels], dim=1)
         return features, torch.as_tensor((np.cumsum(present) - 1)[numbers], device=self.device), own[..., 0]
 
-    def _distribution(
-        self, features: torch.Tensor, index: torch.Tensor, batteries: np.ndarray
-    ) -> BudgetedDistribution:
+    def _distribution(self, features: torch.Tensor, index: torch.Tensor, batteries: np.ndarray) -> BudgetedDistribution:
         # The network gives each further unit's worth, so neighbouring actions share what is learnt.
         scores = self.actor(features).cumsum(dim=1).index_select(0, index.ravel()).view(*index.shape, -1)
         return BudgetedDistribution(scores, batteries, self._own_arguments["budget_units"])
@@ -88,17 +76,13 @@ class SharedWeightPolicy(ActorCriticPolicy):
     def _values(self, features: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
         return self.critic(features).index_select(0, index.ravel()).view(index.shape).sum(dim=1, keepdim=True)
 
-    def forward(
-        self, obs: Any, deterministic: bool = False
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def forward(self, obs: Any, deterministic: bool = False) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         features, index, batteries = self._features(obs)
         distribution = self._distribution(features, index, batteries)
         actions = distribution.get_actions(deterministic)
         return actions, self._values(features, index), distribution.log_prob(actions)
 
-    def evaluate_actions(
-        self, obs: Any, actions: torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         features, index, batteries = self._features(obs)
         log_prob = self._distribution(features, index, batteries).log_prob(actions)
         # A one-sample entropy, given the gradient −(log p − baseline) ∇log p, which is unbiased on policy.

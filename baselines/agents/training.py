@@ -25,17 +25,19 @@ def train(
     algo: str | Recipe | None = None,
     *,
     seed: int = 0,
+    steps: int | None = None,
     evaluations: int = 8,
     progress: bool = True,
     **changes: Any,
 ) -> Run:
     """Train a recipe, by default the best, on the env's scenario; score it `evaluations` times on the way.
 
-    `changes` replaces fields of the recipe, such as `steps=100_000` or `settings={"ent_coef": 0.0}`.
+    `steps` and `changes` replace fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`.
     """
     target = targets.inspect(env)
     if target.replay_options:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
+    changes |= {} if steps is None else {"steps": check_count("steps", steps)}
     recipe = (algo if isinstance(algo, Recipe) else find_recipe(algo)).changed(**changes)
     if check_count("seed", seed, 0) >= 2**32:
         raise InputError("seed: give a number below 2**32.")

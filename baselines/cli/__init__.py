@@ -18,14 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (
-    compare.compare,
-    solve.solve,
-    train.train,
-    figures.figures,
-    sweep.sweep,
-    fit_harvest.fit_harvest,
-):
+for command in (compare.compare, solve.solve, train.train, figures.figures, sweep.sweep, fit_harvest.fit_harvest):
     app.command()(with_scenario_flags(command))
 
 

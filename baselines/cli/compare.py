@@ -51,7 +51,7 @@ def compare(
         check_picture_path(plot)
         for policy in agents.values():
             Actor(policy, problem)  # One that does not fit fails before the training.
-        run = baselines.train(problem, recipe, seed=seed, **({} if steps is None else {"steps": steps}))
+        run = baselines.train(problem, recipe, seed=seed, steps=steps)
         agents[recipe.name] = run
     comparison = baselines.compare(env, agents, fusion=fusion, episodes=episodes, seed=seed)
     options.report(as_json, comparison.to_dict(), str(comparison))

@@ -16,9 +16,7 @@ def figures(
         typer.Argument(help="From 5 to 14; an id or scenario file may be among them.", show_default="all"),
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("figures"),
-    quick: Annotated[
-        bool, typer.Option("--quick", help="Three points a curve, with wide intervals.")
-    ] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Three points a curve, with wide intervals.")] = False,
     file_type: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
     scenario: options.ScenarioOption = None,
     agent: options.Agents = None,

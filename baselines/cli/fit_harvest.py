@@ -21,9 +21,7 @@ def fit_harvest(
     mean_units: Annotated[float | None, typer.Option(help="Mean harvest a slot.", show_default="3")] = None,
     area_m2: Annotated[float | None, typer.Option(help="A panel's area, instead of --mean-units.")] = None,
     efficiency: Annotated[float | None, typer.Option(help="The panel's efficiency, such as 0.15.")] = None,
-    plot: Annotated[
-        Path | None, typer.Option(help="Where to draw the fit.", show_default="beside OUTPUT")
-    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Where to draw the fit.", show_default="beside OUTPUT")] = None,
     scenario: options.ScenarioOption = None,
     as_json: options.AsJson = False,
     column: options.Column = None,
@@ -34,13 +32,7 @@ def fit_harvest(
     **fields: Any,
 ) -> None:
     """Fit a harvest chain to a trace, write it as a scenario, and draw it against the data."""
-    for name in {
-        "harvest_units",
-        "harvest_matrix",
-        "harvest_persistence",
-        "trace_scale",
-        "trace_edges",
-    } & set(fields):
+    for name in {"harvest_units", "harvest_matrix", "harvest_persistence", "trace_scale", "trace_edges"} & set(fields):
         raise InputError(f"{name}: is what the fit sets. Leave it out.")
     plot = plot or (output and output.with_suffix(".png"))
     for path in filter(None, (output, plot)):
@@ -53,9 +45,7 @@ def fit_harvest(
     if "energy_unit_mj" in fields and trace.step_s:
         fields["slot_s"] = trace.step_s
     base = make_scenario(scenario, **fields)
-    fit = traces.fit_harvest(
-        trace, levels, mean_units, area_m2=area_m2, efficiency=efficiency, unit_mw=base.unit_mw
-    )
+    fit = traces.fit_harvest(trace, levels, mean_units, area_m2=area_m2, efficiency=efficiency, unit_mw=base.unit_mw)
     fitted = fit.scenario(base)
     if output:
         fitted.save(output)
@@ -76,12 +66,6 @@ def fit_harvest(
         for level, row in enumerate(fit.harvest_matrix)
     ]
     step = "with no times" if trace.step_s is None else f"{trace.step_s:g} s apart"
-    headline = (
-        f"{printable(trace.source)}: {len(trace.values):,} samples {step}; {fit.mean_units:.3f} units a slot"
-    )
-    options.report(
-        as_json, {"scenario": fitted.to_dict(), **figures}, f"{headline}\n{text_table(header, rows)}"
-    )
-    options.tell(
-        f"The scenario is in {output}, and the picture in {plot}." if output else "Add -o FILE to save it."
-    )
+    headline = f"{printable(trace.source)}: {len(trace.values):,} samples {step}; {fit.mean_units:.3f} units a slot"
+    options.report(as_json, {"scenario": fitted.to_dict(), **figures}, f"{headline}\n{text_table(header, rows)}")
+    options.tell(f"The scenario is in {output}, and the picture in {plot}." if output else "Add -o FILE to save it.")

@@ -25,19 +25,15 @@ ScenarioOption = Annotated[str | None, typer.Option(help=_SCENARIO_HELP)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Seed = Annotated[int, typer.Option(help="Seed for training and simulation.")]
 Steps = Annotated[int | None, typer.Option(help="Env steps to train for.", show_default="the recipe's")]
-Agents = Annotated[
-    list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")
-]
+Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
 Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=_TRACE_PANEL)]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", rich_help_panel=_TRACE_PANEL)]
 StepSeconds = Annotated[
-    float | None,
-    typer.Option(help="The step, or the slot to average into, in s.", rich_help_panel=_TRACE_PANEL),
+    float | None, typer.Option(help="The step, or the slot to average into, in s.", rich_help_panel=_TRACE_PANEL)
 ]
 DayFirst = Annotated[
-    bool | None,
-    typer.Option("--day-first/--month-first", help="The dates' order.", rich_help_panel=_TRACE_PANEL),
+    bool | None, typer.Option("--day-first/--month-first", help="The dates' order.", rich_help_panel=_TRACE_PANEL)
 ]
 
 
@@ -65,9 +61,7 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     *own, _ = inspect.signature(command).parameters.values()
     for name, field in Scenario.model_fields.items():
-        option = typer.Option(
-            help=field.description, metavar="X", rich_help_panel="Scenario fields (lists as 1,2,3)"
-        )
+        option = typer.Option(help=field.description, metavar="X", rich_help_panel="Scenario fields (lists as 1,2,3)")
         own.append(
             inspect.Parameter(
                 name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]
@@ -82,11 +76,7 @@ def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[s
     """Each under its file's name, or under more of its path where that is in use."""
     agents: dict[str, Any] = {}
     for path in paths or []:
-        choices = (
-            path.resolve().name if path.is_dir() else path.stem,
-            str(path),
-            f"{path} ({len(agents) + 1})",
-        )
+        choices = (path.resolve().name if path.is_dir() else path.stem, str(path), f"{path} ({len(agents) + 1})")
         name = next(name for name in choices if name not in (*RESERVED_NAMES, *taken, *agents))
         agents[name] = load_run(path) if path.is_dir() else solvers.load_policy(path)
     return agents

@@ -11,8 +11,7 @@ from baselines.cli import options
 def sweep(
     file: Annotated[Path, typer.Argument(help="A sweep file.")],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="The results' folder.", show_default="sweeps/FILE'S NAME"),
+        Path | None, typer.Option("--output", "-o", help="The results' folder.", show_default="sweeps/FILE'S NAME")
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Local processes.", show_default="one a core")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,

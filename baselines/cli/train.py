@@ -31,7 +31,7 @@ def train(
     problem, recipe = make_scenario(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
-    run = baselines.train(problem, recipe, seed=seed, **({} if steps is None else {"steps": steps}))
+    run = baselines.train(problem, recipe, seed=seed, steps=steps)
     run.save(folder)
     comparison = baselines.compare(problem, {recipe.name: run}, fusion=False)
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))

@@ -44,22 +44,14 @@ def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
     seen = np.bincount(level_of(readings, fit.edges), minlength=len(levels)) / len(readings)
     shares.bar(levels - 0.2, seen, 0.4, color="0.25", label="trace")
     shares.bar(
-        levels + 0.2,
-        start_law(fit.harvest_matrix),
-        0.4,
-        color="white",
-        edgecolor="#0072B2",
-        hatch="//",
-        label="chain",
+        levels + 0.2, start_law(fit.harvest_matrix), 0.4, color="white", edgecolor="#0072B2", hatch="//", label="chain"
     )
     shares.set(title="Levels", xlabel="harvest (units a slot)", ylabel="share of slots")
     shares.set_xticks(levels, fit.harvest_units)
 
     slot_length, unit = (1.0, "slots") if trace.step_s is None else (trace.step_s / 3600, "h")
     lags = int(min(np.clip(_TWO_DAYS_S / (trace.step_s or 3600), 48, 20_000) + 1, len(trace.values) // 2 + 1))
-    styles = [
-        line_style(index) | {"marker": None, "label": name} for index, name in enumerate(("trace", "chain"))
-    ]
+    styles = [line_style(index) | {"marker": None, "label": name} for index, name in enumerate(("trace", "chain"))]
     memory.plot(np.arange(lags) * slot_length, trace_autocorrelation(trace.values, lags), **styles[0])
     memory.plot(np.arange(lags) * slot_length, chain_autocorrelation(fit, lags), **styles[1])
     memory.set(title="Autocorrelation", xlabel=f"lag ({unit})", ylabel="correlation")
@@ -68,16 +60,11 @@ def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
     slots = np.unique(np.linspace(0, 1.5 * lengths[-1] + 2 if len(lengths) else lags, 500).astype(int))
     if len(lengths):
         spells.step(
-            slots * slot_length,
-            1 - np.searchsorted(lengths, slots, "right") / len(lengths),
-            where="post",
-            **styles[0],
+            slots * slot_length, 1 - np.searchsorted(lengths, slots, "right") / len(lengths), where="post", **styles[0]
         )
     spells.step(slots * slot_length, fit.harvest_matrix[0, 0] ** slots, where="post", **styles[1])
     spells.set(
-        title="Dark spells (stays in the lowest level)",
-        xlabel=f"length ({unit})",
-        ylabel="share that last longer",
+        title="Dark spells (stays in the lowest level)", xlabel=f"length ({unit})", ylabel="share that last longer"
     )
     for axes in (shares, memory, spells):
         axes.legend()

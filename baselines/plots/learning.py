@@ -16,15 +16,8 @@ def _height(point: Mapping[str, Any]) -> float:
 def training_plot(name: str, curve: Sequence[Mapping[str, Any]], comparison: Comparison) -> Plot:
     """One run's curve against the other rows of a comparison."""
     figure, ((axes,),) = new_figure(1, 1, (8.0, 4.2))
-    axes.plot(
-        [point["steps"] / 1e6 for point in curve],
-        list(map(_height, curve)),
-        label=label(name),
-        **line_style(0),
-    )
-    for index, row in enumerate(
-        (row for row in comparison if row.policy != name and row.score is not None), 1
-    ):
+    axes.plot([point["steps"] / 1e6 for point in curve], list(map(_height, curve)), label=label(name), **line_style(0))
+    for index, row in enumerate((row for row in comparison if row.policy != name and row.score is not None), 1):
         style = line_style(index) | {"markevery": [0], "linewidth": 1}
         axes.axhline(row.score, label=f"{label(row.policy)} ({row.score:.3f})", **style)
     kind = "exact" if all(point["exact"] for point in curve) else "simulated"
@@ -35,9 +28,7 @@ def training_plot(name: str, curve: Sequence[Mapping[str, Any]], comparison: Com
 
 def sweep_plot(rows: list[dict[str, Any]]) -> Plot:
     """A panel for each scenario: each algorithm's mean score, shaded from its worst seed to its best."""
-    scenarios, algorithms = (
-        list(dict.fromkeys(row[key] for row in rows)) for key in ("scenario", "algorithm")
-    )
+    scenarios, algorithms = (list(dict.fromkeys(row[key] for row in rows)) for key in ("scenario", "algorithm"))
     columns = min(len(scenarios), 3)
     figure, panels = new_figure(-(-len(scenarios) // columns), columns)
     for scenario, axes in zip(scenarios, panels.flat, strict=False):
@@ -48,9 +39,7 @@ def sweep_plot(rows: list[dict[str, Any]]) -> Plot:
                     by_steps.setdefault(row["steps"] / 1e6, []).append(_height(row))
             if by_steps:
                 style, steps = line_style(index), list(by_steps)
-                low, mean, high = (
-                    [pick(scores) for scores in by_steps.values()] for pick in (np.min, np.mean, np.max)
-                )
+                low, mean, high = ([pick(scores) for scores in by_steps.values()] for pick in (np.min, np.mean, np.max))
                 axes.plot(steps, mean, label=label(algorithm), **style)
                 axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
         axes.set(title=label(scenario), xlabel="env steps (millions)", ylabel="score", xlim=(0, None))

@@ -37,26 +37,20 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
     target = targets.inspect(env)
     scenario, model = target.scenario, build_model(target.scenario)
     n_batteries, levels, harvests = scenario.sensor_shape
-    harvest = (
-        min(1, harvests - 1) if harvest_level is None else check_count("harvest_level", harvest_level, 0)
-    )
+    harvest = min(1, harvests - 1) if harvest_level is None else check_count("harvest_level", harvest_level, 0)
     if harvest >= harvests or not policies:
         raise InputError(f"power_map: give at least one policy, and a harvest_level below {harvests}.")
     batteries = np.unique(np.linspace(0, n_batteries - 1, _MOST_BATTERIES_SHOWN).round().astype(np.int64))
     own = np.array([(battery, level, harvest) for level in range(levels) for battery in batteries])
     if len(own) ** 2 * scenario.n_sensors > 2e7:
-        raise TooLargeError(
-            f"A power map of {len(own) ** 2:,} states is too large. Use fewer levels or sensors."
-        )
+        raise TooLargeError(f"A power map of {len(own) ** 2:,} states is too large. Use fewer levels or sensors.")
     shown = min(scenario.n_sensors, _MOST_SENSORS_SHOWN)
     figure, panels = new_figure(shown, len(policies), (3.7, 3.3), sharex=True, sharey=True)
     colours, rows = colormaps["cividis"].resampled(n_batteries), []
     for column, (name, policy) in enumerate(policies.items()):
         actor = Actor(policy, target)
         if actor.target.unknown:
-            raise InputError(
-                f"{name}: has no power map, since it acts through {', '.join(actor.target.unknown)}."
-            )
+            raise InputError(f"{name}: has no power map, since it acts through {', '.join(actor.target.unknown)}.")
         for sensor in range(shown):
             states = _map_states(scenario, sensor, own)
             applied = applied_actions(model, states, actor.act(states))
@@ -72,12 +66,18 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
             _mark_blocks(axes, batteries, levels, scenario.n_sensors > 1)
             rows += [
                 {
-                    "policy": str(name), "sensor": sensor + 1, "battery": state[3 * sensor], "level": state[3 * sensor + 1],
-                    "others_battery": state[3 * other], "others_level": state[3 * other + 1], "harvest_level": harvest,
-                    "power_mw": power, "total_power_mw": total * scenario.unit_mw,
+                    "policy": str(name),
+                    "sensor": sensor + 1,
+                    "battery": state[3 * sensor],
+                    "level": state[3 * sensor + 1],
+                    "others_battery": state[3 * other],
+                    "others_level": state[3 * other + 1],
+                    "harvest_level": harvest,
+                    "power_mw": power,
+                    "total_power_mw": total * scenario.unit_mw,
                 }
                 for state, power, total in zip(states, power_mw, applied.sum(axis=1), strict=True)
-            ]  # fmt: skip
+            ]
     within = f"; in each block, battery 0 to {n_batteries - 1}"
     figure.supxlabel(f"the sensor's own channel level{within}", fontsize=10)
     figure.supylabel(f"the other sensors' channel level{within}" * (scenario.n_sensors > 1), fontsize=10)
@@ -86,10 +86,7 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
 
 
 def _mark_blocks(axes: Any, batteries: np.ndarray, levels: int, has_others: bool) -> None:
-    centres, borders = (
-        (np.arange(levels) + 0.5) * len(batteries) - 0.5,
-        np.arange(1, levels) * len(batteries) - 0.5,
-    )
+    centres, borders = ((np.arange(levels) + 0.5) * len(batteries) - 0.5, np.arange(1, levels) * len(batteries) - 0.5)
     axes.set_xticks(centres, range(levels))
     axes.set_yticks(*((centres, range(levels)) if has_others else ([],)))
     for border in borders:
@@ -103,30 +100,20 @@ def regret_map(env: Any, policy: Any) -> Plot:
     scenario = targets.scenario_of(env)
     optimal = optimum_in_reach(scenario)
     if optimal is None:
-        raise TooLargeError(
-            "Regret by state needs the optimum, which is out of reach here. Draw power_map instead."
-        )
+        raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")
     regret = regret_by_state(policy, env, optimal)
     by_level = regret.sum(axis=3)[:_MOST_SENSORS_SHOWN]
     figure, panels = new_figure(1, len(by_level), (3.7, 2.8), sharey=True)
     limits = min(by_level.min(), 0.0), max(by_level.max(), 1e-6)
     for sensor, axes in enumerate(panels[0]):
         image = axes.imshow(by_level[sensor].T, cmap="Greys", clim=limits, origin="lower", aspect="auto")
-        axes.set(
-            title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" * (sensor == 0)
-        )
+        axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" * (sensor == 0))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(image, ax=panels, label="discounted regret")
     figure.suptitle(f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.4f}")
     rows = [
-        {
-            "sensor": sensor + 1,
-            "battery": battery,
-            "level": level,
-            "harvest_level": harvest,
-            "regret": float(value),
-        }
+        {"sensor": sensor + 1, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}
         for (sensor, battery, level, harvest), value in np.ndenumerate(regret)
     ]
     return Plot(figure, rows)

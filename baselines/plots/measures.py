@@ -35,9 +35,7 @@ METRIC_LABELS = {
 _QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
 
 
-def measure(
-    name: str, agent: Any, metric: str, scenario: Scenario, view: Target, quick: bool
-) -> dict[str, Any]:
+def measure(name: str, agent: Any, metric: str, scenario: Scenario, view: Target, quick: bool) -> dict[str, Any]:
     """One point's CSV columns: the metric, its 95% half-width as `error`, and what came with it."""
     scenario = scenario.replace(constraint="penalty" if name == UNENFORCED else "hard", multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
@@ -45,9 +43,7 @@ def measure(
     episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
     if metric == "sweeps":
         solver = LocalSolver(model)
-        solver.solve(
-            cached_dual(model).multiplier, largest_change=Schedule().largest_change(scenario.discount)
-        )
+        solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(scenario.discount))
         return {"sweeps": solver.sweeps}
     if metric in ("error_probability", "consumed_power_mw"):
         figures = vars(solvers.error_probability(policy, env, episodes=episodes)).copy()
@@ -57,9 +53,5 @@ def measure(
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
     result = solvers.evaluate(policy, env, method="simulate" if quick else "auto", episodes=episodes)
     per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
-    usage = {
-        "mean_power_mw": result.mean_power_mw,
-        "violation_rate": result.violation_rate,
-        "exact": result.exact,
-    }
+    usage = {"mean_power_mw": result.mean_power_mw, "violation_rate": result.violation_rate, "exact": result.exact}
     return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

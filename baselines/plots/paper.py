@@ -27,27 +27,80 @@ _SUBOPTIMAL = [
     Panel("error_probability", ["suboptimal"], takes_agents=False),
     Panel("error_probability", ["trimmed suboptimal"]),
 ]
-_TRADE_OFF = Panel(
-    "error_probability", ["optimal"], "trade-off, MOE", {"quantizer": "moe"}, "consumed_power_mw"
-)
+_TRADE_OFF = Panel("error_probability", ["optimal"], "trade-off, MOE", {"quantizer": "moe"}, "consumed_power_mw")
 _SWEEPS = Panel("sweeps", ["suboptimal"], "Algorithm 2's inner loop, from V = 0", takes_agents=False)
 _LARGE = {"battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4}
 _SIZES = (2, 4, 6, 10, 15, 20, 30, 45, 60)
 
 CHARTS = {
-    6: Chart("J against the energy unit", {}, "energy_unit_mj", (0.1, 0.25, 0.5, 1, 1.25, 1.6, 2, 2.5, 3, 4, 5, 5.5, 7), _by_quantizer("J")),
-    7: Chart("J against the sensing SNR", {}, "snr_db", (-5, 0, 3, 6, 9, 12, 15, 20), _by_quantizer("J")),
-    8: Chart("Error rate against the budget", {}, "power_budget_mw", (1, 2, 3, 5, 7, 9, 12, 15, 18), [*_by_quantizer("error_probability"), _TRADE_OFF]),
-    9: Chart("Error rate against the battery", {**_LARGE, "n_sensors": 10, "snr_db": 5}, "battery_capacity", (1, 2, 3, 5, 7, 10, 15, 20), _SUBOPTIMAL, _each(mean_gain=(1, 2), energy_unit_mj=(0.5, 1, 2))),
-    10: Chart("Error rate against the number of sensors", {**_LARGE, "energy_unit_mj": 2, "mean_gain": 1.5}, "n_sensors", _SIZES, _SUBOPTIMAL, _each(doppler=(0.01, 0.1), detection_probability=(0.7, 0.9))),
-    11: Chart("Error rate against the sensing SNR", {**_LARGE, "energy_unit_mj": 2}, "snr_db", (-5, 0, 3, 6, 9, 12, 15), _SUBOPTIMAL, _each(channel_levels=(2, 4), n_sensors=(5, 10))),
-    12: Chart("Error rate against the discount", {**_LARGE, "n_sensors": 5}, "discount", (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), [*_SUBOPTIMAL, _SWEEPS], _each(mean_gain=(1, 1.5, 2))),
-    13: Chart("Error rate against the source, random deployment", {**_LARGE, "n_sensors": 5, "quantizer": "mmae"}, "source_snr_db", (50, 60, 70, 75, 80, 84, 90, 100), _SUBOPTIMAL, _each(mean_gain=(1, 2), energy_unit_mj=(1, 2))),
-    14: Chart(
-        "Fixed against random deployment", {**_LARGE, "energy_unit_mj": 4, "mean_gain": 1.5, "snr_db": 5, "quantizer": "mmae"}, "n_sensors", _SIZES, _SUBOPTIMAL,
-        [{"source_snr_db": source, "harvest_persistence": rho, "battery_capacity": k} for source in (None, 84) for rho, k in ((0.5, 2), (0.9, 2), (0.5, 10))],
+    6: Chart(
+        "J against the energy unit",
+        {},
+        "energy_unit_mj",
+        (0.1, 0.25, 0.5, 1, 1.25, 1.6, 2, 2.5, 3, 4, 5, 5.5, 7),
+        _by_quantizer("J"),
     ),
-}  # fmt: skip
+    7: Chart("J against the sensing SNR", {}, "snr_db", (-5, 0, 3, 6, 9, 12, 15, 20), _by_quantizer("J")),
+    8: Chart(
+        "Error rate against the budget",
+        {},
+        "power_budget_mw",
+        (1, 2, 3, 5, 7, 9, 12, 15, 18),
+        [*_by_quantizer("error_probability"), _TRADE_OFF],
+    ),
+    9: Chart(
+        "Error rate against the battery",
+        {**_LARGE, "n_sensors": 10, "snr_db": 5},
+        "battery_capacity",
+        (1, 2, 3, 5, 7, 10, 15, 20),
+        _SUBOPTIMAL,
+        _each(mean_gain=(1, 2), energy_unit_mj=(0.5, 1, 2)),
+    ),
+    10: Chart(
+        "Error rate against the number of sensors",
+        {**_LARGE, "energy_unit_mj": 2, "mean_gain": 1.5},
+        "n_sensors",
+        _SIZES,
+        _SUBOPTIMAL,
+        _each(doppler=(0.01, 0.1), detection_probability=(0.7, 0.9)),
+    ),
+    11: Chart(
+        "Error rate against the sensing SNR",
+        {**_LARGE, "energy_unit_mj": 2},
+        "snr_db",
+        (-5, 0, 3, 6, 9, 12, 15),
+        _SUBOPTIMAL,
+        _each(channel_levels=(2, 4), n_sensors=(5, 10)),
+    ),
+    12: Chart(
+        "Error rate against the discount",
+        {**_LARGE, "n_sensors": 5},
+        "discount",
+        (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99),
+        [*_SUBOPTIMAL, _SWEEPS],
+        _each(mean_gain=(1, 1.5, 2)),
+    ),
+    13: Chart(
+        "Error rate against the source, random deployment",
+        {**_LARGE, "n_sensors": 5, "quantizer": "mmae"},
+        "source_snr_db",
+        (50, 60, 70, 75, 80, 84, 90, 100),
+        _SUBOPTIMAL,
+        _each(mean_gain=(1, 2), energy_unit_mj=(1, 2)),
+    ),
+    14: Chart(
+        "Fixed against random deployment",
+        {**_LARGE, "energy_unit_mj": 4, "mean_gain": 1.5, "snr_db": 5, "quantizer": "mmae"},
+        "n_sensors",
+        _SIZES,
+        _SUBOPTIMAL,
+        [
+            {"source_snr_db": source, "harvest_persistence": rho, "battery_capacity": k}
+            for source in (None, 84)
+            for rho, k in ((0.5, 2), (0.9, 2), (0.5, 10))
+        ],
+    ),
+}
 NUMBERS = (5, *CHARTS)
 
 
@@ -57,12 +110,7 @@ def check_number(number: int) -> None:
 
 
 def paper_figure(
-    number: int,
-    env: Any = None,
-    agents: Mapping[str, Any] | None = None,
-    *,
-    quick: bool = False,
-    **fields: Any,
+    number: int, env: Any = None, agents: Mapping[str, Any] | None = None, *, quick: bool = False, **fields: Any
 ) -> Plot:
     """One of Figs. 5 to 14, on the caption's scenario or on `env`'s, with `fields` changed and `agents` added."""
     check_number(number)
@@ -70,13 +118,9 @@ def paper_figure(
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
         env = make_scenario(caption if env is None else scenario_of(env), **fields)
     if number != 5:
-        return draw_chart(
-            replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}"), env, agents, quick
-        )
+        return draw_chart(replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}"), env, agents, quick)
     names = {"optimal": "", "trimmed suboptimal": "", "suboptimal": "not "}
-    policies = {
-        f"{name} (budget {no}enforced)": POLICIES[name](scenario_of(env)) for name, no in names.items()
-    }
+    policies = {f"{name} (budget {no}enforced)": POLICIES[name](scenario_of(env)) for name, no in names.items()}
     plot = power_map(env, {**policies, **(agents or {})})
     plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
     return plot

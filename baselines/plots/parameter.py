@@ -69,15 +69,9 @@ def _policy_name(name: str) -> str:
     return f"{label(name)} (budget {'not ' * (name == UNENFORCED)}enforced)"
 
 
-def _measure_chart(
-    chart: Chart, view: targets.Target, agents: Mapping[str, Any], quick: bool
-) -> list[dict[str, Any]]:
+def _measure_chart(chart: Chart, view: targets.Target, agents: Mapping[str, Any], quick: bool) -> list[dict[str, Any]]:
     base = view.scenario
-    values = (
-        list(dict.fromkeys(chart.values[i] for i in (0, len(chart.values) // 2, -1)))
-        if quick
-        else chart.values
-    )
+    values = list(dict.fromkeys(chart.values[i] for i in (0, len(chart.values) // 2, -1))) if quick else chart.values
     # Every scenario is checked before the first is measured.
     points = [
         (p, v, x, base.replace(**{**panel.fields, **variant, chart.x: x}))
@@ -102,9 +96,7 @@ def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: 
     """`env` is the base scenario. An agent appears at the points whose spaces are the base's."""
     view, agents = targets.inspect(env), agents or {}
     if view.unknown or view.replay_options:
-        raise InputError(
-            "env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env."
-        )
+        raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
     if clashes := set(agents) & set(POLICIES):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)
@@ -171,6 +163,4 @@ def parameter_sweep(
         check_choice("policies", name, POLICIES)
     if not (len(values) and variants and (policies or agents)):
         raise InputError("parameter_sweep: give at least one value, one variant and one policy.")
-    return draw_chart(
-        Chart("", {}, field, list(values), [Panel(metric, policies)], variants), env, agents, quick
-    )
+    return draw_chart(Chart("", {}, field, list(values), [Panel(metric, policies)], variants), env, agents, quick)

@@ -23,17 +23,13 @@ def run_job(job: Job) -> dict[str, bytes] | str:
     """The run's files travel back as bytes, so workers need no shared disk."""
     try:
         with _one_at_a_time:
-            return train(
-                job.scenario, job.recipe, seed=job.seed, evaluations=job.evaluations, progress=False
-            ).files()
+            return train(job.scenario, job.recipe, seed=job.seed, evaluations=job.evaluations, progress=False).files()
     except Exception as error:  # One run's failure must not stop the rest.
         return _describe(error)
 
 
 def _describe(error: BaseException) -> str:
-    return " ".join(
-        (str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split()
-    )[:500]
+    return " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())[:500]
 
 
 def _exit_with_parent() -> None:

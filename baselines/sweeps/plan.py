@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -16,15 +16,13 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike, read_toml
 from ehdd_gym.registry import PRESETS, make_scenario
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.validation import Checked, whole
+from ehdd_gym.validation import Checked, Whole
 
 FORMAT_VERSION = 1
 MAX_JOBS = 100_000
 
-if TYPE_CHECKING:
-    Seed = Count = int
-else:
-    Seed, Count = whole(ge=0, lt=2**32), whole(ge=1)
+Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
+Count = Annotated[Whole, Field(ge=1)]
 
 
 class _Grid(Checked):
@@ -65,9 +63,7 @@ def _scenario(entry: Any, folder: Path, overrides: dict[str, Any]) -> tuple[str,
         raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
     is_id = base in PRESETS or (re.fullmatch(r"[\w:-]+", base) and not (folder / base).exists())
     try:
-        scenario = make_scenario(
-            base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides}
-        )
+        scenario = make_scenario(base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides})
     except InputError as error:
         raise InputError(f"scenarios: {error}") from None
     changes = [f"{key}={value}" for key, value in {**fields, **overrides}.items()]
@@ -93,7 +89,8 @@ def _recipe(name: str, grid: _Grid) -> Recipe:
 
 def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
     """Every job, checked before any runs. `overrides` are scenario fields for all of them."""
-    table, jobs = read_toml(path, FORMAT_VERSION), {}
+    table = read_toml(path, FORMAT_VERSION)
+    jobs: dict[tuple[str, str], Job] = {}
     try:
         first = _Grid(**table)
         # Each [[also]] table is another grid, with the top level's keys as its defaults.
@@ -115,11 +112,6 @@ def _check_names(jobs: list[Job]) -> None:
     """Runs that the report will pool must differ in their seed alone."""
     pooled: dict[Any, Any] = {}
     for job in jobs:
-        own = {
-            job.scenario_name: job.scenario,
-            (job.scenario_name, job.recipe.name): (job.recipe, job.evaluations),
-        }
+        own = {job.scenario_name: job.scenario, (job.scenario_name, job.recipe.name): (job.recipe, job.evaluations)}
         if any(pooled.setdefault(key, value) != value for key, value in own.items()):
-            raise InputError(
-                f"scenarios: {job.scenario_name!r} names two different set-ups. Give each its own name."
-            )
+            raise InputError(f"scenarios: {job.scenario_name!r} names two different set-ups. Give each its own name.")

@@ -47,9 +47,7 @@ class Report:
             ]
             for row in self.summary
         )  # fmt: skip
-        table = text_table(
-            ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"], rows, 2
-        )
+        table = text_table(["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"], rows, 2)
         failed = [
             f"FAILED {run['scenario']}, {run['algorithm']}, seed {run['seed']}: {run['failure']}"
             for run in self.failures

@@ -34,12 +34,7 @@ def _stored_curve(folder: Path) -> list[dict[str, Any]] | None:
 
 
 def run_sweep(
-    path: PathLike,
-    output: PathLike,
-    *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    **fields: Any,
+    path: PathLike, output: PathLike, *, workers: int | None = None, scheduler: str | None = None, **fields: Any
 ) -> Report:
     jobs, output = read_plan(path, **fields), Path(output)
     workers = core_count() if workers is None else check_count("workers", workers)
@@ -47,20 +42,14 @@ def run_sweep(
     distinct = {job.folder_name: job for job in jobs}
     outcomes: dict[str, Any] = {name: _stored_curve(output / "runs" / name) for name in distinct}
     missing = [job for name, job in distinct.items() if outcomes[name] is None]
-    _say(
-        f"{len(distinct) - len(missing)} of {len(distinct)} runs are stored in {output}; {len(missing)} to do."
-    )
+    _say(f"{len(distinct) - len(missing)} of {len(distinct)} runs are stored in {output}; {len(missing)} to do.")
     if missing:
-        with closing(
-            on_cluster(missing, scheduler) if scheduler else on_processes(missing, workers)
-        ) as finished:
+        with closing(on_cluster(missing, scheduler) if scheduler else on_processes(missing, workers)) as finished:
             for done, (job, result) in enumerate(finished, 1):
                 folder = output / "runs" / job.folder_name
                 # Another sweep into the same folder may have got there first.
                 if not (isinstance(result, str) or folder.exists()):
                     write_run(folder, result)
                 outcomes[job.folder_name] = result if isinstance(result, str) else _stored_curve(folder)
-                _say(
-                    f"[{done}/{len(missing)}] {job}: {f'FAILED: {result}' if isinstance(result, str) else 'stored'}"
-                )
+                _say(f"[{done}/{len(missing)}] {job}: {f'FAILED: {result}' if isinstance(result, str) else 'stored'}")
     return write_report(output, jobs, outcomes)

@@ -29,12 +29,12 @@ def _next_block(counter: np.uint64, n_sensors: int) -> np.uint64:
 
 
 @njit(cache=True, forceinline=True)
-def _pick(cumulative: np.ndarray, kind: int, row: int, uniform: float) -> int:
+def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: float) -> int:
     """Draw from a row. Four comparisons at a time, with no branch on the draw; rows are padded to suit."""
-    own, row, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)  # type: ignore[assignment]
+    own, law, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)
     while True:
         for offset in range(PICK_WIDTH):
-            level += uniform >= cumulative[own, row, column + np.uint64(offset)]
+            level += uniform >= cumulative[own, law, column + np.uint64(offset)]
         column += np.uint64(PICK_WIDTH)
         if column >= cumulative.shape[2] or level < column:
             return level
@@ -131,7 +131,7 @@ def advance(
     n_sensors, capacity = len(kinds), reward.shape[2] - 1
     outside = False
     for units in requested.ravel():
-        outside |= np.uint64(units) > np.uint64(capacity)
+        outside |= (units < 0) | (units > capacity)
     if outside:
         return False
 

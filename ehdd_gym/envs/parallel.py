@@ -25,11 +25,7 @@ class EHDDParallelEnv(ParallelEnv):
     metadata = {**RENDER_METADATA, "name": "ehdd_v0", "is_parallelizable": True}  # noqa: RUF012
 
     def __init__(
-        self,
-        scenario: Any = None,
-        render_mode: str | None = None,
-        team_reward: bool = False,
-        **arguments: Any,
+        self, scenario: Any = None, render_mode: str | None = None, team_reward: bool = False, **arguments: Any
     ) -> None:
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, 1, arguments)
@@ -95,13 +91,7 @@ class EHDDParallelEnv(ParallelEnv):
         if terminated or truncated:
             self.agents = []
         by_agent = dict(zip(agents, rewards.tolist(), strict=True))
-        return (
-            observations,
-            by_agent,
-            dict.fromkeys(agents, terminated),
-            dict.fromkeys(agents, truncated),
-            infos,
-        )
+        return (observations, by_agent, dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated), infos)
 
     def render(self) -> Any:
         return self._renderer.render(self._networks, 0, self._last_applied)

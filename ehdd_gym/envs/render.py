@@ -69,9 +69,7 @@ def _text(scenario: Scenario, sensors: np.ndarray, units: np.ndarray, age: int) 
     for sensor, state in enumerate(sensors.tolist()):
         gauges = [
             f"{name} {_bar(value, size - 1)} {value:>{len(str(size - 1))}}/{size - 1}"
-            for name, value, size in zip(
-                ("battery", "channel", "harvest"), state, scenario.sensor_shape, strict=True
-            )
+            for name, value, size in zip(("battery", "channel", "harvest"), state, scenario.sensor_shape, strict=True)
         ]
         label = f"sensor {sensor:>{len(str(len(sensors) - 1))}}"
         lines.append(f"{label}  {'  '.join(gauges)}  power {units[sensor] * scenario.unit_mw:g} mW")

@@ -78,9 +78,7 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
             raise gym.error.ResetNeeded("Call reset() before step().")
         requested = spaces.as_integers(action, "action")
         if requested.shape != self._action_shape:
-            raise InputError(
-                f"action: has shape {requested.shape}. Give {self._action_shape}: one per sensor."
-            )
+            raise InputError(f"action: has shape {requested.shape}. Give {self._action_shape}: one per sensor.")
         slot = self._networks.step(requested[None])
         figures, flags = slot.figures.ravel().tolist(), slot.flags.ravel().tolist()
         if self.render_mode is not None:

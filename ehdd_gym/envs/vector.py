@@ -74,9 +74,7 @@ class EHDDVectorEnv(VectorEnv):
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             return stream_keys(self.np_random, self.num_envs)
-        streams = (
-            self._networks.streams.copy() if self._started else stream_keys(self.np_random, self.num_envs)
-        )
+        streams = self._networks.streams.copy() if self._started else stream_keys(self.np_random, self.num_envs)
         if seed is not None:
             if len(seed) != self.num_envs:
                 raise InputError(f"seed: give one seed, or one for each of the {self.num_envs} envs.")
@@ -126,9 +124,7 @@ class EHDDVectorEnv(VectorEnv):
         # One window shows the first env.
         rows = range(1 if self.render_mode == "human" else self.num_envs)
         last = self._last_applied
-        return tuple(
-            self._renderer.render(self._networks, i, None if last is None else last[i]) for i in rows
-        )
+        return tuple(self._renderer.render(self._networks, i, None if last is None else last[i]) for i in rows)
 
     def close_extras(self, **kwargs: Any) -> None:
         self._renderer.close()

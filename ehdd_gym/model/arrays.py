@@ -88,8 +88,7 @@ def build_model(scenario: Scenario) -> Model:
 
     units = np.arange(scenario.battery_capacity + 1)
     by_new_level = [
-        divergence.mean_by_level(_curve(scenario, test), edges[k], unit_snr[k] * units)
-        for k, test in enumerate(tests)
+        divergence.mean_by_level(_curve(scenario, test), edges[k], unit_snr[k] * units) for k, test in enumerate(tests)
     ]
     reward = transmit_probability[:, None, None] * (channel_matrix @ np.array(by_new_level))
     return Model(

@@ -30,15 +30,11 @@ def _plain(name: str) -> str:
 def find_column(header_rows: Sequence[Sequence[str]], wanted: str | int) -> int:
     """By name in any letter case, with or without its unit, or by position."""
     width = len(header_rows[-1])
-    for spelling in (
-        (str, _plain, lambda name: _plain(re.split(r"[(\[]", name)[0])) if isinstance(wanted, str) else ()
-    ):
+    for spelling in (str, _plain, lambda name: _plain(re.split(r"[(\[]", name)[0])) if isinstance(wanted, str) else ():
         key = wanted if spelling is str else _plain(str(wanted))
         matches = sorted({i for row in header_rows for i, name in enumerate(row) if spelling(name) == key})
         if len(matches) > 1:
-            raise InputError(
-                f"column: {wanted!r} names the columns at {matches}. Give one of these positions."
-            )
+            raise InputError(f"column: {wanted!r} names the columns at {matches}. Give one of these positions.")
         if matches:
             return matches[0]
     if str(wanted).isdecimal() and int(wanted) < width:
@@ -67,11 +63,7 @@ def choose_column(names: Sequence[str], numeric: list[int], blank: Sequence[int]
         return candidates[0]
     if not candidates:
         raise InputError("has no column of readings. Give a table with a number on each row.")
-    unnamed = (
-        ""
-        if any(names)
-        else ', counted from 0; or, if a comma is the decimal mark, decimal="," (--decimal ,)'
-    )
+    unnamed = "" if any(names) else ', counted from 0; or, if a comma is the decimal mark, decimal="," (--decimal ,)'
     raise InputError(
         f"has more than one likely column: {_listed(names, candidates)}. Choose one with column= (--column){unnamed}."
     )

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from ehdd_gym.errors import InputError, check_count, check_positive
+from ehdd_gym.field_types import MAX_LEVELS
 from ehdd_gym.model.harvest import start_law
 from ehdd_gym.registry import make_scenario
-from ehdd_gym.scenario import MAX_LEVELS, Scenario
+from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces.reader import as_trace
 from ehdd_gym.traces.trace import level_of
 
@@ -98,9 +99,7 @@ def _whole_units(data: _Sorted, edges: np.ndarray, scale: float) -> tuple[np.nda
     counts, sums = data.by_level(_STRETCHES[:, None] * edges)
     readings = scale * data.readings
     mean_error = np.abs(counts @ roundings.T / readings.sum() - 1)
-    squared_error = (counts @ (roundings**2).T - 2 * scale * sums @ roundings.T) / (
-        len(readings) * readings.var()
-    )
+    squared_error = (counts @ (roundings**2).T - 2 * scale * sums @ roundings.T) / (len(readings) * readings.var())
     cost = squared_error + 10 * mean_error**2 + 1e4 * np.maximum(mean_error - _MEAN_SLACK, 0)
     cost[(counts == 0).any(axis=1)] = np.inf
     stretch, rounding = np.unravel_index(cost.argmin(), cost.shape)
@@ -147,14 +146,10 @@ def fit_harvest(
             "set a steady harvest with harvest_units = [n]."
         )
     if len(distinct) < levels:
-        raise InputError(
-            f"levels: {trace.source} has only {len(distinct)} different readings. Ask for that many."
-        )
+        raise InputError(f"levels: {trace.source} has only {len(distinct)} different readings. Ask for that many.")
     scale = _scale(float(data.readings.mean()), mean_units, area_m2, efficiency, unit_mw)
     if scale * distinct[-1] > 1e9:
-        raise InputError(
-            "mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit."
-        )
+        raise InputError("mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit.")
     units, edges = _whole_units(data, _least_squares_edges(data, distinct, levels), scale)
     matrix = _transition_matrix(trace.values, edges, trace.source)
     fitted, asked = float(start_law(matrix) @ units), scale * float(data.readings.mean())

@@ -58,12 +58,7 @@ def _usual_step(seconds: np.ndarray) -> float:
     # A logger's clock jitters about a round step.
     mean, slack = float(near.mean()), 2 * float(np.ptp(near)) / len(near) ** 0.5
     return next(
-        (
-            round(mean, d)
-            for d in range(-1, 6)
-            if abs(round(mean, d) - mean) <= slack + 1e-7 and round(mean, d)
-        ),
-        mean,
+        (round(mean, d) for d in range(-1, 6) if abs(round(mean, d) - mean) <= slack + 1e-7 and round(mean, d)), mean
     )
 
 
@@ -89,12 +84,8 @@ def evenly_spaced(readings: Readings, step_s: float | None) -> tuple[np.ndarray,
         )
     if step_s is not None:
         if step_s < 0.99 * own_step_s:
-            raise InputError(
-                f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. Give at least that."
-            )
-        return slot_means(
-            ((seconds - seconds[0] + own_step_s / 2) // step_s).astype(np.int64), values
-        ), step_s
+            raise InputError(f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. Give at least that.")
+        return slot_means(((seconds - seconds[0] + own_step_s / 2) // step_s).astype(np.int64), values), step_s
 
     strides = np.round(steps).astype(np.int64)
     repeated = (values[1:] == values[:-1]) | np.isnan(values[1:]) | np.isnan(values[:-1])
@@ -102,11 +93,7 @@ def evenly_spaced(readings: Readings, step_s: float | None) -> tuple[np.ndarray,
     faults = ((strides == 0) & ~repeated) | (off_grid & (off_grid.sum() > 2 + 0.02 * len(steps)))
     if faults.any():
         first = int(np.argmax(faults))
-        cause = (
-            "repeats the time before it with another reading"
-            if steps[first] == 0
-            else "is off the usual step"
-        )
+        cause = "repeats the time before it with another reading" if steps[first] == 0 else "is off the usual step"
         raise InputError(
             f"{readings.place(rows[first + 1])}: {cause} (samples are {own_step_s:g} s apart). "
             "Correct it, or average into even slots with step_s= (--step-s)."

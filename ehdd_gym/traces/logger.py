@@ -29,39 +29,24 @@ _PART_NAMES = {
 
 def _time_columns(table: Table, taken: int | None) -> dict[str, int]:
     """By role: "date" and "clock", or "number", or the parts of a date."""
-    found = {kind: table.kinds.index(kind) for kind in ("date", "clock") if kind in table.kinds}
+    found: dict[str, int] = {kind: table.kinds.index(kind) for kind in ("date", "clock") if kind in table.kinds}
     if "date" in found and any(
         times.CLOCK.search(cells[found["date"]]) for cells in table.sample[:50] if len(cells) > found["date"]
     ):
-        stamps = {
-            cells[found["date"]].partition(" ")[2]
-            for cells in table.sample[:50]
-            if len(cells) > found["date"]
-        }
+        stamps = {cells[found["date"]].partition(" ")[2] for cells in table.sample[:50] if len(cells) > found["date"]}
         # A workbook's date cell carries a midnight; only then does a clock column add to it.
         if "clock" not in found or stamps - {"00:00:00.000"}:
             return {"date": found["date"]}
-    numeric = {
-        i: table.names[i].casefold() for i, kind in enumerate(table.kinds) if kind == "number" and i != taken
-    }
-    parts = {
-        part: i
-        for part, names in _PART_NAMES.items()
-        for i, name in numeric.items()
-        if re.fullmatch(names, name)
-    }
+    numeric = {i: table.names[i].casefold() for i, kind in enumerate(table.kinds) if kind == "number" and i != taken}
+    parts = {part: i for part, names in _PART_NAMES.items() for i, name in numeric.items() if re.fullmatch(names, name)}
     if "date" in found:
         return (
-            found
-            if "clock" in found
-            else found | {part: parts[part] for part in ("hour", "minute") if part in parts}
+            found if "clock" in found else found | {part: parts[part] for part in ("hour", "minute") if part in parts}
         )
     if "clock" in found:
         dated = [i for i, name in numeric.items() if re.match(r"dat(e|um)", name)]
         return found | (
-            {"date": dated[0]}
-            if dated
-            else {part: i for part, i in parts.items() if part in ("year", "month", "day")}
+            {"date": dated[0]} if dated else {part: i for part, i in parts.items() if part in ("year", "month", "day")}
         )
     if len(parts) > 1:
         return parts
@@ -69,9 +54,7 @@ def _time_columns(table: Table, taken: int | None) -> dict[str, int]:
         for i, name in numeric.items():
             is_epoch = not name and table.counts_up(i) and float(table.sample[0][i]) > 1e8
             # A bare "t" is as often a temperature.
-            if is_epoch or (
-                _TIME_NAME.search(name) and (not re.match(r"t\b|t_", name) or table.counts_up(i))
-            ):
+            if is_epoch or (_TIME_NAME.search(name) and (not re.match(r"t\b|t_", name) or table.counts_up(i))):
                 return {"number": i}
     return {}
 
@@ -114,12 +97,11 @@ def _collect(rows: Iterator[Row], table: Table, wanted: list[int]) -> tuple[list
         lines.append(line)
         last_rows.append(cells)
     while len(last_rows) > 1 and _is_footer(last_rows.pop(), table):
-        for column_cells in (*columns, lines):
+        lines.pop()
+        for column_cells in columns:
             column_cells.pop()
     if too_wide is not None and too_wide <= lines[-1]:
-        raise InputError(
-            f"line {too_wide}: has more cells than the header or the other rows. {DECIMAL_COMMA_ADVICE}"
-        )
+        raise InputError(f"line {too_wide}: has more cells than the header or the other rows. {DECIMAL_COMMA_ADVICE}")
     return columns, lines
 
 
@@ -145,9 +127,7 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
     roles = _time_columns(table, chosen)
     chosen = _reading_column(table, set(roles.values())) if chosen is None else chosen
     uncommented = (
-        row
-        for row in chain(sample[table.start :], filled)
-        if row[1][0][:1] != "#" or row[1][0].casefold() in MISSING
+        row for row in chain(sample[table.start :], filled) if row[1][0][:1] != "#" or row[1][0].casefold() in MISSING
     )
     (cells, *time_cells), lines = _collect(uncommented, table, [chosen, *roles.values()])
     values = parse_numbers(cells, lines, decimal, rows.decimal)
@@ -168,9 +148,7 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
                 f"line {lines[int(np.argmin(np.isfinite(own)))]}: has no time. Fill it in or remove the row."
             )
     if "number" in numbers:
-        seconds, has_dates = times.from_number(
-            numbers["number"], table.names[roles["number"]].casefold(), lines
-        )
+        seconds, has_dates = times.from_number(numbers["number"], table.names[roles["number"]].casefold(), lines)
     elif not texts:
         seconds, has_dates = times.from_parts(numbers, lines)
     else:
@@ -182,8 +160,5 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
         seconds, has_dates = times.parse_stamps(stamps, lines, day_first)
         if numbers:
             offsets, dated = times.from_parts(numbers, lines)
-            seconds, has_dates = (
-                (seconds if has_dates else seconds % times.DAY_S) + offsets,
-                has_dates or dated,
-            )
+            seconds, has_dates = ((seconds if has_dates else seconds % times.DAY_S) + offsets, has_dates or dated)
     return Readings(values, seconds, lines, description, has_dates)

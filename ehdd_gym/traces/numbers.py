@@ -9,26 +9,7 @@ import pandas as pd
 from ehdd_gym.errors import InputError
 
 MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ".",
-        "nan",
-        "-nan",
-        "nat",
-        "na",
-        "n/a",
-        "n.a.",
-        "<na>",
-        "null",
-        "none",
-        "nil",
-    }
+    {"", "-", "--", "---", "–", "—", "?", ".", "nan", "-nan", "nat", "na", "n/a", "n.a.", "<na>", "null", "none", "nil"}
     | {"missing", "err", "error", "inf", "-inf", "#n/a", "#nv", "#div/0!", "#value!", "#num!"}
 )
 _UNIT = r"(?:W ?/ ?m\S*|lx|lux|m?W)"
@@ -53,9 +34,7 @@ def _decimal_mark(text: str, lines: Sequence[int], implied: str | None) -> str:
         return "."
     comma_is, point_is = commas and _is_decimal(",", ".", text), points and _is_decimal(".", ",", text)
     if comma_is and point_is:
-        raise InputError(
-            f"{place(',')} has a decimal comma, and {place('.')} a point. Use one mark throughout."
-        )
+        raise InputError(f"{place(',')} has a decimal comma, and {place('.')} a point. Use one mark throughout.")
     if comma_is or point_is:
         return "," if comma_is else "."
     # Every point is followed by three digits: a fixed format, unless other readings have none.
@@ -67,16 +46,12 @@ def _decimal_mark(text: str, lines: Sequence[int], implied: str | None) -> str:
     )
 
 
-def parse_numbers(
-    cells: list[str], lines: Sequence[int], decimal: str | None, implied: str | None
-) -> np.ndarray:
+def parse_numbers(cells: list[str], lines: Sequence[int], decimal: str | None, implied: str | None) -> np.ndarray:
     """NaN for a missing cell; any other that is no number is an error."""
     text = "\n".join(cells)
     if text.count("\n") != len(cells) - 1:
         row = next(row for row, cell in enumerate(cells) if "\n" in cell)
-        raise InputError(
-            f"line {lines[row]}: a cell runs over several lines. Close or remove the stray quote."
-        )
+        raise InputError(f"line {lines[row]}: a cell runs over several lines. Close or remove the stray quote.")
     if re.search(r"[^\d.,\n-]", text):
         text = re.sub(rf"(?mi)(?<=\d) *{_UNIT} *$", "", text).replace("−", "-")
         text = re.sub(r"(?m)^[ \t\xa0']+|[ \t\xa0]+$|(?<=\d)[ '’\xa0\u202f](?=\d{3}(?!\d))", "", text)
@@ -90,9 +65,7 @@ def parse_numbers(
         return np.array(tidy, dtype=float)
     except ValueError:
         values = np.array(pd.to_numeric(np.array(tidy, dtype=object), errors="coerce"), dtype=float)
-    for row in np.flatnonzero(np.isnan(values)):
+    for row in np.flatnonzero(np.isnan(values)).tolist():
         if cells[row].strip().casefold() not in MISSING:
-            raise InputError(
-                f"line {lines[row]}: {cells[row][:40]!r} is not a number. Correct it, or leave it empty."
-            )
+            raise InputError(f"line {lines[row]}: {cells[row][:40]!r} is not a number. Correct it, or leave it empty.")
     return values

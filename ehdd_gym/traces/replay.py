@@ -29,16 +29,12 @@ class Replay:
         if scale is None or edges is None:
             scale, edges = _matched_to_chain(model, float(values.mean()), scale)
         arrived = np.floor(np.cumsum(np.minimum(scale * values, scenario.battery_capacity)) + 1e-6)
-        self._samples = np.column_stack(
-            [level_of(values, edges), np.diff(arrived, prepend=0.0).astype(np.int64)]
-        )
+        self._samples = np.column_stack([level_of(values, edges), np.diff(arrived, prepend=0.0).astype(np.int64)])
         self._starts = np.zeros((count, scenario.n_sensors), dtype=np.int64)
 
     def restart(self, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """Pick new starts, and return the harvest levels there."""
-        self._starts[rows] = ((uniforms[:, :1] if self.shared_sun else uniforms) * len(self._samples)).astype(
-            np.int64
-        )
+        self._starts[rows] = ((uniforms[:, :1] if self.shared_sun else uniforms) * len(self._samples)).astype(np.int64)
         return self._samples[self._starts[rows], 0]
 
     def upcoming(self, ages: np.ndarray) -> np.ndarray:
@@ -46,9 +42,7 @@ class Replay:
         return self._samples[(self._starts + ages[:, None] + 1) % len(self._samples)]
 
 
-def _matched_to_chain(
-    model: Model, mean_reading: float, scale: float | None
-) -> tuple[float, tuple[float, ...]]:
+def _matched_to_chain(model: Model, mean_reading: float, scale: float | None) -> tuple[float, tuple[float, ...]]:
     """For a scenario that was not fitted: the chain's mean harvest, and the level with the nearest units."""
     units, means = model.harvest_units, (model.harvest_start * model.harvest_units).sum(axis=1)
     if (units != units[0]).any() or (np.diff(units[0]) <= 0).any() or np.ptp(means) > 1e-9 or means[0] == 0:

@@ -54,9 +54,7 @@ def _separator(text: str, decimal: str | None) -> str | None:
             return mark
     with_comma = [line for line in body if "," in line]
     if with_comma:
-        headers = [
-            line for line in lines[: lines.index(body[0]) if body[0] in lines else 0] if _WORD.search(line)
-        ]
+        headers = [line for line in lines[: lines.index(body[0]) if body[0] in lines else 0] if _WORD.search(line)]
         only_in_numbers = all("," not in _DECIMAL_COMMA.sub("", line) for line in with_comma)
         one_name = bool(headers) and "," not in headers[-1]
         rare = len(with_comma) < 0.9 * len(body) and not (headers and "," in headers[-1])
@@ -70,8 +68,7 @@ def from_text(text: str, decimal: str | None) -> Rows:
     separator = declared[1] if declared else _separator(text, decimal)
     if separator == " ":
         split = (
-            [cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else []
-            for line in _lines(text)
+            [cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else [] for line in _lines(text)
         )
         return Rows(enumerate(split, 1), "text table", by_spaces=True)
     reader = csv.reader(_lines(text), delimiter=separator or "\x1f", skipinitialspace=separator in (",", ";"))
@@ -82,9 +79,7 @@ def from_text(text: str, decimal: str | None) -> Rows:
                 # A lone quoted empty cell is how a one-column file says "missing".
                 yield reader.line_num, ["NaN"] if separator is None and row == [""] else row
         except csv.Error:
-            raise InputError(
-                f"line {reader.line_num}: a cell never ends. Close or remove the stray quote."
-            ) from None
+            raise InputError(f"line {reader.line_num}: a cell never ends. Close or remove the stray quote.") from None
 
     return Rows(numbered(), "text table", "." if separator == "," else None)
 
@@ -111,9 +106,7 @@ def from_workbook(data: bytes, sheet: str | None) -> Rows:
         for page in book.worksheets:
             if sheet is None or page.title.casefold() == sheet.casefold():
                 page.reset_dimensions()  # Some writers state a wrong size.
-                tables[page.title] = [
-                    [_cell_text(value) for value in row] for row in page.iter_rows(values_only=True)
-                ]
+                tables[page.title] = [[_cell_text(value) for value in row] for row in page.iter_rows(values_only=True)]
     except Exception as error:  # A damaged archive fails in too many ways to list.
         raise InputError(f"is not a readable xlsx workbook ({error}). Unzip it, or save it again.") from None
     if not tables:

@@ -33,10 +33,17 @@ _FORMATS = (
     _Format("PVGIS", r"(?s)\ALatitude \(decimal degrees\):.*\ntime,", "read_pvgis_hourly", _CSV, "G(i)"),
     _Format("PVGIS", r'(?s)\A\s*\{.*"months_selected"', "read_pvgis_tmy", _JSON, "G(h)", False),
     _Format("PVGIS", r'(?s)\A\s*\{.*"hourly"', "read_pvgis_hourly", _JSON, "G(i)", False),
-    _Format("SURFRAD", r"\A.*\n\s*-?[\d.]+\s+-?[\d.]+\s+-?[\d.]+\s+m\s+version", "read_surfrad", _UNMAPPED, "dw_solar", False),
+    _Format(
+        "SURFRAD",
+        r"\A.*\n\s*-?[\d.]+\s+-?[\d.]+\s+-?[\d.]+\s+m\s+version",
+        "read_surfrad",
+        _UNMAPPED,
+        "dw_solar",
+        False,
+    ),
     _Format("MIDC", r"\ADATE \(MM/DD/YYYY\),[A-Z]{3},.*\n\d\d/\d\d/\d{4},", "read_midc", {}, None),
     _Format("MIDC", r"\A(.*,)?Year,DOY,[A-Z]{3},", "read_midc", {"raw_data": True}, None),
-)  # fmt: skip
+)
 
 
 def read(text: str, column: str | int | None) -> Readings | None:
@@ -52,11 +59,7 @@ def read(text: str, column: str | int | None) -> Readings | None:
         if found.column in names and (column is None or str(column).casefold() == "ghi"):
             position = names.index(found.column)
         else:
-            position = (
-                choose_column(names, list(range(len(names))))
-                if column is None
-                else find_column([names], column)
-            )
+            position = choose_column(names, list(range(len(names)))) if column is None else find_column([names], column)
         values = table.iloc[:, position].to_numpy(dtype=float, copy=True)
         if table.index.hasnans:
             raise ValueError("a row has no time")
@@ -67,9 +70,7 @@ def read(text: str, column: str | int | None) -> Readings | None:
         if found.is_table:
             return None
         cause = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"looks like {found.name}, but pvlib cannot read it ({cause}). Download it again."
-        ) from None
+        raise InputError(f"looks like {found.name}, but pvlib cannot read it ({cause}). Download it again.") from None
     if found.name in ("EPW", "TMY2"):
         values[values == 9999] = np.nan
     if found.name == "EPW" and table["minute"].nunique() > 1:

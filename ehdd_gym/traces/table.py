@@ -10,7 +10,8 @@ from ehdd_gym.traces import times
 from ehdd_gym.traces.numbers import MISSING, NUMBER
 
 _UNIT_LIKE = re.compile(
-    r"[(\[].*|[^ ]{0,4} ?[/°%].{0,8}|deg ?\w?|[vack]|m?[vaw]|h?pa|mbar|lx|lux|[hms]|ms|utc|ts|rn|avg|min|max|smp|tot|std|-|",
+    r"[(\[].*|[^ ]{0,4} ?[/°%].{0,8}|deg ?\w?|[vack]|m?[vaw]|h?pa|mbar|lx|lux"
+    r"|[hms]|ms|utc|ts|rn|avg|min|max|smp|tot|std|-|",
     re.IGNORECASE,
 )
 DECIMAL_COMMA_ADVICE = "If a comma is both the separator and the decimal mark, save the file with semicolons."
@@ -45,9 +46,7 @@ class Table:
         self.start += self.start > 0 and sample[self.start][1] == ["-"] and len(sample) > self.start + 1
         self.sample = [cells for _, cells in sample[self.start :]]
 
-        above = [
-            [re.sub(r"^#+ *(?=\w)", "", cell.strip()) for cell in cells] for _, cells in sample[: self.start]
-        ]
+        above = [[re.sub(r"^#+ *(?=\w)", "", cell.strip()) for cell in cells] for _, cells in sample[: self.start]]
         self.width = Counter(map(len, body)).most_common(1)[0][0]
         if by_spaces and above and len(above[-1]) == self.width + 1:
             above = [[" ".join(above[-1][:2]), *above[-1][2:]]]  # "date time" stands over one cell.
@@ -92,11 +91,7 @@ class Table:
             )
         except (ValueError, IndexError):
             return False
-        return bool(
-            len(steps) > 1
-            and (steps > 0).all()
-            and np.isclose(steps, np.median(steps), rtol=0.2).mean() > 0.7
-        )
+        return bool(len(steps) > 1 and (steps > 0).all() and np.isclose(steps, np.median(steps), rtol=0.2).mean() > 0.7)
 
 
 def _usual_kind(body: list[list[str]], column: int) -> str:

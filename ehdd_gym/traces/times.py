@@ -23,9 +23,7 @@ CLOCK = re.compile(
     re.IGNORECASE,
 )
 # 20240101:0930, 20240101T093000, and 1.1.2024 9.30.
-_COMPACT = re.compile(
-    r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$|\s*(\S+) (\d\d?)[.h](\d\d)(?:\.(\d\d))?\s*$"
-)
+_COMPACT = re.compile(r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$|\s*(\S+) (\d\d?)[.h](\d\d)(?:\.(\d\d))?\s*$")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 _EPOCH = datetime.date(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAY = 25_569
@@ -98,14 +96,10 @@ def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None
 
     orders = list(_ORDERS) if day_first is None else ["day first" if day_first else "month first"]
     days = {order: np.array([_day_number(text, _ORDERS[order]) for text in texts]) for order in orders}
-    readings = {
-        order: DAY_S * own[date_of] + within_day for order, own in days.items() if not np.isnan(own).any()
-    }
+    readings = {order: DAY_S * own[date_of] + within_day for order, own in days.items() if not np.isnan(own).any()}
     if not readings:
         row = int(np.argmax(np.isnan(min(days.values(), key=lambda own: np.isnan(own).sum()))[date_of]))
-        raise InputError(
-            f"line {lines[row]}: {stamps[row][:40]!r} is not a date like the others. Correct it."
-        )
+        raise InputError(f"line {lines[row]}: {stamps[row][:40]!r} is not a date like the others. Correct it.")
     best = max(readings.values(), key=_coverage)
     # Another order matters only if it spaces the samples differently and leaves no far larger holes.
     for other in readings.values():
@@ -123,12 +117,7 @@ def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> tuple[np
     for digits in (8, 12, 14):
         if 19 * 10 ** (digits - 2) < typical < 21 * 10 ** (digits - 2):
             return parse_stamps([f"{value:.0f}" for value in values], lines, None)
-    units = {
-        r"ms|millis\w*": 1e-3,
-        r"us|µs|micros\w*": 1e-6,
-        r"s|secs?|seconds?": 1.0,
-        r"mins?|minutes?": 60.0,
-    }
+    units = {r"ms|millis\w*": 1e-3, r"us|µs|micros\w*": 1e-6, r"s|secs?|seconds?": 1.0, r"mins?|minutes?": 60.0}
     units |= {r"h|hrs?|hours?": 3600.0, r"days?": DAY_S}
     for pattern, unit_s in units.items():
         if re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", name):
@@ -143,17 +132,11 @@ def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> tuple[np
 
 def from_parts(parts: dict[str, np.ndarray], lines: Sequence[int]) -> tuple[np.ndarray, bool]:
     """From separate columns, such as year, month, day, hour and minute."""
-    within_day = sum(
-        parts.get(name, 0.0) * unit_s for name, unit_s in (("hour", 3600), ("minute", 60), ("second", 1))
-    )
+    within_day = np.zeros(len(lines)) + sum(parts.get(name, 0.0) * unit_s for name, unit_s in (("hour", 3600), ("minute", 60), ("second", 1)))
     if "month" not in parts and "year" not in parts:
         return DAY_S * parts.get("day", 0.0) + within_day, False
     calendar = {"year": parts.get("year", 2000), "month": parts.get("month", 1), "day": 1}
     firsts = pd.to_datetime(pd.DataFrame(calendar, index=range(len(lines))), errors="coerce")
     if firsts.isna().any():
-        raise InputError(
-            f"line {lines[int(firsts.isna().argmax())]}: has no such year and month. Correct it."
-        )
-    return firsts.dt.as_unit("s").to_numpy().astype(float) + DAY_S * (
-        parts.get("day", 1.0) - 1
-    ) + within_day, True
+        raise InputError(f"line {lines[int(firsts.isna().argmax())]}: has no such year and month. Correct it.")
+    return firsts.dt.as_unit("s").to_numpy().astype(float) + DAY_S * (parts.get("day", 1.0) - 1) + within_day, True

@@ -45,9 +45,7 @@ class Trace:
                 f"{self.source}: has a sample every {self.step_s:g} s, which does not divide a slot of "
                 f"{step_s:g} s. Use a slot that is a whole number of samples."
             )
-        return Trace(
-            slot_means(np.arange(len(self.values)) // round(ratio), self.values), step_s, self.source
-        )
+        return Trace(slot_means(np.arange(len(self.values)) // round(ratio), self.values), step_s, self.source)
 
 
 def slot_means(slots: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -28,11 +28,7 @@ class RawActions:
 class JointActions(RawActions):
     def __init__(self, scenario: Scenario) -> None:
         self.capacity = scenario.battery_capacity
-        sizes = (
-            scenario.n_sensors,
-            self.capacity,
-            min(scenario.budget_units, scenario.n_sensors * self.capacity),
-        )
+        sizes = (scenario.n_sensors, self.capacity, min(scenario.budget_units, scenario.n_sensors * self.capacity))
         if (count := spaces.count_joint_actions(*sizes)) > MAX_JOINT_ACTIONS:
             raise TooLargeError(
                 f"A Discrete space would have {min(count, 1e18):,.0f} joint actions or more; the limit is "
@@ -42,9 +38,7 @@ class JointActions(RawActions):
         self.space = Discrete(len(self.table))
 
     def decode(self, actions: Any) -> np.ndarray:
-        return self.table[
-            spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")
-        ]
+        return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
 
     def masks(self, states: np.ndarray) -> np.ndarray:
         return spaces.affordable(states, self.table)

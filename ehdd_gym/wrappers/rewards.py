@@ -42,11 +42,7 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
         episodes_per_update: int = 1,
     ) -> None:
         RecordConstructorArgs.__init__(
-            self,
-            multiplier=multiplier,
-            step_size=step_size,
-            decay=decay,
-            episodes_per_update=episodes_per_update,
+            self, multiplier=multiplier, step_size=step_size, decay=decay, episodes_per_update=episodes_per_update
         )
         gym.Wrapper.__init__(self, env)
         networks = base_env(env)._networks

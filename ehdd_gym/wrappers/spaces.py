@@ -14,9 +14,7 @@ from ehdd_gym.wrappers import encodings
 def base_env(env: gym.Env) -> EHDDEnv:
     base = getattr(env, "unwrapped", None)
     if not isinstance(base, EHDDEnv):
-        raise InputError(
-            "env: wrap one env from gym.make. For many, pass the wrapper in make_vec's wrappers."
-        )
+        raise InputError("env: wrap one env from gym.make. For many, pass the wrapper in make_vec's wrappers.")
     return base
 
 

@@ -83,11 +83,7 @@ def _improve(
                 # An action has one outcome or an even number, and the first spends nothing.
                 begin, end = starts[action], starts[action + 1]
                 second = min(begin + 1, end - 1)
-                p, q, other = (
-                    weights[begin],
-                    weights[second] * (second - begin),
-                    np.uint64(row - drops[second]),
-                )
+                p, q, other = (weights[begin], weights[second] * (second - begin), np.uint64(row - drops[second]))
                 for lane in range(LANES):
                     worth[lane] = reward[action, lane] + p * tile[row, lane] + q * tile[other, lane]
                 for outcome in range(begin + 2, end, 2):
@@ -103,13 +99,10 @@ def _improve(
                     best[lane] = worth[lane] if better else best[lane]
                     chosen[lane] = action if better else chosen[lane]
             for lane in range(used):
-                column = np.uint64(left + lane)
-                change = best[lane] - values[row, column]
-                changes[0, column], changes[1, column] = (
-                    min(changes[0, column], change),
-                    max(changes[1, column], change),
-                )
-                values[row, column], choice[row, column] = best[lane], chosen[lane]
+                own = np.uint64(left + lane)
+                change = best[lane] - values[row, own]
+                changes[0, own], changes[1, own] = min(changes[0, own], change), max(changes[1, own], change)
+                values[row, own], choice[row, own] = best[lane], chosen[lane]
 
 
 def most_useful_units(model: Model) -> int:
@@ -127,13 +120,8 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     batteries, levels, harvests = scenario.sensor_shape
     job = f"The joint solve ({spell_count(scenario.n_states)} states)"
     rows, columns = batteries**n_sensors, (levels * harvests) ** n_sensors
-    sorted_columns, after_size = (
-        count_sorted(levels * harvests, groups),
-        count_sorted(batteries, groups) * columns,
-    )
-    needed = (
-        bytes_per_state * rows * sorted_columns + 8 * after_size + 8 * n_sensors * (levels * harvests) ** 2
-    )
+    sorted_columns, after_size = (count_sorted(levels * harvests, groups), count_sorted(batteries, groups) * columns)
+    needed = bytes_per_state * rows * sorted_columns + 8 * after_size + 8 * n_sensors * (levels * harvests) ** 2
     needed += 40 * (n_sensors + 1) * (rows + columns) + 8 * LANES * rows * core_count()
     check_memory(needed, job, _ALTERNATIVE)
 
@@ -145,9 +133,7 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
 
     branches = np.minimum(np.arange(batteries) + 1.0, 2)
     n_actions = over_actions(np.ones(batteries))
-    check_memory(
-        needed + int(80 * over_actions(branches) + 8 * LANES * core_count() * n_actions), job, _ALTERNATIVE
-    )
+    check_memory(needed + int(80 * over_actions(branches) + 8 * LANES * core_count() * n_actions), job, _ALTERNATIVE)
     per_tile = LANES * over_actions(branches * np.arange(batteries, 0, -1)) + 4 * rows * n_actions * n_sensors
     operations = per_tile * math.ceil(sorted_columns / LANES) + after_size * n_sensors * levels * harvests
     if operations > MAX_SWEEP_OPERATIONS:
@@ -158,18 +144,12 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     return operations
 
 
-def expectation(layout: Layout, values: np.ndarray) -> np.ndarray:
-    """W for V, as [sorted batteries, any conditions]."""
-    return _Expectation(layout)(values)
+class Expectation:
+    """Maps V to W, as [sorted batteries, any conditions], in a buffer that each call reuses."""
 
-
-class _Expectation:
     def __init__(self, layout: Layout) -> None:
         batteries, conditions = layout.batteries, layout.conditions
-        self._after, self._chains = (
-            np.empty((len(batteries.sorted_vectors), len(conditions.vectors))),
-            layout.chains,
-        )
+        self._after, self._chains = (np.empty((len(batteries.sorted_vectors), len(conditions.vectors))), layout.chains)
         self._tables = (
             batteries.sorted_vectors, layout.arriving, batteries.strides[conditions.place], conditions.rank,
             layout.model.scenario.battery_capacity,
@@ -187,9 +167,7 @@ class _Expectation:
 class Bellman:
     """Holds `values` and `choice` (an index into `actions`), and applies T to them in place."""
 
-    def __init__(
-        self, model: Model, groups: np.ndarray, most_units: int, own_multipliers: bool = False
-    ) -> None:
+    def __init__(self, model: Model, groups: np.ndarray, most_units: int, own_multipliers: bool = False) -> None:
         """With `own_multipliers`, each state prices its excess by `multipliers` in place of the penalty."""
         scenario = model.scenario
         self._operations = sweep_cost(model, groups, most_units, 80 if own_multipliers else 12)
@@ -202,7 +180,7 @@ class Bellman:
         self.tie = 1e-13 * float(gains.max())
         penalty = model.penalty(self.actions.sum(axis=1)) * (not own_multipliers)
         outcomes = spending_outcomes(model, self.actions)
-        self._expectation = _Expectation(layout)
+        self._expectation = Expectation(layout)
         self._tables = (
             layout.batteries.vectors, layout.batteries.rank, layout.conditions.strides[layout.batteries.place],
             layout.conditions.sorted_vectors, layout.levels, gains, self.actions, penalty, self.excess_mw,

@@ -53,9 +53,7 @@ class Layout:
         self.batteries = Orbits(batteries, groups)
         self.conditions = Orbits(levels * self.n_harvests, groups)
         self.shape = len(self.batteries.vectors), len(self.conditions.sorted_vectors)
-        self.chains = np.array(
-            [np.kron(model.channel_matrix[k], model.harvest_matrix[k]) for k in model.kind]
-        )
+        self.chains = np.array([np.kron(model.channel_matrix[k], model.harvest_matrix[k]) for k in model.kind])
         arriving = model.harvest_units[model.kind, self.conditions.vectors % self.n_harvests]
         self.arriving = np.minimum(arriving, batteries - 1).astype(np.int32)
         self.levels = self.conditions.sorted_vectors // self.n_harvests
@@ -71,11 +69,7 @@ class Layout:
         """Each state's row and column, and where each of its sensors stands there."""
         number = (states[:, 1::3] * self.n_harvests + states[:, 2::3]) @ self.conditions.strides
         place = self.conditions.place[number]
-        return (
-            (states[:, ::3] * self.batteries.strides[place]).sum(axis=1),
-            self.conditions.rank[number],
-            place,
-        )
+        return ((states[:, ::3] * self.batteries.strides[place]).sum(axis=1), self.conditions.rank[number], place)
 
     def states_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         states = np.empty((len(rows), 3 * len(self.groups)), dtype=np.int64)

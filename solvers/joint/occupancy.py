@@ -72,9 +72,7 @@ def _harvest(
             for lane in range(used):
                 column, filled = np.uint64(left + lane), 0
                 for sensor in range(len(strides)):
-                    filled += (
-                        min(batteries[row, sensor] + arriving[column, sensor], capacity) * strides[sensor]
-                    )
+                    filled += min(batteries[row, sensor] + arriving[column, sensor], capacity) * strides[sensor]
                 arrived[np.uint64(filled), lane] += after[row, column]
         for row in range(n_rows):
             for lane in range(used):
@@ -97,10 +95,7 @@ def _tally(
         for column in range(n_columns):
             begin, end = _entry_range(starts, row if by_row else row * n_columns + column)
             for entry in range(begin, end):
-                action, mass = (
-                    entries[entry],
-                    occupancy[row, column] * (probabilities[entry] if len(starts) else 1.0),
-                )
+                action, mass = (entries[entry], occupancy[row, column] * (probabilities[entry] if len(starts) else 1.0))
                 by_action[action] += mass
                 for sensor in range(len(reward)):
                     in_row += mass * reward[sensor, levels[column, sensor], actions[action, sensor]]
@@ -122,9 +117,7 @@ def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -
         while True:
             split(_spend, n_columns, operations, after, law, *spending, block=8)
             split(mix_rows, n_rows, operations, after, backward_chains)
-            moved = sum(
-                split(_harvest, n_columns, operations, law, occupancy, weight, after, *refill, block=8)
-            )
+            moved = sum(split(_harvest, n_columns, operations, law, occupancy, weight, after, *refill, block=8))
             weight *= discount
             error = moved * weight * discount / (1 - discount) ** 2
             if error <= tolerance or moved < 4e-15:

@@ -33,9 +33,7 @@ class Caller:
         if hasattr(policy, "predict"):
             parameters = signatures.signature(policy.predict).parameters
             takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-            self.keywords = set(parameters) | (
-                {"deterministic", "state", "episode_start"} if takes_any else set()
-            )
+            self.keywords = set(parameters) | ({"deterministic", "state", "episode_start"} if takes_any else set())
 
     def __call__(self, observations: Any, starts: np.ndarray, masks: Any = None) -> Any:
         """`masks` is called only if the policy takes action masks."""
@@ -81,9 +79,7 @@ class Actor:
     def _sensor_policies(self, policies: Any) -> list[Any]:
         names = spaces.agent_names(self.scenario)
         if len(policies) != len(names) or (isinstance(policies, Mapping) and set(policies) != set(names)):
-            raise InputError(
-                f"policy: give {len(names)} per-sensor policies, as a list or keyed 'sensor_0', …."
-            )
+            raise InputError(f"policy: give {len(names)} per-sensor policies, as a list or keyed 'sensor_0', ….")
         return [policies[name] for name in names] if isinstance(policies, Mapping) else list(policies)
 
     def _check_spaces(self) -> None:
@@ -114,8 +110,7 @@ class Actor:
         starts, shape = np.full(len(states), first), (len(states), self.scenario.n_sensors)
         if self._per_sensor:
             own_actions = [
-                self._act_alone(caller, states[:, 3 * n : 3 * n + 3], starts)
-                for n, caller in enumerate(self.callers)
+                self._act_alone(caller, states[:, 3 * n : 3 * n + 3], starts) for n, caller in enumerate(self.callers)
             ]
             requested = np.column_stack(own_actions)
         else:
@@ -127,22 +122,16 @@ class Actor:
                 f"policy: gave actions of shape {requested.shape} for {shape[0]} observations of {shape[1]} "
                 "sensors. It must take a batch and return a row for each."
             )
-        return spaces.check_range(
-            requested.reshape(shape), self.scenario.battery_capacity + 1, "policy's action"
-        )
+        return spaces.check_range(requested.reshape(shape), self.scenario.battery_capacity + 1, "policy's action")
 
     def _act_alone(self, caller: Caller, own_states: np.ndarray, starts: np.ndarray) -> np.ndarray:
         view = spaces.agent_view(own_states.copy(), self.scenario.battery_capacity)
         # A model trained on the bare state, as on a one-sensor env, gets the bare state.
         bare = getattr(getattr(caller.policy, "observation_space", None), "shape", None) == (3,)
-        actions = caller(
-            view["observation"] if bare else view, starts, lambda: view["action_mask"].astype(bool)
-        )
+        actions = caller(view["observation"] if bare else view, starts, lambda: view["action_mask"].astype(bool))
         actions = spaces.as_integers(actions, "policy's action").ravel()
         if len(actions) != len(own_states):
-            raise InputError(
-                "policy: a per-sensor policy must take a batch and return one action for each row."
-            )
+            raise InputError("policy: a per-sensor policy must take a batch and return one action for each row.")
         return actions
 
     @property
@@ -166,9 +155,7 @@ class Actor:
         table = getattr(self.encoding, "table", None)
         shape = (len(states), n_sensors, choices) if table is None else (len(states), len(table))
         if law.shape != shape or not ((law >= 0).all() and np.allclose(law.sum(axis=-1), 1, atol=1e-4)):
-            raise InputError(
-                f"policy: action_probabilities must have shape {shape} and sum to 1 on the last axis."
-            )
+            raise InputError(f"policy: action_probabilities must have shape {shape} and sum to 1 on the last axis.")
         law /= law.sum(axis=-1, keepdims=True)
         if table is not None:
             return table, law
@@ -224,12 +211,6 @@ def _trained_view(policy: Any, target: Target) -> Target:
     if trained.is_raw or (trained.unknown and target.unknown):
         return target
     _check_fit(trained.scenario, target, "was trained on")
-    if trained.unknown and (
-        trained.scenario != target.scenario or trained.replay_options or target.replay_options
-    ):
-        raise InputError(
-            f"policy: was trained behind {', '.join(trained.unknown)}. Pass an env wrapped the same way."
-        )
-    return replace(
-        trained, scenario=target.scenario, networks=trained.networks if trained.unknown else target.networks
-    )
+    if trained.unknown and (trained.scenario != target.scenario or trained.replay_options or target.replay_options):
+        raise InputError(f"policy: was trained behind {', '.join(trained.unknown)}. Pass an env wrapped the same way.")
+    return replace(trained, scenario=target.scenario, networks=trained.networks if trained.unknown else target.networks)

@@ -46,9 +46,7 @@ def _check_size(model: Model, actor: Actor) -> None:
         cells = rows if actor.ignores_levels else scenario.n_states
         entries = cells * min(n_actions, affordable)
         if entries > _MAX_ENTRIES or cells * n_actions > 20 * _MAX_ENTRIES:
-            raise TooLargeError(
-                f"{job} has {entries:.1e} state-action pairs for a stochastic policy. {_REMEDY}"
-            )
+            raise TooLargeError(f"{job} has {entries:.1e} state-action pairs for a stochastic policy. {_REMEDY}")
         needed += int(32 * entries)
     check_memory(needed + 8 * n_sensors * (levels * harvests) ** 2, job, _REMEDY)
 
@@ -71,9 +69,7 @@ def tabulate(layout: Layout, actor: Actor) -> PolicyTable:
             else:
                 requested = actor.act(states)
             # An action is numbered as a battery vector is.
-            numbers.append(
-                (applied_actions(model, states, requested) @ layout.batteries.strides).astype(np.int32)
-            )
+            numbers.append((applied_actions(model, states, requested) @ layout.batteries.strides).astype(np.int32))
             used[numbers[-1]] = True
             progress.update(first / (n_rows * width))
     entries = (np.cumsum(used, dtype=np.int32) - 1)[np.concatenate(numbers)]
@@ -83,9 +79,7 @@ def tabulate(layout: Layout, actor: Actor) -> PolicyTable:
     outcomes = count_outcomes(table.actions)
     operations = float(outcomes @ np.bincount(entries)) * n_columns / width
     if outcomes.sum() > _MAX_OUTCOMES or operations > _MAX_SWEEP_OPERATIONS:
-        raise TooLargeError(
-            f"Exact evaluation would follow {operations:.1e} transmission patterns a sweep. {_REMEDY}"
-        )
+        raise TooLargeError(f"Exact evaluation would follow {operations:.1e} transmission patterns a sweep. {_REMEDY}")
     return table
 
 
@@ -94,9 +88,7 @@ def visits(model: Model, actor: Actor) -> Visits:
     layout = unsorted_layout(model)
     table = tabulate(layout, actor)
     penalties = model.penalty(table.actions.sum(axis=1))
-    reward_range = max(
-        float(np.ptp(reward_gains(model), axis=(1, 2))[model.kind].sum() + np.ptp(penalties)), 1.0
-    )
+    reward_range = max(float(np.ptp(reward_gains(model), axis=(1, 2))[model.kind].sum() + np.ptp(penalties)), 1.0)
     occupancy, error = discounted_occupancy(layout, table, _TOLERANCE / reward_range)
     largest_reward = model.reward.max() * len(model.kind) + np.abs(penalties).max()
     rounding = 1e-13 * largest_reward / (1 - model.scenario.discount)

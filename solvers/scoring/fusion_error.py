@@ -86,9 +86,7 @@ def _warm_up(slots: Slots, capacity: int) -> None:
         if abs((after - before).mean()) <= half_width(after - before, 0.99) + 1e-4:
             return
         if length > _LONGEST_WARM_UP + 2 * capacity:
-            warnings.warn(
-                "The batteries still drift after the warm-up, so P_e is not yet long-run.", stacklevel=4
-            )
+            warnings.warn("The batteries still drift after the warm-up, so P_e is not yet long-run.", stacklevel=4)
             return
         before, length = after, 2 * length
 
@@ -106,8 +104,7 @@ def _settled_slots(actor: Actor, networks: int | None, seed: int) -> tuple[Slots
     if any(len(states) < length for states, _ in played):
         raise InputError('lifetime: P_e through unknown wrappers needs lifetime="fixed".')
     states, applied = (
-        np.stack([part[length // 2 : length] for part in parts], axis=1)
-        for parts in zip(*played, strict=True)
+        np.stack([part[length // 2 : length] for part in parts], axis=1) for parts in zip(*played, strict=True)
     )
     return zip(states, applied, strict=True), len(states)
 
@@ -116,10 +113,7 @@ def error_probability(
     policy: Any, env: Any, *, deterministic: bool = True, episodes: int | None = None, seed: int = 0
 ) -> ErrorProbability:
     """P_e under a policy, from `episodes` independent networks that are warmed up and then watched."""
-    seed, episodes = (
-        check_count("seed", seed, 0),
-        None if episodes is None else check_count("episodes", episodes, 2),
-    )
+    seed, episodes = (check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2))
     actor = Actor(policy, env, deterministic, seed)
     model = build_model(actor.scenario)
     sample, unit_mw, prior_h1 = _Sampler(model, seed), model.scenario.unit_mw, model.scenario.prior_h1
@@ -134,6 +128,4 @@ def error_probability(
     means = totals / length
     errors = (1 - prior_h1) * means[0] + prior_h1 * means[1]
     false_alarm, miss, *usage = means.mean(axis=1).tolist()
-    return ErrorProbability(
-        float(errors.mean()), half_width(errors), min(false_alarm, 1.0), min(miss, 1.0), *usage
-    )
+    return ErrorProbability(float(errors.mean()), half_width(errors), min(false_alarm, 1.0), min(miss, 1.0), *usage)

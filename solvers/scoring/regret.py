@@ -7,7 +7,7 @@ import numpy as np
 from ehdd_gym.errors import InputError
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory, spell_count
-from solvers.joint.bellman import expectation
+from solvers.joint.bellman import Expectation
 from solvers.joint.transitions import spending_outcomes
 from solvers.scoring.actor import Actor
 from solvers.scoring.exact import visits
@@ -21,9 +21,7 @@ def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
     actor = Actor(policy, env)
     scenario, model = actor.scenario, build_model(actor.scenario)
     if actor.is_mixed or actor.obstacle() or actor.target.replay_options:
-        raise InputError(
-            "policy: regret by state needs a deterministic policy that can be evaluated exactly."
-        )
+        raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
     job = f"Regret on {spell_count(scenario.n_states)} states"
     check_memory(60 * scenario.n_states, job, "Draw the power map alone.")
     layout, table, occupancy, _ = visits(model, actor)
@@ -34,7 +32,7 @@ def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
         return layout.states_at(np.full(n_columns, row), columns)
 
     values = np.array([optimal.state_value(states_in(row)) for row in range(n_rows)])
-    after, outcomes = expectation(layout, values), spending_outcomes(model, table.actions)
+    after, outcomes = Expectation(layout)(values), spending_outcomes(model, table.actions)
     chosen = np.broadcast_to(table.entries.reshape(n_rows, -1), layout.shape)
     regret = np.zeros((scenario.n_sensors, *scenario.sensor_shape))
     for row in range(n_rows):

@@ -32,12 +32,8 @@ def action_probabilities(model: Any, observations: np.ndarray, masks: np.ndarray
     import torch
 
     if hasattr(model, "exploration_rate"):
-        law = np.full(
-            (len(observations), model.action_space.n), model.exploration_rate / model.action_space.n
-        )
-        law[np.arange(len(law)), model.predict(observations, deterministic=True)[0]] += (
-            1 - model.exploration_rate
-        )
+        law = np.full((len(observations), model.action_space.n), model.exploration_rate / model.action_space.n)
+        law[np.arange(len(law)), model.predict(observations, deterministic=True)[0]] += 1 - model.exploration_rate
         return law
     model.policy.set_training_mode(False)
     with torch.no_grad():
@@ -45,5 +41,5 @@ def action_probabilities(model: Any, observations: np.ndarray, masks: np.ndarray
         found = model.policy.get_distribution(tensor, **({} if masks is None else {"action_masks": masks}))
         parts = getattr(found, "distributions", None) or found.distribution
         # The distribution object is reused by the next call, so its numbers are copied out now.
-        law = torch.stack([part.probs for part in parts], dim=1) if isinstance(parts, list) else parts.probs
-    return law.double().cpu().numpy()
+        probabilities = torch.stack([part.probs for part in parts], dim=1) if isinstance(parts, list) else parts.probs
+    return probabilities.double().cpu().numpy()

@@ -54,9 +54,7 @@ class _Accounts:
             )
         divergence, share = rewards.sum(axis=1), 1 - scenario.discount
         over = units > model.spendable_units
-        return np.array(
-            [divergence - model.penalty(units), divergence, share * over, share * units * scenario.unit_mw]
-        )
+        return np.array([divergence - model.penalty(units), divergence, share * over, share * units * scenario.unit_mw])
 
 
 def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.ndarray:
@@ -73,15 +71,11 @@ def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.
     if actor.target.unknown:
         played = wrapped.play(actor, episodes, seed)
         if not actor.target.is_geometric:
-            return (
-                accounts.opening + np.array([accounts(*episode)[:, :slots] @ weights for episode in played]).T
-            )
+            return accounts.opening + np.array([accounts(*episode)[:, :slots] @ weights for episode in played]).T
         # The mean length is known, so an episode's luck in length is taken out too.
         sums = np.array([accounts(*episode).sum(axis=1) for episode in played]).T
         lengths = np.array([len(states) for states, _ in played])
-        return (
-            accounts.opening + sums - np.outer(sums.sum(axis=1) / lengths.sum(), lengths - 1 / (1 - discount))
-        )
+        return accounts.opening + sums - np.outer(sums.sum(axis=1) / lengths.sum(), lengths - 1 / (1 - discount))
 
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if replayed else 1) / (slots * model.scenario.n_sensors)

@@ -118,8 +118,6 @@ def play(actor: Actor, episodes: int | None, seed: int) -> list[tuple[np.ndarray
             live = np.flatnonzero(~resting[:, row])
             for episode in np.split(live, np.flatnonzero(ages[live, row] == 0)[1:])[:each]:
                 if not (terminated[episode[-1], row] if actor.target.is_geometric else len(episode) >= slots):
-                    raise InputError(
-                        "env: a wrapper cuts episodes short, which hides part of the value. Remove it."
-                    )
+                    raise InputError("env: a wrapper cuts episodes short, which hides part of the value. Remove it.")
                 played.append((states[episode, row], applied[episode, row]))
     return played

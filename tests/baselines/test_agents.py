@@ -61,9 +61,7 @@ def test_the_budgeted_law_against_enumeration():
 
     found = law(len(allowed)).log_prob(allowed)
     torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(
-        *(torch.autograd.grad(log_probs[4], scores)[0] for log_probs in (found, expected))
-    )
+    torch.testing.assert_close(*(torch.autograd.grad(log_probs[4], scores)[0] for log_probs in (found, expected)))
     assert (law(1).get_actions(deterministic=True)[0] == allowed[expected.argmax()]).all()
     frequencies = (law(40_000).get_actions()[:, None] == allowed).all(dim=2).float().mean(dim=0)
     torch.testing.assert_close(frequencies, expected.exp(), atol=0.01, rtol=0)
@@ -78,11 +76,7 @@ def test_the_shared_policy_has_one_size_and_saves_with_sb3(tmp_path):
     model.save(tmp_path / "m")
     observation = env.reset(seed=0)[0]
     action = A2C.load(tmp_path / "m").predict(observation, deterministic=True)[0]
-    assert (
-        len(sizes) == 1
-        and action.sum() <= 5
-        and (action == model.predict(observation, deterministic=True)[0]).all()
-    )
+    assert len(sizes) == 1 and action.sum() <= 5 and (action == model.predict(observation, deterministic=True)[0]).all()
 
 
 def test_the_callback_logs_exact_scores_and_leaves_training_alone():
@@ -92,14 +86,9 @@ def test_the_callback_logs_exact_scores_and_leaves_training_alone():
     callback = baselines.ScoreCallback(every=100)
     trained(callback)
     assert [point["steps"] for point in callback.history] == [100, 200, 256]
-    assert (
-        callback.history[-1]["score"]
-        == baselines.compare(SMALL, {"ppo": trained(None)}, fusion=False)["ppo"].score
-    )
+    assert callback.history[-1]["score"] == baselines.compare(SMALL, {"ppo": trained(None)}, fusion=False)["ppo"].score
     with pytest.raises(InputError, match="separate env"):
-        PPO("MlpPolicy", VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, observations="scaled"), 2)).learn(
-            1, callback
-        )
+        PPO("MlpPolicy", VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, observations="scaled"), 2)).learn(1, callback)
 
 
 def test_recipe_names_and_settings():

@@ -48,18 +48,13 @@ def test_solve_then_compare(ehdd):
 
 def test_train_then_compare(ehdd):
     trained = ehdd("train", "small.toml", "--steps", "9000", "--seed", "4", "-o", "run", "--json").json
-    assert {"curve.png", "power.png", "regret.png", "model.zip"} <= {
-        path.name for path in Path("run").iterdir()
-    }
+    assert {"curve.png", "power.png", "regret.png", "model.zip"} <= {path.name for path in Path("run").iterdir()}
     assert ehdd("compare", "--agent", "run", "--json").json["rows"][-1]["score"] == trained["score"]
 
 
 def test_compare_trains_and_draws(ehdd):
     assert (
-        ehdd("compare", "small.toml", "--train", "ppo", "--steps", "5000", "--json").json["rows"][-1][
-            "policy"
-        ]
-        == "ppo"
+        ehdd("compare", "small.toml", "--train", "ppo", "--steps", "5000", "--json").json["rows"][-1]["policy"] == "ppo"
     )
     assert Path("ehdd-training.png").stat().st_size > 10_000
 
@@ -85,9 +80,7 @@ def test_fit_then_replay(ehdd):
     assert (fitted.json["step_s"], Scenario.load("site.toml").unit_mw) == (120, 1)
     assert (
         "no ceiling"
-        in ehdd(
-            "compare", "site.toml", "--replay", "log.csv", "--column", "a", "--episodes", "50", "--no-fusion"
-        ).out
+        in ehdd("compare", "site.toml", "--replay", "log.csv", "--column", "a", "--episodes", "50", "--no-fusion").out
     )
     assert "written over" in ehdd("fit-harvest", "log.csv", "-o", "log.csv").err
 

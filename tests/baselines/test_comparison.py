@@ -40,9 +40,7 @@ def test_scores_are_not_clipped_and_references_ignore_wrappers():
 
 def test_the_bound_stands_in_for_an_optimum_out_of_reach():
     table = baselines.compare(
-        SMALL.replace(n_sensors=12, snr_db=3, mean_gain=2, power_budget_mw=9),
-        {"mine": spend_by_level},
-        episodes=300,
+        SMALL.replace(n_sensors=12, snr_db=3, mean_gain=2, power_budget_mw=9), {"mine": spend_by_level}, episodes=300
     )
     assert table.rows[0].policy == "upper bound" and "out of reach" in str(table)
     assert not any(row.exact for row in table)
@@ -51,18 +49,16 @@ def test_the_bound_stands_in_for_an_optimum_out_of_reach():
 
 
 def test_a_priced_optimum_is_exact_at_any_size():
-    table = baselines.compare(
-        {"n_sensors": 50, "constraint": "price", "multiplier": 0.2}, episodes=40, fusion=False
-    )
+    table = baselines.compare({"n_sensors": 50, "constraint": "price", "multiplier": 0.2}, episodes=40, fusion=False)
     assert table["optimal"].exact and not table["myopic"].exact
 
 
 def test_names_stay_text(tmp_path):
     name = "=[red]$x^$\x1b\n"
     assert r"=[red]$x^$\x1b\n" in str(baselines.compare(SMALL, {name: spend_by_level}, fusion=False))
-    plots.parameter_sweep(
-        SMALL, "snr_db", [1], metric="divergence", policies=[], agents={name: spend_by_level}
-    ).save(tmp_path / "p.svg")
+    plots.parameter_sweep(SMALL, "snr_db", [1], metric="divergence", policies=[], agents={name: spend_by_level}).save(
+        tmp_path / "p.svg"
+    )
     with open(tmp_path / "p.csv", newline="") as file:
         assert next(csv.DictReader(file))["policy"] == f"'{name}"
     write_csv(tmp_path / "n.csv", [{"x": -1.5}])

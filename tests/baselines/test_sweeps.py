@@ -62,8 +62,7 @@ def test_the_report(local, plan):
 
 def test_a_killed_sweep_resumes(local, plan, tmp_path):
     process = psutil.Popen(
-        [sys.executable, "-m", "baselines", "sweep", plan, "-o", tmp_path, "--workers", "1"],
-        stderr=subprocess.DEVNULL,
+        [sys.executable, "-m", "baselines", "sweep", plan, "-o", tmp_path, "--workers", "1"], stderr=subprocess.DEVNULL
     )
     wait_for(lambda: stored(tmp_path))
     workers = process.children()
@@ -77,21 +76,12 @@ def test_a_killed_sweep_resumes(local, plan, tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(local, plan, tmp_path):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
-    }
-    with (
-        distributed.LocalCluster(2, threads_per_worker=1, **options) as cluster,
-        ThreadPoolExecutor() as pool,
-    ):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(2, threads_per_worker=1, **options) as cluster, ThreadPoolExecutor() as pool:
         assert cluster.scheduler_address.startswith("tcp://127.0.0.1:")
         sweep = pool.submit(run_sweep, plan, tmp_path, scheduler=cluster.scheduler_address)
         wait_for(lambda: stored(tmp_path))
-        busy = wait_for(
-            lambda: [worker for worker in list(cluster.scheduler.workers.values()) if worker.processing]
-        )[0]
+        busy = wait_for(lambda: [worker for worker in list(cluster.scheduler.workers.values()) if worker.processing])[0]
         psutil.Process(busy.pid).kill()
         assert values(sweep.result(timeout=300)) == values(local)
         assert busy.address not in cluster.scheduler.workers

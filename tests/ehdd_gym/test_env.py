@@ -32,9 +32,7 @@ def test_spec_survives_json(env_id):
     spec = gym.make(env_id).spec
     assert json.loads(spec.to_json())["entry_point"].startswith("ehdd_gym.")
     assert spec.reward_threshold is None
-    assert (
-        gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
-    )
+    assert gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
 
 
 def test_ways_to_give_a_scenario(tmp_path):
@@ -51,10 +49,7 @@ def test_ways_to_give_a_scenario(tmp_path):
 
 def test_prefixed_id_needs_no_import_and_loads_nothing_heavy():
     code = "import sys, gymnasium as g; e = g.make('ehdd_gym:EHDD-Solar-v0'); e.reset(); e.step([1, 1, 1]);"
-    assert (
-        run_python(code + "print({'torch', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout
-        == "set()\n"
-    )
+    assert run_python(code + "print({'torch', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout == "set()\n"
 
 
 @pytest.mark.parametrize("constraint", ["penalty", "hard", "price"])
@@ -81,9 +76,7 @@ def test_start_and_one_step_frequencies_match_the_model():
     envs = gym.make_vec("EHDD-v0", count, scenario=scenario)
 
     def fits(observations, law):
-        seen = np.bincount(
-            np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(law)
-        )
+        seen = np.bincount(np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(law))
         return not seen[law == 0].any() and stats.chisquare(seen[law > 0], count * law[law > 0]).pvalue > 1e-3
 
     assert fits(envs.reset(seed=0)[0], mdp.start)
@@ -104,11 +97,7 @@ def test_trim_takes_from_the_largest_and_first():
 
 def test_types_info_and_time_limit():
     env = gym.make("EHDD-v0", fusion=True, n_sensors=1, power_budget_mw=2)
-    assert (env.action_space.shape, env.action_space.dtype, env.observation_space.shape) == (
-        (1,),
-        np.int64,
-        (3,),
-    )
+    assert (env.action_space.shape, env.action_space.dtype, env.observation_space.shape) == ((1,), np.int64, (3,))
     env.reset(seed=0, options={"state": [4, 0, 0], "unknown": 1})
     assert env.unwrapped.action_masks().tolist() == [True] * 5 + [False]
     _, reward, terminated, truncated, info = env.step([5])
@@ -123,8 +112,7 @@ def test_types_info_and_time_limit():
 
 
 @pytest.mark.parametrize(
-    "action",
-    [[-1, 0, 0], [6, 0, 0], [0.5, 0, 0], [np.nan, 0, 0], [1, 1], [[1, 1, 1]], 1, "abc", None, [1, [1], 1]],
+    "action", [[-1, 0, 0], [6, 0, 0], [0.5, 0, 0], [np.nan, 0, 0], [1, 1], [[1, 1, 1]], 1, "abc", None, [1, [1], 1]]
 )
 def test_a_bad_action_raises_and_changes_nothing(action):
     env = gym.make("EHDD-v0").unwrapped
@@ -148,9 +136,7 @@ def test_a_copy_continues_identically(clone):
     env.step([1, 2, 3])
     twin = clone(env)
     for _ in range(3):
-        assert data_equivalence(
-            [env.step([2, 1, 0]), env.reset()], [twin.step([2, 1, 0]), twin.reset()], exact=True
-        )
+        assert data_equivalence([env.step([2, 1, 0]), env.reset()], [twin.step([2, 1, 0]), twin.reset()], exact=True)
 
 
 def test_arrays_handed_out_are_the_callers_own():
@@ -180,9 +166,7 @@ def test_rendering(capsys, monkeypatch):
         env.close()
     assert "battery [#####] 5/5" in frames["ansi"][0]
     assert "power 6 of 5 mW budget, OVER BUDGET" in frames["ansi"][1]
-    assert (
-        frames["rgb_array"][0].dtype == np.uint8 and (frames["rgb_array"][0] != frames["rgb_array"][1]).any()
-    )
+    assert frames["rgb_array"][0].dtype == np.uint8 and (frames["rgb_array"][0] != frames["rgb_array"][1]).any()
     assert frames["human"] == (None, None)
 
 

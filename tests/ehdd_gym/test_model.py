@@ -25,9 +25,7 @@ def test_reference_tables(case):
         "reward_by_level_and_units": model.reward[0],
     }
     for name, value in found.items():
-        np.testing.assert_allclose(
-            value, case[name], rtol=0, atol=1e-6 if scenario.quantizer == "mmae" else 1e-9
-        )
+        np.testing.assert_allclose(value, case[name], rtol=0, atol=1e-6 if scenario.quantizer == "mmae" else 1e-9)
 
 
 @pytest.mark.parametrize("snr_db", [-20, 3, 15, 25, 60])
@@ -36,9 +34,7 @@ def test_reward_holds_nine_digits_against_the_papers_formula(snr_db, power_mw):
     model = one_sensor(snr_db=snr_db, energy_unit_mj=power_mw, battery_capacity=1, doppler=0)
     with mpmath.workdps(25):
         pd = mpmath.mpf("0.9")
-        pf = mpmath.ncdf(
-            mpmath.sqrt(2) * mpmath.erfinv(2 * pd - 1) - mpmath.mpf(10) ** (mpmath.mpf(snr_db) / 20)
-        )
+        pf = mpmath.ncdf(mpmath.sqrt(2) * mpmath.erfinv(2 * pd - 1) - mpmath.mpf(10) ** (mpmath.mpf(snr_db) / 20))
         a, b = pf * (1 - pd) + pd * (pd - pf), pd * (1 - pd)
         c, d = pd * (1 - pf) - pf * (pd - pf), pf * (1 - pf)
 
@@ -56,9 +52,7 @@ def test_random_deployment():
     assert one_sensor(source_snr_db=84).fire_probability[0] == pytest.approx([0.0578306568, 0.9], abs=1e-10)
     amplitude = lambda r: 1e3 * (2 / r) ** 2  # noqa: E731
     expected = [
-        integrate.quad(
-            lambda r, s=s: stats.norm.sf(0.4 / amplitude(r) + s * amplitude(r) / 2), 2, 90, limit=200
-        )[0]
+        integrate.quad(lambda r, s=s: stats.norm.sf(0.4 / amplitude(r) + s * amplitude(r) / 2), 2, 90, limit=200)[0]
         / 88
         for s in (1, -1)
     ]
@@ -73,9 +67,7 @@ def test_threshold_sets_both_rates():
 
 @pytest.mark.parametrize(("snr_db", "power_mw"), [(3, 0.01), (3, 1), (12, 10), (-5, 100)])
 def test_mixture_reward_against_quadrature(snr_db, power_mw):
-    model = one_sensor(
-        divergence="mixture", snr_db=snr_db, energy_unit_mj=power_mw, channel_levels=2, doppler=0
-    )
+    model = one_sensor(divergence="mixture", snr_db=snr_db, energy_unit_mj=power_mw, channel_levels=2, doppler=0)
     pf, pd = model.fire_probability[0]
 
     def divergence(z):
@@ -132,10 +124,7 @@ def test_jakes_keeps_the_rayleigh_law(doppler, levels):
         ({}, [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
         ({"harvest_persistence": 0}, [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
         ({"harvest_persistence": 1}, [0.25] * 4),
-        (
-            {"harvest_units": (0, 1, 2), "harvest_matrix": [[1, 0, 0], [1, 0, 0], [0, 0, 1]]},
-            [2 / 3, 0, 1 / 3],
-        ),
+        ({"harvest_units": (0, 1, 2), "harvest_matrix": [[1, 0, 0], [1, 0, 0], [0, 0, 1]]}, [2 / 3, 0, 1 / 3]),
     ],
 )
 def test_harvest_start(fields, start):

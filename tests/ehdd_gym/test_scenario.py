@@ -83,9 +83,7 @@ def test_round_trips(seed, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"])
 def test_files_saved_on_windows(encoding, tmp_path):
-    (tmp_path / "s.toml").write_bytes(
-        "# Café site\r\nn_sensors = 2\r\nsnr_db = [1, 2.5]\r\n".encode(encoding)
-    )
+    (tmp_path / "s.toml").write_bytes("# Café site\r\nn_sensors = 2\r\nsnr_db = [1, 2.5]\r\n".encode(encoding))
     assert Scenario.load(tmp_path / "s.toml") == Scenario(n_sensors=2, snr_db=(1, 2.5))
 
 

@@ -72,10 +72,7 @@ def test_a_typical_year_keeps_its_order_and_offers_its_columns():
 
 @pytest.mark.parametrize(
     ("name", "line", "cell", "separator", "marker"),
-    [
-        ("tmy_45.000_8.000_2005_2023.epw", 20, 13, ",", "9999"),
-        ("surfrad-slv16001.dat", 14, 8, None, "-9999.9"),
-    ],
+    [("tmy_45.000_8.000_2005_2023.epw", 20, 13, ",", "9999"), ("surfrad-slv16001.dat", 14, 8, None, "-9999.9")],
 )
 def test_a_formats_own_missing_marker(name, line, cell, separator, marker, read):
     if not MEASURED.exists():
@@ -105,11 +102,26 @@ def test_encodings_separators_marks_and_titles(separator, mark, encoding, title,
 @pytest.mark.parametrize(
     "stamp",
     [
-        "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%dT%H:%M:%S.000+02:00", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M:%S",
-        "%d.%m.%y %H:%M", "%m/%d/%y %H:%M", "%Y/%m/%d %H:%M", "%d-%b-%Y %H:%M", '"%B %d, %Y %H:%M"', "%a %b %d %H:%M:%S %Y",
-        "%Y%m%d:%H%M", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%d.%m.%Y %H.%M", "%H:%M", "%I:%M:%S %p", "%Y-%m-%d %H:%M:%S UTC",
+        "%Y-%m-%dT%H:%M:%SZ",
+        "%Y-%m-%dT%H:%M:%S.000+02:00",
+        "%d/%m/%Y %H:%M",
+        "%m/%d/%Y %I:%M %p",
+        "%d.%m.%Y %H:%M:%S",
+        "%d.%m.%y %H:%M",
+        "%m/%d/%y %H:%M",
+        "%Y/%m/%d %H:%M",
+        "%d-%b-%Y %H:%M",
+        '"%B %d, %Y %H:%M"',
+        "%a %b %d %H:%M:%S %Y",
+        "%Y%m%d:%H%M",
+        "%Y%m%d%H%M",
+        "%Y%m%dT%H%M%S",
+        "%d.%m.%Y %H.%M",
+        "%H:%M",
+        "%I:%M:%S %p",
+        "%Y-%m-%d %H:%M:%S UTC",
     ],
-)  # fmt: skip
+)
 def test_date_spellings(stamp, read):
     check(read(table(row=f"{{t:{stamp}}},{{v:g}}")))
 
@@ -169,19 +181,14 @@ def test_order_repeats_and_footers(read):
 
 def test_clock_changes_jitter_and_averaging(read):
     hours = [0, 1, 1.5, 2, 2.5, 2, 2.5, 3, 3.5]
-    trace = read(
-        ["time,ghi", *(f"2024-10-27 {int(h):02}:{int(h % 1 * 60):02},{i}" for i, h in enumerate(hours))]
-    )
+    trace = read(["time,ghi", *(f"2024-10-27 {int(h):02}:{int(h % 1 * 60):02},{i}" for i, h in enumerate(hours))])
     check(trace, expected=[0, np.nan, *range(1, 9)])
     jitter = np.random.default_rng(0).integers(-2, 3, len(VALUES)).tolist()
     check(
         read(
             [
                 "time,ghi",
-                *(
-                    f"{t + datetime.timedelta(seconds=j)},{v}"
-                    for t, v, j in zip(TIMES, VALUES, jitter, strict=True)
-                ),
+                *(f"{t + datetime.timedelta(seconds=j)},{v}" for t, v, j in zip(TIMES, VALUES, jitter, strict=True)),
             ]
         )
     )
@@ -212,23 +219,13 @@ def test_workbooks(cells, tmp_path):
 @pytest.mark.parametrize(
     ("lines", "message", "option", "expected"),
     [
-        (
-            ["ghi_east,ghi_west", "1,4", "5,6"],
-            "'ghi_east', 'ghi_west'.*column=",
-            {"column": "GHI_WEST"},
-            [4, 6],
-        ),
+        (["ghi_east,ghi_west", "1,4", "5,6"], "'ghi_east', 'ghi_west'.*column=", {"column": "GHI_WEST"}, [4, 6]),
         (["Solar panel, roof", "a,b", "1,4", "5,6"], "column=", {"column": "b"}, [4, 6]),
         (["a,b", "1,4", "5,6"], "column=", {"column": 1}, [4, 6]),
         (["7,5", "2,25", "9,5"], "decimal=", {"decimal": ","}, [7.5, 2.25, 9.5]),
         (["n;ghi", "1;850", "2;1.020"], "line 3.*decimal=", {"decimal": ","}, [850, 1020]),
         (["n;ghi", "1;850", "2;1,020"], "line 3.*decimal=", {"decimal": ","}, [850, 1.02]),
-        (
-            ["date,ghi", "01/01/2024,1", "02/01/2024,2", "03/01/2024,3"],
-            "day_first=",
-            {"day_first": True},
-            [1, 2, 3],
-        ),
+        (["date,ghi", "01/01/2024,1", "02/01/2024,2", "03/01/2024,3"], "day_first=", {"day_first": True}, [1, 2, 3]),
         (["time,ghi", "00:00,1", "00:00,3", "00:01,5", "00:01,7"], "line 3.*step_s=", {"step_s": 60}, [2, 6]),
     ],
 )

@@ -94,9 +94,7 @@ def test_replay_follows_the_trace_and_keeps_its_energy():
 def test_replaying_the_chains_own_samples_gives_the_exact_value():
     scenario = SMALL.replace(harvest_persistence=0.8, trace_scale=1, trace_edges=(0, 1))
     readings = 2 * sample_chain([[0.8, 0.2], [0.2, 0.8]], 400_000)
-    result = solvers.evaluate(
-        spend_by_level, gym.make("EHDD-v0", scenario=scenario, replay=readings, shared_sun=False)
-    )
+    result = solvers.evaluate(spend_by_level, gym.make("EHDD-v0", scenario=scenario, replay=readings, shared_sun=False))
     assert (
         not result.exact
         and abs(result.value - solvers.evaluate(spend_by_level, scenario).value) < 2 * result.error_bound

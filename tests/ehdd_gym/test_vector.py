@@ -31,9 +31,7 @@ def test_native_plays_as_single_envs_do(mode, lifetime):
             for key in (key for key in other if key[0] != "_" and key != "final_info"):
                 present = other[f"_{key}"]
                 assert mine[f"_{key}"][present].all()
-                np.testing.assert_allclose(
-                    mine[key][present].tolist(), other[key][present].tolist(), rtol=1e-12
-                )
+                np.testing.assert_allclose(mine[key][present].tolist(), other[key][present].tolist(), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("limit", "length"), [(None, 100), (-1, 100), (7, 7)])

@@ -13,9 +13,7 @@ from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAs
 
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped version")
-@pytest.mark.parametrize(
-    "wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations]
-)
+@pytest.mark.parametrize("wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations])
 def test_wrappers_pass_the_checker_and_remake_from_their_spec(wrapper):
     env = wrapper(gym.make("EHDD-v0"))
     check_env(env, skip_render_check=True)
@@ -64,9 +62,7 @@ def test_dual_ascent_with_the_best_response_nears_the_dual_multiplier(lifetime):
                 observation, reward, terminated, truncated, info = env.step(response.predict(observation)[0])
                 ended = terminated or truncated
     assert reward == pytest.approx(info["divergence"] - info["multiplier"] * (info["power_mw"] - 1))
-    assert np.mean(env.history[-100:]) == pytest.approx(
-        solvers.solve_suboptimal(scenario).multiplier, rel=0.1
-    )
+    assert np.mean(env.history[-100:]) == pytest.approx(solvers.solve_suboptimal(scenario).multiplier, rel=0.1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -62,8 +62,7 @@ def test_exact_against_a_linear_solve(seed):
 def test_simulated_intervals_cover_and_pairing_tells_close_policies_apart():
     exact = plain_value(spend_by_level)
     results = [
-        solvers.evaluate(spend_by_level, SMALL, method="simulate", episodes=100, seed=seed)
-        for seed in range(100)
+        solvers.evaluate(spend_by_level, SMALL, method="simulate", episodes=100, seed=seed) for seed in range(100)
     ]
     assert 88 <= sum(abs(result.value - exact[0]) <= result.error_bound for result in results) <= 99
     assert np.mean([figures_of(result) for result in results], axis=0) == pytest.approx(exact, rel=0.02)
@@ -123,21 +122,15 @@ def test_a_stated_law_is_exact():
         def action_probabilities(self, observations):
             return np.tile([[0.25, 0, 0, 0.75], [0, 0.5, 0.5, 0]], (len(observations), 1, 1))
 
-    expected = MDP.evaluate(
-        lambda state: [(p / 2, (a, b)) for p, a in ((0.25, 0), (0.75, 3)) for b in (1, 2)]
-    )
-    assert figures_of(solvers.evaluate(Coin(), SMALL, deterministic=False)) == pytest.approx(
-        expected, abs=1e-7
-    )
+    expected = MDP.evaluate(lambda state: [(p / 2, (a, b)) for p, a in ((0.25, 0), (0.75, 3)) for b in (1, 2)])
+    assert figures_of(solvers.evaluate(Coin(), SMALL, deterministic=False)) == pytest.approx(expected, abs=1e-7)
 
 
 def test_normalised_observations_are_exact_with_frozen_statistics():
     envs = VecNormalize(make_vec_env(lambda: ScaledObservations(make()), 2))
     model = decisive(PPO("MlpPolicy", envs, n_steps=32, seed=0).learn(64))
     scale = envs.venv.envs[0].env.observation
-    expected = plain_value(
-        lambda states: model.predict(envs.normalize_obs(scale(states)), deterministic=True)[0]
-    )
+    expected = plain_value(lambda states: model.predict(envs.normalize_obs(scale(states)), deterministic=True)[0])
     assert solvers.evaluate(model, SMALL).value == pytest.approx(expected[0], abs=1e-7)
 
 
@@ -189,9 +182,7 @@ def test_stacked_frames_and_short_episodes():
 
 
 def test_memory_and_hidden_randomness_are_simulated():
-    recurrent = RecurrentPPO(
-        "MlpLstmPolicy", ScaledObservations(make()), policy_kwargs={"lstm_hidden_size": 4}
-    )
+    recurrent = RecurrentPPO("MlpLstmPolicy", ScaledObservations(make()), policy_kwargs={"lstm_hidden_size": 4})
     assert "memory" in solvers.evaluate(recurrent, SMALL, episodes=8).note
     rng = np.random.default_rng(0)
     result = solvers.evaluate(lambda observations: rng.integers(2, size=(len(observations), 2)), SMALL)

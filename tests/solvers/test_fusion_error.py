@@ -51,13 +51,8 @@ def test_agrees_with_the_envs_counted_decisions():
 def test_resolves_a_rate_that_counting_never_could():
     # With so much power the centre hears each sensor's verdict, and errs as a vote does.
     scenario = Scenario(n_sensors=40, harvest_units=[5], snr_db=9, energy_unit_mj=1e12, power_budget_mw=1e15)
-    without, with_event = (
-        stats.binom.pmf(range(41), 40, p) for p in build_model(scenario).fire_probability[0]
-    )
-    expected, found = (
-        np.minimum(without, with_event).sum() / 2,
-        solvers.error_probability(always(1), scenario),
-    )
+    without, with_event = (stats.binom.pmf(range(41), 40, p) for p in build_model(scenario).fire_probability[0])
+    expected, found = (np.minimum(without, with_event).sum() / 2, solvers.error_probability(always(1), scenario))
     assert expected < 1e-10
     assert abs(found.value - expected) < 2 * found.error_bound < 0.3 * expected
 
@@ -69,18 +64,11 @@ def test_resolves_a_rate_that_counting_never_could():
 )
 def test_finite_at_any_snr(snr_db, fields):
     found = solvers.error_probability(always(1), SMALL.replace(snr_db=snr_db, **fields), episodes=50)
-    assert (
-        np.isfinite(list(vars(found).values())).all() and 0 <= found.value <= 0.5 + found.error_bound + 1e-12
-    )
+    assert np.isfinite(list(vars(found).values())).all() and 0 <= found.value <= 0.5 + found.error_bound + 1e-12
 
 
 def test_is_long_run_even_when_batteries_drain_slowly():
     scenario = Scenario(
-        n_sensors=1,
-        battery_capacity=200,
-        harvest_units=[0],
-        snr_db=20,
-        detection_probability=0.1,
-        discount=0.5,
+        n_sensors=1, battery_capacity=200, harvest_units=[0], snr_db=20, detection_probability=0.1, discount=0.5
     )
     assert solvers.error_probability(always(1), scenario, episodes=100).value == pytest.approx(0.5)

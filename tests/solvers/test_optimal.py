@@ -28,9 +28,7 @@ def test_reference_values(case):
         "dual_bound": lambda: local.upper_bound,
         "suboptimal": lambda: solvers.evaluate(local, scenario).value,
         "suboptimal_before_penalty": lambda: solvers.evaluate(local, scenario).divergence,
-        "suboptimal_trimmed": lambda: (
-            solvers.evaluate(baselines.trimmed_suboptimal_policy(scenario), scenario).value
-        ),
+        "suboptimal_trimmed": lambda: solvers.evaluate(baselines.trimmed_suboptimal_policy(scenario), scenario).value,
         "greedy": lambda: solvers.evaluate(baselines.greedy_policy(scenario), scenario).value,
         "random": lambda: solvers.evaluate(baselines.random_policy(scenario), scenario).value,
     }
@@ -71,12 +69,7 @@ def test_the_new_bound_halves_the_dual_gap():
 
 def test_symmetry_changes_nothing():
     twins = Scenario(
-        n_sensors=4,
-        battery_capacity=2,
-        channel_levels=2,
-        harvest_units=(0, 1),
-        power_budget_mw=3,
-        snr_db=(3, 6, 3, 3),
+        n_sensors=4, battery_capacity=2, channel_levels=2, harvest_units=(0, 1), power_budget_mw=3, snr_db=(3, 6, 3, 3)
     )
     symmetric, plain = (
         solvers.solve_optimal(twins),
@@ -124,9 +117,7 @@ def test_the_dual_multiplier_is_the_least_that_keeps_the_mean_budget(seed):
     local, allowed = solvers.solve_suboptimal(scenario), scenario.budget_units * scenario.unit_mw
     assert solvers.evaluate(local, scenario).mean_power_mw <= allowed + 1e-8
     if local.multiplier:
-        cheaper = solvers.solve_optimal(
-            scenario.replace(constraint="price", multiplier=local.multiplier * (1 - 1e-6))
-        )
+        cheaper = solvers.solve_optimal(scenario.replace(constraint="price", multiplier=local.multiplier * (1 - 1e-6)))
         assert solvers.evaluate(cheaper, scenario).mean_power_mw > allowed
 
 
@@ -138,9 +129,7 @@ def test_knapsack_against_enumeration(seed):
     best_within_budget(worth, most, 0.0, np.zeros((5, budget + 1)), chosen)
     allowed = [a for a in itertools.product(*(range(m + 1) for m in most)) if sum(a) <= budget]
     assert tuple(chosen) in allowed
-    assert (worth[range(4), chosen].sum(), -chosen.sum()) == max(
-        (worth[range(4), a].sum(), -sum(a)) for a in allowed
-    )
+    assert (worth[range(4), chosen].sum(), -chosen.sum()) == max((worth[range(4), a].sum(), -sum(a)) for a in allowed)
 
 
 @pytest.mark.parametrize("job", [solvers.solve_optimal, solvers.export_mdp])
@@ -192,9 +181,7 @@ def test_algorithm_2_nears_the_dual_multiplier():
     with pytest.warns(solvers.NotConvergedWarning):
         short = solvers.solve_suboptimal(SMALL.replace(power_budget_mw=1), method="subgradient", max_steps=2)
     assert not short.converged
-    assert short.over_budget_share == pytest.approx(
-        (short.predict(PlainMDP(SMALL).states)[0].sum(axis=1) > 1).mean()
-    )
+    assert short.over_budget_share == pytest.approx((short.predict(PlainMDP(SMALL).states)[0].sum(axis=1) > 1).mean())
 
 
 @pytest.mark.filterwarnings("error")

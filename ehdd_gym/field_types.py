@@ -1,0 +1,45 @@
+"""The types and ranges of a scenario's fields."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Discriminator, Field, Tag
+
+from ehdd_gym.validation import Real, Whole
+
+MAX_SENSORS = 10_000
+MAX_BATTERY_UNITS = 1_000
+MAX_LEVELS = 64
+
+
+def depth(value: Any) -> int:
+    """How deeply lists are nested."""
+    return 1 + depth(value[0] if value else 0) if isinstance(value, tuple | list) else 0
+
+
+def _each_beyond(own_depth: int) -> Discriminator:
+    return Discriminator(lambda value: "each" if depth(value) > own_depth else "one")
+
+
+T = TypeVar("T")
+_ByLevel = Annotated[tuple[T, ...], Field(min_length=1, max_length=MAX_LEVELS)]
+_OneOrEach = Annotated[T, Tag("one")] | Annotated[tuple[T, ...], Tag("each")]
+
+SensorCount = Annotated[Whole, Field(ge=1, le=MAX_SENSORS)]
+BatteryUnits = Annotated[Whole, Field(ge=1, le=MAX_BATTERY_UNITS)]
+LevelCount = Annotated[Whole, Field(ge=1, le=MAX_LEVELS)]
+Scale = Annotated[Real, Field(gt=0, le=1e15)]
+Amount = Annotated[Real, Field(ge=0, le=1e15)]
+Discount = Annotated[Real, Field(ge=0, lt=1)]
+Probability = Annotated[Real, Field(gt=0, lt=1)]
+Share = Annotated[Real, Field(ge=0, le=1)]
+Decibels = Annotated[Real, Field(ge=-300, le=300)]
+Doppler = Annotated[Real, Field(ge=0, le=1e6)]
+Threshold = Annotated[Real, Field(ge=-1e15, le=1e15)]
+Radii = Annotated[tuple[Scale, ...], Field(min_length=2, max_length=2)]
+Edges = _ByLevel[Amount]
+
+# One value for all sensors, or one for each.
+PerSensor = Annotated[_OneOrEach[T], _each_beyond(0)]
+SensorEdges = Annotated[_OneOrEach[Edges], _each_beyond(1)]
+SensorUnits = Annotated[_OneOrEach[_ByLevel[Annotated[Whole, Field(ge=0, le=10**9)]]], _each_beyond(1)]
+SensorMatrix = Annotated[_OneOrEach[_ByLevel[_ByLevel[Share]]], _each_beyond(2)]
