@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ehdd_gym.errors import TooLargeError
 
-_USABLE_SHARE = 0.8
+_USABLE_SHARE = 0.7
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -1,6 +1,8 @@
 """Finds the scenario behind whatever a user calls an env, and what its wrappers do to a policy's view."""
 
+import itertools
 import os
+import re
 import reprlib
 import sys
 from collections.abc import Callable, Mapping
@@ -15,7 +17,7 @@ from ehdd_gym.dynamics import Networks
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import make_scenario
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.wrappers.encodings import RawActions, RawObservations
+from ehdd_gym.wrappers.encodings import BoxActions, BoxObservations, JointActions, RawActions, RawObservations
 
 # Wrappers that change neither what a policy sees nor what its actions mean, by package and exact class.
 _TRANSPARENT = {
@@ -26,6 +28,8 @@ _TRANSPARENT = {
     "stable_baselines3": {"Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"},
     "ehdd_gym": {"DualAscent"},
 }  # fmt: skip
+_REWARD_WRAPPERS = {"CentredReward", "TransformReward", "ClipReward"}
+_ACTION_ENCODINGS = {"ehdd_gym.DiscreteActions": JointActions, "ehdd_gym.BoxActions": BoxActions}
 
 
 @dataclass
@@ -95,26 +99,37 @@ def _inner(env: Any) -> Any:
 
 def _inspect_copies(env: Any) -> Target | None:
     """For the libraries' own vector envs, which hold whole envs."""
-    if isinstance(env, gym.vector.AsyncVectorEnv) or (is_sb3_vec_env(env) and hasattr(env, "remotes")):
-        # A bound method comes back from a worker with a copy of the env it belongs to.
-        methods = env.get_attr("step") if is_sb3_vec_env(env) else None
-        copies = [method.__self__ for method in methods] if methods else [make() for make in env.env_fns]
-    elif isinstance(env, gym.vector.SyncVectorEnv) or (is_sb3_vec_env(env) and hasattr(env, "envs")):
-        copies = env.envs
+    is_sb3 = is_sb3_vec_env(env)
+    if isinstance(env, gym.vector.AsyncVectorEnv) or (is_sb3 and hasattr(env, "remotes")):
+        copies = _inspect_workers(env, env.env_method if is_sb3 else env.call)
+    elif isinstance(env, gym.vector.SyncVectorEnv) or (is_sb3 and hasattr(env, "envs")):
+        copies = [inspect(copy) for copy in env.envs]
     else:
         return None
-    first, *others = (inspect(copy) for copy in copies)
-    for other in others:
-        if changes := differing_fields(first.scenario, other.scenario):
+    for other in copies[1:]:
+        if changes := differing_fields(copies[0].scenario, other.scenario):
             raise InputError(f"env: its copies have different scenarios ({changes}). Pass one of them.")
-    if isinstance(env, gym.vector.AsyncVectorEnv) and any(_has_statistics(copy) for copy in copies):
-        first.unknown.append("NormalizeObservation")
-    return first
+    return copies[0]
 
 
-def _has_statistics(env: Any) -> bool:
-    """Running statistics live in the worker, so a fresh copy does not have them."""
-    return isinstance(env, gym.Wrapper) and env.has_wrapper_attr("obs_rms")
+def _inspect_workers(env: Any, call: Callable[[str], Any]) -> list[Target]:
+    """From the wrappers' printed names: a request that a worker cannot answer or pickle would kill it."""
+    if env.closed:
+        raise InputError("env: is closed, so its workers cannot be asked. Pass an open env or the scenario.")
+    printed = call("__str__")[0]
+    if "<EHDDEnv" not in printed:
+        raise InputError(f"env: give an EHDD env, not {printed}.")
+    names = re.findall(r"<([\w.]+)", printed.partition("<EHDDEnv")[0])
+    targets = [Target(networks.model.scenario, networks=networks) for networks in env.get_attr("_networks")]
+    first, harmless = targets[0], {*itertools.chain(*_TRANSPARENT.values()), *_REWARD_WRAPPERS}
+    for name in reversed(names):
+        if name in _ACTION_ENCODINGS:
+            first.action_encoding = _ACTION_ENCODINGS[name](first.scenario)
+        elif name == "ehdd_gym.ScaledObservations":
+            first.encoders.append(BoxObservations(first.scenario).encode)
+        elif name not in harmless:
+            first.unknown.append(name)
+    return targets
 
 
 def _inspect_base(env: Any) -> Target:

@@ -132,7 +132,9 @@ def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> tuple[np
 
 def from_parts(parts: dict[str, np.ndarray], lines: Sequence[int]) -> tuple[np.ndarray, bool]:
     """From separate columns, such as year, month, day, hour and minute."""
-    within_day = np.zeros(len(lines)) + sum(parts.get(name, 0.0) * unit_s for name, unit_s in (("hour", 3600), ("minute", 60), ("second", 1)))
+    within_day = np.zeros(len(lines)) + sum(
+        parts.get(name, 0.0) * unit_s for name, unit_s in (("hour", 3600), ("minute", 60), ("second", 1))
+    )
     if "month" not in parts and "year" not in parts:
         return DAY_S * parts.get("day", 0.0) + within_day, False
     calendar = {"year": parts.get("year", 2000), "month": parts.get("month", 1), "day": 1}

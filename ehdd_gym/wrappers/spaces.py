@@ -23,7 +23,14 @@ def _check_unencoded(space: gym.Space, raw: gym.Space, wrapper: gym.Env) -> None
         raise InputError(f"{type(wrapper).__name__}: the env's space is already {space}. Apply one encoding.")
 
 
-class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
+class _Signed:
+    """Prints with its package, which is how a worker's wrapper is told from another of the same name."""
+
+    def __str__(self) -> str:
+        return f"<{type(self).__module__.partition('.')[0]}.{super().__str__()[1:]}"
+
+
+class _EncodedActions(_Signed, gym.ActionWrapper, RecordConstructorArgs):
     encoding_class = encodings.RawActions
 
     def __init__(self, env: gym.Env) -> None:
@@ -61,7 +68,7 @@ class BoxActions(_EncodedActions):
     encoding_class = encodings.BoxActions
 
 
-class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
+class ScaledObservations(_Signed, gym.ObservationWrapper, RecordConstructorArgs):
     """Float32 observations, each entry scaled to [-1, 1]."""
 
     def __init__(self, env: gym.Env) -> None:

@@ -173,6 +173,19 @@ def test_unknown_wrappers_are_simulated_through(build):
     env.close()
 
 
+def test_workers_survive_being_looked_at(tmp_path):
+    def unpicklable():
+        return gym.wrappers.TransformReward(DiscreteActions(ScaledObservations(make())), lambda reward: reward)
+
+    options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+    envs = make_vec_env(unpicklable, 2, monitor_dir=tmp_path, **options)
+    model = decisive(PPO("MlpPolicy", envs, n_steps=32, seed=0))
+    remote = solvers.evaluate(model, SMALL)
+    assert envs.reset().shape == (2, 6)
+    envs.close()
+    assert remote.exact and remote == solvers.evaluate(model, unpicklable())
+
+
 def test_stacked_frames_and_short_episodes():
     envs = VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, 32, observations="scaled"), 2)
     result = solvers.evaluate(lambda observations: np.ones((len(observations), 2), int), envs)
