@@ -27,10 +27,11 @@ _SUBOPTIMAL = [
     Panel("error_probability", ["suboptimal"], takes_agents=False),
     Panel("error_probability", ["trimmed suboptimal"]),
 ]
+# Where the sub-optimal policy breaks down, a near-optimal one shows what the network itself can do.
+_WITH_LOOKAHEAD = [*_SUBOPTIMAL, Panel("error_probability", ["lookahead"], takes_agents=False)]
 _TRADE_OFF = Panel("error_probability", ["optimal"], "trade-off, MOE", {"quantizer": "moe"}, "consumed_power_mw")
 _SWEEPS = Panel("sweeps", ["suboptimal"], "Algorithm 2's inner loop, from V = 0", takes_agents=False)
 _LARGE = {"battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4}
-_SIZES = (2, 4, 6, 10, 15, 20, 30, 45, 60)
 
 CHARTS = {
     6: Chart(
@@ -60,8 +61,8 @@ CHARTS = {
         "Error rate against the number of sensors",
         {**_LARGE, "energy_unit_mj": 2, "mean_gain": 1.5},
         "n_sensors",
-        _SIZES,
-        _SUBOPTIMAL,
+        (2, 4, 6, 10, 15, 20, 25, 30, 40, 60),
+        _WITH_LOOKAHEAD,
         _each(doppler=(0.01, 0.1), detection_probability=(0.7, 0.9)),
     ),
     11: Chart(
@@ -69,7 +70,7 @@ CHARTS = {
         {**_LARGE, "energy_unit_mj": 2},
         "snr_db",
         (-5, 0, 3, 6, 9, 12, 15),
-        _SUBOPTIMAL,
+        _WITH_LOOKAHEAD,
         _each(channel_levels=(2, 4), n_sensors=(5, 10)),
     ),
     12: Chart(
@@ -85,15 +86,15 @@ CHARTS = {
         {**_LARGE, "n_sensors": 5, "quantizer": "mmae"},
         "source_snr_db",
         (50, 60, 70, 75, 80, 84, 90, 100),
-        _SUBOPTIMAL,
+        _WITH_LOOKAHEAD,
         _each(mean_gain=(1, 2), energy_unit_mj=(1, 2)),
     ),
     14: Chart(
         "Fixed against random deployment",
         {**_LARGE, "energy_unit_mj": 4, "mean_gain": 1.5, "snr_db": 5, "quantizer": "mmae"},
         "n_sensors",
-        _SIZES,
-        _SUBOPTIMAL,
+        (2, 3, 4, 6, 8, 10, 12, 15, 20, 30),
+        _WITH_LOOKAHEAD,
         [
             {"source_snr_db": source, "harvest_persistence": rho, "battery_capacity": k}
             for source in (None, 84)

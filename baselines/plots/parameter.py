@@ -136,7 +136,7 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
     if heights.min() > 0 and heights.max() > 12 * heights.min() and panel.metric != "sweeps":
         axes.set_yscale("log")
     if not panel.against and all(isinstance(x, int) for x in chart.values):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False, handlelength=4)
 
