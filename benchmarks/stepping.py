@@ -39,12 +39,16 @@ def stepper(env: Any, steps: int) -> Callable[[], None]:
     return run
 
 
+def step_microseconds(envs: list[Any], steps: int) -> list[float]:
+    return [seconds * 1e6 / steps for seconds in best_seconds(*(stepper(env, steps) for env in envs), rounds=25)]
+
+
 def main() -> None:
     ours = "ehdd_gym:EHDD-v0"
-    times = best_seconds(*(stepper(gym.make(name), 20_000) for name in (ours, "FrozenLake-v1")))
-    print(f"single step: ours {times[0] * 50:.1f} µs, FrozenLake {times[1] * 50:.1f} µs ({times[1] / times[0]:.2f}x)")
-    times = best_seconds(*(stepper(gym.make_vec(name, 4096), 1000) for name in (ours, "CartPole-v1")))
-    print(f"4,096 envs: ours {times[0] * 1e3:.0f} µs, CartPole {times[1] * 1e3:.0f} µs ({times[1] / times[0]:.2f}x)")
+    own, peer = step_microseconds([gym.make(name) for name in (ours, "FrozenLake-v1")], 5000)
+    print(f"single step: ours {own:.1f} µs, FrozenLake {peer:.1f} µs ({peer / own:.2f}x)")
+    own, peer = step_microseconds([gym.make_vec(name, 4096) for name in (ours, "CartPole-v1")], 500)
+    print(f"4,096 envs: ours {own:.0f} µs, CartPole {peer:.0f} µs ({peer / own:.2f}x)")
     first_step_s(ours)
     times = [statistics.median(first_step_s(name) for _ in range(5)) for name in (ours, "FrozenLake-v1")]
     print(f"start to first step: ours {times[0]:.2f} s, FrozenLake {times[1]:.2f} s")

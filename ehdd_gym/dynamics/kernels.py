@@ -12,6 +12,9 @@ HARD, PENALTY, PRICE = 0, 1, 2
 _SENSOR_DRAWS = 5
 _FIRES, _CHANNEL, _HARVEST, _GAIN, _NOISE = range(_SENSOR_DRAWS)
 PICK_WIDTH = 4
+# Networks that step as a group: enough for vector instructions, and few enough to stay in the cache.
+_GROUP = 128
+_STATE_WIDTH = np.uint64(3)
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -36,7 +39,8 @@ def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: floa
         for offset in range(PICK_WIDTH):
             level += uniform >= cumulative[own, law, column + np.uint64(offset)]
         column += np.uint64(PICK_WIDTH)
-        if column >= cumulative.shape[2] or level < column:
+        # Signed against unsigned would be compared as floats.
+        if column >= np.uint64(cumulative.shape[2]) or np.uint64(level) < column:
             return level
 
 
@@ -135,50 +139,64 @@ def advance(
     if outside:
         return False
 
-    for row in range(len(states)):
-        if resting[row]:
-            for sensor in range(n_sensors):
-                applied[row, sensor], transmitted[row, sensor] = 0, False
-            for figure in range(5):
-                figures[figure, row] = 0.0
-            flags[0, row] = flags[1, row] = flags[2, row] = False
-            continue
-        total = 0
-        for sensor in range(n_sensors):
-            applied[row, sensor] = units = min(requested[row, sensor], states[row, np.uint64(3 * sensor)])
-            total += units
-        if mode == HARD and total > budget_units:
-            _trim(applied, row, total - int(budget_units))
-            total = int(budget_units)
+    size = min(len(states), _GROUP)
+    uniforms, totals = np.empty((_HARVEST + 1, size)), np.empty(size, np.int64)
+    # Networks are the inner loops, as a loop over a few sensors is mostly overhead.
+    # Unsigned indices spare the check for negative ones.
+    for first in range(0, len(states), _GROUP):
+        start = np.uint64(first)
+        group = range(np.uint64(min(_GROUP, len(states) - first)))
+        for place in group:
+            row = start + place
+            streams[row] = streams[row] if resting[row] else _next_block(streams[row], n_sensors)
+            flags[2, row] = (_uniform(streams[row], 0) < prior_h1) & ~resting[row]
+            totals[place], figures[1, row] = 0, 0.0
 
-        counter = streams[row] = _next_block(streams[row], n_sensors)
-        event = _uniform(counter, 0) < prior_h1
-        divergence = 0.0
-        for sensor in range(n_sensors):
-            # Unsigned indices spare the check for negative ones.
-            kind, draw = np.uint64(kinds[sensor]), 2 + _SENSOR_DRAWS * sensor
-            battery, channel = np.uint64(3 * sensor), np.uint64(3 * sensor + 1)
-            harvest = np.uint64(3 * sensor + 2)
-            units, level = applied[row, sensor], states[row, channel]
-            divergence += reward[kind, np.uint64(level), np.uint64(units)]
-            fires = _uniform(counter, draw + _FIRES) < fire_probability[kind, np.uint64(event)]
-            transmitted[row, sensor] = fires
-            states[row, channel] = _pick(channel_cumulative, kind, level, _uniform(counter, draw + _CHANNEL))
-            if len(replayed):
-                level, arriving = replayed[row, sensor, 0], replayed[row, sensor, 1]
-            else:
-                uniform = _uniform(counter, draw + _HARVEST)
-                level = _pick(harvest_cumulative, kind, states[row, harvest], uniform)
-                arriving = harvest_units[kind, np.uint64(level)]
-            states[row, harvest] = level
-            states[row, battery] = min(states[row, battery] - units * fires + arriving, capacity)
+        for sensor in range(np.uint64(n_sensors)):
+            for place in group:
+                row = start + place
+                units = min(requested[row, sensor], states[row, _STATE_WIDTH * sensor]) * ~resting[row]
+                applied[row, sensor] = units
+                totals[place] += units
+        if mode == HARD:
+            for place in group:
+                if totals[place] > budget_units:
+                    _trim(applied, start + place, totals[place] - int(budget_units))
+                    totals[place] = int(budget_units)
 
-        excess_mw = (total - budget_units) * unit_mw
-        cost_mw = max(excess_mw, 0.0)
-        penalty = multiplier * (excess_mw if mode == PRICE else cost_mw)
-        figures[0, row], figures[1, row], figures[2, row] = divergence - penalty, divergence, penalty
-        figures[3, row], figures[4, row] = cost_mw, total * unit_mw
-        ages[row] += 1
-        flags[0, row] = survival < 1.0 and _uniform(counter, 1) >= survival
-        flags[1, row], flags[2, row] = ages[row] >= horizon, event
+        for sensor in range(np.uint64(n_sensors)):
+            for draw in range(_HARVEST + 1):
+                for place in group:
+                    uniforms[draw, place] = _uniform(streams[start + place], 2 + _SENSOR_DRAWS * int(sensor) + draw)
+            kind, battery = np.uint64(kinds[sensor]), _STATE_WIDTH * sensor
+            channel, harvest = battery + np.uint64(1), battery + np.uint64(2)
+            for place in group:
+                row = start + place
+                if resting[row]:
+                    transmitted[row, sensor] = False
+                    continue
+                units, level = applied[row, sensor], states[row, channel]
+                figures[1, row] += reward[kind, np.uint64(level), np.uint64(units)]
+                fires = uniforms[_FIRES, place] < fire_probability[kind, np.uint64(flags[2, row])]
+                transmitted[row, sensor] = fires
+                states[row, channel] = _pick(channel_cumulative, kind, level, uniforms[_CHANNEL, place])
+                if len(replayed):
+                    level, arriving = replayed[row, sensor, 0], replayed[row, sensor, 1]
+                else:
+                    level = _pick(harvest_cumulative, kind, states[row, harvest], uniforms[_HARVEST, place])
+                    arriving = harvest_units[kind, np.uint64(level)]
+                states[row, harvest] = level
+                states[row, battery] = min(states[row, battery] - units * fires + arriving, capacity)
+
+        for place in group:
+            row = start + place
+            playing = not resting[row]
+            excess_mw = (totals[place] - budget_units) * unit_mw if playing else 0.0
+            cost_mw = max(excess_mw, 0.0)
+            penalty = multiplier * (excess_mw if mode == PRICE else cost_mw)
+            figures[0, row], figures[2, row] = figures[1, row] - penalty, penalty
+            figures[3, row], figures[4, row] = cost_mw, totals[place] * unit_mw
+            ages[row] += playing
+            flags[0, row] = survival < 1.0 and playing and _uniform(streams[row], 1) >= survival
+            flags[1, row] = playing and ages[row] >= horizon
     return True

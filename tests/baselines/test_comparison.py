@@ -6,6 +6,7 @@ import pytest
 from support import SMALL, spend_by_level
 
 import baselines
+import solvers
 from baselines import plots
 from baselines.plots import harvest, paper
 from baselines.tables import write_csv
@@ -27,7 +28,10 @@ def test_the_default_scores():
     assert {name: round(table[name].score, 2) for name in expected} == expected
     assert round(table["lookahead"].score, 3) == 0.999
     assert table["lookahead"].error_probability == pytest.approx(0.285, abs=0.002)
-    assert table["suboptimal"].violation_rate == pytest.approx(0.45, abs=0.01)
+    # The table's share is discount-weighted from the start; 45% is the long run's.
+    assert table["suboptimal"].violation_rate == pytest.approx(0.4179, abs=0.001)
+    long_run = solvers.error_probability(solvers.solve_suboptimal("EHDD-v0"), "EHDD-v0")
+    assert long_run.violation_rate == pytest.approx(0.45, abs=0.01)
 
 
 def test_scores_are_not_clipped_and_references_ignore_wrappers():

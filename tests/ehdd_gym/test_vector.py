@@ -34,6 +34,18 @@ def test_native_plays_as_single_envs_do(mode, lifetime):
                 np.testing.assert_allclose(mine[key][present].tolist(), other[key][present].tolist(), rtol=1e-12)
 
 
+def test_a_copy_plays_alike_wherever_it_sits_in_a_large_batch():
+    rows = [0, 127, 128, 255, 256, 299]
+    many, few = (gym.make_vec("EHDD-v0", count, lifetime="geometric", **OPTIONS) for count in (300, len(rows)))
+    many.reset(seed=list(range(300)))
+    few.reset(seed=rows)
+    many.action_space.seed(0)
+    for _ in range(30):
+        actions = many.action_space.sample()
+        for large, small in zip(many.step(actions)[:4], few.step(actions[rows])[:4], strict=True):
+            np.testing.assert_allclose(large[rows], small, rtol=1e-12)
+
+
 @pytest.mark.parametrize(("limit", "length"), [(None, 100), (-1, 100), (7, 7)])
 def test_raw_entry_point_arguments(limit, length):
     envs = gym.make_vec("EHDD-v0", 2, max_episode_steps=limit, render_mode="ansi", disable_env_checker=True)
