@@ -45,7 +45,7 @@ def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: floa
 
 
 @njit(cache=True)
-def _trim(units: np.ndarray, row: int, excess: int) -> None:
+def _trim(units: np.ndarray, row: int | np.uint64, excess: int) -> None:
     """A unit at a time from the largest request, the first sensor on a tie."""
     largest = 0
     for sensor in range(units.shape[1]):
