@@ -37,7 +37,7 @@ def spell_count(count: int) -> str:
 def check_memory(needed_bytes: int, job: str, alternative: str) -> None:
     # Small jobs skip the system calls.
     if needed_bytes > 10**8 and needed_bytes > (usable := usable_bytes()):
+        needed_gb = spell_count(int(needed_bytes) // 10**9) if needed_bytes > 10**11 else f"{needed_bytes / 1e9:.3g}"
         raise TooLargeError(
-            f"{job} needs about {Decimal(needed_bytes) / 10**9:.3g} GB of memory, "
-            f"and {usable / 1e9:.3g} GB is free. {alternative}"
+            f"{job} needs about {needed_gb} GB of memory, and {usable / 1e9:.3g} GB is free. {alternative}"
         )

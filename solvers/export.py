@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ehdd_gym import spaces
 from ehdd_gym.model.arrays import Model, build_model
@@ -17,7 +17,7 @@ from solvers.targets import scenario_of
 
 class _Arguments(NamedTuple):
     R: np.ndarray
-    Q: sparse.csr_matrix
+    Q: "scipy.sparse.csr_matrix"
     beta: float
     s_indices: np.ndarray
     a_indices: np.ndarray
@@ -34,11 +34,12 @@ class ExportedMDP(_Arguments):
     start: np.ndarray
 
 
-def _refill_matrix(model: Model, kind: int) -> sparse.csr_matrix:
+def _refill_matrix(model: Model, kind: int) -> "scipy.sparse.csr_matrix":
     """One sensor's move from its state after spending to its next state."""
     batteries, levels, harvests = model.scenario.sensor_shape
     battery, level, harvest = np.indices((batteries, levels, harvests)).reshape(3, -1)
     filled = np.minimum(battery + model.harvest_units[kind, harvest], batteries - 1)
+    sparse = scipy.sparse
     arrival = sparse.identity(len(battery), format="csr")[(filled * levels + level) * harvests + harvest]
     chain = sparse.kron(sparse.csr_matrix(model.channel_matrix[kind]), sparse.csr_matrix(model.harvest_matrix[kind]))
     matrix = sparse.kron(sparse.identity(batteries), chain, format="csr") @ arrival
@@ -77,11 +78,11 @@ def export_mdp(env: Any) -> ExportedMDP:
     counts = np.diff(outcomes.starts)[a_indices]
     pair_starts = np.append(0, np.cumsum(counts))
     outcome = np.arange(pair_starts[-1]) + np.repeat(outcomes.starts[a_indices] - pair_starts[:-1], counts)
-    spending = sparse.csr_matrix(
+    spending = scipy.sparse.csr_matrix(
         (outcomes.probabilities[outcome], np.repeat(s_indices, counts) - state_drops[outcome], pair_starts),
         shape=(len(reward), len(states)),
     )
-    refill = reduce(lambda a, b: sparse.kron(a, b, format="csr"), (_refill_matrix(model, k) for k in model.kind))
+    refill = reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), (_refill_matrix(model, k) for k in model.kind))
     transitions = spending @ refill
     transitions.sort_indices()
 

@@ -1,5 +1,8 @@
 """`ehdd figures`."""
 
+import multiprocessing
+import signal
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +11,8 @@ import typer
 from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError
+from ehdd_gym.resources import core_count
+from solvers.progress import Progress
 
 
 def figures(
@@ -36,10 +41,33 @@ def figures(
     for number, path in paths.items():
         check_number(number)
         check_picture_path(path)
-    agents, written = options.load_agents(agent), []
+    agents = options.load_agents(agent)
     source = sources[0] if sources else next((policy.scenario for policy in agents.values()), None)
-    for number, path in paths.items():
-        paper_figure(number, source, agents, quick=quick, **fields).save(path)
-        written.append({"figure": number, "picture": str(path), "csv": str(path.with_suffix(".csv"))})
+    # Only the captions' scenarios are known to fit in memory side by side.
+    if source is None and not fields and min(len(paths), core_count()) > 1:
+        _draw_in_parallel(paths, quick)
+    else:
+        for number, path in paths.items():
+            paper_figure(number, source, agents, quick=quick, **fields).save(path)
+    written = [{"figure": n, "picture": str(path), "csv": str(path.with_suffix(".csv"))} for n, path in paths.items()]
     table = text_table(list(written[0]), ([str(cell) for cell in row.values()] for row in written), 3)
     options.report(as_json, {"figures": written}, table)
+
+
+def _draw_in_parallel(paths: dict[int, Path], quick: bool) -> None:
+    spawn, workers = multiprocessing.get_context("spawn"), min(len(paths), core_count())
+    # Ctrl-C is left to this process, which then ends the pool.
+    with spawn.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool, Progress("Drawing") as progress:
+        options.tell(f"Drawing {len(paths)} figures in {workers} processes.")
+        # The later figures take longest, so they start first.
+        finished = pool.imap_unordered(partial(_draw_quietly, quick=quick), sorted(paths.items(), reverse=True))
+        for done, _ in enumerate(finished, 1):
+            progress.update(done / len(paths), f"{done} of {len(paths)} figures")
+
+
+def _draw_quietly(figure: tuple[int, Path], quick: bool) -> None:
+    from baselines.plots.paper import paper_figure
+
+    number, path = figure
+    with Progress("", shown=False):
+        paper_figure(number, quick=quick).save(path)

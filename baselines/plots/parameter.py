@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from baselines.plots.measures import METRIC_LABELS, POLICIES, UNENFORCED, measure
 from baselines.plots.style import Plot, label, line_style, new_figure
@@ -103,12 +102,24 @@ def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: 
     figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))
     figure.suptitle(chart.title)
     for p, (panel, axes) in enumerate(zip(chart.panels, panels[0], strict=True)):
+        _scale_heights(axes, panel.metric, [row for row in rows if chart.panels[row["panel"]].metric == panel.metric])
         _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == p])
         twin = next(i for i, other in enumerate(chart.panels) if other.metric == panel.metric)
         if twin != p:
             axes.sharey(panels[0, twin])
             axes.autoscale()
     return Plot(figure, rows)
+
+
+def _scale_heights(axes: Any, metric: str, rows: list[dict[str, Any]]) -> None:
+    """`rows` come from every panel of this metric, since they share the axis."""
+    lowest, highest = (extreme(row[metric] for row in rows) for extreme in (min, max))
+    if metric == "sweeps" or lowest <= 0 or highest <= 12 * lowest:
+        return
+    axes.set_yscale("log")
+    if highest < 100 * lowest:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
 
 
 def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
@@ -132,9 +143,6 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
     title = panel.title or (_policy_name(policies[0]) if len(policies) == 1 else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
     axes.set_title(title, fontsize=10)
-    heights = np.array([row[panel.metric] for row in rows])
-    if heights.min() > 0 and heights.max() > 12 * heights.min() and panel.metric != "sweeps":
-        axes.set_yscale("log")
     if not panel.against and all(isinstance(x, int) for x in chart.values):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)

@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from ehdd_gym.dynamics.networks import episode_slots
 from ehdd_gym.errors import InputError, check_count
@@ -68,7 +68,7 @@ class _Sampler:
         sent, silent = np.exp(np.minimum(evidence, 0)), np.exp(-np.maximum(evidence, 0))
         with np.errstate(divide="ignore"):
             between = [np.log(silent + rate * (sent - silent)).sum(axis=1) for rate in self._rates[1:-1]]
-        log_mixture = logsumexp([log_without, *between, log_with], b=_TILT_WEIGHTS[:, None], axis=0)
+        log_mixture = scipy.special.logsumexp([log_without, *between, log_with], b=_TILT_WEIGHTS[:, None], axis=0)
         declared = fusion.decide(log_without, log_with, model.scenario.prior_h1)
         return np.exp([log_without - log_mixture, log_with - log_mixture]) * [declared, ~declared]
 

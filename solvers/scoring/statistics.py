@@ -1,10 +1,10 @@
 """Intervals on a mean of independent samples."""
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 
 def half_width(samples: np.ndarray, confidence: float = 0.95) -> float:
     """Of Student's two-sided interval."""
-    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    quantile = scipy.special.stdtrit(len(samples) - 1, (1 + confidence) / 2)
     return float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))

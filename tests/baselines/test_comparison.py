@@ -84,6 +84,15 @@ def test_every_figure(number, ehdd, tmp_path):
         assert any(float(row["violation_rate"] or 0) > 0 for row in rows)
 
 
+def test_figures_drawn_together_equal_those_drawn_alone(ehdd, tmp_path):
+    assert ehdd("figures", 5, 13, "--quick", "-o", "together").code == 0
+    plot = plots.paper_figure(13, quick=True)
+    plot.save(tmp_path / "alone.png")
+    assert (tmp_path / "together" / "fig13.csv").read_text() == (tmp_path / "alone.csv").read_text()
+    assert (tmp_path / "together" / "fig05.png").exists()
+    assert {axes.get_yscale() for axes in plot.figure.axes} == {"log"}
+
+
 def test_j_counts_two_for_each_silent_sensor():
     plot = plots.parameter_sweep({"n_sensors": 2}, "energy_unit_mj", [7], metric="J", policies=["optimal"])
     assert plot.rows[0]["J"] == pytest.approx(4)
