@@ -42,7 +42,14 @@ def sweep_plot(rows: list[dict[str, Any]]) -> Plot:
                 low, mean, high = ([pick(scores) for scores in by_steps.values()] for pick in (np.min, np.mean, np.max))
                 axes.plot(steps, mean, label=label(algorithm), **style)
                 axes.fill_between(steps, low, high, color=style["color"], alpha=0.15, linewidth=0)
-        axes.set(title=label(scenario), xlabel="env steps (millions)", ylabel="score", xlim=(0, None))
+        axes.set(title=label(scenario), xlabel="env steps (millions)", ylabel="score")
+        # Recipes of very different lengths would crowd the short ones against the edge.
+        all_steps = [row["steps"] for row in rows if row["scenario"] == scenario]
+        if max(all_steps) > 30 * min(all_steps):
+            axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
+        else:
+            axes.set_xlim(left=0)
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8, handlelength=3.5)
     for axes in panels.flat[len(scenarios) :]:

@@ -120,6 +120,7 @@ def _scale_heights(axes: Any, metric: str, rows: list[dict[str, Any]]) -> None:
     if highest < 100 * lowest:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
 
 
 def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
