@@ -7,7 +7,7 @@ from typing import Any
 
 import solvers
 from baselines import heuristics
-from baselines.tables import printable, text_table, with_error
+from baselines.tables import plus_minus, printable, text_table, with_error
 from baselines.yardstick import Yardstick, measure, optimum_in_reach, yardstick_for
 from ehdd_gym.errors import InputError
 from ehdd_gym.model.arrays import build_model
@@ -93,7 +93,7 @@ def _cells(row: Row, paired: bool) -> dict[str, str]:
     return {
         "policy": row.policy,
         "value": with_error(row.value, None, 4),
-        "error": "exact" if row.exact else f"± {row.error_bound:.4f}",
+        "error": "exact" if row.exact else plus_minus(row.error_bound, 4),
         "score": with_error(row.score, row.score_error if (row.score_error or 0) > 5e-5 else None, 4),
         "gap ≤": with_error(row.max_gap, None, 4),
         "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
@@ -110,12 +110,13 @@ def compare(
     *,
     deterministic: bool = True,
     fusion: bool = True,
+    method: str = "auto",
     episodes: int | None = None,
     seed: int = 0,
 ) -> Comparison:
     """Score `agents`, a dict of names and policies, beside the reference policies.
 
-    `fusion=False` leaves out P_e. `deterministic`, `episodes` and `seed` are as in `solvers.evaluate`.
+    `fusion=False` leaves out P_e. `deterministic`, `method`, `episodes` and `seed` are as in `solvers.evaluate`.
 
     >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
     0.989
@@ -128,10 +129,10 @@ def compare(
             raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
         Actor(agent, target)  # A policy that does not fit fails now, not after the solve.
     scenario = target.scenario
-    simulation: dict[str, Any] = {"episodes": episodes, "seed": seed}
+    simulation: dict[str, Any] = {"method": method, "episodes": episodes, "seed": seed}
     replayed = bool(target.replay_options)
     with Progress("Comparing") as progress:
-        standard = episodes is None and seed == 0 and not replayed
+        standard = method == "auto" and episodes is None and seed == 0 and not replayed
         yardstick = yardstick_for(scenario) if standard else measure(target, **simulation)
         policies: dict[str, Any] = {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
         policies |= {"random": heuristics.random_policy(scenario)} | {str(name): agents[name] for name in agents}

@@ -32,7 +32,12 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
 def with_error(value: float | None, error: float | None, digits: int) -> str:
     if value is None:
         return "-"
-    return f"{value:z.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
+    return f"{value:z.{digits}f}" + (f" {plus_minus(error, digits)}" if error else "")
+
+
+def plus_minus(error: float, digits: int) -> str:
+    """An error too small for the digits would read as none at all."""
+    return f"± {error:.{digits}f}" if round(error, digits) else f"± {error:.0e}"
 
 
 def _cell(value: Any) -> Any:

@@ -49,7 +49,7 @@ class Yardstick:
 
 
 def measure(target: Target, **simulation: Any) -> Yardstick:
-    """`simulation` holds the `episodes` and `seed` of `evaluate`."""
+    """`simulation` holds the `method`, `episodes` and `seed` of `evaluate`."""
     scenario = target.scenario
     random = solvers.evaluate(random_policy(scenario), target, **simulation)
     policy = optimum_in_reach(scenario)

@@ -23,6 +23,7 @@ def compare(
     agent: options.Agents = None,
     replay: Annotated[Path | None, typer.Option(help="Drive the harvest from this trace.")] = None,
     fusion: Annotated[bool, typer.Option(help="Simulate the fusion centre's error rate.")] = True,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")] = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
@@ -53,7 +54,8 @@ def compare(
             Actor(policy, problem)  # One that does not fit fails before the training.
         run = baselines.train(problem, recipe, seed=seed, steps=steps)
         agents[recipe.name] = run
-    comparison = baselines.compare(env, agents, fusion=fusion, episodes=episodes, seed=seed)
+    method = "simulate" if simulate else "auto"
+    comparison = baselines.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
     options.report(as_json, comparison.to_dict(), str(comparison))
     if recipe:
         # The curve was scored on the chain, and so are its reference lines.

@@ -9,7 +9,7 @@ import baselines
 import solvers
 from baselines import plots
 from baselines.plots import harvest, paper
-from baselines.tables import write_csv
+from baselines.tables import with_error, write_csv
 from ehdd_gym import InputError
 from ehdd_gym.traces import fit_harvest
 from ehdd_gym.wrappers import DiscreteActions
@@ -32,6 +32,19 @@ def test_the_default_scores():
     assert table["suboptimal"].violation_rate == pytest.approx(0.4179, abs=0.001)
     long_run = solvers.error_probability(solvers.solve_suboptimal("EHDD-v0"), "EHDD-v0")
     assert long_run.violation_rate == pytest.approx(0.45, abs=0.01)
+
+
+def test_a_simulated_comparison_keeps_the_exact_optimum(ehdd):
+    exact, simulated = (
+        ehdd("compare", "EHDD-Pair-v0", "--no-fusion", "--json", *flags).json["rows"] for flags in ([], ["--simulate"])
+    )
+    assert [row["exact"] for row in simulated] == [True] + [False] * 6
+    for truth, estimate in zip(exact, simulated, strict=True):
+        assert estimate["value"] == pytest.approx(truth["value"], abs=2 * estimate["error_bound"] + 1e-6)
+
+
+def test_a_small_error_is_not_printed_as_zero():
+    assert [with_error(0.0057, error, 4) for error in (3e-5, 3e-4)] == ["0.0057 ± 3e-05", "0.0057 ± 0.0003"]
 
 
 def test_scores_are_not_clipped_and_references_ignore_wrappers():
