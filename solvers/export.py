@@ -55,7 +55,7 @@ def export_mdp(env: Any) -> ExportedMDP:
     model = build_model(scenario_of(env))
     scenario, n_sensors = model.scenario, model.scenario.n_sensors
     batteries, levels, harvests = scenario.sensor_shape
-    job, remedy = (f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels.")
+    job, remedy = f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels."
     check_memory(100 * n_sensors * scenario.n_states, job, remedy)
     by_total, successors, units = np.ones(1), 1.0, np.arange(batteries)
     for kind in model.kind:

@@ -41,7 +41,7 @@ def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: n
 def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
     batch, n_sensors, choices = scores.shape
     log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.shape, np.float32)
-    odds, rest, scales = (np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
+    odds, rest, scales = np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors)
     reach, onward = np.empty(budget + 1), np.empty(budget + 1)
     for row in range(batch):
         log_totals[row] = _completions(scores[row], most[row], odds, rest, scales)
@@ -62,7 +62,7 @@ def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.nd
 @njit(cache=True)
 def _samples(scores: np.ndarray, most: np.ndarray, budget: int, uniforms: np.ndarray) -> np.ndarray:
     batch, n_sensors, choices = scores.shape
-    odds, rest, scales = (np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
+    odds, rest, scales = np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors)
     actions = np.zeros((batch, n_sensors), np.int64)
     for row in range(batch):
         _completions(scores[row], most[row], odds, rest, scales)

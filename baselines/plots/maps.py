@@ -86,7 +86,7 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
 
 
 def _mark_blocks(axes: Any, batteries: np.ndarray, levels: int, has_others: bool) -> None:
-    centres, borders = ((np.arange(levels) + 0.5) * len(batteries) - 0.5, np.arange(1, levels) * len(batteries) - 0.5)
+    centres, borders = (np.arange(levels) + 0.5) * len(batteries) - 0.5, np.arange(1, levels) * len(batteries) - 0.5
     axes.set_xticks(centres, range(levels))
     axes.set_yticks(*((centres, range(levels)) if has_others else ([],)))
     for border in borders:

@@ -91,7 +91,7 @@ class EHDDParallelEnv(ParallelEnv):
         if terminated or truncated:
             self.agents = []
         by_agent = dict(zip(agents, rewards.tolist(), strict=True))
-        return (observations, by_agent, dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated), infos)
+        return observations, by_agent, dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated), infos
 
     def render(self) -> Any:
         return self._renderer.render(self._networks, 0, self._last_applied)

@@ -160,5 +160,5 @@ def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: b
         seconds, has_dates = times.parse_stamps(stamps, lines, day_first)
         if numbers:
             offsets, dated = times.from_parts(numbers, lines)
-            seconds, has_dates = ((seconds if has_dates else seconds % times.DAY_S) + offsets, has_dates or dated)
+            seconds, has_dates = (seconds if has_dates else seconds % times.DAY_S) + offsets, has_dates or dated
     return Readings(values, seconds, lines, description, has_dates)

@@ -83,7 +83,7 @@ def _improve(
                 # An action has one outcome or an even number, and the first spends nothing.
                 begin, end = starts[action], starts[action + 1]
                 second = min(begin + 1, end - 1)
-                p, q, other = (weights[begin], weights[second] * (second - begin), np.uint64(row - drops[second]))
+                p, q, other = weights[begin], weights[second] * (second - begin), np.uint64(row - drops[second])
                 for lane in range(LANES):
                     worth[lane] = reward[action, lane] + p * tile[row, lane] + q * tile[other, lane]
                 for outcome in range(begin + 2, end, 2):
@@ -120,7 +120,7 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     batteries, levels, harvests = scenario.sensor_shape
     job = f"The joint solve ({spell_count(scenario.n_states)} states)"
     rows, columns = batteries**n_sensors, (levels * harvests) ** n_sensors
-    sorted_columns, after_size = (count_sorted(levels * harvests, groups), count_sorted(batteries, groups) * columns)
+    sorted_columns, after_size = count_sorted(levels * harvests, groups), count_sorted(batteries, groups) * columns
     needed = bytes_per_state * rows * sorted_columns + 8 * after_size + 8 * n_sensors * (levels * harvests) ** 2
     needed += 40 * (n_sensors + 1) * (rows + columns) + 8 * LANES * rows * core_count()
     check_memory(needed, job, _ALTERNATIVE)
@@ -149,7 +149,7 @@ class Expectation:
 
     def __init__(self, layout: Layout) -> None:
         batteries, conditions = layout.batteries, layout.conditions
-        self._after, self._chains = (np.empty((len(batteries.sorted_vectors), len(conditions.vectors))), layout.chains)
+        self._after, self._chains = np.empty((len(batteries.sorted_vectors), len(conditions.vectors))), layout.chains
         self._tables = (
             batteries.sorted_vectors, layout.arriving, batteries.strides[conditions.place], conditions.rank,
             layout.model.scenario.battery_capacity,

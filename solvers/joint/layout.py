@@ -69,7 +69,7 @@ class Layout:
         """Each state's row and column, and where each of its sensors stands there."""
         number = (states[:, 1::3] * self.n_harvests + states[:, 2::3]) @ self.conditions.strides
         place = self.conditions.place[number]
-        return ((states[:, ::3] * self.batteries.strides[place]).sum(axis=1), self.conditions.rank[number], place)
+        return (states[:, ::3] * self.batteries.strides[place]).sum(axis=1), self.conditions.rank[number], place
 
     def states_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         states = np.empty((len(rows), 3 * len(self.groups)), dtype=np.int64)

@@ -95,7 +95,7 @@ def _tally(
         for column in range(n_columns):
             begin, end = _entry_range(starts, row if by_row else row * n_columns + column)
             for entry in range(begin, end):
-                action, mass = (entries[entry], occupancy[row, column] * (probabilities[entry] if len(starts) else 1.0))
+                action, mass = entries[entry], occupancy[row, column] * (probabilities[entry] if len(starts) else 1.0)
                 by_action[action] += mass
                 for sensor in range(len(reward)):
                     in_row += mass * reward[sensor, levels[column, sensor], actions[action, sensor]]

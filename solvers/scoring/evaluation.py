@@ -71,7 +71,7 @@ def evaluate(
     (40.68601, True)
     """
     check_choice("method", method, ("auto", "exact", "simulate"))
-    seed, episodes = (check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2))
+    seed, episodes = check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2)
     actor = Actor(policy, env, deterministic, seed)
     model = build_model(actor.scenario)
     reason = "asked for" if method == "simulate" else None

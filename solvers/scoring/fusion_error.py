@@ -113,7 +113,7 @@ def error_probability(
     policy: Any, env: Any, *, deterministic: bool = True, episodes: int | None = None, seed: int = 0
 ) -> ErrorProbability:
     """P_e under a policy, from `episodes` independent networks that are warmed up and then watched."""
-    seed, episodes = (check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2))
+    seed, episodes = check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2)
     actor = Actor(policy, env, deterministic, seed)
     model = build_model(actor.scenario)
     sample, unit_mw, prior_h1 = _Sampler(model, seed), model.scenario.unit_mw, model.scenario.prior_h1

@@ -52,7 +52,7 @@ def test_resolves_a_rate_that_counting_never_could():
     # With so much power the centre hears each sensor's verdict, and errs as a vote does.
     scenario = Scenario(n_sensors=40, harvest_units=[5], snr_db=9, energy_unit_mj=1e12, power_budget_mw=1e15)
     without, with_event = (stats.binom.pmf(range(41), 40, p) for p in build_model(scenario).fire_probability[0])
-    expected, found = (np.minimum(without, with_event).sum() / 2, solvers.error_probability(always(1), scenario))
+    expected, found = np.minimum(without, with_event).sum() / 2, solvers.error_probability(always(1), scenario)
     assert expected < 1e-10
     assert abs(found.value - expected) < 2 * found.error_bound < 0.3 * expected
 
