@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
+import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym import spaces
 from ehdd_gym.model.arrays import Model, build_model

@@ -43,9 +43,10 @@ def figures(
         check_picture_path(path)
     agents = options.load_agents(agent)
     source = sources[0] if sources else next((policy.scenario for policy in agents.values()), None)
+    workers = min(len(paths), core_count())
     # Only the captions' scenarios are known to fit in memory side by side.
-    if source is None and not fields and min(len(paths), core_count()) > 1:
-        _draw_in_parallel(paths, quick)
+    if source is None and not fields and workers > 1:
+        _draw_in_parallel(paths, quick, workers)
     else:
         for number, path in paths.items():
             paper_figure(number, source, agents, quick=quick, **fields).save(path)
@@ -54,8 +55,8 @@ def figures(
     options.report(as_json, {"figures": written}, table)
 
 
-def _draw_in_parallel(paths: dict[int, Path], quick: bool) -> None:
-    spawn, workers = multiprocessing.get_context("spawn"), min(len(paths), core_count())
+def _draw_in_parallel(paths: dict[int, Path], quick: bool, workers: int) -> None:
+    spawn = multiprocessing.get_context("spawn")
     # Ctrl-C is left to this process, which then ends the pool.
     with spawn.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool, Progress("Drawing") as progress:
         options.tell(f"Drawing {len(paths)} figures in {workers} processes.")

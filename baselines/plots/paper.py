@@ -7,7 +7,7 @@ from typing import Any
 
 from baselines.plots.maps import power_map
 from baselines.plots.measures import POLICIES
-from baselines.plots.parameter import Chart, Panel, draw_chart
+from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import PRESETS, make_scenario
@@ -120,8 +120,8 @@ def paper_figure(
         env = make_scenario(caption if env is None else scenario_of(env), **fields)
     if number != 5:
         return draw_chart(replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}"), env, agents, quick)
-    names = {"optimal": "", "trimmed suboptimal": "", "suboptimal": "not "}
-    policies = {f"{name} (budget {no}enforced)": POLICIES[name](scenario_of(env)) for name, no in names.items()}
+    names = "optimal", "trimmed suboptimal", "suboptimal"
+    policies = {policy_label(name): POLICIES[name](scenario_of(env)) for name in names}
     plot = power_map(env, {**policies, **(agents or {})})
     plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
     return plot

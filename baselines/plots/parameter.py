@@ -64,7 +64,7 @@ def _variant_name(variant: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def _policy_name(name: str) -> str:
+def policy_label(name: str) -> str:
     return f"{label(name)} (budget {'not ' * (name == UNENFORCED)}enforced)"
 
 
@@ -127,7 +127,7 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
     policies = list(dict.fromkeys(row["policy"] for row in rows))
     for index, (policy, v) in enumerate(product(policies, range(len(chart.variants)))):
         own = [row for row in rows if (row["policy"], row["curve"]) == (policy, v)]
-        names = [_policy_name(policy)] * (len(policies) > 1 or not chart.variants[v]) + [
+        names = [policy_label(policy)] * (len(policies) > 1 or not chart.variants[v]) + [
             _variant_name(chart.variants[v])
         ]
         has_error = panel.metric not in ("sweeps", "consumed_power_mw")
@@ -141,7 +141,7 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
         )
     symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
     x_label = METRIC_LABELS[panel.against] if panel.against else symbol + f" ({unit})" * bool(unit)
-    title = panel.title or (_policy_name(policies[0]) if len(policies) == 1 else "")
+    title = panel.title or (policy_label(policies[0]) if len(policies) == 1 else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
     axes.set_title(title, fontsize=10)
     if not panel.against and all(isinstance(x, int) for x in chart.values):

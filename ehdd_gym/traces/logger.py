@@ -14,7 +14,7 @@ from ehdd_gym.traces.columns import choose_column, find_column
 from ehdd_gym.traces.grid import Readings
 from ehdd_gym.traces.numbers import MISSING, parse_numbers
 from ehdd_gym.traces.rows import Rows
-from ehdd_gym.traces.table import DECIMAL_COMMA_ADVICE, Row, Table, cell_kind
+from ehdd_gym.traces.table import DECIMAL_COMMA_ADVICE, TIME_KINDS, Row, Table, cell_kind
 
 _SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
 _TIME_NAME = re.compile(
@@ -29,7 +29,7 @@ _PART_NAMES = {
 
 def _time_columns(table: Table, taken: int | None) -> dict[str, int]:
     """By role: "date" and "clock", or "number", or the parts of a date."""
-    found: dict[str, int] = {kind: table.kinds.index(kind) for kind in ("date", "clock") if kind in table.kinds}
+    found: dict[str, int] = {kind: table.kinds.index(kind) for kind in TIME_KINDS if kind in table.kinds}
     if "date" in found and any(
         times.CLOCK.search(cells[found["date"]]) for cells in table.sample[:50] if len(cells) > found["date"]
     ):
@@ -107,7 +107,7 @@ def _collect(rows: Iterator[Row], table: Table, wanted: list[int]) -> tuple[list
 
 def _is_footer(cells: list[str], table: Table) -> bool:
     kinds = [cell_kind(cell) for cell in cells]
-    timed = [i for i, kind in enumerate(table.kinds) if kind in ("date", "clock")]
+    timed = [i for i, kind in enumerate(table.kinds) if kind in TIME_KINDS]
     if timed:
         return kinds[timed[0]] != table.kinds[timed[0]]
     return kinds[0] == "text" and table.kinds[0] != "text" and not cells[0].strip()[0].isdigit()

@@ -15,7 +15,7 @@ _UNIT_LIKE = re.compile(
     re.IGNORECASE,
 )
 DECIMAL_COMMA_ADVICE = "If a comma is both the separator and the decimal mark, save the file with semicolons."
-_TIMED = ("date", "clock")
+TIME_KINDS = ("date", "clock")
 
 Row = tuple[int, list[str]]
 
@@ -79,8 +79,8 @@ class Table:
     def _begins_data(self, kinds: list[list[str]]) -> bool:
         own, next_fits = kinds[0], len(kinds) == 1 or self.fits(kinds[1])
         matched = {a for a, b in zip(own, self.kinds, strict=False) if a == b} - {"text", "blank"}
-        if any(kind in _TIMED for kind in self.kinds):
-            return any(kind in _TIMED for kind in matched) and ("number" in own or next_fits)
+        if any(kind in TIME_KINDS for kind in self.kinds):
+            return any(kind in TIME_KINDS for kind in matched) and ("number" in own or next_fits)
         return self.fits(own) and (bool(matched) or (len(self.kinds) == 1 and next_fits))
 
     def counts_up(self, column: int) -> bool:

@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy
+import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.dynamics.networks import episode_slots
 from ehdd_gym.errors import InputError, check_count

@@ -1,7 +1,7 @@
 """Intervals on a mean of independent samples."""
 
 import numpy as np
-import scipy
+import scipy  # Its submodules load on first use, which keeps start-up short.
 
 
 def half_width(samples: np.ndarray, confidence: float = 0.95) -> float:
