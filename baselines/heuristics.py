@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ehdd_gym import spaces
+from ehdd_gym.compiling import compiled
 from ehdd_gym.dynamics import trimmed
 from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model.arrays import build_model
@@ -18,7 +18,7 @@ from solvers.targets import scenario_of
 _MOST_LISTED_ACTIONS = 2e6
 
 
-@njit(cache=True)
+@compiled()
 def _draw_uniformly(batteries: np.ndarray, budget: int, seed: int) -> np.ndarray:
     """Uniform over 0 ≤ a ≤ b with Σa ≤ budget, by rejection.
 

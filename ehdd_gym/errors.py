@@ -2,10 +2,14 @@
 
 import difflib
 import importlib
+import inspect
 import numbers
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
+
+OUR_PACKAGES = ("ehdd_gym", "solvers", "baselines")
 
 
 class InputError(ValueError):
@@ -16,8 +20,28 @@ class TooLargeError(InputError):
     """A job refused before it took any memory. The message gives its size and the alternative."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """A keyword that an env does not take. Libraries that try optional keywords expect a `TypeError`."""
+
+
+class NewerFormatError(InputError):
+    """A sound file that a later release wrote."""
+
+
+class ChangedProblemWarning(UserWarning):
+    """A layer of the env may change the rewards, actions, start or dynamics, so it may not be the scenario."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is absent. The message gives the install command."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in our packages the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in OUR_PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require(module: str, extra: str) -> ModuleType:

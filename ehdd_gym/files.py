@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, NewerFormatError
 
 PathLike = str | os.PathLike[str]
 
@@ -89,10 +89,11 @@ def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
 
 
 def check_version(version: object, newest: int, path: PathLike) -> None:
-    if type(version) is not int or not 1 <= version <= newest:
-        raise InputError(
-            f"{path}: format_version is {version!r}, but this release reads the whole numbers 1 to {newest}. "
-            "Upgrade ehdd-gym if a newer release wrote the file."
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: format_version is {version!r}. Give a whole number from 1 to {newest}.")
+    if version > newest:
+        raise NewerFormatError(
+            f"{path}: format_version is {version}, but this release reads only up to {newest}. Upgrade ehdd-gym."
         )
 
 

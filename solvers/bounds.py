@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.errors import check_count
 from ehdd_gym.model.arrays import Model, build_model
@@ -41,7 +41,7 @@ class UpperBound:
     dual_value: float
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _tighten(
     first: int, stop: int, gaps: np.ndarray, states: np.ndarray, fires: np.ndarray, kinds: np.ndarray,
     gains: np.ndarray, kept: np.ndarray, base: np.ndarray, harvest_units: np.ndarray, discount: float,

@@ -1,10 +1,11 @@
 """The best joint action within a budget, when its worth is a sum over the sensors."""
 
 import numpy as np
-from numba import njit
+
+from ehdd_gym.compiling import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def best_within_budget(worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, chosen: np.ndarray) -> None:
     """Maximise Σ worth[n, a_n] over a ≤ most, into `chosen`. Ties go to the smaller action.
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.scenario import Scenario
@@ -19,7 +19,7 @@ from solvers.threads import split
 _TIE = 1e-12
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _knapsack(
     first: int, stop: int, states: np.ndarray, actions: np.ndarray, kinds: np.ndarray, gains: np.ndarray,
     kept_worth: np.ndarray, budget: int,

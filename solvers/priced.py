@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from ehdd_gym.model.arrays import Model
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
@@ -23,7 +23,7 @@ EPSILON = float(np.finfo(float).eps)
 _TIE = 1e-12
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _expect(
     values: np.ndarray, channel: np.ndarray, harvest: np.ndarray, units: np.ndarray, out: np.ndarray, mixed: np.ndarray
 ) -> None:
@@ -42,7 +42,7 @@ def _expect(
                 out[battery, level, old] = total
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _iterate(
     first: int, stop: int, kinds: np.ndarray, values: np.ndarray, choice: np.ndarray, drift: np.ndarray,
     spans: np.ndarray, reward: np.ndarray, transmit: np.ndarray, channel: np.ndarray, harvest: np.ndarray,

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from solvers.knapsack import best_within_budget
 
 # Keeps every allowed action's odds above zero in a float.
 _LOWEST_LOG_ODDS = -60.0
 
 
-@njit(cache=True)
+@compiled()
 def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: np.ndarray, scales: np.ndarray) -> float:
     """Fill rest[n, c], the odds of all the ways for sensors n… to spend at most c, over scales[n…]. Return log Z."""
     n_sensors, budget, log_total = len(scores), rest.shape[1] - 1, 0.0
@@ -37,7 +37,7 @@ def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: n
     return log_total
 
 
-@njit(cache=True)
+@compiled()
 def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
     batch, n_sensors, choices = scores.shape
     log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.shape, np.float32)
@@ -59,7 +59,7 @@ def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.nd
     return log_totals, marginals
 
 
-@njit(cache=True)
+@compiled()
 def _samples(scores: np.ndarray, most: np.ndarray, budget: int, uniforms: np.ndarray) -> np.ndarray:
     batch, n_sensors, choices = scores.shape
     odds, rest, scales = np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors)
@@ -78,7 +78,7 @@ def _samples(scores: np.ndarray, most: np.ndarray, budget: int, uniforms: np.nda
     return actions
 
 
-@njit(cache=True)
+@compiled()
 def _modes(scores: np.ndarray, most: np.ndarray, budget: int) -> np.ndarray:
     actions, best = np.empty_like(most), np.zeros((most.shape[1] + 1, budget + 1))
     for row in range(len(scores)):

@@ -11,7 +11,7 @@ from baselines.sweeps.executors import on_cluster, on_processes
 from baselines.sweeps.plan import read_plan
 from baselines.sweeps.report import Report, write_report
 from baselines.tables import printable
-from ehdd_gym.errors import InputError, check_count
+from ehdd_gym.errors import InputError, NewerFormatError, check_count
 from ehdd_gym.files import PathLike, check_writable
 from ehdd_gym.resources import core_count
 
@@ -25,9 +25,9 @@ def _stored_curve(folder: Path) -> list[dict[str, Any]] | None:
         return None
     try:
         return read_record(folder)["curve"]
-    except InputError as error:
-        if "format_version" in str(error):
-            raise
+    except NewerFormatError:
+        raise
+    except InputError:
         aside = folder.rename(folder.with_name(f"{folder.name}.damaged-{uuid.uuid4().hex[:6]}"))
         _say(f"{folder} is damaged. It is kept as {aside.name}, and will be run again.")
         return None

@@ -5,7 +5,8 @@ whatever the actions and options, so policies run from one seed meet the same lu
 """
 
 import numpy as np
-from numba import njit
+
+from ehdd_gym.compiling import compiled
 
 HARD, PENALTY, PRICE = 0, 1, 2
 # Draws in a slot's block: the hypothesis, the lifetime, then this many for each sensor.
@@ -18,7 +19,7 @@ _STATE_WIDTH = np.uint64(3)
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
-@njit(inline="always")
+@compiled(inline="always")
 def _uniform(counter: np.uint64, draw: int) -> float:
     bits = counter + np.uint64(draw) * _INCREMENT
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -26,12 +27,12 @@ def _uniform(counter: np.uint64, draw: int) -> float:
     return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
-@njit(inline="always")
+@compiled(inline="always")
 def _next_block(counter: np.uint64, n_sensors: int) -> np.uint64:
     return counter + np.uint64(2 + _SENSOR_DRAWS * n_sensors) * _INCREMENT
 
 
-@njit(cache=True, forceinline=True)
+@compiled(forceinline=True)
 def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: float) -> int:
     """Draw from a row. Four comparisons at a time, with no branch on the draw; rows are padded to suit."""
     own, law, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)
@@ -44,7 +45,7 @@ def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: floa
             return level
 
 
-@njit(cache=True)
+@compiled()
 def _trim(units: np.ndarray, row: int | np.uint64, excess: int) -> None:
     """A unit at a time from the largest request, the first sensor on a tie."""
     largest = 0
@@ -58,7 +59,7 @@ def _trim(units: np.ndarray, row: int | np.uint64, excess: int) -> None:
         largest -= 1
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def trim_rows(units: np.ndarray, budget_units: int) -> None:
     for row in range(len(units)):
         excess = -budget_units
@@ -68,7 +69,7 @@ def trim_rows(units: np.ndarray, budget_units: int) -> None:
             _trim(units, row, excess)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def restart(
     states: np.ndarray,
     streams: np.ndarray,
@@ -93,7 +94,7 @@ def restart(
             )
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def spare_uniforms(streams: np.ndarray, n_sensors: int) -> np.ndarray:
     """The current block's draws for gains and for noise, as [2, network, sensor]."""
     uniforms = np.empty((2, len(streams), n_sensors))
@@ -104,7 +105,7 @@ def spare_uniforms(streams: np.ndarray, n_sensors: int) -> np.ndarray:
     return uniforms
 
 
-@njit(cache=True)
+@compiled()
 def advance(
     requested: np.ndarray,
     applied: np.ndarray,

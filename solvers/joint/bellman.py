@@ -9,9 +9,9 @@ idle reward.
 import math
 
 import numpy as np
-from numba import njit
 
 from ehdd_gym import spaces
+from ehdd_gym.compiling import compiled
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model.arrays import Model
 from ehdd_gym.resources import check_memory, core_count, spell_count
@@ -29,7 +29,7 @@ _ALTERNATIVE = (
 )
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _refill(
     first: int, stop: int, after: np.ndarray, values: np.ndarray, batteries: np.ndarray, arriving: np.ndarray,
     battery_strides: np.ndarray, condition_rank: np.ndarray, capacity: int,
@@ -43,7 +43,7 @@ def _refill(
             after[row, column] = values[np.uint64(filled), np.uint64(condition_rank[column])]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _improve(
     first: int, stop: int, values: np.ndarray, choice: np.ndarray, changes: np.ndarray, after: np.ndarray,
     batteries: np.ndarray, battery_rank: np.ndarray, condition_strides: np.ndarray, conditions: np.ndarray,

@@ -7,8 +7,8 @@ The state's law μ_t is pushed forward until it settles, and the later slots are
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from solvers.joint.layout import Layout
 from solvers.joint.transitions import mix_rows, spending_outcomes
 from solvers.progress import Progress
@@ -28,12 +28,12 @@ class PolicyTable(NamedTuple):
     probabilities: np.ndarray
 
 
-@njit(inline="always")
+@compiled(inline="always")
 def _entry_range(starts: np.ndarray, cell: int) -> tuple[int, int]:
     return (starts[cell], starts[cell + 1]) if len(starts) else (cell, cell + 1)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _spend(
     first: int, stop: int, after: np.ndarray, law: np.ndarray, by_row: bool, starts: np.ndarray, entries: np.ndarray,
     probabilities: np.ndarray, outcome_starts: np.ndarray, drops: np.ndarray, weights: np.ndarray,
@@ -58,7 +58,7 @@ def _spend(
                             after[lower, np.uint64(left)] += weight * law[row, np.uint64(left)]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _harvest(
     first: int, stop: int, law: np.ndarray, occupancy: np.ndarray, weight: float, after: np.ndarray,
     batteries: np.ndarray, arriving: np.ndarray, strides: np.ndarray, capacity: int,
@@ -83,7 +83,7 @@ def _harvest(
     return moved
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _tally(
     occupancy: np.ndarray, levels: np.ndarray, reward: np.ndarray, actions: np.ndarray, by_row: bool,
     starts: np.ndarray, entries: np.ndarray, probabilities: np.ndarray,

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ehdd_gym.compiling import compiled
 from ehdd_gym.model.arrays import Model
 from solvers.joint.layout import strides
 
@@ -39,7 +39,7 @@ def spending_outcomes(model: Model, actions: np.ndarray) -> Outcomes:
     return Outcomes(starts, drops, given_hypothesis @ [1 - scenario.prior_h1, scenario.prior_h1])
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@compiled(nogil=True, fastmath={"contract", "reassoc"})
 def mix_rows(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> None:
     """Multiply each row by the Kronecker product of the chains, a sensor at a time, in place."""
     n_sensors, size, _ = chains.shape

@@ -1,0 +1,84 @@
+"""Compiles loops with numba, behind a cache that can only save time.
+
+numba's own `cache=True` stops the program when no folder is writable or a cache file is damaged, and it does not
+notice a change to code that a loop calls in another file. It has no public hook for any of these, so this
+module replaces the dispatcher's cache with a subclass.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.serialize import dumps
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _borrowed_from(module_name: str, found: set[str]) -> set[str]:
+    """Add the modules whose compiled functions or named tuples this one imports, directly or through others."""
+    found.add(module_name)
+    for value in list(vars(sys.modules[module_name]).values()):
+        is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
+        if (is_named_tuple or is_jitted(value)) and value.__module__ not in found:
+            _borrowed_from(value.__module__, found)
+    return found
+
+
+def _source_stamps(module_name: str) -> list[tuple[float, int]]:
+    files = [getattr(sys.modules[name], "__file__", None) for name in sorted(_borrowed_from(module_name, set()))]
+    return [(status.st_mtime, status.st_size) for status in map(os.stat, filter(None, files))]
+
+
+class _CheckedEntries(CompileResultCacheImpl):
+    """Stores machine code with a checksum, since damaged code could crash or compute wrongly."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._module_name = function.__module__
+
+    def reduce(self, compiled_code: Any) -> Any:
+        payload = dumps(super().reduce(compiled_code))
+        return _source_stamps(self._module_name), hashlib.sha256(payload).digest(), payload
+
+    def rebuild(self, target_context: Any, entry: Any) -> Any:
+        stamps, checksum, payload = entry
+        if stamps != _source_stamps(self._module_name) or checksum != hashlib.sha256(payload).digest():
+            return None
+        return super().rebuild(target_context, pickle.loads(payload))
+
+
+class _ForgivingCache(FunctionCache):
+    _impl_class = _CheckedEntries
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(signature, target_context)
+        except Exception:  # A damaged pickle fails in too many ways to list.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled_code: Any) -> None:
+        # The disk may be full, or the damaged index may be another user's.
+        with suppress(Exception):
+            super().save_overload(signature, compiled_code)
+
+
+def compiled(**options: Any) -> Callable[[Function], Function]:
+    """Like `numba.njit(**options)`, cached wherever a folder allows it."""
+
+    def decorate(function: Function) -> Function:
+        dispatcher: Any = numba.njit(**options)(function)
+        # numba raises RuntimeError where it finds no writable folder.
+        with suppress(RuntimeError, OSError):
+            dispatcher._cache = _ForgivingCache(function)
+        return dispatcher
+
+    return decorate
