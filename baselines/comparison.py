@@ -2,22 +2,33 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import solvers
 from baselines import heuristics
 from baselines.tables import plus_minus, printable, text_table, with_error
-from baselines.yardstick import Yardstick, measure, optimum_in_reach, yardstick_for
+from baselines.yardstick import (
+    ON_SCENARIO_ALONE,
+    Yardstick,
+    has_ceiling,
+    optimum_in_reach,
+    score_reference,
+    yardstick_for,
+)
 from ehdd_gym.errors import InputError
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import Scenario
-from solvers import targets
-from solvers.policy import Policy
-from solvers.progress import Progress
-from solvers.scoring.actor import Actor
-from solvers.scoring.evaluation import Evaluation
+from solvers.core.hints import PolicyLike, ScoringMethod
+from solvers.core.policy import Policy
+from solvers.core.progress import Progress
+from solvers.envs.target import Target, differing_fields, inspect_env, names_of
+from solvers.scoring.evaluation import Evaluation, Scoring, score, warn_of_scoring
+from solvers.scoring.fusion_error import TOO_RARE, ErrorProbability, measure_errors
+from solvers.scoring.matchup import match
+from solvers.scoring.playing import UnplayableError
 from solvers.suboptimal import cached_dual
 
 FORMAT_VERSION = 1
@@ -110,7 +121,7 @@ def compare(
     *,
     deterministic: bool = True,
     fusion: bool = True,
-    method: str = "auto",
+    method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
 ) -> Comparison:
@@ -121,75 +132,129 @@ def compare(
     >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
     0.989
     """
-    target, agents = targets.inspect(env), {} if agents is None else agents
-    if not isinstance(agents, Mapping):
+    options = Scoring(deterministic, method, episodes, seed)
+    target = inspect_env(env)
+    # A policy that does not fit fails now, not after the solve.
+    matchups = {name: match(agent, target, deterministic, seed) for name, agent in _checked(agents).items()}
+    changes = warn_of_scoring(target)
+    for matchup in matchups.values():
+        matchup.warn()
+    with Progress("Comparing") as progress:
+        yardstick = yardstick_for(target, options)
+        top = _top_row(target, yardstick)
+        references = {top: yardstick.policy} | {
+            name: make(target.scenario) for name, make in REFERENCE_POLICIES.items()
+        }
+        references["random"] = heuristics.random_policy(target.scenario)
+        matchups = {name: match(policy, target, seed=seed) for name, policy in references.items() if policy} | matchups
+        results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
+        for done, (name, matchup) in enumerate(matchups.items()):
+            progress.update(done / len(matchups), printable(name))
+            if name not in results:
+                policy = references.get(name)
+                results[name] = score(matchup, options) if policy is None else score_reference(policy, target, options)
+            if fusion:
+                # An env that ends its own episodes has no long run, and so no P_e.
+                with suppress(UnplayableError):
+                    error_rates[name] = measure_errors(matchup, Scoring(deterministic, seed=seed))
+    rows = [
+        _row(name, results, error_rates.get(name), yardstick, has_ceiling(target))
+        for name in dict.fromkeys([top, *matchups])
+    ]
+    notes = _table_notes(target, rows, changes) + _row_notes(target, rows, _checked(agents), error_rates, changes)
+    return Comparison(target.scenario, rows, notes)
+
+
+def _checked(agents: Mapping[str, PolicyLike] | None) -> dict[str, PolicyLike]:
+    if agents is not None and not isinstance(agents, Mapping):
         raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
-    for name, agent in agents.items():
+    for name in agents or {}:
         if name in RESERVED_NAMES:
             raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
-        Actor(agent, target)  # A policy that does not fit fails now, not after the solve.
-    scenario = target.scenario
-    simulation: dict[str, Any] = {"method": method, "episodes": episodes, "seed": seed}
-    replayed = bool(target.replay_options)
-    with Progress("Comparing") as progress:
-        standard = method == "auto" and episodes is None and seed == 0 and not replayed
-        yardstick = yardstick_for(scenario) if standard else measure(target, **simulation)
-        policies: dict[str, Any] = {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
-        policies |= {"random": heuristics.random_policy(scenario)} | {str(name): agents[name] for name in agents}
-        top = BOUND_ROW if yardstick.policy is None else "optimal"
-        if replayed:
-            top = CHAIN_OPTIMUM_ROW if optimum_in_reach(scenario) else "lookahead"
-        policies = {top: yardstick.policy} | policies
-        results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
-        for done, (name, policy) in enumerate(policies.items()):
-            progress.update(done / len(policies), printable(name))
-            if name not in results:
-                results[name] = solvers.evaluate(policy, target, deterministic=deterministic, **simulation)
-            if fusion and policy is not None:
-                error_rates[name] = _error_rate(policy, target, deterministic, seed)
-    rows = [_row(name, results[name], results["lookahead"], yardstick, replayed) for name in policies]
-    rows = [replace(row, **error_rates.get(row.policy, {})) for row in rows]
-    return Comparison(scenario, rows, _notes(scenario, rows, agents, replayed))
+    return {str(name): agent for name, agent in (agents or {}).items()}
 
 
-def _error_rate(policy: Any, target: targets.Target, deterministic: bool, seed: int) -> dict[str, Any]:
-    if target.is_geometric and Actor(policy, target).target.unknown:
-        return {}
-    rate = solvers.error_probability(policy, target, deterministic=deterministic, seed=seed)
-    return {"error_probability": rate.value, "error_probability_bound": rate.error_bound}
+def _top_row(target: Target, yardstick: Yardstick) -> str:
+    if yardstick.policy is None:
+        return BOUND_ROW
+    if not has_ceiling(target) and optimum_in_reach(target.scenario) is None:
+        return "lookahead"
+    return CHAIN_OPTIMUM_ROW if target.replay else "optimal"
 
 
-def _row(name: str, result: Evaluation, lookahead: Evaluation, yardstick: Yardstick, replayed: bool) -> Row:
-    has_gap = not replayed and name != BOUND_ROW
-    max_gap = sum(yardstick.best.minus(result)) if has_gap else None
-    usage = [None if math.isnan(x) else x for x in (result.divergence, result.violation_rate, result.mean_power_mw)]
-    score, score_error = yardstick.score(result)
-    difference, difference_error = result.minus(lookahead)
+def _known(figure: float) -> float | None:
+    return None if math.isnan(figure) else figure
+
+
+def _row(
+    name: str, results: dict[str, Evaluation], errors: ErrorProbability | None, yardstick: Yardstick, has_gap: bool
+) -> Row:
+    result = results[name]
+    own_score, score_error = yardstick.score(result)
+    difference, difference_error = result.minus(results["lookahead"])
     return Row(
-        name, result.value, result.error_bound, result.exact, score, score_error, max_gap,
-        usage[0], usage[1], usage[2], difference, difference_error, note=result.note,
-    )  # fmt: skip
+        policy=name,
+        value=result.value,
+        error_bound=result.error_bound,
+        exact=result.exact,
+        score=own_score,
+        score_error=score_error,
+        max_gap=sum(yardstick.best.minus(result)) if has_gap and name != BOUND_ROW else None,
+        divergence=_known(result.divergence),
+        violation_rate=_known(result.violation_rate),
+        mean_power_mw=_known(result.mean_power_mw),
+        versus_lookahead=difference,
+        versus_lookahead_error=difference_error,
+        error_probability=None if errors is None else errors.value,
+        error_probability_bound=None if errors is None else errors.error_bound,
+        note=result.note,
+    )
 
 
-def _notes(scenario: Scenario, rows: list[Row], agents: Mapping[str, Any], replayed: bool) -> list[str]:
+def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
     top = rows[0].policy
     notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
     if top == BOUND_ROW:
         notes.append(
-            f"The optimum ({spell_count(scenario.n_states)} states) is out of reach. The upper bound (± at 99.9%) "
-            "stands in for it, so true scores are at least these."
+            f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
+            "(± at 99.9%) stands in for it, so true scores are at least these."
         )
-    if replayed:
+    if target.replay:
         notes.append(
             "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "
             "whose optimum is no ceiling here: a score can exceed 1."
         )
+    notes += filter(None, [changes, target.time_limit_note])
+    if target.may_play_differently:
+        notes.append(
+            "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
+            "a score can exceed 1."
+        )
+    if bypassed := [layer for layer in target.unknown if not layer.may_change_problem]:
+        notes.append(f"The reference policies read the true state, and not what {names_of(bypassed)} shows.")
     if rows[0].score is None:
         notes.append("No policy is measurably better than random here, so there are no scores.")
-    notes += [
-        f"{row.policy}: {row.note}." for row in rows if row.policy in agents and row.note != rows[1].note and row.note
-    ]
+    return notes
+
+
+def _row_notes(
+    target: Target,
+    rows: list[Row],
+    agents: dict[str, PolicyLike],
+    error_rates: dict[str, ErrorProbability],
+    changes: str,
+) -> list[str]:
+    notes = []
+    if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
+        notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
+    if rare := [name for name, errors in error_rates.items() if TOO_RARE in errors.note]:
+        notes.append(f"{', '.join(rare)}: {TOO_RARE}")
+    for row in rows:
+        # What holds for the whole env has been said once already.
+        own_note = row.note.replace(changes, "").replace(target.time_limit_note, "").strip(" .")
+        if row.policy in agents and own_note and row.note != rows[1].note:
+            notes.append(f"{row.policy}: {own_note}.")
     for name, agent in agents.items():
-        if isinstance(agent, Policy) and (changes := targets.differing_fields(agent.scenario, scenario)):
-            notes.append(f"{name}: was made for another scenario ({changes}).")
+        if isinstance(agent, Policy) and (fields := differing_fields(agent.scenario, target.scenario)):
+            notes.append(f"{name}: was made for another scenario ({fields}).")
     return notes

@@ -10,10 +10,10 @@ from ehdd_gym.dynamics import trimmed
 from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.scenario import Scenario
+from solvers.core.policy import ActionLaw, MixedPolicy, Policy
+from solvers.envs.target import scenario_alone, scenario_of
 from solvers.lookahead import KnapsackPolicy
-from solvers.policy import MixedPolicy, Policy
 from solvers.suboptimal import cached_dual
-from solvers.targets import scenario_of
 
 _MOST_LISTED_ACTIONS = 2e6
 
@@ -59,35 +59,35 @@ def _draw_uniformly(batteries: np.ndarray, budget: int, seed: int) -> np.ndarray
 
 
 class _Random(MixedPolicy):
-    _ignores_levels = True
+    ignores_levels = True
 
     def __init__(self, scenario: Scenario, seed: int | None) -> None:
         self.scenario, self._generator = scenario, np.random.default_rng(seed)
 
-    def _reseeded(self, seed: int) -> MixedPolicy:
+    def reseeded(self, seed: int) -> MixedPolicy:
         return _Random(self.scenario, int(np.random.default_rng([seed, 3]).integers(2**63)))
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
+    def act(self, states: np.ndarray) -> np.ndarray:
         batteries, seed = np.ascontiguousarray(states[:, ::3]), int(self._generator.integers(2**32))
-        return _draw_uniformly(batteries, self._model.spendable_units, seed) if len(states) else batteries
+        return _draw_uniformly(batteries, self.physics.spendable_units, seed) if len(states) else batteries
 
-    def _law(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self._model.spendable_units
+    def law(self, states: np.ndarray) -> ActionLaw:
+        sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self.physics.spendable_units
         if spaces.count_joint_actions(*sizes) > _MOST_LISTED_ACTIONS:
             raise TooLargeError("The random policy has too many joint actions to list. Simulate it instead.")
         actions = spaces.joint_actions(*sizes)
         allowed = spaces.affordable(states, actions)
-        return actions, allowed / allowed.sum(axis=1, keepdims=True)
+        return ActionLaw(actions, allowed / allowed.sum(axis=1, keepdims=True))
 
 
 class _Greedy(Policy):
-    _ignores_levels = True
+    ignores_levels = True
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
-        return trimmed(self._model, states[:, ::3])
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return trimmed(self.physics, states[:, ::3])
 
 
 class Trimmed(Policy):
@@ -96,8 +96,8 @@ class Trimmed(Policy):
     def __init__(self, inner: Policy) -> None:
         self.scenario, self._inner = inner.scenario, inner
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
-        return trimmed(self._model, self._inner._act(states))
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return trimmed(self.physics, self._inner.act(states))
 
 
 def random_policy(env: Any, seed: int | None = None) -> Policy:
@@ -112,10 +112,12 @@ def greedy_policy(env: Any) -> Policy:
 
 def myopic_policy(env: Any) -> Policy:
     """The most reward in this slot within the budget, with no thought for the next."""
-    model = build_model(scenario_of(env))
-    return KnapsackPolicy(model.scenario, np.zeros((len(model.reward), *model.scenario.sensor_shape)))
+    scenario, note = scenario_alone(env)
+    nothing_kept = np.zeros((len(build_model(scenario).reward), *scenario.sensor_shape))
+    return KnapsackPolicy(scenario, nothing_kept).with_note(note)
 
 
 def trimmed_suboptimal_policy(env: Any) -> Policy:
     """The paper's sub-optimal policy, trimmed to the budget in every slot."""
-    return Trimmed(cached_dual(build_model(scenario_of(env))))
+    scenario, note = scenario_alone(env)
+    return Trimmed(cached_dual(build_model(scenario))).with_note(note)

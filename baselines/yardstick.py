@@ -1,6 +1,6 @@
 """The two ends of the score: the random policy, and the optimum or a bound on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,13 +9,16 @@ from baselines.heuristics import random_policy
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.scenario import Scenario
+from solvers.core.policy import Policy
+from solvers.envs.target import Target
 from solvers.joint.bellman import most_useful_units, sweep_cost
-from solvers.policy import Policy
-from solvers.scoring.evaluation import Evaluation, combined_error
-from solvers.targets import Target
+from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, score
+from solvers.scoring.matchup import match
+from solvers.scoring.playing import UnplayableError
 
 # A comparison should take a minute or two at most; `ehdd solve` has no such limit.
 _MOST_SWEEP_OPERATIONS = 6e10
+ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for the scenario alone"
 
 
 @lru_cache(maxsize=2)
@@ -48,19 +51,33 @@ class Yardstick:
         return score, 0.0 if result is self.best or result is self.random else combined_error(terms) / span
 
 
-def measure(target: Target, **simulation: Any) -> Yardstick:
-    """`simulation` holds the `method`, `episodes` and `seed` of `evaluate`."""
+def has_ceiling(target: Target) -> bool:
+    """Whether the scenario's optimum is the best that a policy can do on this env."""
+    return target.replay is None and not target.may_play_differently
+
+
+def score_reference(policy: Policy, target: Target, options: Scoring) -> Evaluation:
+    """On the env; or, where our own policies cannot be played through it, on the scenario and marked as such."""
+    try:
+        return score(match(policy, target, seed=options.seed), options)
+    except UnplayableError:
+        alone = Target(target.scenario, replay=target.replay)
+        return replace(score(match(policy, alone, seed=options.seed), options), exact=False, note=ON_SCENARIO_ALONE)
+
+
+def _measure(target: Target, options: Scoring) -> Yardstick:
     scenario = target.scenario
-    random = solvers.evaluate(random_policy(scenario), target, **simulation)
+    random = score_reference(random_policy(scenario), target, options)
     policy = optimum_in_reach(scenario)
-    if policy is None and target.replay_options:
-        policy = solvers.solve_lookahead(scenario)
+    if not has_ceiling(target):
+        policy = policy or solvers.solve_lookahead(scenario)
+        return Yardstick(policy, score_reference(policy, target, options), random)
     if policy is None:
-        bound = solvers.upper_bound(scenario, seed=simulation.get("seed", 0))
+        bound = solvers.upper_bound(scenario, seed=options.seed)
         unknown = float("nan")
         return Yardstick(None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random)
-    best = solvers.evaluate(policy, target, **simulation)
-    if not best.exact and not target.replay_options:
+    best = score_reference(policy, target, options)
+    if not best.exact:
         # The solver knows the value; only the other figures are simulated.
         best = Evaluation(
             policy.value, policy.error_bound, True, best.divergence, best.violation_rate, best.mean_power_mw
@@ -69,5 +86,12 @@ def measure(target: Target, **simulation: Any) -> Yardstick:
 
 
 @lru_cache(maxsize=4)
-def yardstick_for(scenario: Scenario) -> Yardstick:
-    return measure(Target(scenario))
+def _standard_yardstick(scenario: Scenario) -> Yardstick:
+    return _measure(Target(scenario), Scoring())
+
+
+def yardstick_for(target: Target, options: Scoring) -> Yardstick:
+    options = replace(options, deterministic=True)
+    if has_ceiling(target) and options == Scoring():
+        return _standard_yardstick(target.scenario)
+    return _measure(target, options)

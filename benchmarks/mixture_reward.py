@@ -4,7 +4,7 @@ import numpy as np
 
 import solvers
 from ehdd_gym.registry import make_scenario
-from solvers.scoring.statistics import half_width
+from solvers.core.statistics import half_width
 
 CASES = [
     ("EHDD-v0", {}),

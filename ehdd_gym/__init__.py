@@ -3,11 +3,11 @@
 import importlib
 from typing import Any
 
-from ehdd_gym.errors import InputError, TooLargeError, require
+from ehdd_gym.errors import ChangedProblemWarning, InputError, TooLargeError, require
 from ehdd_gym.registry import register_envs
 from ehdd_gym.scenario import Scenario
 
-__all__ = ["InputError", "Scenario", "TooLargeError", "parallel_env", "sb3_vec_env"]
+__all__ = ["ChangedProblemWarning", "InputError", "Scenario", "TooLargeError", "parallel_env", "sb3_vec_env"]
 
 register_envs()
 

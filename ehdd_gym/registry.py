@@ -1,15 +1,25 @@
 """The registered ids, and the ways to name a scenario."""
 
+import importlib
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
-from ehdd_gym.errors import InputError, suggest
-from ehdd_gym.files import read_toml
+from ehdd_gym.errors import ChangedProblemWarning, InputError, suggest, warn
+from ehdd_gym.files import PathLike, read_toml
 from ehdd_gym.scenario import FORMAT_VERSION, Scenario
+
+# A scenario, a dict of its fields, a registered id, or the path of a scenario file.
+ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike
+
+# What an env takes beside the fields of its scenario.
+ENV_OPTIONS = ("lifetime", "reward", "fusion", "replay", "shared_sun")
+_ENTRY_POINT = "ehdd_gym.envs.single:EHDDEnv"
 
 PRESETS: dict[str, dict[str, Any]] = {
     "EHDD-v0": {},
@@ -43,13 +53,60 @@ def register_envs() -> None:
         if env_id not in gym.registry:
             gym.register(
                 env_id,
-                entry_point="ehdd_gym.envs.single:EHDDEnv",
+                entry_point=_ENTRY_POINT,
                 vector_entry_point="ehdd_gym.envs.vector:EHDDVectorEnv",
                 kwargs={"scenario": fields},
             )
 
 
-def make_scenario(source: Any = None, /, **fields: Any) -> Scenario:
+def own_spec(source: object) -> EnvSpec | None:
+    """The spec of an id that the user registered. As in `gym.make`, "module:id" imports the module first."""
+    if not isinstance(source, str) or os.path.exists(source):
+        return None
+    module, _, env_id = source.rpartition(":")
+    if env_id in PRESETS:
+        return None
+    if re.fullmatch(r"[A-Za-z_][\w.]+", module):
+        try:
+            importlib.import_module(module)
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"scenario: {source!r} cannot be imported ({error}). Add its folder to PYTHONPATH."
+            ) from None
+    return gym.registry.get(env_id)
+
+
+def make_own_env(spec: EnvSpec, **fields: Any) -> gym.Env:
+    """The env of a user's id, with any subclass, wrappers and options that it names."""
+    env = gym.make(spec.id)
+    if not isinstance(getattr(env.unwrapped, "scenario", None), Scenario):
+        raise InputError(f"scenario: {spec.id!r} is not an EHDD env. Choose from: {', '.join(PRESETS)}.")
+    return gym.make(spec.id, **fields) if fields else env
+
+
+def _read_own_id(spec: EnvSpec) -> tuple[Scenario, dict[str, Any]]:
+    options = {name: value for name, value in spec.kwargs.items() if name in ENV_OPTIONS}
+    entry_point = spec.entry_point
+    if isinstance(entry_point, type):
+        entry_point = f"{entry_point.__module__}:{entry_point.__qualname__}"
+    if entry_point == _ENTRY_POINT and not spec.additional_wrappers:
+        not_fields = (*ENV_OPTIONS, "scenario", "render_mode")
+        fields = {name: value for name, value in spec.kwargs.items() if name not in not_fields}
+        return make_scenario(spec.kwargs.get("scenario"), **fields), options
+    env: Any = make_own_env(spec)
+    warn(f"Only the scenario of {spec.id!r} is used here. The rest of {env} is left out.", ChangedProblemWarning)
+    return env.unwrapped.scenario, options
+
+
+def scenario_and_options(source: ScenarioLike | None, /, **fields: Any) -> tuple[Scenario, dict[str, Any]]:
+    """As `make_scenario`, with any env options that a user's id was registered with."""
+    if (spec := own_spec(source)) is None:
+        return make_scenario(source, **fields), {}
+    scenario, options = _read_own_id(spec)
+    return make_scenario(scenario, **fields), options
+
+
+def make_scenario(source: ScenarioLike | None = None, /, **fields: Any) -> Scenario:
     """A `Scenario` from one, a dict, a registered id or a TOML path, with `fields` changed."""
     if source is None or isinstance(source, Mapping):
         return Scenario(**{**(source or {}), **fields})
@@ -62,6 +119,14 @@ def make_scenario(source: Any = None, /, **fields: Any) -> Scenario:
     name = os.fspath(source).removeprefix("ehdd_gym:")
     if name in PRESETS:
         return make_scenario(PRESETS[name], **fields)
+    if (spec := own_spec(source)) is not None:
+        scenario, options = _read_own_id(spec)
+        if options.get("replay") is not None:
+            warn(f"Only the scenario of {spec.id!r} is used here, without its replay.", ChangedProblemWarning)
+        return make_scenario(scenario, **fields)
     if not Path(name).suffix and not os.path.exists(name):
-        raise InputError(f"scenario: {name!r} is neither a registered id nor a file. {suggest(name, PRESETS)}")
+        raise InputError(
+            f"scenario: {name!r} is neither a registered id nor a file. {suggest(name, PRESETS)} "
+            "For an id of your own, write module:id, with the module that registers it."
+        )
     return make_scenario(Scenario.load(source), **fields)

@@ -1,13 +1,30 @@
 """The raw observation and action spaces, and checks on what users put in them."""
 
 import reprlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Dict, MultiDiscrete
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
+
+
+class States(NamedTuple):
+    """The three parts of flat states, each as [batch, sensor]. They are views, so they can be written to."""
+
+    batteries: np.ndarray
+    channel_levels: np.ndarray
+    harvest_levels: np.ndarray
+
+
+def by_sensor(states: np.ndarray) -> np.ndarray:
+    """Flat states as [batch, sensor, part]."""
+    return states.reshape(*states.shape[:-1], states.shape[-1] // len(States._fields), len(States._fields))
+
+
+def split_states(states: np.ndarray) -> States:
+    return States(states[..., 0::3], states[..., 1::3], states[..., 2::3])
 
 
 def state_sizes(scenario: Scenario) -> np.ndarray:

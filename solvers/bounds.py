@@ -18,12 +18,13 @@ from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.errors import check_count
 from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.resources import check_memory
+from solvers.core.notes import Noted
+from solvers.core.progress import Progress
+from solvers.core.statistics import FEWEST_SAMPLES, half_width
+from solvers.core.threads import split
+from solvers.envs.target import scenario_alone
 from solvers.priced import continuation, reward_gains
-from solvers.progress import Progress
-from solvers.scoring.statistics import half_width
 from solvers.suboptimal import tightest_priced
-from solvers.targets import scenario_of
-from solvers.threads import split
 
 CONFIDENCE = 0.999
 _DESCENT_STEPS = 60
@@ -33,7 +34,7 @@ _TIME_CONSTANTS, _LONGEST_PATH = 6, 2000
 
 
 @dataclass(frozen=True)
-class UpperBound:
+class UpperBound(Noted):
     """The optimum is at most `value + error_bound`, with 99.9% confidence. `dual_value` is the plain dual's."""
 
     value: float
@@ -107,18 +108,19 @@ def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> tuple[np.ndarra
 def upper_bound(env: Any, *, paths: int | None = None, seed: int = 0) -> UpperBound:
     """A bound on the scenario's own optimum that is never above the dual bound.
 
-    By default it takes as many sample paths, from 16 to 4,000, as a few seconds allow.
+    By default it takes as many sample paths, from 32 to 4,000, as a few seconds allow.
     """
-    model = build_model(scenario_of(env))
-    scenario, seed = model.scenario, check_count("seed", seed, 0)
+    scenario, note = scenario_alone(env)
+    model, seed = build_model(scenario), check_count("seed", seed, 0)
     discount, n_sensors, capacity = scenario.discount, scenario.n_sensors, scenario.battery_capacity
     slots = min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _LONGEST_PATH) if discount else 1
     path_operations = _DESCENT_STEPS * slots * n_sensors * (capacity + 1) * (capacity + 12) / 2
-    paths = int(np.clip(_OPERATIONS / path_operations, 16, 4000)) if paths is None else check_count("paths", paths, 2)
+    affordable = int(min(_OPERATIONS / path_operations, 4000))
+    paths = max(affordable if paths is None else check_count("paths", paths, 2), FEWEST_SAMPLES)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")
     priced = tightest_priced(model)
     if scenario.constraint == "price" or model.spendable_units == n_sensors * capacity:
-        return UpperBound(priced.value, priced.error_bound, priced.value)
+        return UpperBound(priced.value, priced.error_bound, priced.value).with_note(note)
 
     after = discount * continuation(model, priced._values)
     kept = model.transmit_probability[:, None, None, None] * after
@@ -135,5 +137,7 @@ def upper_bound(env: Any, *, paths: int | None = None, seed: int = 0) -> UpperBo
             sample = _sample_paths(model, keys[part], slots)
             split(_tighten, len(keys[part]), len(keys[part]) * path_operations, gaps[part], *sample, *tables, *rules)
             progress.update((first + batch) / paths)
-    error = half_width(gaps, CONFIDENCE) + priced.error_bound
-    return UpperBound(priced.value + float(gaps.mean()), error, priced.value)
+    # A share of the paths may gain nothing on the dual and yet not be among those drawn.
+    unseen_share = -math.log(1 - CONFIDENCE) / paths
+    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + priced.error_bound
+    return UpperBound(priced.value + float(gaps.mean()), error, priced.value).with_note(note)

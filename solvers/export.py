@@ -9,10 +9,10 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym import spaces
 from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.resources import check_memory, spell_count
+from solvers.envs.target import scenario_alone
 from solvers.joint.bellman import most_useful_units
 from solvers.joint.layout import strides
 from solvers.joint.transitions import spending_outcomes
-from solvers.targets import scenario_of
 
 
 class _Arguments(NamedTuple):
@@ -32,6 +32,7 @@ class ExportedMDP(_Arguments):
     states: np.ndarray
     actions: np.ndarray
     start: np.ndarray
+    note: str
 
 
 def _refill_matrix(model: Model, kind: int) -> "scipy.sparse.csr_matrix":
@@ -52,8 +53,8 @@ def export_mdp(env: Any) -> ExportedMDP:
 
     Actions over the budget are left out where they never pay: under `"hard"` and the default penalty.
     """
-    model = build_model(scenario_of(env))
-    scenario, n_sensors = model.scenario, model.scenario.n_sensors
+    scenario, note = scenario_alone(env)
+    model, n_sensors = build_model(scenario), scenario.n_sensors
     batteries, levels, harvests = scenario.sensor_shape
     job, remedy = f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels."
     check_memory(100 * n_sensors * scenario.n_states, job, remedy)
@@ -89,4 +90,5 @@ def export_mdp(env: Any) -> ExportedMDP:
     mdp = ExportedMDP(reward, transitions, scenario.discount, s_indices, a_indices)
     own_start = model.channel_start[model.kind, states[:, 1::3]] * model.harvest_start[model.kind, states[:, 2::3]]
     mdp.states, mdp.actions, mdp.start = states, actions, (own_start / batteries).prod(axis=1)
+    mdp.note = note
     return mdp

@@ -9,12 +9,12 @@ from ehdd_gym.compiling import compiled
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.scenario import Scenario
+from solvers.core.policy import SolvedPolicy
+from solvers.core.threads import split
+from solvers.envs.target import scenario_alone
 from solvers.knapsack import best_within_budget
-from solvers.policy import SolvedPolicy
 from solvers.priced import continuation, reward_gains
 from solvers.suboptimal import cached_dual
-from solvers.targets import scenario_of
-from solvers.threads import split
 
 _TIE = 1e-12
 
@@ -47,8 +47,8 @@ class KnapsackPolicy(SolvedPolicy):
     scenario: Scenario = field(repr=False)
     _kept_worth: np.ndarray = field(repr=False)  # [kind, battery after spending, level, harvest level]
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
-        model, n_sensors = self._model, self.scenario.n_sensors
+    def act(self, states: np.ndarray) -> np.ndarray:
+        model, n_sensors = self.physics, self.scenario.n_sensors
         budget = model.spendable_units
         check_memory(8 * n_sensors * budget * core_count(), "This knapsack", "Use a larger energy_unit_mj.")
         actions = np.empty((len(states), n_sensors), dtype=np.int64)
@@ -58,13 +58,14 @@ class KnapsackPolicy(SolvedPolicy):
         return actions
 
     def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
-        return {"_kept_worth": ((len(self._model.reward), *self.scenario.sensor_shape), None)}
+        return {"_kept_worth": ((len(self.physics.reward), *self.scenario.sensor_shape), None)}
 
 
 def solve_lookahead(env: Any) -> KnapsackPolicy:
     """One exact step of lookahead on the priced values. It keeps the budget, and is polynomial in N."""
-    model = build_model(scenario_of(env))
+    scenario, note = scenario_alone(env)
+    model = build_model(scenario)
     after = continuation(model, cached_dual(model)._values)
     # The silent branch is worth the same whatever the action, and so is W(0, x).
     weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
-    return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))
+    return KnapsackPolicy(model.scenario, weight * (after - after[:, :1])).with_note(note)

@@ -16,11 +16,11 @@ from typing import Any
 from ehdd_gym.errors import check_positive
 from ehdd_gym.model.arrays import Model, build_model
 from solvers import subgradient
+from solvers.core.progress import Progress
+from solvers.envs.target import scenario_alone
 from solvers.joint.bellman import Bellman, most_useful_units
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.priced import EPSILON, PricedPolicy, future_sum, reward_gains, solve_priced
-from solvers.progress import Progress
-from solvers.targets import scenario_of
 
 _STALLED_SWEEPS = 20
 
@@ -37,10 +37,11 @@ def solve_optimal(
     >>> round(solve_optimal("EHDD-Pair-v0").value, 4)
     34.9706
     """
-    model = build_model(scenario_of(env))
+    scenario, note = scenario_alone(env)
+    model = build_model(scenario)
     tolerance = check_positive("tolerance", tolerance)
     if schedule := subgradient.schedule_for(method, options):
-        return subgradient.multiplier_per_state(model, schedule, progress)
+        return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
     priced = model.scenario.constraint == "price"
     policy = solve_priced(model, model.multiplier) if priced else _value_iteration(model, tolerance, progress)
     if policy.error_bound > tolerance:
@@ -48,7 +49,7 @@ def solve_optimal(
             f"Rounding holds error_bound at {policy.error_bound:.1e}, above the tolerance of {tolerance:g}.",
             stacklevel=2,
         )
-    return policy
+    return policy.with_note(note)
 
 
 def _value_iteration(model: Model, tolerance: float, show_progress: bool) -> JointPolicy:

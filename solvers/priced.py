@@ -16,8 +16,8 @@ from ehdd_gym.compiling import compiled
 from ehdd_gym.model.arrays import Model
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.policy import SolvedPolicy
-from solvers.threads import split
+from solvers.core.policy import SolvedPolicy
+from solvers.core.threads import split
 
 EPSILON = float(np.finfo(float).eps)
 _TIE = 1e-12
@@ -199,17 +199,17 @@ class PricedPolicy(SolvedPolicy):
         """The dual's value: no policy that keeps the budget does better."""
         return self.value
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
-        return sensor_lookup(self._model, self._choice, states).astype(np.int64)
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return sensor_lookup(self.physics, self._choice, states).astype(np.int64)
 
     def state_value(self, observation: Any) -> Any:
         """The priced optimum from one observation or a batch."""
-        model = self._model
+        model = self.physics
         offset = self.value - mean_at_start(model, self._values)[model.kind].sum()
         return self._for_each(lambda s: sensor_lookup(model, self._values, s).sum(axis=1) + offset, observation)
 
     def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
-        shape = (len(self._model.reward), *self.scenario.sensor_shape)
+        shape = (len(self.physics.reward), *self.scenario.sensor_shape)
         return {"_values": (shape, None), "_choice": (shape, shape[1])}
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import zipfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike, atomic_write, check_version
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
+from solvers.core.policy import SolvedPolicy
+from solvers.envs.target import differing_fields, scenario_of
 from solvers.joint.policy import JointPolicy
 from solvers.lookahead import KnapsackPolicy
-from solvers.policy import SolvedPolicy
 from solvers.priced import PricedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
-from solvers.targets import differing_fields, scenario_of
 
 FORMAT, FORMAT_VERSION = "ehdd-policy", 1
 _KINDS: dict[str, Any] = {
@@ -59,9 +60,22 @@ def load_policy(path: PathLike, env: Any = None) -> SolvedPolicy:
     return policy
 
 
+def _explain_sb3_model(path: PathLike) -> str:
+    folder = Path(path).parent
+    remedy = (
+        f"Give its run's folder instead: {folder}."
+        if (folder / "run.json").exists()
+        else "If you trust it, load it in Python with its own algorithm, and pass an env behind the wrappers that it "
+        f'was trained behind: baselines.compare(env, {{"agent": PPO.load({str(path)!r})}}).'
+    )
+    return f"{path}: is a Stable-Baselines3 model, which runs stored code when loaded, so it is not read here. {remedy}"
+
+
 def _read(path: PathLike) -> SolvedPolicy:
     with zipfile.ZipFile(path) as archive:
         check_memory(sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine.")
+        if {"data", "policy.pth"} <= set(archive.namelist()):
+            raise InputError(_explain_sb3_model(path))
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
     with np.load(path, allow_pickle=False) as arrays:

@@ -14,10 +14,10 @@ import numpy as np
 
 from ehdd_gym.errors import InputError, check_choice, check_count, check_positive
 from ehdd_gym.model.arrays import Model
+from solvers.core.progress import Progress
 from solvers.joint.bellman import Bellman
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.priced import EPSILON, LocalSolver, PricedPolicy, idle_value, priced_fields
-from solvers.progress import Progress
 
 
 class NotConvergedWarning(UserWarning):

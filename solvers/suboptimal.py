@@ -11,9 +11,9 @@ import numpy as np
 
 from ehdd_gym.model.arrays import Model, build_model
 from solvers import subgradient
+from solvers.core.progress import Progress
+from solvers.envs.target import scenario_alone
 from solvers.priced import LocalSolver, PricedPolicy, continuation, mean_at_start, priced_fields, solve_priced
-from solvers.progress import Progress
-from solvers.targets import scenario_of
 
 
 def solve_suboptimal(env: Any, *, method: str = "exact", progress: bool = True, **options: Any) -> PricedPolicy:
@@ -25,10 +25,11 @@ def solve_suboptimal(env: Any, *, method: str = "exact", progress: bool = True, 
     >>> round(solve_suboptimal("EHDD-v0").multiplier, 6)
     0.176478
     """
-    model = build_model(scenario_of(env))
+    scenario, note = scenario_alone(env)
+    model = build_model(scenario)
     if schedule := subgradient.schedule_for(method, options):
-        return subgradient.uniform_multiplier(model, schedule, progress)
-    return solve_dual(model, progress)
+        return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
+    return solve_dual(model, progress).with_note(note)
 
 
 class _Line:

@@ -1,12 +1,16 @@
 """A Stable-Baselines3 callback that logs the exact score."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from baselines.agents.curve import Curve
 from ehdd_gym.errors import InputError, check_count
-from solvers.scoring.actor import Actor
+from solvers.core.hints import EnvLike
+from solvers.scoring.evaluation import Scoring, match_with_warnings
 
 
 class ScoreCallback(BaseCallback):
@@ -22,19 +26,35 @@ class ScoreCallback(BaseCallback):
         self.history: list[dict[str, Any]] = []
 
     def _on_training_start(self) -> None:
-        env = self.training_env if self._env is None else self._env
-        judged = Actor(self.model, env).target
-        if judged.unknown and judged.env is self.training_env:
+        with self._scored_env() as env:
+            matchup = match_with_warnings(self.model, env, Scoring())
+        if matchup.is_played and matchup.target.env is self.training_env:
             raise InputError(
-                f"env: simulating through {', '.join(judged.unknown)} would disturb the training env. "
+                f"env: scoring would have to play the training env in mid-rollout, as {matchup.reason_played}. "
                 "Pass ScoreCallback a separate env, wrapped alike."
             )
-        self._curve = Curve(env)
+        self._curve = Curve()
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
 
+    @contextmanager
+    def _scored_env(self) -> Iterator[EnvLike]:
+        """A separate env borrows the training env's statistics, which move as the model learns."""
+        env = self.training_env if self._env is None else self._env
+        trained = self.model.get_vec_normalize_env()
+        own = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
+        if trained is None or own is None or not (trained.norm_obs and own.norm_obs):
+            yield env
+            return
+        own_statistics, own.obs_rms = own.obs_rms, trained.obs_rms
+        try:
+            yield env
+        finally:
+            own.obs_rms = own_statistics
+
     def _record(self) -> None:
-        point = self._curve.add(self.model, self.model.num_timesteps, self._env or self.training_env)
+        with self._scored_env() as env:
+            point = self._curve.add(self.model, self.model.num_timesteps, env)
         for name in ("score", "value"):
             if point[name] is not None:
                 self.logger.record(f"ehdd/{name}", point[name])

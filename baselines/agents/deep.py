@@ -17,9 +17,17 @@ from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.progress import Progress
+from solvers.core.progress import Progress
 
 _CALIBRATION_SLOTS = 20
+_ACTING_SETTINGS = (
+    "policy_kwargs",
+    "use_sde",
+    "sde_sample_freq",
+    "exploration_fraction",
+    "exploration_initial_eps",
+    "exploration_final_eps",
+)
 
 
 class _LinearFall:
@@ -106,12 +114,15 @@ def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: P
     return model, reporter.history
 
 
-def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray]) -> Any:
-    """A model that acts as the saved one did. Of the settings, only the network's shape is used."""
-    shape = {"policy_kwargs": recipe.settings.get("policy_kwargs", {})}
+def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray], steps_trained: int) -> Any:
+    """A model that acts as the saved one did. Of the settings, only those that shape its actions are used."""
+    settings = {name: value for name, value in recipe.settings.items() if name in _ACTING_SETTINGS}
+    acting_recipe = Recipe(**{**dict(recipe), "envs": 1, "settings": settings | _small_buffer(recipe)})
     with torch.random.fork_rng(devices=[]):
-        model = build(Recipe(**{**dict(recipe), "envs": 1, "settings": shape | _small_buffer(recipe)}), scenario, None)
+        model = build(acting_recipe, scenario, None)
     model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
+    if recipe.algorithm == "DQN":
+        model.exploration_rate = model.exploration_schedule(1 - steps_trained / recipe.steps)
     return model
 
 

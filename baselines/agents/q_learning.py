@@ -14,9 +14,9 @@ from ehdd_gym.errors import check_choice
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.policy import Policy
+from solvers.core.policy import Policy
+from solvers.core.progress import Progress
 from solvers.priced import sensor_lookup
-from solvers.progress import Progress
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 
@@ -29,9 +29,9 @@ class TabularPolicy(Policy):
             raise ValueError("the table does not fit its scenario")
         self.scenario, self.table = scenario, table
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
-        units = sensor_lookup(self._model, self.table.argmax(axis=-1), states)
-        return units if self.scenario.constraint == "price" else trimmed(self._model, units)
+    def act(self, states: np.ndarray) -> np.ndarray:
+        units = sensor_lookup(self.physics, self.table.argmax(axis=-1), states)
+        return units if self.scenario.constraint == "price" else trimmed(self.physics, units)
 
 
 def table_shape(scenario: Scenario) -> tuple[int, ...]:
@@ -51,7 +51,7 @@ def learn(
     model, units = networks.model, np.arange(shape[-1])
     table = np.zeros(shape) + np.where(units <= units[:, None, None, None], 0.0, -np.inf)
     policy, flat, updates = TabularPolicy(scenario, table), table.reshape(-1), np.zeros(table.size)
-    curve, fixed_price = Curve(scenario), scenario.constraint == "price"
+    curve, fixed_price = Curve(), scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)
     for slot in range(slots):
@@ -79,5 +79,5 @@ def learn(
         steps = (slot + 1) * recipe.envs
         progress.update(slot / slots, f"{steps:,} steps")
         if slot == slots - 1 or steps // every > (steps - recipe.envs) // every:
-            curve.add(policy, steps)
+            curve.add(policy, steps, scenario)
     return policy, curve.points

@@ -19,8 +19,10 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, atomic_write, check_version, check_writable, decode, read_bytes
 from ehdd_gym.scenario import Scenario
-from solvers.policy import Policy
-from solvers.scoring.actor import Actor
+from solvers.core.hints import Predictor
+from solvers.core.policy import Policy
+from solvers.envs.target import Target
+from solvers.scoring.matchup import match
 
 FORMAT, FORMAT_VERSION = "ehdd-run", 1
 
@@ -37,12 +39,12 @@ class Run(Policy):
 
     def __init__(self, scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> None:
         self.scenario, self.recipe, self.seed, self.model, self.curve = scenario, recipe, seed, model, curve
-        self._actor = Actor(model, scenario)
+        self._actor = match(model, Target(scenario)).actor
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
+    def act(self, states: np.ndarray) -> np.ndarray:
         return self._actor.act(states)
 
-    def _sampler(self) -> Any:
+    def sampling_agent(self) -> Predictor:
         return self.model
 
     def files(self) -> dict[str, bytes]:
@@ -54,6 +56,7 @@ class Run(Policy):
             "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
             "curve": self.curve,
+            "note": self.note,
             "versions": {package: _version(package) for package in ("ehdd-gym", "stable-baselines3", "torch")},
         }
         buffers = {"run.json": io.BytesIO(json.dumps(record, indent=1).encode()), "weights.npz": io.BytesIO()}
@@ -125,10 +128,10 @@ def load_run(path: PathLike) -> Run:
             require("stable_baselines3", "train")
             from baselines.agents.deep import restore
 
-            model = restore(recipe, scenario, weights)
+            model = restore(recipe, scenario, weights, record["curve"][-1]["steps"])
     except MissingExtraError:
         raise
     except Exception as error:  # A damaged archive fails in too many ways to list.
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"{path}: is a damaged run ({cause}). Train it again.") from None
-    return Run(scenario, recipe, record["seed"], model, record["curve"])
+    return Run(scenario, recipe, record["seed"], model, record["curve"]).with_note(record.get("note", ""))

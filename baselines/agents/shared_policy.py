@@ -9,7 +9,7 @@ from torch import nn
 
 from baselines.agents.budgeted import BudgetedDistribution
 from ehdd_gym.model.arrays import build_model
-from solvers.targets import scenario_of
+from solvers.envs.target import scenario_of
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:

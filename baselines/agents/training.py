@@ -6,8 +6,8 @@ from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, find_recipe
 from baselines.agents.runs import Run
 from ehdd_gym.errors import InputError, check_count, require
-from solvers import targets
-from solvers.progress import Progress
+from solvers.core.progress import Progress
+from solvers.envs.target import inspect_env
 
 
 def learner_for(recipe: Recipe) -> Any:
@@ -34,8 +34,8 @@ def train(
 
     `steps` and `changes` replace fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`.
     """
-    target = targets.inspect(env)
-    if target.replay_options:
+    target = inspect_env(env)
+    if target.replay:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
     changes |= {} if steps is None else {"steps": check_count("steps", steps)}
     recipe = (algo if isinstance(algo, Recipe) else find_recipe(algo)).changed(**changes)
@@ -43,6 +43,7 @@ def train(
         raise InputError("seed: give a number below 2**32.")
     every = -(-recipe.steps // check_count("evaluations", evaluations))
     learner = learner_for(recipe)
+    note = target.warn_of_changes("The recipe is trained and scored on the scenario alone, without that.")
     with Progress(f"Training {recipe.name}", progress) as bar:
         model, curve = learner.learn(recipe, target.scenario, seed, every, bar)
-    return Run(target.scenario, recipe, seed, model, curve)
+    return Run(target.scenario, recipe, seed, model, curve).with_note(note)

@@ -10,9 +10,11 @@ from baselines.agents.recipes import find_recipe
 from baselines.cli import options
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
-from ehdd_gym.registry import make_scenario
+from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
-from solvers.scoring.actor import Actor
+from solvers.core.hints import ScoringMethod
+from solvers.envs.target import inspect_env
+from solvers.scoring.matchup import match
 
 
 def compare(
@@ -41,24 +43,26 @@ def compare(
     agents = options.load_agents(agent, taken=(recipe.name,) if recipe else ())
     # Without a scenario, an agent is scored on its own.
     own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
-    env = problem = make_scenario(scenario or own, **fields)
+    source = scenario or own
+    env = on_chain = options.named_env(source, **fields)
     if replay is not None:
         trace = read_trace(replay, column, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet)
-        env = EHDDEnv(problem, replay=trace)  # type: ignore[assignment]
+        is_own_id = not isinstance(env, Scenario)
+        env = options.named_env(source, replay=trace, **fields) if is_own_id else EHDDEnv(env, replay=trace)
     if recipe:
         from baselines.plots.learning import training_plot
         from baselines.plots.style import check_picture_path
 
         check_picture_path(plot)
         for policy in agents.values():
-            Actor(policy, problem)  # One that does not fit fails before the training.
-        run = baselines.train(problem, recipe, seed=seed, steps=steps)
+            match(policy, inspect_env(env))  # One that does not fit fails before the training.
+        run = baselines.train(on_chain, recipe, seed=seed, steps=steps)
         agents[recipe.name] = run
-    method = "simulate" if simulate else "auto"
+    method: ScoringMethod = "simulate" if simulate else "auto"
     comparison = baselines.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
     options.report(as_json, comparison.to_dict(), str(comparison))
     if recipe:
-        # The curve was scored on the chain, and so are its reference lines.
-        lines = comparison if replay is None else baselines.compare(problem, fusion=False)
+        # The curve was scored on the scenario alone, and so are its reference lines.
+        lines = comparison if isinstance(env, Scenario) else baselines.compare(run.scenario, fusion=False)
         training_plot(recipe.name, run.curve, lines).save(plot, csv=False)
         options.tell(f"The learning curve is in {plot}.")

@@ -12,7 +12,7 @@ from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.resources import core_count
-from solvers.progress import Progress
+from solvers.core.progress import Progress
 
 
 def figures(

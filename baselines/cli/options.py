@@ -13,10 +13,12 @@ import solvers
 from baselines.agents.runs import load_run
 from baselines.comparison import RESERVED_NAMES
 from ehdd_gym.errors import InputError
+from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
+from solvers.core.hints import EnvLike
 
 DEFAULT_ID = "EHDD-v0"
-_SCENARIO_HELP = "A registered id or a scenario file."
+_SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."
 _LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges")
 _TRACE_PANEL = "Reading the trace (needed only where a message asks)"
 
@@ -70,6 +72,12 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in own}
     return run
+
+
+def named_env(source: ScenarioLike, **fields: Any) -> EnvLike:
+    """The scenario; or, for a user's own id, its env, so that whatever else the id names is not lost."""
+    spec = own_spec(source)
+    return make_scenario(source, **fields) if spec is None else make_own_env(spec, **fields)
 
 
 def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[str, Any]:

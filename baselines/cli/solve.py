@@ -10,7 +10,6 @@ from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import check_writable
-from ehdd_gym.registry import make_scenario
 
 _RESULTS = "error_bound", "multiplier", "sweeps", "converged", "dual_value", "over_budget_share"
 
@@ -25,7 +24,7 @@ def solve(
     **fields: Any,
 ) -> None:
     """Solve a scenario, and save the policy."""
-    problem = make_scenario(scenario or options.DEFAULT_ID, **fields)
+    problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead"))
     if output is not None:
         check_writable(output)
@@ -51,5 +50,9 @@ def solve(
         f"{value:.{2 if name == 'error_bound' else 9}g}" if isinstance(value, float) else str(value)
         for name, value in results.items()
     ]
-    options.report(as_json, {"scenario": problem.to_dict(), **results}, text_table(list(results), [cells]))
+    options.report(
+        as_json,
+        {"scenario": solved.scenario.to_dict(), **results, "note": solved.note},
+        text_table(list(results), [cells]),
+    )
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")

@@ -13,7 +13,6 @@ from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
-from ehdd_gym.registry import make_scenario
 
 
 def train(
@@ -28,12 +27,13 @@ def train(
     **fields: Any,
 ) -> None:
     """Train an agent, save the run, and draw where it loses."""
-    problem, recipe = make_scenario(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
+    problem, recipe = options.named_env(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     run = baselines.train(problem, recipe, seed=seed, steps=steps)
     run.save(folder)
-    comparison = baselines.compare(problem, {recipe.name: run}, fusion=False)
+    comparison = baselines.compare(run.scenario, {recipe.name: run}, fusion=False)
+    comparison.notes.extend(filter(None, [run.note]))
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
     _draw(run, comparison, folder)
     options.tell(f"The run and its pictures are in {folder}.")

@@ -13,8 +13,8 @@ from ehdd_gym.dynamics import applied_actions
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.scenario import Scenario
-from solvers import targets
-from solvers.scoring.actor import Actor
+from solvers.envs.target import inspect_env, scenario_of
+from solvers.scoring.matchup import match
 from solvers.scoring.regret import regret_by_state
 
 _MOST_SENSORS_SHOWN = 3
@@ -34,7 +34,8 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
 
     All sensors are at `harvest_level`, by default the second.
     """
-    target = targets.inspect(env)
+    target = inspect_env(env)
+    target.warn_of_changes("The map shows what each policy asks for, without that.")
     scenario, model = target.scenario, build_model(target.scenario)
     n_batteries, levels, harvests = scenario.sensor_shape
     harvest = min(1, harvests - 1) if harvest_level is None else check_count("harvest_level", harvest_level, 0)
@@ -48,12 +49,12 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
     figure, panels = new_figure(shown, len(policies), (3.7, 3.3), sharex=True, sharey=True)
     colours, rows = colormaps["cividis"].resampled(n_batteries), []
     for column, (name, policy) in enumerate(policies.items()):
-        actor = Actor(policy, target)
-        if actor.target.unknown:
-            raise InputError(f"{name}: has no power map, since it acts through {', '.join(actor.target.unknown)}.")
+        matchup = match(policy, target)
+        if matchup.is_played and not matchup.reads_states:
+            raise InputError(f"{name}: has no power map, since {matchup.reason_played}. Leave it out.")
         for sensor in range(shown):
             states = _map_states(scenario, sensor, own)
-            applied = applied_actions(model, states, actor.act(states))
+            applied = applied_actions(model, states, matchup.actor.act(states))
             power_mw, other = applied[:, sensor] * scenario.unit_mw, (sensor + 1) % scenario.n_sensors
             limits = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
             axes = panels[sensor, column]
@@ -97,7 +98,7 @@ def _mark_blocks(axes: Any, batteries: np.ndarray, levels: int, has_others: bool
 
 def regret_map(env: Any, policy: Any) -> Plot:
     """The value that a policy loses against the optimum, by each sensor's battery and channel level."""
-    scenario = targets.scenario_of(env)
+    scenario = scenario_of(env)
     optimal = optimum_in_reach(scenario)
     if optimal is None:
         raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")

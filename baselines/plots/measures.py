@@ -12,10 +12,13 @@ from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import InputError
 from ehdd_gym.model.arrays import build_model
 from ehdd_gym.scenario import Scenario
+from solvers.envs.target import Target
 from solvers.priced import LocalSolver
+from solvers.scoring.evaluation import Scoring, score
+from solvers.scoring.fusion_error import measure_errors
+from solvers.scoring.matchup import match
 from solvers.subgradient import Schedule
 from solvers.suboptimal import cached_dual
-from solvers.targets import Target
 
 POLICIES = {
     "optimal": lambda scenario: optimum_in_reach(scenario) or solvers.solve_optimal(scenario),
@@ -39,19 +42,22 @@ def measure(name: str, agent: Any, metric: str, scenario: Scenario, view: Target
     """One point's CSV columns: the metric, its 95% half-width as `error`, and what came with it."""
     scenario = scenario.replace(constraint="penalty" if name == UNENFORCED else "hard", multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
-    env, model = replace(view, scenario=scenario, networks=None), build_model(scenario)
+    # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
+    target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)
+    matchup, model = match(policy, target), build_model(scenario)
+    matchup.warn()
     episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
     if metric == "sweeps":
         solver = LocalSolver(model)
         solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(scenario.discount))
         return {"sweeps": solver.sweeps}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = vars(solvers.error_probability(policy, env, episodes=episodes)).copy()
+        figures = vars(measure_errors(matchup, Scoring(episodes=episodes))).copy()
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
-    result = solvers.evaluate(policy, env, method="simulate" if quick else "auto", episodes=episodes)
+    result = score(matchup, Scoring(method="simulate" if quick else "auto", episodes=episodes))
     per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
     usage = {"mean_power_mw": result.mean_power_mw, "violation_rate": result.violation_rate, "exact": result.exact}
     return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

@@ -11,7 +11,7 @@ from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import PRESETS, make_scenario
-from solvers.targets import scenario_of
+from solvers.envs.target import scenario_alone, scenario_of
 
 
 def _each(**choices: tuple) -> list[dict[str, Any]]:
@@ -117,7 +117,7 @@ def paper_figure(
     check_number(number)
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
-        env = make_scenario(caption if env is None else scenario_of(env), **fields)
+        env = make_scenario(caption if env is None else scenario_alone(env)[0], **fields)
     if number != 5:
         return draw_chart(replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}"), env, agents, quick)
     names = "optimal", "trimmed suboptimal", "suboptimal"

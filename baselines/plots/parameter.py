@@ -11,8 +11,9 @@ from baselines.plots.measures import METRIC_LABELS, POLICIES, UNENFORCED, measur
 from baselines.plots.style import Plot, label, line_style, new_figure
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.scenario import Scenario
-from solvers import targets
-from solvers.progress import Progress
+from solvers.core.progress import Progress
+from solvers.envs.target import Target, inspect_env
+from solvers.scoring.evaluation import warn_of_scoring
 
 # Each field's symbol and unit.
 _FIELD_NAMES = {
@@ -68,7 +69,7 @@ def policy_label(name: str) -> str:
     return f"{label(name)} (budget {'not ' * (name == UNENFORCED)}enforced)"
 
 
-def _measure_chart(chart: Chart, view: targets.Target, agents: Mapping[str, Any], quick: bool) -> list[dict[str, Any]]:
+def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, Any], quick: bool) -> list[dict[str, Any]]:
     base = view.scenario
     values = list(dict.fromkeys(chart.values[i] for i in (0, len(chart.values) // 2, -1))) if quick else chart.values
     # Every scenario is checked before the first is measured.
@@ -93,9 +94,10 @@ def _measure_chart(chart: Chart, view: targets.Target, agents: Mapping[str, Any]
 
 def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: bool) -> Plot:
     """`env` is the base scenario. An agent appears at the points whose spaces are the base's."""
-    view, agents = targets.inspect(env), agents or {}
-    if view.unknown or view.replay_options:
+    view, agents = inspect_env(env), agents or {}
+    if view.unknown or view.replay or len(view.stacks) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
+    warn_of_scoring(view)
     if clashes := set(agents) & set(POLICIES):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)

@@ -14,7 +14,7 @@ from baselines.agents.recipes import Recipe, find_recipe
 from baselines.agents.training import learner_for
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike, read_toml
-from ehdd_gym.registry import PRESETS, make_scenario
+from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
 
@@ -61,8 +61,8 @@ def _scenario(entry: Any, folder: Path, overrides: dict[str, Any]) -> tuple[str,
     base, name = fields.pop("base", "EHDD-v0"), fields.pop("name", None)
     if not isinstance(base, str):
         raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
-    is_id = base in PRESETS or (re.fullmatch(r"[\w:-]+", base) and not (folder / base).exists())
     try:
+        is_id = base in PRESETS or (not (folder / base).exists() and (own_spec(base) or re.fullmatch(r"[\w:-]+", base)))
         scenario = make_scenario(base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides})
     except InputError as error:
         raise InputError(f"scenarios: {error}") from None

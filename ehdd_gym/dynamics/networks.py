@@ -7,16 +7,16 @@ import numpy as np
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import kernels
-from ehdd_gym.errors import InputError, check_choice, check_count, suggest
+from ehdd_gym.dynamics.tape import Tape
+from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, suggest
 from ehdd_gym.model import fusion as fusion_centre
 from ehdd_gym.model.arrays import Model, build_model
-from ehdd_gym.registry import make_scenario
+from ehdd_gym.registry import ENV_OPTIONS, scenario_and_options
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 
 _MODES = {"hard": kernels.HARD, "penalty": kernels.PENALTY, "price": kernels.PRICE}
-_OPTIONS = ("lifetime", "reward", "fusion", "replay", "shared_sun")
-_HORIZON_RULE = 6
+_SURVIVAL_RULE, _HORIZON_RULE = 5, 6
 
 
 class Slot(NamedTuple):
@@ -115,7 +115,7 @@ class Networks:
         self.streams = np.zeros(count, dtype=np.uint64)
         self.ages = np.zeros(count, dtype=np.int64)
         self.resting = np.zeros(count, dtype=bool)
-        self.log: list[tuple[np.ndarray, ...]] | None = None
+        self.tape: Tape | None = None
         self.replay = None
         if replay is not None:
             from ehdd_gym.traces.replay import Replay
@@ -139,21 +139,39 @@ class Networks:
     @classmethod
     def from_arguments(cls, scenario: Any, count: int, arguments: Mapping[str, Any]) -> "Networks":
         """From an env's keyword arguments: `Scenario` fields and env options, mixed."""
-        known = [*Scenario.model_fields, *_OPTIONS, "render_mode", "scenario"]
+        known = [*Scenario.model_fields, *ENV_OPTIONS, "render_mode", "scenario"]
         for name in arguments:
             if name not in known:
-                raise InputError(f"{name}: is not a known field or option. {suggest(name, known)}")
-        fields = {name: value for name, value in arguments.items() if name not in _OPTIONS}
-        options = {name: value for name, value in arguments.items() if name in _OPTIONS}
-        return cls(make_scenario(scenario, **fields), count, **options)
+                raise UnknownArgumentError(
+                    f"{name}: is not a known field or option (unexpected keyword argument {name!r}). "
+                    + suggest(name, known)
+                )
+        fields = {name: value for name, value in arguments.items() if name not in ENV_OPTIONS}
+        options = {name: value for name, value in arguments.items() if name in ENV_OPTIONS}
+        problem, registered_options = scenario_and_options(scenario, **fields)
+        return cls(problem, count, **(registered_options | options))
+
+    @property
+    def horizon(self) -> float:
+        """The slots after which an episode is truncated."""
+        return self._rules[_HORIZON_RULE]
 
     def shorten_episodes(self, slots: int) -> None:
         self._rules[_HORIZON_RULE] = min(self._rules[_HORIZON_RULE], slots)
 
-    def record(self, on: bool) -> list[Any] | None:
-        """Start or stop recording slots as (states, ages, resting, actions, terminated); return the record."""
-        recorded, self.log = self.log, [] if on else None
-        return recorded
+    def outlive_geometric_end(self) -> None:
+        """Play a geometric lifetime as a fixed one, whose discounted return has the same mean and less spread."""
+        self._rules[_SURVIVAL_RULE] = 1.0
+        self.shorten_episodes(episode_slots(self.model.scenario.discount))
+
+    def blank_info(self) -> dict[str, Any]:
+        """The info of a slot that was not played."""
+        shape = (1, self.model.scenario.n_sensors)
+        decision = np.zeros(1, bool) if self.fusion else None
+        slot = Slot(
+            np.zeros((5, 1)), np.zeros((3, 1), bool), np.zeros(shape, np.int64), np.zeros(shape, bool), decision, None
+        )
+        return slot.info_of(0, [0.0] * 5)
 
     def start_states(self, options: Mapping[str, Any] | None) -> np.ndarray | None:
         """The checked `state` option of a reset, with a row for each network."""
@@ -177,6 +195,8 @@ class Networks:
             self.states[rows] = states[rows]
         self.ages[rows] = 0
         self.resting[rows] = False
+        if self.tape is not None:
+            self.tape.note_restart(rows, self.states)
 
     def step(self, requested: np.ndarray) -> Slot:
         """Play a slot. `requested` is contiguous int64; a bad one changes nothing."""
@@ -185,15 +205,15 @@ class Networks:
             raise InputError(f"action: has shape {requested.shape}. Give {shape}: envs by sensors.")
         applied, transmitted = np.empty(shape, np.int64), np.empty(shape, np.bool_)
         figures, flags = np.empty((5, shape[0])), np.empty((3, shape[0]), np.bool_)
-        before = () if self.log is None else (self.states.copy(), self.ages.copy(), self.resting.copy())
+        before = self.states if self.tape is None else self.states.copy()
         replayed = self._no_replay if self.replay is None else self.replay.upcoming(self.ages)
         if not kernels.advance(
             requested, applied, transmitted, figures, flags,
             self.states, self.streams, self.ages, self.resting, replayed, *self._tables,
         ):  # fmt: skip
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
-        if self.log is not None:
-            self.log.append((*before, applied.copy(), flags[0].copy()))
+        if self.tape is not None:
+            self.tape.note_slot(before, applied, ~self.resting, self.states)
         slot = Slot(figures, flags, applied, transmitted, None, None)
         return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
 

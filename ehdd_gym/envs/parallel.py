@@ -29,7 +29,7 @@ class EHDDParallelEnv(ParallelEnv):
     ) -> None:
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, 1, arguments)
-        self._networks.streams[:] = stream_keys(np.random.default_rng(), 1)
+        self._started = False
         self._team_reward = team_reward
         self._last_applied: np.ndarray | None = None
         self.scenario = self._networks.model.scenario
@@ -58,9 +58,11 @@ class EHDDParallelEnv(ParallelEnv):
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
         start = self._networks.start_states(options)
-        if seed is not None:
+        # The stream is drawn here and not when the env is made, so that copies made by pickling differ.
+        if seed is not None or not self._started:
             self._networks.streams[:] = stream_keys(np.random.default_rng(seed), 1)
         self._networks.restart(states=start)
+        self._started = True
         self.agents, self._last_applied = list(self.possible_agents), None
         return self._observe(), {name: {} for name in self.agents}
 

@@ -31,26 +31,29 @@ class EHDDVecEnv(VecEnv):
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, num_envs, arguments)
         self.scenario = self._networks.model.scenario
-        self._action_encoding = action_encoding(actions, self.scenario)
-        self._observation_encoding = observation_encoding(observations, self.scenario)
+        self.action_encoding = action_encoding(actions, self.scenario)
+        self.observation_encoding = observation_encoding(observations, self.scenario)
         self._networks.streams[:] = stream_keys(np.random.default_rng(), num_envs)
+        self._started = False
         self._last_applied = np.zeros((num_envs, self.scenario.n_sensors), dtype=np.int64)
         self._actions: Any = None
         self.reward_offset, self.reward_scale = 0.0, 1.0
         self.num_envs, self.render_mode = num_envs, render_mode
-        super().__init__(num_envs, self._observation_encoding.space, self._action_encoding.space)
+        super().__init__(num_envs, self.observation_encoding.space, self.action_encoding.space)
         self.metadata = dict(RENDER_METADATA)
 
     def _observe(self) -> np.ndarray:
-        return self._observation_encoding.encode(self._networks.states.copy())
+        return self.observation_encoding.encode(self._networks.states.copy())
 
     def reset(self) -> np.ndarray:
         networks = self._networks
         starts = [networks.start_states(options) for options in self._options]
-        if self._seeds[0] is not None:
-            # SB3 hands out seed + i, which runs with neighbouring seeds would share.
+        if self._seeds[0] is not None or not self._started:
+            # SB3 hands out seed + i, which runs with neighbouring seeds would share. With no seed the first
+            # reset draws anew, so that copies made by pickling differ.
             networks.streams[:] = stream_keys(np.random.default_rng(self._seeds[0]), self.num_envs)
         networks.restart()
+        self._started = True
         for row, start in enumerate(starts):
             if start is not None:
                 networks.states[row] = start[row]
@@ -62,7 +65,7 @@ class EHDDVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
-        slot = self._networks.step(self._action_encoding.decode(self._actions))
+        slot = self._networks.step(self.action_encoding.decode(self._actions))
         self._last_applied = slot.applied.copy()
         terminated, truncated = slot.flags[0], slot.flags[1]
         infos = [slot.info_of(row, figures) for row, figures in enumerate(slot.figures.T.tolist())]
@@ -78,7 +81,7 @@ class EHDDVecEnv(VecEnv):
         return self._observe(), rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray:
-        return self._action_encoding.masks(self._networks.states)
+        return self.action_encoding.masks(self._networks.states)
 
     def _frame(self, row: int) -> Any:
         return self._renderer.render(self._networks, row, self._last_applied[row])
@@ -111,6 +114,3 @@ class EHDDVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
-
-    def _record(self, on: bool) -> list[Any] | None:
-        return self._networks.record(on)

@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -7,12 +8,14 @@ import numpy as np
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.envs.nesting import visit_outermost
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
+from ehdd_gym.envs.spec import JsonSpec
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
 
 
-class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
+class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     """Sensors that harvest energy and report an event over fading channels, under one power budget.
 
     **Observation**: `MultiDiscrete`, `[b1, g1, e1, b2, …]`: each sensor's battery in units, and its
@@ -62,6 +65,10 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         start = self._networks.start_states(options)
+        # Minari needs the keys of a step here too. But a vector env restarts a copy with a bare reset() and merges
+        # this info into its step's, where zeros would pass for a slot that was played.
+        is_bare_restart = seed is None and options is None and self._networks.ages[0] > 0
+        info = {} if is_bare_restart else self._networks.blank_info()
         super().reset(seed=seed)
         # The stream runs on across episodes, as a vector env's does, until the generator is replaced.
         if self._stream_source is not self.np_random:
@@ -71,7 +78,7 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
         self._last_applied = None
         if self.render_mode == "human":
             self.render()
-        return self._networks.states[0].copy(), {}
+        return self._networks.states[0].copy(), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._stream_source is None:
@@ -97,5 +104,6 @@ class EHDDEnv(gym.Env[np.ndarray, np.ndarray]):
     def close(self) -> None:
         self._renderer.close()
 
-    def _record(self, on: bool) -> list[Any] | None:
-        return self._networks.record(on)
+    def _visit_outermost(self, visitor: Callable[..., Any], *arguments: Any) -> Any:
+        """Called by name in a worker process; see `nesting.visit_copies`."""
+        return visit_outermost(self, visitor, *arguments)

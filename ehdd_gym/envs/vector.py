@@ -12,11 +12,12 @@ from gymnasium.vector.utils import batch_space
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
+from ehdd_gym.envs.spec import JsonSpec
 from ehdd_gym.errors import InputError, check_choice, check_count
 from ehdd_gym.scenario import Scenario
 
 
-class EHDDVectorEnv(VectorEnv):
+class EHDDVectorEnv(JsonSpec, VectorEnv):
     """`num_envs` copies of `EHDDEnv`, stepped in one compiled loop; made by `gym.make_vec`.
 
     Given a list of seeds, each copy plays exactly as a single env with its seed. One seed gives all copies
@@ -128,6 +129,3 @@ class EHDDVectorEnv(VectorEnv):
 
     def close_extras(self, **kwargs: Any) -> None:
         self._renderer.close()
-
-    def _record(self, on: bool) -> list[Any] | None:
-        return self._networks.record(on)

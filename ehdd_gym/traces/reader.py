@@ -54,4 +54,6 @@ def as_trace(source: Any) -> Trace:
         return source
     if isinstance(source, str | os.PathLike):
         return read_trace(source)
+    if isinstance(source, dict) and set(source) == {"values", "step_s", "source"}:
+        return Trace(**source)  # As an env's spec stores it.
     return Trace(source.values, source.step_s) if hasattr(source, "step_s") else Trace(source)

@@ -1,5 +1,6 @@
 """Encodings of actions and observations, on batches. The wrappers and the solvers both use these."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ class RawActions:
         """Requested units, as [batch, sensor]."""
         return spaces.as_integers(actions, "action")
 
+    def encode(self, units: np.ndarray) -> np.ndarray | None:
+        """The actions that request these units, or None if the space has no such actions."""
+        return units
+
     def masks(self, states: np.ndarray) -> np.ndarray:
         return spaces.battery_masks(states, self.capacity)
 
@@ -40,6 +45,14 @@ class JointActions(RawActions):
     def decode(self, actions: Any) -> np.ndarray:
         return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
 
+    @cached_property
+    def _indices(self) -> dict[tuple[int, ...], int]:
+        return {tuple(units): index for index, units in enumerate(self.table.tolist())}
+
+    def encode(self, units: np.ndarray) -> np.ndarray | None:
+        indices = [self._indices.get(tuple(row)) for row in units.tolist()]
+        return None if None in indices else np.array(indices)
+
     def masks(self, states: np.ndarray) -> np.ndarray:
         return spaces.affordable(states, self.table)
 
@@ -56,6 +69,10 @@ class BoxActions(RawActions):
             raise InputError("action: give numbers from -1 to 1.")
         bins = (array.astype(np.float64, order="C") + 1) / 2 * (self.capacity + 1)
         return bins.astype(np.int64).clip(0, self.capacity)
+
+    def encode(self, units: np.ndarray) -> np.ndarray | None:
+        bin_centres = (units + 0.5) / (self.capacity + 1)
+        return (2 * bin_centres - 1).astype(np.float32)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
         raise InputError("action_masks: a Box action has none. Use DiscreteActions for masks.")

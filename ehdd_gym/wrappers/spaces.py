@@ -14,7 +14,10 @@ from ehdd_gym.wrappers import encodings
 def base_env(env: gym.Env) -> EHDDEnv:
     base = getattr(env, "unwrapped", None)
     if not isinstance(base, EHDDEnv):
-        raise InputError("env: wrap one env from gym.make. For many, pass the wrapper in make_vec's wrappers.")
+        raise InputError(
+            'env: wrap one EHDD env from gym.make. For many, use gym.make_vec(id, n, vectorization_mode="sync", '
+            "wrappers=[…]), or ehdd_gym.sb3_vec_env with its actions and observations arguments."
+        )
     return base
 
 
@@ -23,14 +26,7 @@ def _check_unencoded(space: gym.Space, raw: gym.Space, wrapper: gym.Env) -> None
         raise InputError(f"{type(wrapper).__name__}: the env's space is already {space}. Apply one encoding.")
 
 
-class _Signed:
-    """Prints with its package, which is how a worker's wrapper is told from another of the same name."""
-
-    def __str__(self) -> str:
-        return f"<{type(self).__module__.partition('.')[0]}.{super().__str__()[1:]}"
-
-
-class _EncodedActions(_Signed, gym.ActionWrapper, RecordConstructorArgs):
+class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
     encoding_class = encodings.RawActions
 
     def __init__(self, env: gym.Env) -> None:
@@ -68,7 +64,7 @@ class BoxActions(_EncodedActions):
     encoding_class = encodings.BoxActions
 
 
-class ScaledObservations(_Signed, gym.ObservationWrapper, RecordConstructorArgs):
+class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
     """Float32 observations, each entry scaled to [-1, 1]."""
 
     def __init__(self, env: gym.Env) -> None:

@@ -15,17 +15,17 @@ from ehdd_gym.compiling import compiled
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model.arrays import Model
 from ehdd_gym.resources import check_memory, core_count, spell_count
+from solvers.core.threads import split
 from solvers.joint.layout import Layout, count_sorted
 from solvers.joint.transitions import mix_rows, spending_outcomes
 from solvers.priced import reward_gains
-from solvers.threads import split
 
 # Columns that the best-action loop treats at once, as vector lanes.
 LANES = 64
 MAX_SWEEP_OPERATIONS = 2e12
 _ALTERNATIVE = (
     "Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does, or set "
-    'constraint="price", which is exact at any size.'
+    'constraint="price" and a multiplier, which is exact at any size.'
 )
 
 

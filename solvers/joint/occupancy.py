@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled
+from solvers.core.progress import Progress
+from solvers.core.threads import split
 from solvers.joint.layout import Layout
 from solvers.joint.transitions import mix_rows, spending_outcomes
-from solvers.progress import Progress
-from solvers.threads import split
 
 
 class PolicyTable(NamedTuple):

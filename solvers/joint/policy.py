@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ehdd_gym.scenario import Scenario
+from solvers.core.policy import SolvedPolicy
 from solvers.joint.bellman import Bellman
 from solvers.joint.layout import Layout, count_sorted
-from solvers.policy import SolvedPolicy
 from solvers.priced import idle_value
 
 
@@ -28,9 +28,9 @@ class JointPolicy(SolvedPolicy):
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self._model, self._groups)
+        return Layout(self.physics, self._groups)
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
+    def act(self, states: np.ndarray) -> np.ndarray:
         rows, columns, place = self._layout.locate(states)
         return self._actions[self._choice[rows, columns][:, None], place]
 

@@ -1,26 +1,44 @@
 """`evaluate`: a policy's value from the start."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym.errors import InputError, TooLargeError, check_choice, check_count
-from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.resources import spell_count
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.core.notes import join_notes
+from solvers.core.statistics import group_means, half_width
+from solvers.envs.target import Target, inspect_env
 from solvers.joint.occupancy import tally
-from solvers.scoring.actor import Actor
 from solvers.scoring.exact import visits
-from solvers.scoring.simulated import simulate
-from solvers.scoring.statistics import half_width
+from solvers.scoring.habits import Habits, watching
+from solvers.scoring.matchup import ON_OWN_REWARD, Matchup, match
+from solvers.scoring.simulated import Figures, simulate_env, simulate_model
+
+_ROUNDING = 1e-12
+
+
+class _Samples(NamedTuple):
+    values: np.ndarray
+    luck: Hashable  # Results with the same label met the same luck, sample by sample.
+    are_grouped: bool  # Only the groups of `statistics.in_groups` are independent.
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`error_bound` is proven if `exact`, and otherwise a 95% half-width; `note` then says why it simulated.
+    """A policy's value, and how it spends.
 
-    `divergence` is the value before penalties. `violation_rate` (the share of slots over budget) and
-    `mean_power_mw` (planned) weigh slots as the value does.
+    Attributes:
+        value: The expected discounted reward from the start.
+        error_bound: Proven if `exact`, and otherwise a 95% half-width.
+        exact: Whether the value was computed and not simulated.
+        divergence: The value before penalties.
+        violation_rate: The share of slots over budget, weighing slots as the value does.
+        mean_power_mw: The planned power, weighed likewise.
+        note: Why it was simulated, and what the value leaves out of the env.
     """
 
     value: float
@@ -29,73 +47,119 @@ class Evaluation:
     divergence: float
     violation_rate: float
     mean_power_mw: float
-    note: str = ""
-    # Episodes with the same label met the same luck.
-    _luck: Any = field(default=None, repr=False, compare=False)
-    _samples: np.ndarray | None = field(default=None, repr=False, compare=False)
+    note: str = field(default="", compare=False)
+    _samples: _Samples | None = field(default=None, repr=False, compare=False)
 
     def minus(self, other: "Evaluation") -> tuple[float, float]:
         """The difference in value and its error; episodes are paired where both were simulated alike."""
         return self.value - other.value, combined_error([(1.0, self), (-1.0, other)])
 
 
+def _sampling_error(samples: _Samples) -> float:
+    return half_width(group_means(samples.values) if samples.are_grouped else samples.values)
+
+
 def combined_error(terms: list[tuple[float, Evaluation]]) -> float:
     """The error of a weighted sum of values."""
-    by_luck: dict[Any, Any] = {}
+    by_luck: dict[Hashable, _Samples] = {}
     proven = 0.0
     for weight, result in terms:
-        if result._samples is None:
+        if (own := result._samples) is None:
             proven += abs(weight) * result.error_bound
-        else:
-            by_luck[result._luck] = by_luck.get(result._luck, 0.0) + weight * result._samples
-    return proven + sum(half_width(samples) for samples in by_luck.values())
+            continue
+        total = by_luck.get(own.luck, _Samples(np.zeros_like(own.values), own.luck, False))
+        by_luck[own.luck] = _Samples(total.values + weight * own.values, own.luck, total.are_grouped or own.are_grouped)
+    return proven + sum(map(_sampling_error, by_luck.values()))
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The options of `evaluate`, checked."""
+
+    deterministic: bool = True
+    method: ScoringMethod = "auto"
+    episodes: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("auto", "exact", "simulate"))
+        check_count("seed", self.seed, 0)
+        if self.episodes is not None:
+            check_count("episodes", self.episodes, 2)
 
 
 def evaluate(
-    policy: Any,
-    env: Any,
+    policy: PolicyLike,
+    env: EnvLike,
     *,
     deterministic: bool = True,
-    method: str = "auto",
+    method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
-    """Score a policy on the scenario's own reward, through the wrappers that it was trained behind.
+    """A policy's value on an env, counted in the scenario's own reward.
 
-    `policy` has SB3's `predict`, or is a function of a batch, or is a list or dict of per-sensor policies.
-    `deterministic=False` scores an agent's sampled actions. `method` is `"auto"`, `"exact"` or `"simulate"`.
+    It is exact if every layer of the env is known and the problem is small enough. Any other env is played for
+    real and then put back as it was. A layer that may change the problem gives a `ChangedProblemWarning`.
 
-    >>> spend_all = lambda observations: observations[:, ::3]
-    >>> result = evaluate(spend_all, {"n_sensors": 2, "constraint": "hard"})
-    >>> round(result.value, 5), result.exact
-    (40.68601, True)
+    Args:
+        policy: An object with SB3's `predict`, a function from a batch of observations to a batch of actions, or
+            a list or dict with one of those for each sensor.
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        deterministic: False scores an agent's sampled actions.
+        method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
+        episodes: The fewest to simulate. More are taken where an interval needs them.
+        seed: Fixes a simulation, the agent's own draws included.
+
+    Example:
+        >>> spend_all = lambda observations: observations[:, ::3]
+        >>> result = evaluate(spend_all, {"n_sensors": 2, "constraint": "hard"})
+        >>> round(result.value, 5), result.exact
+        (40.68601, True)
     """
-    check_choice("method", method, ("auto", "exact", "simulate"))
-    seed, episodes = check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2)
-    actor = Actor(policy, env, deterministic, seed)
-    model = build_model(actor.scenario)
-    reason = "asked for" if method == "simulate" else None
-    reason = reason or ("the harvest is replayed" if actor.target.replay_options else actor.obstacle())
-    if reason and method == "exact":
-        raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
-    if reason is None:
-        try:
-            return _exactly(model, actor)
-        except TooLargeError:
-            if method == "exact":
-                raise
-            reason = f"{spell_count(model.scenario.n_states)} joint states"
-
-    samples = simulate(model, actor, episodes, seed)
-    value, divergence, violation_rate, mean_power_mw = samples.mean(axis=1).tolist()
-    luck = object() if actor.target.unknown else (seed, samples.shape)
-    note = f"simulated over {samples.shape[1]:,} episodes: {reason}"
-    error = half_width(samples[0]) + 1e-12 * abs(value)
-    return Evaluation(value, error, False, divergence, violation_rate, mean_power_mw, note, luck, samples[0])
+    options = Scoring(deterministic, method, episodes, seed)
+    return score(match_with_warnings(policy, env, options), options)
 
 
-def _exactly(model: Model, actor: Actor) -> Evaluation:
-    layout, table, occupancy, error = visits(model, actor)
+def match_with_warnings(policy: PolicyLike, env: EnvLike, options: Scoring) -> Matchup:
+    target = inspect_env(env)
+    matchup = match(policy, target, options.deterministic, options.seed)
+    warn_of_scoring(target)
+    matchup.warn()
+    return matchup
+
+
+def warn_of_scoring(target: Target) -> str:
+    return target.warn_of_changes(ON_OWN_REWARD)
+
+
+def score(matchup: Matchup, options: Scoring) -> Evaluation:
+    """`evaluate`, once the env is inspected and the policy is matched to it."""
+    with watching(matchup, options.seed) as habits:
+        reason = _reason_to_simulate(matchup, habits, options)
+        if reason and options.method == "exact":
+            raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
+        if reason is None:
+            try:
+                return replace(_exactly(matchup), note=matchup.note)
+            except TooLargeError:
+                if options.method == "exact":
+                    raise
+                reason = f"{spell_count(matchup.target.scenario.n_states)} joint states"
+        return _by_simulation(matchup, habits, options, reason)
+
+
+def _reason_to_simulate(matchup: Matchup, habits: Habits, options: Scoring) -> str | None:
+    if matchup.is_played:
+        return matchup.reason_played
+    if options.method == "simulate":
+        return "asked for"
+    return "the harvest is replayed" if matchup.target.replay else habits.obstacle
+
+
+def _exactly(matchup: Matchup) -> Evaluation:
+    model = matchup.model
+    layout, table, occupancy, error = visits(model, matchup.actor)
     by_action, divergence = tally(layout, table, occupancy)
     units, share = table.actions.sum(axis=1), by_action / by_action.sum()
     return Evaluation(
@@ -106,3 +170,19 @@ def _exactly(model: Model, actor: Actor) -> Evaluation:
         violation_rate=float(share[units > model.spendable_units].sum()),
         mean_power_mw=float(share @ units) * model.scenario.unit_mw,
     )
+
+
+def _by_simulation(matchup: Matchup, habits: Habits, options: Scoring, reason: str) -> Evaluation:
+    notes = [matchup.note]
+    if matchup.is_played:
+        figures, episodes = simulate_env(matchup, options.episodes, options.seed, notes)
+    else:
+        figures = simulate_model(matchup, habits, options.episodes, options.seed)
+        episodes = len(figures.value)
+    luck = (options.seed, matchup.is_played, episodes, len(figures.value))
+    samples = _Samples(figures.value, luck, are_grouped=not matchup.is_played and habits.may_share_draws)
+    means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
+    error = _sampling_error(samples) + _ROUNDING * abs(means["value"])
+    headline, details = f"simulated over {episodes:,} episodes: {reason}", join_notes(*notes)
+    note = f"{headline}. {details}" if details else headline
+    return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)

@@ -8,12 +8,12 @@ from ehdd_gym.dynamics import applied_actions
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model.arrays import Model
 from ehdd_gym.resources import check_memory, spell_count
+from solvers.core.progress import Progress
 from solvers.joint.layout import Layout, unsorted_layout
 from solvers.joint.occupancy import PolicyTable, discounted_occupancy
 from solvers.joint.transitions import count_outcomes
 from solvers.priced import reward_gains
-from solvers.progress import Progress
-from solvers.scoring.actor import Actor
+from solvers.scoring.actors import Actor
 
 MAX_STATES = 30_000_000
 _MAX_ENTRIES = 1e8

@@ -1,131 +1,243 @@
-"""The fusion centre's long-run error rate.
+"""`error_probability`: the fusion centre's long-run error rate, from independent networks.
 
-Given the gains and powers, P_e = ∫ min(ζ0 f0, ζ1 f1) dy. The signals y are drawn from a mixture q of networks
-that fire at rates from P_f to P_d, and each draw scores min(ζ0 f0, ζ1 f1) / q. With only the two ends that is
-the posterior error; the rates between them reach the decision boundary even where errors are very rare.
+Where errors are rare, a few unlucky networks hold most of the mean, and a small sample that misses them looks
+precise. So the sample grows until it is large for its skew, and if that cannot be afforded the result says so.
 """
 
-import warnings
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.dynamics.networks import episode_slots
-from ehdd_gym.errors import InputError, check_count
-from ehdd_gym.model import fusion
-from ehdd_gym.model.arrays import Model, build_model
-from solvers.progress import Progress
-from solvers.scoring import wrapped
-from solvers.scoring.actor import Actor
-from solvers.scoring.simulated import rollout
-from solvers.scoring.statistics import half_width
+from ehdd_gym import spaces
+from ehdd_gym.dynamics import stream_keys
+from ehdd_gym.errors import warn
+from ehdd_gym.model.arrays import Model
+from ehdd_gym.resources import check_memory
+from solvers.core.hints import EnvLike, PolicyLike
+from solvers.core.notes import Noted, join_notes
+from solvers.core.progress import Progress
+from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
+from solvers.scoring.evaluation import Scoring, match_with_warnings
+from solvers.scoring.habits import Habits, watching
+from solvers.scoring.matchup import Matchup
+from solvers.scoring.playing import Player, UnplayableError, playing
+from solvers.scoring.simulated import Slot, independent_batches, rollout
+from solvers.scoring.slot_errors import SlotErrors
 
-_TILT_WEIGHTS = np.array([3, 1, 1, 1, 1, 1, 1, 1, 3]) / 13
 _MEASURED_SLOTS = 100
-_SENSOR_SLOTS = 600_000
+_DEFAULT_SENSORS = 6_000  # sensors times networks
+_MOST_SENSORS = 300_000
+_MOST_PLAYED_SLOTS = 200_000
 _FIRST_WARM_UP, _LONGEST_WARM_UP = 20, 5_000
-
-Slots = Iterator[tuple[np.ndarray, np.ndarray]]
+# Cochran's rule asks for 25 for a plain interval; one that is widened for skew needs fewer.
+_SAMPLES_A_SQUARED_SKEW = 12
+TOO_RARE = (
+    "P_e rests on a few unlucky networks, so it may be far too low, and its interval allows for worse ones than "
+    "were seen. More episodes narrow it."
+)
 
 
 @dataclass(frozen=True)
-class ErrorProbability:
-    """`error_bound` is a 95% half-width on `value`. The other figures are long-run too."""
+class ErrorProbability(Noted):
+    """The fusion centre's errors, and the sensors' spending, in the long run.
+
+    Attributes:
+        value: P_e.
+        error_bound: A 95% half-width on it.
+        false_alarm_rate: The chance of declaring an event when there is none.
+        miss_rate: The chance of missing one.
+        mean_power_mw: The planned power.
+        consumed_power_mw: The power spent by the sensors that transmit.
+        violation_rate: The share of slots over budget.
+    """
 
     value: float
     error_bound: float
     false_alarm_rate: float
     miss_rate: float
-    mean_power_mw: float  # planned
-    consumed_power_mw: float  # spent by the sensors that transmit
+    mean_power_mw: float
+    consumed_power_mw: float
     violation_rate: float
 
 
-class _Sampler:
-    """Draws one slot's false alarm and miss, as [2, batch], for given states and applied actions."""
+class _Rates(NamedTuple):
+    """Means over time, each with an entry for each sample."""
 
-    def __init__(self, model: Model, seed: int) -> None:
-        self._model, self._generator = model, np.random.default_rng([seed, 2])
-        self._log_rates = model.log_rates[model.kind].T
-        # Even steps in arcsin √p are evenly far apart as statistical hypotheses.
-        ends = np.arcsin(np.sqrt(model.fire_probability[model.kind].T))
-        self._rates = np.sin(np.linspace(ends[0], ends[1], len(_TILT_WEIGHTS))) ** 2
-        self._channel = np.cumsum(model.channel_matrix, axis=2)[..., :-1]
-
-    def __call__(self, states: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        model, generator, shape = self._model, self._generator, applied.shape
-        levels = (generator.random((*shape, 1)) >= self._channel[model.kind, states[:, 1::3]]).sum(axis=2)
-        snr = model.received_snr(levels, applied, generator.random(shape))
-        tilt = generator.choice(len(_TILT_WEIGHTS), size=len(states), p=_TILT_WEIGHTS)
-        sends = generator.random(shape) < self._rates[tilt]
-        evidence = fusion.evidence(np.sqrt(snr), sends, generator.standard_normal(shape))
-
-        log_without, log_with = fusion.log_likelihoods(evidence, self._log_rates)
-        sent, silent = np.exp(np.minimum(evidence, 0)), np.exp(-np.maximum(evidence, 0))
-        with np.errstate(divide="ignore"):
-            between = [np.log(silent + rate * (sent - silent)).sum(axis=1) for rate in self._rates[1:-1]]
-        log_mixture = scipy.special.logsumexp([log_without, *between, log_with], b=_TILT_WEIGHTS[:, None], axis=0)
-        declared = fusion.decide(log_without, log_with, model.scenario.prior_h1)
-        return np.exp([log_without - log_mixture, log_with - log_mixture]) * [declared, ~declared]
+    error: np.ndarray
+    false_alarm: np.ndarray
+    miss: np.ndarray
+    planned_mw: np.ndarray
+    consumed_mw: np.ndarray
+    over_budget: np.ndarray
 
 
-def _warm_up(slots: Slots, capacity: int) -> None:
-    """Play stretches of doubling length until the mean battery stops drifting."""
+def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], seeks_fades: bool) -> np.ndarray:
+    """The `_Rates` of each network, as [rate, network]."""
+    prior_h1, unit_mw = model.scenario.prior_h1, model.scenario.unit_mw
+    totals, length = np.zeros((len(_Rates._fields), 1)), 0
+    for states, applied in slots:
+        false_alarm, miss = errors.draw(states, applied, seeks_fades)
+        units = applied.sum(axis=1)
+        rates = _Rates(
+            error=(1 - prior_h1) * false_alarm + prior_h1 * miss,
+            false_alarm=false_alarm,
+            miss=miss,
+            planned_mw=units * unit_mw,
+            consumed_mw=applied @ model.transmit_probability[model.kind] * unit_mw,
+            over_budget=units > model.spendable_units,
+        )
+        totals, length = totals + np.array(rates), length + 1
+    return totals / length
+
+
+def _warm_up(slots: Iterator[Slot], capacity: int) -> int:
+    """Play stretches of doubling length until the mean battery stops drifting. Returns the slots played."""
 
     def mean_battery(length: int) -> np.ndarray:
-        return sum(states[:, ::3].mean(axis=1) for states, _ in islice(slots, length)) / length  # type: ignore[return-value]
+        return np.mean([spaces.split_states(slot.states).batteries.mean(axis=1) for slot in islice(slots, length)], 0)
 
-    length = _FIRST_WARM_UP + 2 * capacity
+    length = played = _FIRST_WARM_UP + 2 * capacity
     before = mean_battery(length)
     while True:
-        after = mean_battery(length)
+        after, played = mean_battery(length), played + length
         if abs((after - before).mean()) <= half_width(after - before, 0.99) + 1e-4:
-            return
+            return played
         if length > _LONGEST_WARM_UP + 2 * capacity:
-            warnings.warn("The batteries still drift after the warm-up, so P_e is not yet long-run.", stacklevel=4)
-            return
+            warn("The batteries still drift after the warm-up, so P_e is not yet long-run.")
+            return played
         before, length = after, 2 * length
 
 
-def _settled_slots(actor: Actor, networks: int | None, seed: int) -> tuple[Slots, int]:
-    scenario = actor.scenario
-    if not actor.target.unknown:
-        networks = networks or int(np.clip(_SENSOR_SLOTS / _MEASURED_SLOTS / scenario.n_sensors, 16, 4000))
-        slots = rollout(actor, networks, seed)
-        _warm_up(slots, scenario.battery_capacity)
-        return islice(slots, _MEASURED_SLOTS), _MEASURED_SLOTS
-    # Unknown wrappers restart with the episodes, whose second halves are the nearest thing to the long run.
-    length = episode_slots(scenario.discount)
-    played = wrapped.play(actor, networks, seed)
-    if any(len(states) < length for states, _ in played):
-        raise InputError('lifetime: P_e through unknown wrappers needs lifetime="fixed".')
-    states, applied = (
-        np.stack([part[length // 2 : length] for part in parts], axis=1) for parts in zip(*played, strict=True)
-    )
-    return zip(states, applied, strict=True), len(states)
+class _ModelSampler:
+    """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
+
+    def __init__(self, matchup: Matchup, habits: Habits, options: Scoring) -> None:
+        self._matchup, self._habits, self._errors = matchup, habits, SlotErrors(matchup.model, options.seed)
+        self._generator, self._scenario = np.random.default_rng(options.seed), matchup.target.scenario
+        n_sensors = self._scenario.n_sensors
+        self._networks = max(options.episodes or min(_DEFAULT_SENSORS // n_sensors, 4000), FEWEST_SAMPLES)
+        check_memory(1000 * self._networks * n_sensors, f"episodes: {self._networks:,}", "Use fewer.")
+        self.most_batches = _MOST_SENSORS // (self._networks * n_sensors)
+        self._warm_up_slots = 0
+        if habits.may_share_draws:
+            # A group is too small to show a drift, so one whole batch sets the warm-up for all.
+            self._warm_up_slots = _warm_up(rollout(matchup, self._keys(1)), self._scenario.battery_capacity)
+
+    def _keys(self, batches: int) -> np.ndarray:
+        return stream_keys(self._generator, batches * self._networks)
+
+    def sample(self, batches: int, seeks_fades: bool) -> np.ndarray:
+        if not self._habits.may_share_draws:
+            return self._watch(self._keys(batches), seeks_fades)
+        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._habits))
+        return np.column_stack([self._watch(keys, seeks_fades).mean(axis=1) for keys in groups])
+
+    def _watch(self, keys: np.ndarray, seeks_fades: bool) -> np.ndarray:
+        slots = rollout(self._matchup, keys)
+        skipped = self._warm_up_slots
+        if not skipped:
+            self._warm_up_slots = _warm_up(slots, self._scenario.battery_capacity)
+        # A draw that seeks fades costs more, and varies so little that more networks help more than more slots.
+        watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if seeks_fades else 1)
+        return _measure(self._matchup.model, self._errors, watched, seeks_fades)
+
+
+class _EnvSampler:
+    """Rounds on the user's env. Its wrappers restart with each episode, whose second half is nearest the long run."""
+
+    def __init__(self, matchup: Matchup, player: Player, options: Scoring) -> None:
+        self._model, self._player, self._errors = matchup.model, player, SlotErrors(matchup.model, options.seed)
+        self._rounds = player.count_rounds(options.episodes)
+        self.most_batches = _MOST_PLAYED_SLOTS // (self._rounds * player.slots)
+
+    def sample(self, batches: int, seeks_fades: bool) -> np.ndarray:
+        return np.column_stack([self._watch_round(seeks_fades) for _ in range(batches * self._rounds)])
+
+    def _watch_round(self, seeks_fades: bool) -> np.ndarray:
+        played = self._player.play_round()
+        if played.terminated.any():
+            raise UnplayableError("env: a layer ends its episodes, so it has no long run. Remove that layer for P_e.")
+        second_half = slice(played.lengths.min() // 2, played.lengths.min())
+        all_at_once = Slot(np.concatenate(played.states[second_half]), np.concatenate(played.applied[second_half]))
+        return _measure(self._model, self._errors, [all_at_once], seeks_fades).mean(axis=1)
+
+
+def _samples_needed(errors: np.ndarray) -> float:
+    """A small sample understates its own skew, so that of a log-normal law with the same upper half counts too."""
+    median, upper = np.quantile(errors, [0.5, 0.84])
+    log_variance = min(math.log(upper / median) ** 2, 50.0) if median > 0 else 0.0
+    log_normal_skew = (math.exp(log_variance) + 2) * math.sqrt(math.expm1(log_variance))
+    is_constant = np.ptp(errors) <= 1e-12 * errors.max()
+    return 0.0 if is_constant else _SAMPLES_A_SQUARED_SKEW * max(skewness(errors), log_normal_skew) ** 2
+
+
+def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int) -> tuple[_Rates, bool]:
+    """The samples, and whether they are enough for an interval."""
+    with Progress("Simulating the fusion centre") as progress:
+        rates = _Rates(*sample(1, False))
+        if _samples_needed(rates.error) <= len(rates.error):
+            return rates, True
+        samples, batches = sample(1, True), 1
+        while True:
+            rates = _Rates(*samples)
+            needed_batches = batches * _samples_needed(rates.error) / len(rates.error)
+            # The need is itself uncertain, so only one far beyond the limit ends the attempt early.
+            if needed_batches <= batches or batches >= most_batches or needed_batches > 1000 * most_batches:
+                return rates, needed_batches <= batches
+            progress.update(batches / min(needed_batches, most_batches), f"{len(rates.error):,} samples")
+            more = min(batches, most_batches - batches)
+            samples, batches = np.hstack([samples, sample(more, True)]), batches + more
 
 
 def error_probability(
-    policy: Any, env: Any, *, deterministic: bool = True, episodes: int | None = None, seed: int = 0
+    policy: PolicyLike, env: EnvLike, *, deterministic: bool = True, episodes: int | None = None, seed: int = 0
 ) -> ErrorProbability:
-    """P_e under a policy, from `episodes` independent networks that are warmed up and then watched."""
-    seed, episodes = check_count("seed", seed, 0), None if episodes is None else check_count("episodes", episodes, 2)
-    actor = Actor(policy, env, deterministic, seed)
-    model = build_model(actor.scenario)
-    sample, unit_mw, prior_h1 = _Sampler(model, seed), model.scenario.unit_mw, model.scenario.prior_h1
-    totals: Any = 0.0
-    with Progress("Simulating the fusion centre") as progress:
-        slots, length = _settled_slots(actor, episodes, seed)
-        for slot, (states, applied) in enumerate(slots):
-            units, consumed = applied.sum(axis=1), applied @ model.transmit_probability[model.kind]
-            over = units > model.spendable_units
-            totals = totals + np.array([*sample(states, applied), units * unit_mw, consumed * unit_mw, over])
-            progress.update(slot / length)
-    means = totals / length
-    errors = (1 - prior_h1) * means[0] + prior_h1 * means[1]
-    false_alarm, miss, *usage = means.mean(axis=1).tolist()
-    return ErrorProbability(float(errors.mean()), half_width(errors), min(false_alarm, 1.0), min(miss, 1.0), *usage)
+    """The fusion centre's long-run error rate P_e under a policy, by simulation.
+
+    Args:
+        policy: As for `evaluate`.
+        env: As for `evaluate`.
+        deterministic: False scores an agent's sampled actions.
+        episodes: The fewest independent networks to watch. More are taken where the interval needs them.
+        seed: Fixes the simulation.
+
+    Example:
+        >>> one_unit_each = lambda observations: observations[:, ::3].clip(0, 1)
+        >>> round(error_probability(one_unit_each, "EHDD-v0").value, 2)
+        0.32
+    """
+    options = Scoring(deterministic, episodes=episodes, seed=seed)
+    return measure_errors(match_with_warnings(policy, env, options), options)
+
+
+def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
+    """`error_probability`, once the env is inspected and the policy is matched to it."""
+    notes = [matchup.note]
+    with watching(matchup, options.seed) as habits:
+        if matchup.is_played:
+            notes.append("P_e is measured over the second half of each episode.")
+            with playing(matchup, options.seed, notes) as player:
+                on_env = _EnvSampler(matchup, player, options)
+                rates, is_enough = _sample_enough(on_env.sample, on_env.most_batches)
+        else:
+            on_model = _ModelSampler(matchup, habits, options)
+            rates, is_enough = _sample_enough(on_model.sample, on_model.most_batches)
+    error_bound = half_width(rates.error)
+    if not is_enough:
+        # At 95%, networks worse than any seen are rarer than 3 in the sample's size. They err at most half the time.
+        error_bound += 0.5 * 3 / len(rates.error)
+        notes.append(TOO_RARE)
+    means = _Rates(*np.mean(rates, axis=1).tolist())
+    return ErrorProbability(
+        value=float(means.error),
+        error_bound=error_bound,
+        false_alarm_rate=min(float(means.false_alarm), 1.0),
+        miss_rate=min(float(means.miss), 1.0),
+        mean_power_mw=float(means.planned_mw),
+        consumed_power_mw=float(means.consumed_mw),
+        violation_rate=float(means.over_budget),
+    ).with_note(join_notes(*notes))

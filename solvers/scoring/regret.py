@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.model.arrays import build_model
 from ehdd_gym.resources import check_memory, spell_count
 from solvers.joint.bellman import Expectation
 from solvers.joint.transitions import spending_outcomes
-from solvers.scoring.actor import Actor
+from solvers.scoring.evaluation import Scoring, match_with_warnings
 from solvers.scoring.exact import visits
+from solvers.scoring.habits import watching
 
 
 def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
@@ -18,10 +18,11 @@ def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
 
     Each sensor's entries sum to the whole regret.
     """
-    actor = Actor(policy, env)
-    scenario, model = actor.scenario, build_model(actor.scenario)
-    if actor.is_mixed or actor.obstacle() or actor.target.replay_options:
-        raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
+    matchup = match_with_warnings(policy, env, Scoring())
+    scenario, model, actor = matchup.target.scenario, matchup.model, matchup.actor
+    with watching(matchup, seed=0) as habits:
+        if matchup.is_played or matchup.target.replay or actor.is_mixed or habits.obstacle:
+            raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
     job = f"Regret on {spell_count(scenario.n_states)} states"
     check_memory(60 * scenario.n_states, job, "Draw the power map alone.")
     layout, table, occupancy, _ = visits(model, actor)

@@ -1,37 +1,73 @@
 """What scoring needs to know about Stable-Baselines3 models, without importing the library for others."""
 
-import sys
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 
-
-def is_model(policy: Any) -> bool:
-    module = sys.modules.get("stable_baselines3.common.base_class")
-    return module is not None and isinstance(policy, module.BaseAlgorithm)
+from ehdd_gym.envs.nesting import loaded_classes
+from solvers.envs.layers import is_stock_method
 
 
-def same_space(own: Any, offered: Any) -> bool:
+def model_classes() -> tuple[type, ...]:
+    return loaded_classes("stable_baselines3.common.base_class", "BaseAlgorithm")
+
+
+def is_model(policy: object) -> bool:
+    return isinstance(policy, model_classes())
+
+
+def is_stock_model(policy: Any) -> bool:
+    """Whether it acts by the library's own `predict`, which follows the law that its network states."""
+    if not (is_model(policy) and is_stock_method(policy, "predict")):
+        return False
+    return is_stock_method(policy.policy, "predict") and is_stock_method(policy.policy, "_predict")
+
+
+def same_space(own: object, offered: object) -> bool:
     """Equal, or at least alike where a library has changed only the dtype."""
     if isinstance(own, MultiDiscrete) and isinstance(offered, MultiDiscrete):
         return np.array_equal(own.nvec, offered.nvec)
     return bool(own == offered)
 
 
+def normalises_observations(model: Any) -> bool:
+    normaliser = model.get_vec_normalize_env() if is_model(model) else None
+    return normaliser is not None and normaliser.norm_obs
+
+
+def is_epsilon_greedy(policy: Any) -> bool:
+    return is_stock_model(policy) and hasattr(policy, "exploration_rate")
+
+
+def noisy_network(policy: Any) -> Any:
+    """The network that holds a gSDE model's noise matrices, or None for any other policy."""
+    if not (is_model(policy) and policy.use_sde):
+        return None
+    return policy.policy if hasattr(policy.policy, "action_dist") else policy.policy.actor
+
+
 def states_its_law(model: Any) -> bool:
-    if not (is_model(model) and isinstance(model.action_space, Discrete | MultiDiscrete)):
+    if not (is_stock_model(model) and isinstance(model.action_space, Discrete | MultiDiscrete)):
         return False
-    if hasattr(model, "exploration_rate"):
-        return True
-    return type(getattr(model.policy, "action_dist", None)).__name__.endswith("CategoricalDistribution")
+    categoricals = (
+        *loaded_classes(
+            "stable_baselines3.common.distributions", "CategoricalDistribution", "MultiCategoricalDistribution"
+        ),
+        *loaded_classes(
+            "sb3_contrib.common.maskable.distributions",
+            "MaskableCategoricalDistribution",
+            "MaskableMultiCategoricalDistribution",
+        ),
+    )
+    return is_epsilon_greedy(model) or type(getattr(model.policy, "action_dist", None)) in categoricals
 
 
 def action_probabilities(model: Any, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
     """As [batch, action] for `Discrete`, and [batch, sensor, units] for `MultiDiscrete`."""
     import torch
 
-    if hasattr(model, "exploration_rate"):
+    if is_epsilon_greedy(model):
         law = np.full((len(observations), model.action_space.n), model.exploration_rate / model.action_space.n)
         law[np.arange(len(law)), model.predict(observations, deterministic=True)[0]] += 1 - model.exploration_rate
         return law

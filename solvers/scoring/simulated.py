@@ -1,11 +1,13 @@
 """Scoring by simulation, with common random numbers and the priced values as a control variate.
 
 For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an
-episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth.
+episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth. That holds
+only where the start and the dynamics are the model's, and the policy cannot see the future.
 """
 
 from collections.abc import Iterator
 from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,76 +15,144 @@ from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.dynamics.networks import episode_slots
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model.arrays import Model
+from ehdd_gym.resources import check_memory
+from solvers.core.progress import Progress
+from solvers.core.statistics import FEWEST_SAMPLES, in_groups
+from solvers.envs.layers import Part
 from solvers.priced import continuation, mean_at_start, sensor_lookup
-from solvers.progress import Progress
-from solvers.scoring import wrapped
-from solvers.scoring.actor import Actor
+from solvers.scoring.habits import Habits
+from solvers.scoring.matchup import Matchup
+from solvers.scoring.playing import Round, playing
 from solvers.suboptimal import tightest_priced
 
 _SENSOR_SLOTS = 4e6
 _LONGEST_EPISODE = 1_000_000
 
 
-def rollout(actor: Actor, episodes: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """States and applied actions, slot after slot without end. One seed gives every policy the same luck."""
-    networks = Networks(actor.scenario, episodes, **actor.target.replay_options)
-    networks.streams[:] = stream_keys(np.random.default_rng(seed), episodes)
+class Slot(NamedTuple):
+    """Of a batch of networks."""
+
+    states: np.ndarray
+    applied: np.ndarray
+
+
+class Figures(NamedTuple):
+    """Discounted sums, each with an entry for each sample."""
+
+    value: np.ndarray
+    divergence: np.ndarray
+    violation_rate: np.ndarray
+    mean_power_mw: np.ndarray
+
+
+def rollout(matchup: Matchup, keys: np.ndarray) -> Iterator[Slot]:
+    """Slots of the model without end, a network for each key. The same keys give every policy the same luck."""
+    replay = matchup.target.replay
+    trace, shared_sun = replay or (None, False)
+    networks = Networks(matchup.target.scenario, len(keys), replay=trace, shared_sun=shared_sun)
+    networks.streams[:] = keys
     networks.restart()
     for slot in count():
         states = networks.states.copy()
-        yield states, networks.step(np.ascontiguousarray(actor.act(states, first=slot == 0))).applied
+        requested = np.ascontiguousarray(matchup.actor.act(states, first=slot == 0))
+        yield Slot(states, networks.step(requested).applied)
+
+
+def independent_batches(keys: np.ndarray, habits: Habits) -> Iterator[np.ndarray]:
+    """All the keys at once; or group by group, if the policy may share a draw among the rows of a batch."""
+    if not habits.may_share_draws:
+        yield keys
+        return
+    for group in in_groups(keys):
+        habits.forget()
+        yield group
 
 
 class _Accounts:
-    """A slot's value, divergence, violation and power, as [4, batch]; sums start from `opening`."""
+    """A slot's terms of the `Figures`, as [figure, batch]. Their sums start from `opening`."""
 
     def __init__(self, model: Model, controlled: bool) -> None:
-        self._model, self._values, self.opening = model, None, np.zeros((4, 1))
+        self._model, self._values, start_value = model, None, 0.0
         if controlled:
             self._values = tightest_priced(model)._values
             self._after = model.scenario.discount * continuation(model, self._values)
-            self.opening[:2] = mean_at_start(model, self._values)[model.kind].sum()
+            start_value = mean_at_start(model, self._values)[model.kind].sum()
+        self.opening = np.array([[start_value], [start_value], [0.0], [0.0]])
 
-    def __call__(self, states: np.ndarray, applied: np.ndarray) -> np.ndarray:
+    def __call__(self, slot: Slot) -> np.ndarray:
         model, scenario = self._model, self._model.scenario
+        states, applied = slot
         rewards, units = model.sensor_rewards(states, applied), applied.sum(axis=1)
         if self._values is not None:
             sends = model.transmit_probability[model.kind]
             rewards += sends * sensor_lookup(model, self._after, states, applied)
-            rewards += (1 - sends) * sensor_lookup(model, self._after, states) - sensor_lookup(
-                model, self._values, states
-            )
+            rewards += (1 - sends) * sensor_lookup(model, self._after, states)
+            rewards -= sensor_lookup(model, self._values, states)
         divergence, share = rewards.sum(axis=1), 1 - scenario.discount
-        over = units > model.spendable_units
-        return np.array([divergence - model.penalty(units), divergence, share * over, share * units * scenario.unit_mw])
+        return np.array(
+            Figures(
+                value=divergence - model.penalty(units),
+                divergence=divergence,
+                violation_rate=share * (units > model.spendable_units),
+                mean_power_mw=share * units * scenario.unit_mw,
+            )
+        )
 
 
-def simulate(model: Model, actor: Actor, episodes: int | None, seed: int) -> np.ndarray:
-    """Each episode's estimate of the value, divergence, violation rate and mean power, as [4, episode]."""
-    discount, replayed = model.scenario.discount, bool(actor.target.replay_options)
+def _checked_slots(discount: float) -> int:
     slots = episode_slots(discount) if discount else 1
     if slots > _LONGEST_EPISODE:
         raise TooLargeError(f"discount: simulating {discount} takes episodes of {slots:,} slots. Lower it.")
-    # The last slot stands for all the later ones.
-    weights = discount ** np.arange(slots)
-    weights[-1] /= 1 - discount
-    # Under replay the model's expectations are not the env's.
-    accounts = _Accounts(model, controlled=not replayed)
-    if actor.target.unknown:
-        played = wrapped.play(actor, episodes, seed)
-        if not actor.target.is_geometric:
-            return accounts.opening + np.array([accounts(*episode)[:, :slots] @ weights for episode in played]).T
-        # The mean length is known, so an episode's luck in length is taken out too.
-        sums = np.array([accounts(*episode).sum(axis=1) for episode in played]).T
-        lengths = np.array([len(states) for states, _ in played])
-        return accounts.opening + sums - np.outer(sums.sum(axis=1) / lengths.sum(), lengths - 1 / (1 - discount))
+    return slots
 
+
+def simulate_model(matchup: Matchup, habits: Habits, episodes: int | None, seed: int) -> Figures:
+    """A sample for each episode."""
+    scenario, is_replayed = matchup.target.scenario, matchup.target.replay is not None
+    slots = _checked_slots(scenario.discount)
+    weights = scenario.discount ** np.arange(slots)
+    weights[-1] /= 1 - scenario.discount  # The last slot stands for all the later ones.
+    accounts = _Accounts(matchup.model, controlled=not is_replayed)
     if episodes is None:
-        affordable = _SENSOR_SLOTS * (4 if replayed else 1) / (slots * model.scenario.n_sensors)
-        episodes = int(np.clip(affordable, 32, 40_000))
-    totals = accounts.opening
+        affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
+        episodes = int(min(affordable, 40_000))
+    check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
+    keys = stream_keys(np.random.default_rng(seed), max(episodes, FEWEST_SAMPLES))
+    batches, done = [], 0
     with Progress("Simulating") as progress:
-        for slot, (states, applied) in enumerate(islice(rollout(actor, episodes, seed), slots)):
-            totals = totals + weights[slot] * accounts(states, applied)
-            progress.update(slot / slots)
-    return totals
+        for batch in independent_batches(keys, habits):
+            totals = accounts.opening
+            for weight, slot in zip(weights, islice(rollout(matchup, batch), slots), strict=True):
+                totals, done = totals + weight * accounts(slot), done + len(batch)
+                progress.update(done / (slots * len(keys)))
+            batches.append(totals)
+    return Figures(*np.hstack(batches))
+
+
+def _round_means(played: Round, accounts: _Accounts, discount: float) -> np.ndarray:
+    """Each figure's mean over the round's copies."""
+    slot, copy = np.nonzero(np.arange(len(played.states))[:, None] < played.lengths)
+    weights = discount**slot
+    # After a truncation the last slot stands for all the later ones; after a termination there are none.
+    weights[(slot == played.lengths[copy] - 1) & ~played.terminated[copy]] /= 1 - discount
+    terms = accounts(Slot(played.states[slot, copy], played.applied[slot, copy]))
+    return accounts.opening[:, 0] + terms @ weights / len(played.lengths)
+
+
+def simulate_env(matchup: Matchup, episodes: int | None, seed: int, notes: list[str]) -> tuple[Figures, int]:
+    """A sample for each round on the user's own env, and how many episodes that makes."""
+    target, discount = matchup.target, float(matchup.target.scenario.discount)
+    _checked_slots(discount)
+    keeps_dynamics = not target.replay and not any(Part.DYNAMICS in layer.may_change for layer in target.layers)
+    plain, controlled = _Accounts(matchup.model, False), _Accounts(matchup.model, keeps_dynamics)
+    plain_means, controlled_means = [], []
+    with playing(matchup, seed, notes) as player, Progress("Playing the env") as progress:
+        rounds = player.count_rounds(episodes)
+        for done in range(rounds):
+            played = player.play_round()
+            plain_means.append(_round_means(played, plain, discount))
+            if keeps_dynamics and played.followed_model:
+                controlled_means.append(_round_means(played, controlled, discount))
+            progress.update(done / rounds)
+    means = controlled_means if len(controlled_means) == rounds else plain_means
+    return Figures(*np.transpose(means)), rounds * player.copies

@@ -1,6 +1,6 @@
 """What all of our own policies share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,26 +8,33 @@ from ehdd_gym import spaces
 from ehdd_gym.files import PathLike
 from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.scenario import Scenario
+from solvers.core.hints import Predictor
+from solvers.core.notes import Noted
 
 
-class Policy:
+class ActionLaw(NamedTuple):
+    actions: np.ndarray  # [action, sensor]
+    probabilities: np.ndarray  # [batch, action]
+
+
+class Policy(Noted):
     """A policy on raw observations, whatever wrappers the env has."""
 
     scenario: Scenario
     # True when only the batteries matter, which makes exact evaluation much cheaper.
-    _ignores_levels = False
+    ignores_levels = False
 
     @property
-    def _model(self) -> Model:
+    def physics(self) -> Model:
         return build_model(self.scenario)
 
-    def _act(self, states: np.ndarray) -> np.ndarray:
+    def act(self, states: np.ndarray) -> np.ndarray:
         """Requested units for a checked batch."""
         raise NotImplementedError
 
-    def _sampler(self) -> Any:
-        """What to score when sampled actions are asked for."""
-        return self
+    def sampling_agent(self) -> Predictor | None:
+        """What to score in its place when sampled actions are asked for, if anything."""
+        return None
 
     def _for_each(self, function: Any, observation: Any) -> Any:
         states = spaces.as_states(observation, self.scenario)
@@ -37,17 +44,16 @@ class Policy:
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
         """Stable-Baselines3's interface, for one observation or a batch."""
-        return self._for_each(self._act, observation), None
+        return self._for_each(self.act, observation), None
 
 
 class MixedPolicy(Policy):
     """A policy that draws its action, even when asked to be deterministic."""
 
-    def _reseeded(self, seed: int) -> "MixedPolicy":
+    def reseeded(self, seed: int) -> "MixedPolicy":
         raise NotImplementedError
 
-    def _law(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Joint actions, and their probabilities as [batch, action]."""
+    def law(self, states: np.ndarray) -> ActionLaw:
         raise NotImplementedError
 
 

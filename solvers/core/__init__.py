@@ -1,0 +1,1 @@
+"""What a policy is, and the plumbing that every solver shares."""
