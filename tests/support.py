@@ -7,6 +7,7 @@ import sys
 from functools import cache, reduce
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 from ehdd_gym import Scenario
@@ -122,6 +123,31 @@ class PlainMDP:
                 figures[s] += chance * np.array([reward, divergence, *usage])
                 matrix[s] += chance * law
         return self.start @ np.linalg.solve(np.eye(len(matrix)) - scenario.discount * np.array(matrix), figures)
+
+
+MDP = PlainMDP(SMALL)
+
+
+def make(**options):
+    return gym.make("EHDD-v0", scenario=SMALL, **options)
+
+
+def plain_value(function, mdp=MDP):
+    return mdp.evaluate(lambda state: [(1, function(np.array([state]))[0])])
+
+
+def agrees(result, value):
+    return not result.exact and abs(result.value - value) < 2 * result.error_bound < 0.1 * abs(value)
+
+
+def decisive(model):
+    """An untrained network acts alike in every state, which would hide a wrong observation."""
+    import torch
+
+    with torch.no_grad():
+        for weights in model.policy.parameters():
+            weights.normal_(std=0.4)
+    return model
 
 
 def figures_of(result):

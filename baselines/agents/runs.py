@@ -102,12 +102,13 @@ def read_record(path: PathLike) -> dict[str, Any]:
     if not file.exists():
         raise InputError(f"{path}: has no run.json. Give a folder that `ehdd train -o` wrote.")
     text = decode(read_bytes(file, MAX_SETTINGS_BYTES), file)
+    version = FORMAT_VERSION
     try:
         record = json.loads(text)
         version = record["format_version"]
         complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
     except (ValueError, KeyError, TypeError):
-        version, complete = FORMAT_VERSION, False
+        complete = False
     check_version(version, FORMAT_VERSION, file)
     if not complete:
         raise InputError(f"{file}: is damaged, or is not a run's record. Remove its folder and train again.")

@@ -117,7 +117,7 @@ def _observation_only_classes() -> tuple[type, ...]:
 
 def is_stock_method(owner: object, name: str) -> bool:
     """Whether the method is absent or a library's own, and not replaced on the object or on its class."""
-    if name in vars(owner):
+    if callable(vars(owner).get(name)):
         return False
     method = getattr(type(owner), name, None)
     # Unlike `__module__`, a function's globals are not copied by `functools.wraps`.

@@ -1,7 +1,8 @@
 """`error_probability`: the fusion centre's long-run error rate, from independent networks.
 
 Where errors are rare, a few unlucky networks hold most of the mean, and a small sample that misses them looks
-precise. So the sample grows until it is large for its skew, and if that cannot be afforded the result says so.
+precise. So the sample grows until it is large for its skew, and if that cannot be afforded the interval is
+stretched to the mean of a log-normal law, which a product of many sensors' factors nearly has.
 """
 
 import math
@@ -30,14 +31,14 @@ from solvers.scoring.slot_errors import SlotErrors
 
 _MEASURED_SLOTS = 100
 _DEFAULT_SENSORS = 6_000  # sensors times networks
-_MOST_SENSORS = 300_000
+_MOST_SENSORS = 150_000
 _MOST_PLAYED_SLOTS = 200_000
 _FIRST_WARM_UP, _LONGEST_WARM_UP = 20, 5_000
 # Cochran's rule asks for 25 for a plain interval; one that is widened for skew needs fewer.
-_SAMPLES_A_SQUARED_SKEW = 12
+_SAMPLES_A_SQUARED_SKEW = 8
 TOO_RARE = (
-    "P_e rests on a few unlucky networks, so it may be far too low, and its interval allows for worse ones than "
-    "were seen. More episodes narrow it."
+    "P_e rests on a few unlucky networks, so it may be too low, and its interval assumes that networks' error rates "
+    "are log-normal. More episodes narrow it."
 )
 
 
@@ -75,12 +76,12 @@ class _Rates(NamedTuple):
     over_budget: np.ndarray
 
 
-def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], seeks_fades: bool) -> np.ndarray:
+def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], is_aimed: bool) -> np.ndarray:
     """The `_Rates` of each network, as [rate, network]."""
     prior_h1, unit_mw = model.scenario.prior_h1, model.scenario.unit_mw
     totals, length = np.zeros((len(_Rates._fields), 1)), 0
     for states, applied in slots:
-        false_alarm, miss = errors.draw(states, applied, seeks_fades)
+        false_alarm, miss = errors.draw(states, applied, is_aimed)
         units = applied.sum(axis=1)
         rates = _Rates(
             error=(1 - prior_h1) * false_alarm + prior_h1 * miss,
@@ -130,20 +131,20 @@ class _ModelSampler:
     def _keys(self, batches: int) -> np.ndarray:
         return stream_keys(self._generator, batches * self._networks)
 
-    def sample(self, batches: int, seeks_fades: bool) -> np.ndarray:
+    def sample(self, batches: int, is_aimed: bool) -> np.ndarray:
         if not self._habits.may_share_draws:
-            return self._watch(self._keys(batches), seeks_fades)
+            return self._watch(self._keys(batches), is_aimed)
         groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._habits))
-        return np.column_stack([self._watch(keys, seeks_fades).mean(axis=1) for keys in groups])
+        return np.column_stack([self._watch(keys, is_aimed).mean(axis=1) for keys in groups])
 
-    def _watch(self, keys: np.ndarray, seeks_fades: bool) -> np.ndarray:
+    def _watch(self, keys: np.ndarray, is_aimed: bool) -> np.ndarray:
         slots = rollout(self._matchup, keys)
         skipped = self._warm_up_slots
         if not skipped:
             self._warm_up_slots = _warm_up(slots, self._scenario.battery_capacity)
-        # A draw that seeks fades costs more, and varies so little that more networks help more than more slots.
-        watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if seeks_fades else 1)
-        return _measure(self._matchup.model, self._errors, watched, seeks_fades)
+        # An aimed draw costs more, and varies so little that more networks help more than more slots.
+        watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
+        return _measure(self._matchup.model, self._errors, watched, is_aimed)
 
 
 class _EnvSampler:
@@ -154,22 +155,34 @@ class _EnvSampler:
         self._rounds = player.count_rounds(options.episodes)
         self.most_batches = _MOST_PLAYED_SLOTS // (self._rounds * player.slots)
 
-    def sample(self, batches: int, seeks_fades: bool) -> np.ndarray:
-        return np.column_stack([self._watch_round(seeks_fades) for _ in range(batches * self._rounds)])
+    def sample(self, batches: int, is_aimed: bool) -> np.ndarray:
+        return np.column_stack([self._watch_round(is_aimed) for _ in range(batches * self._rounds)])
 
-    def _watch_round(self, seeks_fades: bool) -> np.ndarray:
+    def _watch_round(self, is_aimed: bool) -> np.ndarray:
         played = self._player.play_round()
         if played.terminated.any():
             raise UnplayableError("env: a layer ends its episodes, so it has no long run. Remove that layer for P_e.")
         second_half = slice(played.lengths.min() // 2, played.lengths.min())
         all_at_once = Slot(np.concatenate(played.states[second_half]), np.concatenate(played.applied[second_half]))
-        return _measure(self._model, self._errors, [all_at_once], seeks_fades).mean(axis=1)
+        return _measure(self._model, self._errors, [all_at_once], is_aimed).mean(axis=1)
+
+
+def _log_variance(errors: np.ndarray) -> float:
+    """Of the log-normal law with the same upper half. The lower half is mostly the noise of the draws."""
+    median, upper = np.quantile(errors, [0.5, 0.84])
+    return min(math.log(upper / median) ** 2, 50.0) if median > 0 else 0.0
+
+
+def _log_normal_limit(errors: np.ndarray) -> float:
+    """An upper confidence limit on the mean, exp(μ + σ²/2), with μ and σ read from quantiles."""
+    variance = _log_variance(errors)
+    standard_error = math.sqrt((1.6 * variance + 2 * variance**2) / len(errors))
+    return min(float(np.median(errors)) * math.exp(variance / 2 + 2 * standard_error), 0.5)
 
 
 def _samples_needed(errors: np.ndarray) -> float:
-    """A small sample understates its own skew, so that of a log-normal law with the same upper half counts too."""
-    median, upper = np.quantile(errors, [0.5, 0.84])
-    log_variance = min(math.log(upper / median) ** 2, 50.0) if median > 0 else 0.0
+    """A small sample understates its own skew, so that of a log-normal law counts too."""
+    log_variance = _log_variance(errors)
     log_normal_skew = (math.exp(log_variance) + 2) * math.sqrt(math.expm1(log_variance))
     is_constant = np.ptp(errors) <= 1e-12 * errors.max()
     return 0.0 if is_constant else _SAMPLES_A_SQUARED_SKEW * max(skewness(errors), log_normal_skew) ** 2
@@ -185,8 +198,7 @@ def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int)
         while True:
             rates = _Rates(*samples)
             needed_batches = batches * _samples_needed(rates.error) / len(rates.error)
-            # The need is itself uncertain, so only one far beyond the limit ends the attempt early.
-            if needed_batches <= batches or batches >= most_batches or needed_batches > 1000 * most_batches:
+            if needed_batches <= batches or batches >= most_batches:
                 return rates, needed_batches <= batches
             progress.update(batches / min(needed_batches, most_batches), f"{len(rates.error):,} samples")
             more = min(batches, most_batches - batches)
@@ -228,8 +240,7 @@ def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
             rates, is_enough = _sample_enough(on_model.sample, on_model.most_batches)
     error_bound = half_width(rates.error)
     if not is_enough:
-        # At 95%, networks worse than any seen are rarer than 3 in the sample's size. They err at most half the time.
-        error_bound += 0.5 * 3 / len(rates.error)
+        error_bound = max(error_bound, _log_normal_limit(rates.error) - float(rates.error.mean()))
         notes.append(TOO_RARE)
     means = _Rates(*np.mean(rates, axis=1).tolist())
     return ErrorProbability(

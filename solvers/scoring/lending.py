@@ -29,7 +29,7 @@ def _never(step: int) -> bool:
 def _pause(layer: Any) -> None:
     """Stop a normaliser from learning, and a monitor from writing. The snapshot undoes this."""
     normalisers = (gym.wrappers.NormalizeObservation, gym.wrappers.vector.NormalizeObservation)
-    cameras = (gym.wrappers.RecordVideo, *loaded_classes("gymnasium.wrappers.vector", "RecordVideo"))
+    cameras: tuple[type, ...] = (gym.wrappers.RecordVideo, *loaded_classes("gymnasium.wrappers.vector", "RecordVideo"))
     monitors = (
         *loaded_classes("stable_baselines3.common.monitor", "Monitor"),
         *loaded_classes(SB3_VECTORS, "VecMonitor"),

@@ -4,8 +4,9 @@ Given the gains and powers, P_e = ∫ min(ζ0 f0, ζ1 f1) dy. The signals y are 
 that fire at rates from P_f to P_d, and each draw scores min(ζ0 f0, ζ1 f1) / q. With only the two ends that is
 the posterior error; the rates between them reach the decision boundary even where errors are very rare.
 
-Rare errors also come mostly from slots in which many channels fade at once. So each sensor's gain can be chosen
-among several candidates, with odds that favour a useless report, and the draw is then weighted back.
+Where errors are rare, draws can be *aimed*. The mixture is then cut down to the rates that land near the boundary.
+And since such errors come mostly from slots in which many channels fade at once, each sensor's gain is chosen
+among several candidates, with odds that favour a useless report. The draw is then weighted back.
 """
 
 import numpy as np
@@ -15,8 +16,9 @@ from ehdd_gym import spaces
 from ehdd_gym.model import fusion
 from ehdd_gym.model.arrays import Model
 
-_TILT_WEIGHTS = np.array([3, 1, 1, 1, 1, 1, 1, 1, 3]) / 13
+_EVEN_WEIGHTS = np.array([3, 1, 1, 1, 1, 1, 1, 1, 3]) / 13
 _CANDIDATE_GAINS = 6
+_AIMING_NETWORKS = 64
 
 
 class SlotErrors:
@@ -26,7 +28,8 @@ class SlotErrors:
         false_alarm, detection = model.fire_probability[model.kind].T
         # Even steps in arcsin √p are evenly far apart as statistical hypotheses.
         first_angle, last_angle = np.arcsin(np.sqrt([false_alarm, detection]))
-        self._rates = np.sin(np.linspace(first_angle, last_angle, len(_TILT_WEIGHTS))) ** 2
+        self._rates = np.sin(np.linspace(first_angle, last_angle, len(_EVEN_WEIGHTS))) ** 2
+        self._aimed_weights: np.ndarray | None = None
         self._channel = np.cumsum(model.channel_matrix, axis=2)[..., :-1]
         # A report's Bhattacharyya coefficient falls from 1 with this slope in the SNR, to this floor.
         self._overlap_floor = np.clip(np.cos(last_angle - first_angle), 1e-3, 1 - 1e-9)
@@ -56,22 +59,41 @@ class SlotErrors:
         snr, overlap = (np.take_along_axis(table, chosen, axis=0)[0] for table in (candidates, overlaps))
         return snr, np.log(running[-1] / _CANDIDATE_GAINS / overlap).sum(axis=1)
 
-    def draw(self, states: np.ndarray, applied: np.ndarray, seeks_fades: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _evidence(self, snr: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        sends = self._generator.random(snr.shape) < rates
+        return fusion.evidence(np.sqrt(snr), sends, self._generator.standard_normal(snr.shape))
+
+    def _aim(self, states: np.ndarray, applied: np.ndarray) -> np.ndarray:
+        """Weights for the rates, by the density that each gives the decision boundary in a trial."""
+        rows = self._generator.integers(len(states), size=_AIMING_NETWORKS)
+        snr, prior_h1 = self._faded_snr(states[rows], applied[rows])[0], self._model.scenario.prior_h1
+        log_densities = []
+        for rates in self._rates:
+            log_without, log_with = fusion.log_likelihoods(self._evidence(snr, rates), self._log_rates)
+            margins = log_with - log_without - np.log((1 - prior_h1) / prior_h1)
+            variance = margins.var() + 1
+            log_densities.append(-(margins.mean() ** 2 / variance + np.log(variance)) / 2)
+        # Every rate keeps some weight, in case the trial misled.
+        return 0.9 * scipy.special.softmax(log_densities) + 0.1 * _EVEN_WEIGHTS
+
+    def draw(self, states: np.ndarray, applied: np.ndarray, is_aimed: bool) -> tuple[np.ndarray, np.ndarray]:
         """Unbiased estimates of each network's false-alarm rate and miss rate."""
         generator, shape = self._generator, applied.shape
-        if seeks_fades:
+        if is_aimed:
+            if self._aimed_weights is None:
+                self._aimed_weights = self._aim(states, applied)
+            weights = self._aimed_weights
             snr, log_weight = self._faded_snr(states, applied)
         else:
-            snr, log_weight = self._snr(states, applied, generator.random(shape), generator.random(shape)), np.zeros(1)
-        tilt = generator.choice(len(_TILT_WEIGHTS), size=len(states), p=_TILT_WEIGHTS)
-        sends = generator.random(shape) < self._rates[tilt]
-        evidence = fusion.evidence(np.sqrt(snr), sends, generator.standard_normal(shape))
+            weights, log_weight = _EVEN_WEIGHTS, np.zeros(1)
+            snr = self._snr(states, applied, generator.random(shape), generator.random(shape))
+        evidence = self._evidence(snr, self._rates[generator.choice(len(weights), size=len(states), p=weights)])
 
         log_without, log_with = fusion.log_likelihoods(evidence, self._log_rates)
         sent, silent = np.exp(np.minimum(evidence, 0)), np.exp(-np.maximum(evidence, 0))
         with np.errstate(divide="ignore"):
             between = [np.log(silent + rate * (sent - silent)).sum(axis=1) for rate in self._rates[1:-1]]
-        log_mixture = scipy.special.logsumexp([log_without, *between, log_with], b=_TILT_WEIGHTS[:, None], axis=0)
+        log_mixture = scipy.special.logsumexp([log_without, *between, log_with], b=weights[:, None], axis=0)
         declared = fusion.decide(log_without, log_with, self._model.scenario.prior_h1)
         false_alarms = np.exp(log_without - log_mixture + log_weight) * declared
         misses = np.exp(log_with - log_mixture + log_weight) * ~declared

@@ -24,7 +24,10 @@ def test_each_recipe_trains_saves_and_scores_alike_later(name, tmp_path):
     run = baselines.train(SMALL, name, steps=6000, envs=64, evaluations=2)
     run.save(tmp_path / "run")
     (tmp_path / "run" / "model.zip").unlink(missing_ok=True)
-    result = solvers.evaluate(baselines.load_run(tmp_path / "run"), SMALL)
+    loaded = baselines.load_run(tmp_path / "run")
+    sampled, sampled_later = (solvers.evaluate(own, SMALL, deterministic=False, episodes=32) for own in (run, loaded))
+    assert sampled == sampled_later
+    result = solvers.evaluate(loaded, SMALL)
     assert result.exact and result.value == run.curve[-1]["value"] and len(run.curve) >= 2
     assert recipe_tables() == before
     with pytest.raises(InputError, match="exists already"):

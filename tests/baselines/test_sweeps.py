@@ -14,6 +14,7 @@ from baselines.sweeps.plan import read_plan
 from baselines.sweeps.report import interquartile_mean
 from baselines.sweeps.running import run_sweep
 from ehdd_gym import InputError
+from ehdd_gym.errors import NewerFormatError
 
 PLAN = """
 scenarios = [{ name = "=tiny", n_sensors = 2, battery_capacity = 2, power_budget_mw = 2 }]
@@ -132,3 +133,16 @@ def test_errors_name_the_file_and_key(old, new, message, tmp_path):
 
 def test_the_leaderboard_file_is_whole():
     assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (7 * 2 + 1) * 3
+
+
+def test_a_newer_run_is_told_from_a_damaged_one_whatever_the_path_says(tmp_path):
+    plan, output = tmp_path / "plan.toml", tmp_path / "newer release"
+    plan.write_text('scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9')
+    run_sweep(plan, output, workers=1)
+    (record,) = stored(output)
+    record.write_text('{"format_version": 99}')
+    with pytest.raises(NewerFormatError):
+        run_sweep(plan, output, workers=1)
+    record.write_text("{")
+    assert run_sweep(plan, output, workers=1).runs[0]["status"] == "done"
+    assert len(list(output.glob("runs/*.damaged-*"))) == 1

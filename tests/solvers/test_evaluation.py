@@ -1,7 +1,6 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from scipy import stats
 from stable_baselines3 import DQN, PPO, SAC
@@ -9,7 +8,18 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
-from support import SMALL, PlainMDP, figures_of, random_scenario, spend_by_level
+from support import (
+    MDP,
+    SMALL,
+    PlainMDP,
+    agrees,
+    decisive,
+    figures_of,
+    make,
+    plain_value,
+    random_scenario,
+    spend_by_level,
+)
 
 import baselines
 import ehdd_gym
@@ -17,28 +27,6 @@ import solvers
 from ehdd_gym import InputError, TooLargeError
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations
 from solvers.scoring.regret import regret_by_state
-
-MDP = PlainMDP(SMALL)
-
-
-def make(**options):
-    return gym.make("EHDD-v0", scenario=SMALL, **options)
-
-
-def plain_value(function, mdp=MDP):
-    return mdp.evaluate(lambda state: [(1, function(np.array([state]))[0])])
-
-
-def agrees(result, value):
-    return not result.exact and abs(result.value - value) < 2 * result.error_bound < 0.1 * abs(value)
-
-
-def decisive(model):
-    """An untrained network acts alike in every state, which would hide a wrong observation."""
-    with torch.no_grad():
-        for weights in model.policy.parameters():
-            weights.normal_(std=0.4)
-    return model
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -151,6 +139,7 @@ class Reversed(gym.ObservationWrapper):
         return observation[::-1]
 
 
+@pytest.mark.filterwarnings("ignore:TransformReward may change")
 @pytest.mark.parametrize(
     "build",
     [
@@ -173,6 +162,7 @@ def test_unknown_wrappers_are_simulated_through(build):
     env.close()
 
 
+@pytest.mark.filterwarnings("ignore:TransformReward may change")
 def test_workers_survive_being_looked_at(tmp_path):
     def unpicklable():
         return gym.wrappers.TransformReward(DiscreteActions(ScaledObservations(make())), lambda reward: reward)

@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -57,6 +59,13 @@ def test_resolves_a_rate_that_counting_never_could():
     assert abs(found.value - expected) < 2 * found.error_bound < 0.3 * expected
 
 
+def test_a_rate_that_rests_on_unlucky_networks():
+    # The true value is from the convolution in benchmarks/intervals.py.
+    scenario = Scenario(n_sensors=100, snr_db=10, doppler=0, harvest_units=[1], power_budget_mw=100)
+    found = solvers.error_probability(always(1), scenario)
+    assert abs(found.value - 3.569e-8) < found.error_bound < 0.5 * found.value
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("snr_db", [-100, 60, 200])
 @pytest.mark.parametrize(
@@ -64,7 +73,7 @@ def test_resolves_a_rate_that_counting_never_could():
 )
 def test_finite_at_any_snr(snr_db, fields):
     found = solvers.error_probability(always(1), SMALL.replace(snr_db=snr_db, **fields), episodes=50)
-    assert np.isfinite(list(vars(found).values())).all() and 0 <= found.value <= 0.5 + found.error_bound + 1e-12
+    assert np.isfinite(astuple(found)).all() and 0 <= found.value <= 0.5 + found.error_bound + 1e-12
 
 
 def test_is_long_run_even_when_batteries_drain_slowly():

@@ -200,3 +200,9 @@ def test_a_multiplier_that_stays_zero_converges_at_once(solve, discount):
 def test_bad_options(options):
     with pytest.raises(InputError, match=list(options)[-1]):
         solvers.solve_optimal(SMALL, **options)
+
+
+def test_a_bound_on_two_paths_keeps_its_confidence():
+    scenario = Scenario(n_sensors=2, discount=0)
+    best, bounds = solvers.solve_optimal(scenario), [solvers.upper_bound(scenario, paths=2, seed=s) for s in range(300)]
+    assert min(bound.value + bound.error_bound for bound in bounds) >= best.value

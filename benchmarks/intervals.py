@@ -1,0 +1,180 @@
+"""How often each kind of interval holds the true value, over 200 seeds. Names on the command line choose cases."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import cache
+from multiprocessing import Pool
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+import baselines
+import solvers
+from ehdd_gym import Scenario
+from ehdd_gym.model.arrays import build_model
+from ehdd_gym.wrappers import DiscreteActions, ScaledObservations
+
+SEEDS = 200
+PAIR = Scenario(n_sensors=2, discount=0.8)
+# Channels that never change, so that a few unlucky networks hold most of the errors.
+FROZEN_CROWD = Scenario(n_sensors=100, snr_db=10, doppler=0, harvest_units=[1], power_budget_mw=100)
+
+
+def two_units(observations: np.ndarray) -> np.ndarray:
+    return np.minimum(observations[:, ::3], 2)
+
+
+def one_unit(observations: np.ndarray) -> np.ndarray:
+    return np.minimum(observations[:, ::3], 1)
+
+
+def one_coin_for_the_batch(observations: np.ndarray) -> np.ndarray:
+    return two_units(observations) * (np.random.random() < 0.5)
+
+
+class StatedCoin:
+    """The law of `one_coin_for_the_batch` on one sensor, which can be scored exactly."""
+
+    def predict(self, observations: np.ndarray, deterministic: bool = True) -> tuple[np.ndarray, None]:
+        return two_units(observations), None
+
+    def action_probabilities(self, observations: np.ndarray) -> np.ndarray:
+        return np.tile([0.5, 0, 0.5, 0, 0, 0], (len(observations), 1, 1))
+
+
+class Capped(gym.ActionWrapper):
+    def action(self, action: np.ndarray) -> np.ndarray:
+        return np.minimum(action, 1)
+
+
+class Opaque(gym.Wrapper):
+    """Changes nothing, but may change anything, so it is scored with no control variate."""
+
+
+@cache
+def exact_value(policy: Any, scenario: Scenario, deterministic: bool = True) -> float:
+    return solvers.evaluate(policy, scenario, deterministic=deterministic, method="exact").value
+
+
+@cache
+def exploring_dqn() -> Any:
+    from stable_baselines3 import DQN
+
+    env = ScaledObservations(DiscreteActions(gym.make("EHDD-v0", scenario=PAIR)))
+    return DQN("MlpPolicy", env, gamma=0.8, learning_rate=1e-3, seed=0).learn(2000)
+
+
+@cache
+def true_error_probability(scenario: Scenario) -> float:
+    """P_e of like sensors that each spend a unit a slot, by convolving the law of one's log-likelihood ratio."""
+    false_alarm, detection = build_model(scenario).fire_probability[0]
+    gains = stats.expon.ppf((np.arange(2000) + 0.5) / 2000)
+    means = np.sqrt(scenario.mean_gain * scenario.unit_mw / scenario.noise_power_mw * gains)[:, None]
+    signals = np.linspace(-8, 14, 4001)
+    sent, silent = stats.norm.pdf(signals - means), stats.norm.pdf(signals)
+    without, with_event = (rate * sent + (1 - rate) * silent for rate in (false_alarm, detection))
+    # Weighted by √(f0 f1), the sum's law is centred near the threshold, where a transform resolves it.
+    weights = np.sqrt(without * with_event) * (signals[1] - signals[0]) / len(gains)
+    step = 1e-3
+    cells = np.rint(np.log(with_event / without) / step).astype(int)
+    size = 2 ** int(np.ceil(np.log2(2 * scenario.n_sensors * np.abs(cells).max() + 2)))
+    one_sensor = np.bincount(cells.ravel() % size, weights.ravel(), size)
+    all_sensors = np.fft.irfft(np.fft.rfft(one_sensor) ** scenario.n_sensors)
+    ratios = np.fft.fftfreq(size, 1 / size) * step
+    return float(0.5 * all_sensors @ np.exp(-np.abs(ratios) / 2))
+
+
+def holds(result: Any, truth: float) -> bool:
+    return abs(result.value - truth) <= result.error_bound
+
+
+def simulated(episodes: int | None, seed: int) -> bool:
+    result = solvers.evaluate(two_units, PAIR, method="simulate", episodes=episodes, seed=seed)
+    return holds(result, exact_value(two_units, PAIR))
+
+
+def sampled_dqn(seed: int) -> bool:
+    result = solvers.evaluate(exploring_dqn(), PAIR, deterministic=False, method="simulate", episodes=500, seed=seed)
+    return holds(result, exact_value(exploring_dqn(), PAIR, False))
+
+
+def shared_coin(seed: int) -> bool:
+    alone = PAIR.replace(n_sensors=1)
+    result = solvers.evaluate(one_coin_for_the_batch, alone, episodes=640, seed=seed)
+    return holds(result, exact_value(StatedCoin(), alone, False))
+
+
+def played(wrapper: type[gym.Wrapper], seed: int) -> bool:
+    result = solvers.evaluate(one_unit, wrapper(gym.make("EHDD-v0", scenario=PAIR)), episodes=2, seed=seed)
+    return holds(result, exact_value(one_unit, PAIR))
+
+
+def paired_difference(seed: int) -> bool:
+    first, second = (
+        solvers.evaluate(policy, PAIR, method="simulate", episodes=100, seed=seed) for policy in (two_units, one_unit)
+    )
+    difference, error = first.minus(second)
+    return abs(difference - (exact_value(two_units, PAIR) - exact_value(one_unit, PAIR))) <= error
+
+
+@cache
+def exact_score() -> float | None:
+    return baselines.compare(PAIR, {"agent": one_unit}, fusion=False)["agent"].score
+
+
+def simulated_score(seed: int) -> bool:
+    row = baselines.compare(PAIR, {"agent": one_unit}, fusion=False, method="simulate", episodes=100, seed=seed)[
+        "agent"
+    ]
+    return abs(row.score - exact_score()) <= row.score_error
+
+
+def error_rate(scenario: Scenario, episodes: int | None, seed: int, wrapper: type[gym.Wrapper] | None = None) -> bool:
+    env = scenario if wrapper is None else wrapper(gym.make("EHDD-v0", scenario=scenario))
+    return holds(
+        solvers.error_probability(one_unit, env, episodes=episodes, seed=seed), true_error_probability(scenario)
+    )
+
+
+@cache
+def optimum(scenario: Scenario) -> float:
+    return solvers.solve_optimal(scenario).value
+
+
+def bound(scenario: Scenario, seed: int) -> bool:
+    result = solvers.upper_bound(scenario, paths=2, seed=seed)
+    return optimum(scenario) <= result.value + result.error_bound
+
+
+FED_PAIR = PAIR.replace(harvest_units=[1])
+CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
+    "value": ("95%", lambda seed: simulated(1000, seed)),
+    "value-two-episodes": ("95%", lambda seed: simulated(2, seed)),
+    "value-sampled-dqn": ("95%", sampled_dqn),
+    "value-shared-coin": ("95%", shared_coin),
+    "value-played-action-wrapper": ("95%", lambda seed: played(Capped, seed)),
+    "value-played-any-wrapper": ("95%", lambda seed: played(Opaque, seed)),
+    "difference": ("95%", paired_difference),
+    "score": ("95%", simulated_score),
+    "error-rate": ("95%", lambda seed: error_rate(FED_PAIR, 2, seed)),
+    "error-rate-played": ("95%", lambda seed: error_rate(FED_PAIR, 2, seed, Opaque)),
+    "error-rate-frozen-crowd": ("95%", lambda seed: error_rate(FROZEN_CROWD, None, seed)),
+    "error-rate-frozen-few": ("95%", lambda seed: error_rate(FROZEN_CROWD.replace(n_sensors=30), None, seed)),
+    "bound-two-paths": ("99.9%", lambda seed: bound(PAIR, seed)),
+    "bound-two-paths-no-future": ("99.9%", lambda seed: bound(PAIR.replace(discount=0), seed)),
+}
+
+
+def covers(case: str, seed: int) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        return CASES[case][1](seed)
+
+
+if __name__ == "__main__":
+    with Pool() as pool:
+        for case in sys.argv[1:] or CASES:
+            count = sum(pool.starmap(covers, [(case, seed) for seed in range(SEEDS)]))
+            print(f"{case:30} claims {CASES[case][0]:5}  covers {count} of {SEEDS} ({count / SEEDS:.1%})", flush=True)
