@@ -1,7 +1,7 @@
 """Experiments on EHDD: reference policies, trained agents, comparisons and figures."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from baselines.agents.runs import load_run
 from baselines.agents.training import train
@@ -19,14 +19,18 @@ __all__ = [
     "trimmed_suboptimal_policy",
 ]
 
-# These need torch, so they load on first use.
-_SB3_CLASSES = {"ScoreCallback": "callback", "SharedWeightPolicy": "shared_policy"}
+# These need torch or matplotlib, so they load on first use.
+if TYPE_CHECKING:
+    from baselines import plots as plots
+    from baselines.agents.callback import ScoreCallback as ScoreCallback
+    from baselines.agents.shared_policy import SharedWeightPolicy as SharedWeightPolicy
+else:
+    _SB3_CLASSES = {"ScoreCallback": "callback", "SharedWeightPolicy": "shared_policy"}
 
-
-def __getattr__(name: str) -> Any:
-    if name in _SB3_CLASSES:
-        require("stable_baselines3", "train")
-        return getattr(importlib.import_module(f"baselines.agents.{_SB3_CLASSES[name]}"), name)
-    if name == "plots":
-        return importlib.import_module("baselines.plots")
-    raise AttributeError(f"module 'baselines' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        if name in _SB3_CLASSES:
+            require("stable_baselines3", "train")
+            return getattr(importlib.import_module(f"baselines.agents.{_SB3_CLASSES[name]}"), name)
+        if name == "plots":
+            return importlib.import_module("baselines.plots")
+        raise AttributeError(f"module 'baselines' has no attribute {name!r}")

@@ -1,8 +1,7 @@
 """`compare`: agents beside every reference policy."""
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -18,22 +17,35 @@ from baselines.yardstick import (
     yardstick_for,
 )
 from ehdd_gym.errors import InputError
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import Scenario
-from solvers.core.hints import PolicyLike, ScoringMethod
-from solvers.core.policy import Policy
-from solvers.core.progress import Progress
-from solvers.envs.target import Target, differing_fields, inspect_env, names_of
-from solvers.scoring.evaluation import Evaluation, Scoring, score, warn_of_scoring
-from solvers.scoring.fusion_error import TOO_RARE, ErrorProbability, measure_errors
-from solvers.scoring.matchup import match
-from solvers.scoring.playing import UnplayableError
-from solvers.suboptimal import cached_dual
+from solvers.toolkit import (
+    TOO_RARE,
+    EnvLike,
+    ErrorProbability,
+    Evaluation,
+    Matchup,
+    Policy,
+    PolicyLike,
+    Progress,
+    Scoring,
+    ScoringMethod,
+    Target,
+    UnplayableError,
+    cached_dual,
+    differing_fields,
+    inspect_env,
+    match,
+    measure_errors,
+    names_of,
+    score,
+    warn_of_scoring,
+)
 
 FORMAT_VERSION = 1
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
-REFERENCE_POLICIES = {
+REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "lookahead": solvers.solve_lookahead,
     "myopic": heuristics.myopic_policy,
     "greedy": heuristics.greedy_policy,
@@ -75,10 +87,11 @@ class Comparison:
     def __getitem__(self, policy: str) -> Row:
         return {row.policy: row for row in self.rows}[policy]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
     def to_dict(self) -> dict[str, Any]:
+        """What `ehdd compare --json` prints."""
         rows = [asdict(row) for row in self.rows]
         return {
             "format_version": FORMAT_VERSION,
@@ -101,11 +114,12 @@ def _cells(row: Row, paired: bool) -> dict[str, str]:
     if row.error_probability is not None and row.error_probability < 0.005:
         error_rate = f"{row.error_probability:.2e} ± {row.error_probability_bound:.0e}"
     shows_difference = paired and row.policy != "lookahead"
+    shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
     return {
         "policy": row.policy,
         "value": with_error(row.value, None, 4),
         "error": "exact" if row.exact else plus_minus(row.error_bound, 4),
-        "score": with_error(row.score, row.score_error if (row.score_error or 0) > 5e-5 else None, 4),
+        "score": with_error(row.score, shown_score_error, 4),
         "gap ≤": with_error(row.max_gap, None, 4),
         "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
         "divergence": with_error(row.divergence, None, 4),
@@ -116,8 +130,8 @@ def _cells(row: Row, paired: bool) -> dict[str, str]:
 
 
 def compare(
-    env: Any,
-    agents: Mapping[str, Any] | None = None,
+    env: EnvLike,
+    agents: Mapping[str, PolicyLike] | None = None,
     *,
     deterministic: bool = True,
     fusion: bool = True,
@@ -125,44 +139,60 @@ def compare(
     episodes: int | None = None,
     seed: int = 0,
 ) -> Comparison:
-    """Score `agents`, a dict of names and policies, beside the reference policies.
+    """Score agents beside the optimum and the reference policies.
 
-    `fusion=False` leaves out P_e. `deterministic`, `method`, `episodes` and `seed` are as in `solvers.evaluate`.
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        agents: A name for each policy. `solvers.evaluate` says what a policy may be.
+        deterministic: False scores the agents' sampled actions.
+        fusion: False leaves out the fusion centre's error rate P_e, which is simulated.
+        method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
+        episodes: The fewest to simulate for a value.
+        seed: Fixes whatever is simulated.
 
-    >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
-    0.989
+    Example:
+        >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
+        0.989
     """
-    options = Scoring(deterministic, method, episodes, seed)
-    target = inspect_env(env)
+    options, target, agents = Scoring(deterministic, method, episodes, seed), inspect_env(env), _checked(agents)
     # A policy that does not fit fails now, not after the solve.
-    matchups = {name: match(agent, target, deterministic, seed) for name, agent in _checked(agents).items()}
+    agent_matchups = {name: match(agent, target, deterministic, seed) for name, agent in agents.items()}
     changes = warn_of_scoring(target)
-    for matchup in matchups.values():
+    for matchup in agent_matchups.values():
         matchup.warn()
     with Progress("Comparing") as progress:
         yardstick = yardstick_for(target, options)
         top = _top_row(target, yardstick)
-        references = {top: yardstick.policy} | {
-            name: make(target.scenario) for name, make in REFERENCE_POLICIES.items()
-        }
-        references["random"] = heuristics.random_policy(target.scenario)
-        matchups = {name: match(policy, target, seed=seed) for name, policy in references.items() if policy} | matchups
+        references = _references(target.scenario, top, yardstick)
+        matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
         results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
         for done, (name, matchup) in enumerate(matchups.items()):
             progress.update(done / len(matchups), printable(name))
-            if name not in results:
-                policy = references.get(name)
-                results[name] = score(matchup, options) if policy is None else score_reference(policy, target, options)
-            if fusion:
-                # An env that ends its own episodes has no long run, and so no P_e.
-                with suppress(UnplayableError):
-                    error_rates[name] = measure_errors(matchup, Scoring(deterministic, seed=seed))
-    rows = [
-        _row(name, results, error_rates.get(name), yardstick, has_ceiling(target))
-        for name in dict.fromkeys([top, *matchups])
-    ]
-    notes = _table_notes(target, rows, changes) + _row_notes(target, rows, _checked(agents), error_rates, changes)
+            if name in agents:
+                results[name] = score(matchup, options)
+            elif name not in results:
+                results[name] = score_reference(references[name], target, options)
+            if fusion and (errors := _error_rate(matchup, options)):
+                error_rates[name] = errors
+    names = dict.fromkeys([top, *matchups])
+    rows = [_row(name, results, error_rates.get(name), yardstick, has_ceiling(target)) for name in names]
+    notes = _table_notes(target, rows, changes) + _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
+
+
+def _references(scenario: Scenario, top: str, yardstick: Yardstick) -> dict[str, Policy]:
+    """In the table's order. The upper bound's row has no policy."""
+    references = {} if yardstick.policy is None else {top: yardstick.policy}
+    references |= {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
+    return references | {"random": heuristics.random_policy(scenario)}
+
+
+def _error_rate(matchup: Matchup, options: Scoring) -> ErrorProbability | None:
+    try:
+        return measure_errors(matchup, Scoring(options.deterministic, seed=options.seed))
+    except UnplayableError:
+        # An env that ends its own episodes has no long run, and so no P_e.
+        return None
 
 
 def _checked(agents: Mapping[str, PolicyLike] | None) -> dict[str, PolicyLike]:

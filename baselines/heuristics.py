@@ -1,61 +1,96 @@
 """The reference policies that need no joint solve."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym import spaces
-from ehdd_gym.compiling import compiled
-from ehdd_gym.dynamics import trimmed
+from ehdd_gym.compiling import compiled, kernel_step
 from ehdd_gym.errors import TooLargeError, check_count
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.scenario import Scenario
-from solvers.core.policy import ActionLaw, MixedPolicy, Policy
-from solvers.envs.target import scenario_alone, scenario_of
-from solvers.lookahead import KnapsackPolicy
-from solvers.suboptimal import cached_dual
+from solvers.toolkit import (
+    ActionLaw,
+    EnvLike,
+    MixedPolicy,
+    Policy,
+    SolvedPolicy,
+    cached_dual,
+    myopic,
+    scenario_alone,
+    scenario_of,
+)
 
 _MOST_LISTED_ACTIONS = 2e6
+_BISECTIONS = 16
+
+
+class _Proposal(NamedTuple):
+    """Each is [units]."""
+
+    cumulative: np.ndarray  # Σ tilt^a, up to these units
+    sensors_with_most: np.ndarray  # how many sensors can pay for just these units
+
+
+@kernel_step
+def _apply_tilt(proposal: _Proposal, tilt: float) -> float:
+    """Returns the mean total that is then proposed."""
+    weight, total, moment, mean = 1.0, 0.0, 0.0, 0.0
+    for units in range(len(proposal.cumulative)):
+        total += weight
+        moment += units * weight
+        proposal.cumulative[units] = total
+        mean += proposal.sensors_with_most[units] * moment / total
+        weight *= tilt
+    return mean
+
+
+@kernel_step
+def _tilt_to_budget(proposal: _Proposal, budget: int) -> float:
+    """By bisection, the tilt of at most 1 that puts the mean total near the budget."""
+    tilt = 1.0
+    mean = _apply_tilt(proposal, tilt)
+    if mean < budget:
+        return tilt
+    for bisection in range(1, _BISECTIONS):
+        if abs(mean - budget) < 0.3 * budget**0.5:
+            break
+        tilt += 0.5**bisection if mean < budget else -(0.5**bisection)
+        mean = _apply_tilt(proposal, tilt)
+    return tilt
+
+
+@kernel_step
+def _propose(proposal: _Proposal, most_units: np.ndarray, action: np.ndarray) -> int:
+    """Fills `action`, and returns its total."""
+    total = 0
+    for sensor, most in enumerate(most_units):
+        draw, units = np.random.random() * proposal.cumulative[most], 0
+        for below in range(most):
+            units += draw >= proposal.cumulative[below]
+        action[sensor] = units
+        total += units
+    return total
 
 
 @compiled()
-def _draw_uniformly(batteries: np.ndarray, budget: int, seed: int) -> np.ndarray:
-    """Uniform over 0 ≤ a ≤ b with Σa ≤ budget, by rejection.
+def _draw_uniformly(most_units: np.ndarray, largest: int, budget: int, seed: int, actions: np.ndarray) -> None:
+    """Uniform over 0 ≤ a ≤ most_units with Σa ≤ budget, by rejection.
 
     Each a_n is proposed with odds ∝ tilt^a_n, and the vector accepted with probability tilt^(budget − Σa). That
     is uniform for any tilt; the one that puts the mean at the budget is accepted often at any size.
     """
     np.random.seed(seed)
-    actions = np.zeros_like(batteries)
-    if budget == 0:
-        return actions
-    largest = batteries.max()
-    cumulative, holding = np.empty(largest + 1), np.empty(largest + 1)
-    for row in range(len(batteries)):
-        holding[:] = 0
-        for battery in batteries[row]:
-            holding[battery] += 1
-        tilt, step = 1.0, 0.5
-        for _ in range(16):
-            weight, total, moment, mean = 1.0, 0.0, 0.0, 0.0
-            for units in range(largest + 1):
-                total, moment = total + weight, moment + units * weight
-                cumulative[units], weight = total, weight * tilt
-                mean += holding[units] * moment / total
-            used = tilt
-            if abs(mean - budget) < 0.3 * budget**0.5 or (tilt == 1.0 and mean < budget):
+    proposal = _Proposal(np.empty(largest + 1), np.empty(largest + 1))
+    for row in range(len(most_units)):
+        proposal.sensors_with_most[:] = 0
+        for most in most_units[row]:
+            proposal.sensors_with_most[most] += 1
+        tilt = _tilt_to_budget(proposal, budget)
+        while True:
+            unspent = budget - _propose(proposal, most_units[row], actions[row])
+            if unspent >= 0 and np.random.random() < tilt**unspent:
                 break
-            tilt, step = tilt + (step if mean < budget else -step), step / 2
-        left = -1
-        while left < 0 or np.random.random() >= used**left:
-            left = budget
-            for sensor, battery in enumerate(batteries[row]):
-                draw, units = np.random.random() * cumulative[battery], 0
-                for below in range(battery):
-                    units += draw >= cumulative[below]
-                actions[row, sensor] = units
-                left -= units
-    return actions
 
 
 class _Random(MixedPolicy):
@@ -68,15 +103,19 @@ class _Random(MixedPolicy):
         return _Random(self.scenario, int(np.random.default_rng([seed, 3]).integers(2**63)))
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        batteries, seed = np.ascontiguousarray(states[:, ::3]), int(self._generator.integers(2**32))
-        return _draw_uniformly(batteries, self.physics.spendable_units, seed) if len(states) else batteries
+        model, seed = self.physics, int(self._generator.integers(2**32))
+        most_units = np.ascontiguousarray(model.most_units(states))
+        actions = np.zeros_like(most_units)
+        if len(states) and model.spendable_units:
+            _draw_uniformly(most_units, int(most_units.max()), model.spendable_units, seed, actions)
+        return actions
 
     def law(self, states: np.ndarray) -> ActionLaw:
         sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self.physics.spendable_units
         if spaces.count_joint_actions(*sizes) > _MOST_LISTED_ACTIONS:
             raise TooLargeError("The random policy has too many joint actions to list. Simulate it instead.")
         actions = spaces.joint_actions(*sizes)
-        allowed = spaces.affordable(states, actions)
+        allowed = spaces.affordable(self.physics.most_units(states), actions)
         return ActionLaw(actions, allowed / allowed.sum(axis=1, keepdims=True))
 
 
@@ -87,7 +126,7 @@ class _Greedy(Policy):
         self.scenario = scenario
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return trimmed(self.physics, states[:, ::3])
+        return trimmed(self.physics.budget, self.physics.most_units(states))
 
 
 class Trimmed(Policy):
@@ -97,27 +136,60 @@ class Trimmed(Policy):
         self.scenario, self._inner = inner.scenario, inner
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return trimmed(self.physics, self._inner.act(states))
+        return trimmed(self.physics.budget, self._inner.act(states))
 
 
-def random_policy(env: Any, seed: int | None = None) -> Policy:
-    """Uniform over the joint actions that the batteries and the budget allow."""
+def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
+    """Uniform over the joint actions that the batteries and the budget allow. It is the score's zero.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        seed: Fixes the draws of `predict`. Scoring uses its own seed.
+
+    Example:
+        >>> units, _ = random_policy("EHDD-v0", seed=0).predict([5, 2, 1] * 3)
+        >>> bool(units.sum() <= 5)
+        True
+    """
     return _Random(scenario_of(env), None if seed is None else check_count("seed", seed, 0))
 
 
-def greedy_policy(env: Any) -> Policy:
-    """Asks for every whole battery, trimmed to the budget."""
+def greedy_policy(env: EnvLike) -> Policy:
+    """Asks for every whole battery, trimmed to the budget.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Example:
+        >>> greedy_policy({"n_sensors": 2}).predict([5, 0, 1, 2, 2, 1])
+        (array([3, 2]), None)
+    """
     return _Greedy(scenario_of(env))
 
 
-def myopic_policy(env: Any) -> Policy:
-    """The most reward in this slot within the budget, with no thought for the next."""
+def myopic_policy(env: EnvLike) -> SolvedPolicy:
+    """The most reward in this slot within the budget, with no thought for the next.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Example:
+        >>> myopic_policy({"n_sensors": 2}).predict([5, 0, 1, 5, 2, 1])
+        (array([2, 3]), None)
+    """
     scenario, note = scenario_alone(env)
-    nothing_kept = np.zeros((len(build_model(scenario).reward), *scenario.sensor_shape))
-    return KnapsackPolicy(scenario, nothing_kept).with_note(note)
+    return myopic(build_model(scenario)).with_note(note)
 
 
-def trimmed_suboptimal_policy(env: Any) -> Policy:
-    """The paper's sub-optimal policy, trimmed to the budget in every slot."""
+def trimmed_suboptimal_policy(env: EnvLike) -> Policy:
+    """The paper's sub-optimal policy, trimmed to the budget in every slot.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Example:
+        >>> trimmed_suboptimal_policy("EHDD-v0").predict([5, 2, 1] * 3)
+        (array([1, 2, 2]), None)
+    """
     scenario, note = scenario_alone(env)
     return Trimmed(cached_dual(build_model(scenario))).with_note(note)

@@ -2,19 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import solvers
 from baselines.heuristics import random_policy
 from ehdd_gym.errors import TooLargeError
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.core.policy import Policy
-from solvers.envs.target import Target
-from solvers.joint.bellman import most_useful_units, sweep_cost
-from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, score
-from solvers.scoring.matchup import match
-from solvers.scoring.playing import UnplayableError
+from solvers.toolkit import (
+    Evaluation,
+    JointPolicy,
+    Policy,
+    PricedPolicy,
+    Scoring,
+    Target,
+    UnplayableError,
+    combined_error,
+    match,
+    optimum_sweep_cost,
+    score,
+)
 
 # A comparison should take a minute or two at most; `ehdd solve` has no such limit.
 _MOST_SWEEP_OPERATIONS = 6e10
@@ -22,12 +28,11 @@ ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for t
 
 
 @lru_cache(maxsize=2)
-def optimum_in_reach(scenario: Scenario) -> Any:
+def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
     """The optimal policy, or None where solving would take too long or too much memory."""
-    model = build_model(scenario)
     try:
         splits = scenario.constraint == "price"
-        quick = splits or sweep_cost(model, model.kind, most_useful_units(model)) <= _MOST_SWEEP_OPERATIONS
+        quick = splits or optimum_sweep_cost(build_model(scenario)) <= _MOST_SWEEP_OPERATIONS
         return solvers.solve_optimal(scenario) if quick else None
     except TooLargeError:
         return None
@@ -70,8 +75,8 @@ def _measure(target: Target, options: Scoring) -> Yardstick:
     random = score_reference(random_policy(scenario), target, options)
     policy = optimum_in_reach(scenario)
     if not has_ceiling(target):
-        policy = policy or solvers.solve_lookahead(scenario)
-        return Yardstick(policy, score_reference(policy, target, options), random)
+        stand_in = policy or solvers.solve_lookahead(scenario)
+        return Yardstick(stand_in, score_reference(stand_in, target, options), random)
     if policy is None:
         bound = solvers.upper_bound(scenario, seed=options.seed)
         unknown = float("nan")

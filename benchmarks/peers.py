@@ -6,14 +6,10 @@ from functools import partial
 import mdpsolver
 import numpy as np
 from quantecon.markov import DiscreteDP
-from timing import best_seconds
+from timing import EVEN, UNEVEN, best_seconds
 
 import solvers
-from ehdd_gym import Scenario
-from solvers.export import ExportedMDP
-
-EVEN = Scenario(n_sensors=2, battery_capacity=10, channel_levels=4, power_budget_mw=8)
-UNEVEN = EVEN.replace(snr_db=[2, 5], mean_gain=[1.5, 2.5], harvest_persistence=[0.4, 0.7])
+from solvers.joint.export import ExportedMDP
 
 
 def time_mdpsolver(mdp: ExportedMDP) -> tuple[float, float]:

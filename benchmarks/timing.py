@@ -8,6 +8,10 @@ import numpy as np
 
 from ehdd_gym import Scenario
 
+# Two sensors, alike and not, small enough for solvers that need the whole matrix.
+EVEN = Scenario(n_sensors=2, battery_capacity=10, channel_levels=4, power_budget_mw=8)
+UNEVEN = EVEN.replace(snr_db=[2, 5], mean_gain=[1.5, 2.5], harvest_persistence=[0.4, 0.7])
+
 
 def best_seconds(*jobs: Callable[[], Any], rounds: int = 5) -> list[float]:
     """Each job's least time after one warm-up. The jobs take turns, so that load hits all alike."""

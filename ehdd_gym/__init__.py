@@ -1,34 +1,65 @@
 """Energy-harvesting distributed detection as a Gymnasium environment. Importing it registers the ids."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ehdd_gym.errors import ChangedProblemWarning, InputError, TooLargeError, require
-from ehdd_gym.registry import register_envs
+from ehdd_gym.registry import ScenarioLike, register_envs
 from ehdd_gym.scenario import Scenario
+
+if TYPE_CHECKING:
+    from ehdd_gym.envs.parallel import EHDDParallelEnv
+    from ehdd_gym.envs.sb3 import EHDDVecEnv
 
 __all__ = ["ChangedProblemWarning", "InputError", "Scenario", "TooLargeError", "parallel_env", "sb3_vec_env"]
 
 register_envs()
 
 
-def parallel_env(scenario: Any = None, **fields: Any) -> Any:
-    """The decentralised problem, as a PettingZoo `ParallelEnv` with an agent for each sensor."""
+def parallel_env(scenario: ScenarioLike | None = None, **fields: Any) -> "EHDDParallelEnv":
+    """The decentralised problem, as a PettingZoo `ParallelEnv` with an agent for each sensor.
+
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+        **fields: Scenario fields to change, the options of the single env, and `team_reward=True` to pay each
+            agent the whole network's reward.
+
+    Example:
+        >>> parallel_env(n_sensors=2).possible_agents
+        ['sensor_0', 'sensor_1']
+    """
     require("pettingzoo", "multiagent")
     from ehdd_gym.envs.parallel import EHDDParallelEnv
 
     return EHDDParallelEnv(scenario, **fields)
 
 
-def sb3_vec_env(scenario: Any = None, num_envs: int = 1, **fields: Any) -> Any:
-    """A native Stable-Baselines3 `VecEnv`. It also takes `actions` and `observations` encodings."""
+def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **fields: Any) -> "EHDDVecEnv":
+    """A native Stable-Baselines3 `VecEnv`, whose copies step in one compiled loop.
+
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+        num_envs: The number of copies.
+        **fields: Scenario fields to change, the options of the single env, and the encodings `actions` (`"raw"`,
+            `"discrete"` or `"box"`) and `observations` (`"raw"` or `"scaled"`).
+
+    Example:
+        >>> sb3_vec_env("EHDD-v0", num_envs=64, observations="scaled").reset().shape
+        (64, 9)
+    """
     require("stable_baselines3", "train")
     from ehdd_gym.envs.sb3 import EHDDVecEnv
 
     return EHDDVecEnv(scenario, num_envs, **fields)
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("traces", "wrappers"):
-        return importlib.import_module(f"ehdd_gym.{name}")
-    raise AttributeError(f"module 'ehdd_gym' has no attribute {name!r}")
+# These load on first use, which keeps the import short.
+if TYPE_CHECKING:
+    from ehdd_gym import traces as traces
+    from ehdd_gym import wrappers as wrappers
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("traces", "wrappers"):
+            return importlib.import_module(f"ehdd_gym.{name}")
+        raise AttributeError(f"module 'ehdd_gym' has no attribute {name!r}")

@@ -11,14 +11,23 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numba
+import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.options import DefaultOptions
 from numba.core.serialize import dumps
-from numba.extending import is_jitted
+from numba.extending import is_jitted, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# Hot loops make their indices unsigned, which spares numba's check for negative ones.
+Index: TypeAlias = int | np.uint64
+
+_steps: list[Callable[..., Any]] = []
+# At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
+# Code that makes no array needs no counts. The option is not public, so a numba without it only runs slower.
+_UNCOUNTED = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
 
 
 def _borrowed_from(module_name: str, found: set[str]) -> set[str]:
@@ -26,7 +35,8 @@ def _borrowed_from(module_name: str, found: set[str]) -> set[str]:
     found.add(module_name)
     for value in list(vars(sys.modules[module_name]).values()):
         is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
-        if (is_named_tuple or is_jitted(value)) and value.__module__ not in found:
+        is_compiled = is_jitted(value) or any(value is step for step in _steps)
+        if (is_named_tuple or is_compiled) and value.__module__ not in found:
             _borrowed_from(value.__module__, found)
     return found
 
@@ -71,8 +81,12 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled_code)
 
 
-def compiled(**options: Any) -> Callable[[Function], Function]:
-    """Like `numba.njit(**options)`, cached wherever a folder allows it."""
+def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], Function]:
+    """A kernel: like `numba.njit(**options)`, cached wherever a folder allows it.
+
+    One that is given all its arrays is quicker to call with `makes_arrays=False`.
+    """
+    options = {"no_cfunc_wrapper": True, **({} if makes_arrays else _UNCOUNTED), **options}
 
     def decorate(function: Function) -> Function:
         dispatcher: Any = numba.njit(**options)(function)
@@ -82,3 +96,27 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
         return dispatcher
 
     return decorate
+
+
+def kernel_step(function: Function) -> Function:
+    """A part of a kernel, which is compiled into it and costs nothing to call. There it cannot make or return an array.
+
+    From Python it is still the plain function, so a law that is written as a step also works on NumPy arrays.
+    """
+    _steps.append(function)
+    return register_jitable(forceinline=True, error_model="numpy", **_UNCOUNTED)(function)
+
+
+class FixedTypes:
+    """Calls a kernel whose arguments always have the same types, dtypes and memory order. That is not checked.
+
+    numba looks up a named tuple's type anew at each call, which takes as long as a whole step of one env.
+    """
+
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+        self.call: Callable[..., Any] = self._first_call if is_jitted(kernel) else kernel
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self.call(*arguments)

@@ -7,7 +7,6 @@ import numbers
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
 
 OUR_PACKAGES = ("ehdd_gym", "solvers", "baselines")
 
@@ -71,13 +70,13 @@ def check_choice(field: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"{field}: {value!r} is not known. {suggest(value, names)}")
 
 
-def check_count(field: str, value: Any, least: int = 1) -> int:
+def check_count(field: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{field}: give a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def check_positive(field: str, value: Any) -> float:
+def check_positive(field: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise InputError(f"{field}: give a finite number above 0, not {value!r}.")
     return float(value)

@@ -1,7 +1,9 @@
 """The types and ranges of a scenario's fields."""
 
-from typing import Annotated, Any, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from ehdd_gym.validation import Real, Whole
@@ -13,7 +15,9 @@ MAX_LEVELS = 64
 
 def depth(value: Any) -> int:
     """How deeply lists are nested."""
-    return 1 + depth(value[0] if value else 0) if isinstance(value, tuple | list) else 0
+    if not isinstance(value, tuple | list):
+        return 0
+    return 1 + depth(value[0]) if value else 1
 
 
 def _each_beyond(own_depth: int) -> Discriminator:
@@ -21,8 +25,13 @@ def _each_beyond(own_depth: int) -> Discriminator:
 
 
 T = TypeVar("T")
-_ByLevel = Annotated[tuple[T, ...], Field(min_length=1, max_length=MAX_LEVELS)]
-_OneOrEach = Annotated[T, Tag("one")] | Annotated[tuple[T, ...], Tag("each")]
+if TYPE_CHECKING:
+    # Any of these may be given. It is kept as a tuple.
+    _List = Sequence[T] | np.ndarray
+else:
+    _List = tuple[T, ...]
+_ByLevel = Annotated[_List[T], Field(min_length=1, max_length=MAX_LEVELS)]
+_OneOrEach = Annotated[T, Tag("one")] | Annotated[_List[T], Tag("each")]
 
 SensorCount = Annotated[Whole, Field(ge=1, le=MAX_SENSORS)]
 BatteryUnits = Annotated[Whole, Field(ge=1, le=MAX_BATTERY_UNITS)]
@@ -35,7 +44,7 @@ Share = Annotated[Real, Field(ge=0, le=1)]
 Decibels = Annotated[Real, Field(ge=-300, le=300)]
 Doppler = Annotated[Real, Field(ge=0, le=1e6)]
 Threshold = Annotated[Real, Field(ge=-1e15, le=1e15)]
-Radii = Annotated[tuple[Scale, ...], Field(min_length=2, max_length=2)]
+Radii = Annotated[_List[Scale], Field(min_length=2, max_length=2)]
 Edges = _ByLevel[Amount]
 
 # One value for all sensors, or one for each.

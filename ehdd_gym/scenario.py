@@ -1,7 +1,7 @@
 """The decision problem: its fields, their checks, and its TOML file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -31,11 +31,12 @@ from ehdd_gym.field_types import (
     depth,
 )
 from ehdd_gym.files import PathLike, read_toml, write_text
-from ehdd_gym.model import channel, harvest
+from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
 from ehdd_gym.validation import Checked
 
 FORMAT_VERSION = 1
 MAX_TABLE_ENTRIES = 5_000_000
+_ROW_SUM_TOLERANCE = 1e-6
 
 # How deeply one sensor's value is nested; one level more means a value for each sensor.
 _SENSOR_FIELD_DEPTHS = {
@@ -53,10 +54,11 @@ _SENSOR_FIELD_DEPTHS = {
 
 
 class Scenario(Checked):
-    """One immutable decision problem; docs/model.md explains the fields.
+    """One immutable decision problem. A field that is a sensor's own takes one value for all, or a list.
 
-    >>> Scenario(n_sensors=2, mean_gain=[1, 1.5]).replace(energy_unit_mj=2).budget_units
-    2
+    Example:
+        >>> Scenario(n_sensors=2, mean_gain=[1, 1.5], energy_unit_mj=2).budget_units
+        2
     """
 
     n_sensors: SensorCount = Field(default=3, description="Number of sensors N.")
@@ -110,7 +112,15 @@ class Scenario(Checked):
         return math.prod(self.sensor_shape) ** self.n_sensors
 
     def replace(self, **fields: Any) -> Self:
-        """A copy with some fields changed, checked anew."""
+        """A copy with some fields changed, checked anew.
+
+        Args:
+            **fields: The new values.
+
+        Example:
+            >>> Scenario().replace(n_sensors=1).n_states
+            72
+        """
         return type(self)(**{**dict(self), **fields})
 
     def to_dict(self) -> dict[str, Any]:
@@ -118,11 +128,29 @@ class Scenario(Checked):
         return {name: _as_lists(value) for name, value in self}
 
     def save(self, path: PathLike) -> None:
+        """Write every field as TOML, whole or not at all.
+
+        Args:
+            path: The file's name.
+
+        Example:
+            >>> Scenario(n_sensors=2).save("pair.toml")
+        """
         fields = {name: value for name, value in self.to_dict().items() if value is not None}
         write_text(path, tomli_w.dumps({"format_version": FORMAT_VERSION, **fields}))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read a scenario file. The fields that it leaves out take their defaults.
+
+        Args:
+            path: A TOML file.
+
+        Example:
+            >>> Scenario(n_sensors=2).save("pair.toml")
+            >>> Scenario.load("pair.toml").n_sensors
+            2
+        """
         fields = read_toml(path, FORMAT_VERSION)
         if not fields:
             raise InputError(f"{path}: sets no field. Add one, such as n_sensors = 3.")
@@ -168,19 +196,25 @@ class Scenario(Checked):
                 f"limit of {MAX_TABLE_ENTRIES:,}. Lower battery_capacity or the levels, or repeat sensors."
             )
         edges = self.trace_edges
-        if edges and (len(edges) != harvests or not _rises_from_zero(edges)):
+        if edges is not None and (len(edges) != harvests or not _rises_from_zero(edges)):
             raise InputError(
                 f"trace_edges: give {harvests} rising readings from 0, one for each of harvest_units; "
                 "or remove it and trace_scale."
             )
         for matrix in {kind["harvest_matrix"] for kind in kinds} - {None}:
-            harvest.check_matrix(matrix, harvests)
+            _check_harvest_matrix(matrix, harvests)
         for thresholds in {kind["channel_thresholds"] for kind in kinds} - {None}:
             if not _rises_from_zero(thresholds):
                 raise InputError(f"channel_thresholds: start at 0 and rise strictly; got {list(thresholds)}.")
         all_edges = np.array([level_edges(self, kind) for kind in kinds])
         if self.channel_model == "crossing":
-            channel.check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
+            check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
+
+
+# `help(Scenario)` then lists the fields, whose descriptions are also the command line's.
+Scenario.__doc__ = f"{Scenario.__doc__}\n    Args:\n" + "".join(
+    f"        {name}: {field.description}\n" for name, field in Scenario.model_fields.items()
+)
 
 
 def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:
@@ -193,11 +227,28 @@ def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:
 
 def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:
     if sensor["channel_thresholds"] is None:
-        return channel.quantizer_edges(scenario.quantizer, scenario.channel_levels)
-    return channel.threshold_edges(sensor["channel_thresholds"], sensor["mean_gain"])
+        return quantizer_edges(scenario.quantizer, scenario.channel_levels)
+    return threshold_edges(sensor["channel_thresholds"], sensor["mean_gain"])
 
 
-def _rises_from_zero(values: tuple[float, ...]) -> bool:
+def _check_harvest_matrix(rows: Sequence[Sequence[float]], levels: int) -> None:
+    if len(rows) != levels or any(len(row) != levels for row in rows):
+        raise InputError(
+            f"harvest_matrix: give {levels} rows of {levels} entries, as harvest_units has {levels} levels."
+        )
+    matrix = np.array(rows)
+    faults = np.abs(matrix.sum(axis=1) - 1) > _ROW_SUM_TOLERANCE
+    if faults.any():
+        row = int(np.argmax(faults))
+        by_column = np.allclose(matrix.sum(axis=0), 1, rtol=0, atol=_ROW_SUM_TOLERANCE)
+        remedy = "Its columns do sum to 1: transpose it" if by_column else "Rescale it"
+        raise InputError(
+            f"harvest_matrix: row {row} sums to {matrix[row].sum():.8g}, not 1. "
+            f"{remedy}, so that each row holds the moves from one level."
+        )
+
+
+def _rises_from_zero(values: Sequence[float] | np.ndarray) -> bool:
     return values[0] == 0 and all(low < high for low, high in pairwise(values))
 
 

@@ -1,7 +1,7 @@
 """The raw observation and action spaces, and checks on what users put in them."""
 
 import reprlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Dict, MultiDiscrete
@@ -18,13 +18,22 @@ class States(NamedTuple):
     harvest_levels: np.ndarray
 
 
+# One sensor's part of a flat state. Compiled loops view flat states as [batch, sensor] of these.
+SENSOR_STATE = np.dtype((np.record, [("battery", np.int64), ("channel_level", np.int64), ("harvest_level", np.int64)]))
+STATE_PARTS = len(States._fields)
+
+
 def by_sensor(states: np.ndarray) -> np.ndarray:
     """Flat states as [batch, sensor, part]."""
-    return states.reshape(*states.shape[:-1], states.shape[-1] // len(States._fields), len(States._fields))
+    return states.reshape(*states.shape[:-1], states.shape[-1] // STATE_PARTS, STATE_PARTS)
 
 
 def split_states(states: np.ndarray) -> States:
-    return States(states[..., 0::3], states[..., 1::3], states[..., 2::3])
+    return States(*(states[..., part::STATE_PARTS] for part in range(STATE_PARTS)))
+
+
+def blank_states(batch_shape: tuple[int, ...], n_sensors: int) -> np.ndarray:
+    return np.zeros((*batch_shape, STATE_PARTS * n_sensors), dtype=np.int64)
 
 
 def state_sizes(scenario: Scenario) -> np.ndarray:
@@ -39,14 +48,17 @@ def action_space(scenario: Scenario) -> MultiDiscrete:
     return MultiDiscrete(np.full(scenario.n_sensors, scenario.battery_capacity + 1), dtype=np.int64)
 
 
-def as_integers(value: Any, field: str) -> np.ndarray:
+def _holds_whole_floats(array: np.ndarray) -> bool:
+    return array.dtype.kind == "f" and bool((np.abs(array) < 2**53).all() and (array == np.floor(array)).all())
+
+
+def as_integers(value: object, field: str) -> np.ndarray:
     """Contiguous int64; whole floats pass, since some libraries keep actions in float buffers."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError):
         array = np.asarray(None)
-    kind = array.dtype.kind
-    if kind not in "iub" and not (kind == "f" and ((np.abs(array) < 2**53) & (array == np.floor(array))).all()):
+    if array.dtype.kind not in "iub" and not _holds_whole_floats(array):
         raise InputError(f"{field}: give whole numbers; got {reprlib.repr(value)}.")
     return np.asarray(array, dtype=np.int64, order="C")
 
@@ -59,38 +71,44 @@ def check_range(array: np.ndarray, sizes: np.ndarray | int, field: str) -> np.nd
     return array
 
 
-def as_states(value: Any, scenario: Scenario, field: str = "observation") -> np.ndarray:
+def as_states(value: object, scenario: Scenario, field: str = "observation") -> np.ndarray:
     """One raw observation or a batch, checked."""
     states = as_integers(value, field)
-    if states.ndim not in (1, 2) or states.shape[-1] != 3 * scenario.n_sensors:
+    length = STATE_PARTS * scenario.n_sensors
+    if states.ndim not in (1, 2) or states.shape[-1] != length:
         raise InputError(
-            f"{field}: has shape {states.shape}. Give {3 * scenario.n_sensors} numbers: battery, channel "
+            f"{field}: has shape {states.shape}. Give {length} numbers: battery, channel "
             f"level and harvest level for each of {scenario.n_sensors} sensors."
         )
     return check_range(states, state_sizes(scenario), field)
 
 
-def battery_masks(states: np.ndarray, capacity: int) -> np.ndarray:
-    """Which actions each battery can pay for: flat, a block for each sensor."""
-    return (np.arange(capacity + 1) <= states[:, ::3, None]).reshape(len(states), -1)
+def battery_masks(most_units: np.ndarray, capacity: int) -> np.ndarray:
+    """Which actions each battery can pay for, given `Model.most_units`: flat, a block for each sensor."""
+    return (np.arange(capacity + 1) <= most_units[..., None]).reshape(len(most_units), -1)
 
 
-def affordable(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+def affordable(most_units: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Whether each state's batteries can pay for each joint action, as [state, action]."""
-    allowed = np.ones((len(states), len(actions)), dtype=bool)
+    allowed = np.ones((len(most_units), len(actions)), dtype=bool)
     for sensor, units in enumerate(actions.T):
-        allowed &= units <= states[:, 3 * sensor, None]
+        allowed &= units <= most_units[:, sensor, None]
     return allowed
 
 
-def count_joint_actions(n_sensors: int, capacity: int, most_units: int) -> float:
-    """How many action vectors spend at most `most_units`; inf once that passes 1e18."""
+def sum_over_joint_actions(weight_by_units: np.ndarray, n_sensors: int, most_units: int) -> float:
+    """Σ Π_n weight_by_units[a_n], over the vectors a that spend at most `most_units`; inf once that passes 1e18."""
     by_total = np.ones(1)
     for _ in range(n_sensors):
-        by_total = np.convolve(by_total, np.ones(capacity + 1))[: most_units + 1]
+        by_total = np.convolve(by_total, weight_by_units)[: most_units + 1]
         if by_total.sum() > 1e18:
             return float("inf")
     return float(by_total.sum())
+
+
+def count_joint_actions(n_sensors: int, capacity: int, most_units: int) -> float:
+    """How many action vectors spend at most `most_units`."""
+    return sum_over_joint_actions(np.ones(capacity + 1), n_sensors, most_units)
 
 
 def joint_actions(n_sensors: int, capacity: int, most_units: int) -> np.ndarray:
@@ -112,6 +130,6 @@ def agent_space(scenario: Scenario) -> Dict:
     return Dict(observation=MultiDiscrete(list(scenario.sensor_shape), dtype=np.int64), action_mask=mask)
 
 
-def agent_view(own_states: np.ndarray, capacity: int) -> dict[str, np.ndarray]:
-    """A batch from `agent_space`, for own states as [batch, 3]."""
-    return {"observation": own_states, "action_mask": battery_masks(own_states, capacity).astype(np.int8)}
+def agent_view(own_states: np.ndarray, most_units: np.ndarray, capacity: int) -> dict[str, np.ndarray]:
+    """A batch from `agent_space`, for own states as [batch, part] and their largest plans as [batch]."""
+    return {"observation": own_states, "action_mask": battery_masks(most_units, capacity).astype(np.int8)}

@@ -1,50 +1,36 @@
-"""Policy files: a NumPy archive of plain arrays and a JSON header, with no pickle."""
+"""`load_policy`: reads a policy file, or says what is wrong with it."""
 
-import dataclasses
-import json
 import zipfile
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import PathLike, atomic_write, check_version
+from ehdd_gym.files import PathLike
 from ehdd_gym.resources import check_memory
-from ehdd_gym.scenario import Scenario
-from solvers.core.policy import SolvedPolicy
+from solvers.core.archive import read_archive
+from solvers.core.hints import EnvLike
 from solvers.envs.target import differing_fields, scenario_of
 from solvers.joint.policy import JointPolicy
-from solvers.lookahead import KnapsackPolicy
-from solvers.priced import PricedPolicy
+from solvers.local.lookahead import KnapsackPolicy
+from solvers.local.priced import PricedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
 
-FORMAT, FORMAT_VERSION = "ehdd-policy", 1
-_KINDS: dict[str, Any] = {
-    "joint": JointPolicy,
-    "priced": PricedPolicy,
-    "knapsack": KnapsackPolicy,
-    "algorithm-1": PerStateIterate,
-    "algorithm-2": UniformIterate,
-}
+StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy
+_CLASSES: list[type[StoredPolicy]] = [JointPolicy, PricedPolicy, KnapsackPolicy, PerStateIterate, UniformIterate]
 
 
-def save_policy(policy: Any, path: PathLike) -> None:
-    tables = {name.lstrip("_"): getattr(policy, name) for name in policy._table_specs()}
-    names = [field.name for field in dataclasses.fields(policy)]
-    header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "kind": next(kind for kind, policy_class in _KINDS.items() if type(policy) is policy_class),
-        "scenario": policy.scenario.to_dict(),
-        "results": {name: getattr(policy, name) for name in names if name[0] != "_" and name != "scenario"},
-    }
-    with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **tables)
+def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy:
+    """Read what `policy.save` or `ehdd solve` wrote. No stored code is run.
 
+    Args:
+        path: A policy file.
+        env: If given, a policy that was solved for any other scenario is refused.
 
-def load_policy(path: PathLike, env: Any = None) -> SolvedPolicy:
-    """Read what `policy.save` or `ehdd solve` wrote. Given an env, refuse a policy solved for another."""
+    Example:
+        >>> import solvers
+        >>> solvers.solve_optimal("EHDD-Pair-v0").save("pair.npz")
+        >>> round(load_policy("pair.npz", "EHDD-Pair-v0").value, 4)
+        34.9706
+    """
     try:
         policy = _read(path)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -71,26 +57,13 @@ def _explain_sb3_model(path: PathLike) -> str:
     return f"{path}: is a Stable-Baselines3 model, which runs stored code when loaded, so it is not read here. {remedy}"
 
 
-def _read(path: PathLike) -> SolvedPolicy:
+def _read(path: PathLike) -> StoredPolicy:
     with zipfile.ZipFile(path) as archive:
         check_memory(sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine.")
         if {"data", "policy.pth"} <= set(archive.namelist()):
             raise InputError(_explain_sb3_model(path))
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
-    with np.load(path, allow_pickle=False) as arrays:
-        header = json.loads(arrays["header"].tobytes())
-        if header["format"] != FORMAT:
-            raise ValueError(f"its format is {header['format']!r}")
-        check_version(header["format_version"], FORMAT_VERSION, path)
-        tables = {f"_{name}": np.ascontiguousarray(arrays[name]) for name in arrays.files if name != "header"}
-    policy = _KINDS[header["kind"]](scenario=Scenario(**header["scenario"]), **header["results"], **tables)
-    for name, (shape, choices) in policy._table_specs().items():
-        table = tables[name]
-        if choices is None:
-            valid = table.dtype == np.float64 and np.isfinite(table).all()
-        else:
-            valid = table.dtype.kind == "i" and table.min() >= 0 and table.max() < choices
-        if table.shape != shape or not valid:
-            raise ValueError(f"the table {name[1:]!r} does not fit its scenario")
-    return policy
+    stored = read_archive(path)
+    policy_class = {policy_class.file_kind: policy_class for policy_class in _CLASSES}[stored.kind]
+    return policy_class.from_archive(stored)

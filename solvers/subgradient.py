@@ -5,19 +5,23 @@ keeps that rule's guarantee. Outside, λ ← [λ + (step_size / i) · excess]⁺
 multiplier that stays at 0 has not changed, and one that leaves 0 has not converged.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_choice, check_count, check_positive
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.errors import InputError, check_choice, check_count, check_positive, warn
+from ehdd_gym.model import Model, trimmed
 from solvers.core.progress import Progress
+from solvers.core.series import EPSILON
 from solvers.joint.bellman import Bellman
+from solvers.joint.occupancy import PolicyTable
 from solvers.joint.policy import JointPolicy, joint_fields
-from solvers.priced import EPSILON, LocalSolver, PricedPolicy, idle_value, priced_fields
+from solvers.joint.table_value import TableValue, value_of
+from solvers.local.dual import cached_dual
+from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
+from solvers.local.tables import idle_value
 
 
 class NotConvergedWarning(UserWarning):
@@ -37,6 +41,15 @@ class Schedule:
         return self.value_tolerance * (1 - discount) / (2 * discount) if discount else np.inf
 
 
+class ScheduleOptions(TypedDict, total=False):
+    """The fields of `Schedule`, as keywords."""
+
+    step_size: float
+    max_steps: int
+    value_tolerance: float
+    multiplier_tolerance: float
+
+
 def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
     """None for the exact method, which takes no options."""
     check_choice("method", method, ("exact", "subgradient"))
@@ -44,7 +57,8 @@ def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
         check_choice("option", name, [option.name for option in fields(Schedule)])
         if method == "exact":
             raise InputError(f'{name}: applies only with method="subgradient".')
-        (check_count if name == "max_steps" else check_positive)(name, value)
+        check = check_count if name == "max_steps" else check_positive
+        check(name, value)
     return Schedule(**options) if method == "subgradient" else None
 
 
@@ -62,10 +76,14 @@ class _Outcome:
 class PerStateIterate(_Outcome, JointPolicy):
     """Algorithm 1's last iterate. `value` is its dual value, and the optimum is within `error_bound` of it."""
 
+    file_kind: ClassVar[str] = "algorithm-1"
+
 
 @dataclass(frozen=True, eq=False)
 class UniformIterate(_Outcome, PricedPolicy):
     """Algorithm 2's last iterate."""
+
+    file_kind: ClassVar[str] = "algorithm-2"
 
 
 def _ascend(
@@ -91,27 +109,39 @@ def _ascend(
             progress.update(step / schedule.max_steps, f"dual value {record['dual_value']:.5f}")
     if not converged:
         message = f"{name} has not converged in {step} steps; its dual value is still an upper bound."
-        warnings.warn(f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning, stacklevel=4)
+        warn(f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning)
     last = {key: record[key] for key in ("dual_value", "over_budget_share")}
     return {"converged": converged, "history": history, **last}
 
 
+def _sweep_settles(bellman: Bellman, threshold: float) -> bool:
+    largest_change = np.abs(bellman.sweep()).max()
+    # The last row has the fullest batteries, and so the largest values.
+    rounding = 64 * EPSILON * np.abs(bellman.values[-1]).max()
+    return bool(largest_change < max(threshold, rounding))
+
+
+def _value_of_choice(bellman: Bellman) -> TableValue:
+    """Under the scenario's own constraint, for an operator on an unsorted layout."""
+    budget = bellman.layout.model.budget
+    used, entries = np.unique(bellman.choice.ravel(), return_inverse=True)
+    applied = trimmed(budget, bellman.actions[used]) if budget.is_trimmed_to else bellman.actions[used]
+    return value_of(bellman.layout, PolicyTable(applied, by_row=False, entries=entries.astype(np.int32)))
+
+
 def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:
     """Algorithm 1."""
-    from solvers.scoring.evaluation import evaluate
-
     scenario = model.scenario
     if scenario.constraint == "price":
         raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
-    all_units = scenario.n_sensors * scenario.battery_capacity
-    bellman = Bellman(model, np.arange(scenario.n_sensors), all_units, own_multipliers=True)
+    bellman = Bellman(model, np.arange(scenario.n_sensors), model.all_units, own_multipliers=True)
     start_weights, threshold = bellman.layout.start_weights(), schedule.largest_change(scenario.discount)
     total_sweeps = 0
 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
         nonlocal total_sweeps
         sweeps = 1
-        while np.abs(bellman.sweep()).max() >= max(threshold, 64 * EPSILON * np.abs(bellman.values[-1]).max()):
+        while not _sweep_settles(bellman, threshold):
             sweeps += 1
         total_sweeps += sweeps
         excess_mw = bellman.excess_mw[bellman.choice]
@@ -127,7 +157,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
     ceiling = model.multiplier if given else np.inf
     outcome = _ascend("Algorithm 1", respond, bellman.multipliers, ceiling, schedule, show_progress)
     solution = {**joint_fields(bellman), "sweeps": total_sweeps}
-    achieved = evaluate(JointPolicy(**solution, error_bound=np.inf), scenario)
+    achieved = _value_of_choice(bellman)
     gap = abs(solution["value"] - achieved.value) + achieved.error_bound + schedule.value_tolerance / 2
     return PerStateIterate(**solution, error_bound=gap, **outcome)
 
@@ -151,6 +181,13 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
     solution["error_bound"] = scenario.n_sensors * schedule.value_tolerance / 2
     solution["sweeps"] = sum(record["sweeps"] for record in outcome["history"])
     return UniformIterate(**solution, **outcome)
+
+
+def inner_sweeps(model: Model) -> int:
+    """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
+    solver = LocalSolver(model)
+    solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario.discount))
+    return solver.sweeps
 
 
 def _over_budget_share(model: Model, choice: np.ndarray) -> float:

@@ -16,9 +16,15 @@ from ehdd_gym.model.arrays import build_model
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 SMALL = Scenario(
-    n_sensors=2, battery_capacity=3, power_budget_mw=3, channel_levels=2, harvest_units=(0, 2),
-    snr_db=(2, 7), mean_gain=(1, 3), discount=0.8,
-)  # fmt: skip
+    n_sensors=2,
+    battery_capacity=3,
+    power_budget_mw=3,
+    channel_levels=2,
+    harvest_units=(0, 2),
+    snr_db=(2, 7),
+    mean_gain=(1, 3),
+    discount=0.8,
+)
 
 
 def random_scenario(seed, **fields):

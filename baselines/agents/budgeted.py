@@ -4,21 +4,35 @@ Dynamic programming over the budget left gives its normaliser, marginals, sample
 the number of sensors.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ehdd_gym.compiling import compiled
-from solvers.knapsack import best_within_budget
+from ehdd_gym.compiling import compiled, kernel_step
+from solvers.toolkit import best_within_budget
 
 # Keeps every allowed action's odds above zero in a float.
 _LOWEST_LOG_ODDS = -60.0
 
 
-@compiled()
-def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: np.ndarray, scales: np.ndarray) -> float:
-    """Fill rest[n, c], the odds of all the ways for sensors n… to spend at most c, over scales[n…]. Return log Z."""
+class _Ways(NamedTuple):
+    """One state's odds."""
+
+    odds: np.ndarray  # [sensor, units]
+    rest: np.ndarray  # [n, c]: the odds of all the ways for sensors n… to spend at most c, over scales[n…]
+    scales: np.ndarray  # [sensor]
+
+
+def _blank_ways(scores: np.ndarray, budget: int) -> _Ways:
+    _, n_sensors, choices = scores.shape
+    return _Ways(np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
+
+
+@kernel_step
+def _count_ways(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> float:
+    """Fill `ways` for one state, and return log Z."""
+    odds, rest, scales = ways
     n_sensors, budget, log_total = len(scores), rest.shape[1] - 1, 0.0
     for sensor in range(n_sensors - 1, -1, -1):
         top = scores[sensor, 0]
@@ -38,40 +52,40 @@ def _completions(scores: np.ndarray, most: np.ndarray, odds: np.ndarray, rest: n
 
 
 @compiled()
-def _marginals(scores: np.ndarray, most: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
-    batch, n_sensors, choices = scores.shape
+def _marginals(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> tuple[np.ndarray, np.ndarray]:
+    batch, n_sensors, _ = scores.shape
     log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.shape, np.float32)
-    odds, rest, scales = np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors)
+    budget = ways.rest.shape[1] - 1
+    # The odds of coming to a sensor, and to the next, with each number of units left.
     reach, onward = np.empty(budget + 1), np.empty(budget + 1)
     for row in range(batch):
-        log_totals[row] = _completions(scores[row], most[row], odds, rest, scales)
+        log_totals[row] = _count_ways(scores[row], most[row], ways)
         reach[:] = 0.0
         reach[budget] = 1.0
         for sensor in range(n_sensors):
             onward[:] = 0.0
             for units in range(most[row, sensor] + 1):
-                own, mass = odds[sensor, units] / scales[sensor], 0.0
+                own, mass = ways.odds[sensor, units] / ways.scales[sensor], 0.0
                 for left in range(units, budget + 1):
                     onward[left - units] += reach[left] * own
-                    mass += reach[left] * own * rest[sensor + 1, left - units]
+                    mass += reach[left] * own * ways.rest[sensor + 1, left - units]
                 marginals[row, sensor, units] = mass
             reach, onward = onward, reach
     return log_totals, marginals
 
 
 @compiled()
-def _samples(scores: np.ndarray, most: np.ndarray, budget: int, uniforms: np.ndarray) -> np.ndarray:
-    batch, n_sensors, choices = scores.shape
-    odds, rest, scales = np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors)
+def _samples(scores: np.ndarray, most: np.ndarray, ways: _Ways, uniforms: np.ndarray) -> np.ndarray:
+    batch, n_sensors, _ = scores.shape
     actions = np.zeros((batch, n_sensors), np.int64)
     for row in range(batch):
-        _completions(scores[row], most[row], odds, rest, scales)
-        left = budget
+        _count_ways(scores[row], most[row], ways)
+        left = ways.rest.shape[1] - 1
         for sensor in range(n_sensors):
-            draw = uniforms[row, sensor] * rest[sensor, left] * scales[sensor]
+            draw = uniforms[row, sensor] * ways.rest[sensor, left] * ways.scales[sensor]
             for units in range(min(most[row, sensor], left) + 1):
                 actions[row, sensor] = units
-                draw -= odds[sensor, units] * rest[sensor + 1, left - units]
+                draw -= ways.odds[sensor, units] * ways.rest[sensor + 1, left - units]
                 if draw < 0:
                     break
             left -= actions[row, sensor]
@@ -91,7 +105,8 @@ class _LogNormaliser(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, scores: torch.Tensor, most: np.ndarray, budget: int) -> torch.Tensor:
-        log_totals, marginals = _marginals(_as_array(scores), most, budget)
+        array = _as_array(scores)
+        log_totals, marginals = _marginals(array, most, _blank_ways(array, budget))
         context.marginals = torch.from_numpy(marginals).to(scores.device)
         return torch.from_numpy(log_totals).to(scores.device)
 
@@ -116,9 +131,10 @@ class BudgetedDistribution:
         return chosen - _LogNormaliser.apply(self._scores, self._most, self._budget)
 
     def get_actions(self, deterministic: bool = False) -> torch.Tensor:
-        problem = _as_array(self._scores), self._most, self._budget
+        scores = _as_array(self._scores)
         if deterministic:
-            actions = _modes(*problem)
+            actions = _modes(scores, self._most, self._budget)
         else:
-            actions = _samples(*problem, torch.rand(self._most.shape, dtype=torch.float64).numpy())
+            uniforms = torch.rand(self._most.shape, dtype=torch.float64).numpy()
+            actions = _samples(scores, self._most, _blank_ways(scores, self._budget), uniforms)
         return torch.from_numpy(actions).to(self._scores.device)

@@ -9,18 +9,26 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from baselines.agents.curve import Curve
 from ehdd_gym.errors import InputError, check_count
-from solvers.core.hints import EnvLike
-from solvers.scoring.evaluation import Scoring, match_with_warnings
+from solvers.toolkit import EnvLike, Scoring, match_with_warnings
 
 
 class ScoreCallback(BaseCallback):
-    """Scores the model every `every` env steps and at the end, as `ehdd/score` and `ehdd/value`.
+    """Scores a model as it learns, and logs `ehdd/score` and `ehdd/value`. `history` lists the same figures.
 
-    `history` lists the same figures. `env` is needed only if the training env has wrappers that `evaluate`
-    cannot see through: pass a separate env, wrapped alike.
+    Args:
+        every: The env steps between scores. There is one at the end too.
+        env: Needed only if the training env has wrappers that are not known: a separate env, wrapped alike.
+        verbose: As for any Stable-Baselines3 callback.
+
+    Example:
+        >>> import ehdd_gym, stable_baselines3
+        >>> scores = ScoreCallback(every=32)
+        >>> _ = stable_baselines3.A2C("MlpPolicy", ehdd_gym.sb3_vec_env(n_sensors=1), n_steps=32).learn(64, scores)
+        >>> [point["steps"] for point in scores.history]
+        [32, 64]
     """
 
-    def __init__(self, every: int = 50_000, env: Any = None, verbose: int = 0) -> None:
+    def __init__(self, every: int = 50_000, env: EnvLike | None = None, verbose: int = 0) -> None:
         super().__init__(verbose)
         self._every, self._env = check_count("every", every), env
         self.history: list[dict[str, Any]] = []
@@ -36,6 +44,7 @@ class ScoreCallback(BaseCallback):
         self._curve = Curve()
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
+        self._last_step = self.locals["total_timesteps"]
 
     @contextmanager
     def _scored_env(self) -> Iterator[EnvLike]:
@@ -61,7 +70,7 @@ class ScoreCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         # The last step is scored after the update that follows it.
-        if self._due <= self.num_timesteps < self.model._total_timesteps:
+        if self._due <= self.num_timesteps < self._last_step:
             self._due += self._every * (1 + (self.num_timesteps - self._due) // self._every)
             self._record()
         return True

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.yardstick import Yardstick, yardstick_for
-from solvers.core.hints import EnvLike, PolicyLike
-from solvers.envs.target import inspect_env
-from solvers.scoring.evaluation import Scoring, score
-from solvers.scoring.matchup import match
+from solvers.toolkit import EnvLike, PolicyLike, Scoring, inspect_env, match, score
 
 
 def _clocks_s() -> np.ndarray:

@@ -17,7 +17,7 @@ from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.core.progress import Progress
+from solvers.toolkit import Progress
 
 _CALIBRATION_SLOTS = 20
 _ACTING_SETTINGS = (
@@ -31,6 +31,8 @@ _ACTING_SETTINGS = (
 
 
 class _LinearFall:
+    """A run's model.zip names this class, so it keeps its name and its module."""
+
     def __init__(self, start: float) -> None:
         self._start = start
 
@@ -59,10 +61,8 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
         settings["learning_rate"] = _LinearFall(settings["learning_rate"])
     policy: Any = "MlpPolicy"
     if recipe.policy == "shared":
-        if (recipe.algorithm, recipe.actions, recipe.observations) not in (
-            ("PPO", "raw", "raw"),
-            ("A2C", "raw", "raw"),
-        ):
+        is_raw = recipe.actions == recipe.observations == "raw"
+        if not (is_raw and recipe.algorithm in ("PPO", "A2C")):
             raise InputError('policy: "shared" needs PPO or A2C, with raw actions and observations.')
         policy = SharedWeightPolicy
         settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
@@ -77,7 +77,7 @@ def _calibrate_rewards(env: EHDDVecEnv, spread: float) -> None:
     env.reset()
     seen = []
     for _ in range(_CALIBRATION_SLOTS):
-        infos = env.step(np.array([env.action_space.sample() for _ in range(env.num_envs)]))[3]
+        _, _, _, infos = env.step(np.array([env.action_space.sample() for _ in range(env.num_envs)]))
         seen += [info["divergence"] for info in infos]
     env.reward_offset, env.reward_scale = float(np.mean(seen)), spread / max(float(np.std(seen)), 1e-9)
 
@@ -101,7 +101,7 @@ class _Reporter(ScoreCallback):
     def _on_step(self) -> bool:
         score = self.history[-1]["score"] if self.history else None
         detail = f"{self.num_timesteps:,} steps" + ("" if score is None else f", score {score:.3f}")
-        self._progress.update(self.num_timesteps / self.model._total_timesteps, detail)
+        self._progress.update(self.num_timesteps / self._last_step, detail)
         return super()._on_step()
 
 

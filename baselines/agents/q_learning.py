@@ -8,15 +8,13 @@ import numpy as np
 
 from baselines.agents.curve import Curve
 from baselines.agents.recipes import Recipe
-from ehdd_gym.dynamics import Networks, stream_keys, trimmed
-from ehdd_gym.dynamics.networks import episode_slots
+from ehdd_gym.dynamics import Networks, episode_slots, stream_keys
 from ehdd_gym.errors import check_choice
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import Model, build_model, trimmed
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.core.policy import Policy
-from solvers.core.progress import Progress
-from solvers.priced import sensor_lookup
+from ehdd_gym.spaces import split_states
+from solvers.toolkit import Policy, Progress, local_shape, sensor_lookup
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 
@@ -31,11 +29,29 @@ class TabularPolicy(Policy):
 
     def act(self, states: np.ndarray) -> np.ndarray:
         units = sensor_lookup(self.physics, self.table.argmax(axis=-1), states)
-        return units if self.scenario.constraint == "price" else trimmed(self.physics, units)
+        return units if self.scenario.constraint == "price" else trimmed(self.physics.budget, units)
 
 
 def table_shape(scenario: Scenario) -> tuple[int, ...]:
-    return len(build_model(scenario).reward), *scenario.sensor_shape, scenario.battery_capacity + 1
+    return *local_shape(build_model(scenario)), scenario.battery_capacity + 1
+
+
+def _blank_table(model: Model) -> np.ndarray:
+    """0 for each plan that the battery can pay for, and −∞ for the others."""
+    shape = table_shape(model.scenario)
+    is_allowed = np.arange(shape[-1]) <= model.battery.most_units[:, :, None, None, None]
+    return np.zeros(shape) + np.where(is_allowed, 0.0, -np.inf)
+
+
+def _update(
+    table: np.ndarray, updates: np.ndarray, entries: np.ndarray, targets: np.ndarray, rate_decay: float
+) -> None:
+    """The visits to an entry in one slot make one update, towards their mean target. All four arrays are flat."""
+    visits = np.bincount(entries, minlength=len(table))
+    seen = np.flatnonzero(visits)
+    mean_target = np.bincount(entries, targets)[seen] / visits[seen]
+    updates[seen] += 1
+    table[seen] += (mean_target - table[seen]) / updates[seen] ** rate_decay
 
 
 def learn(
@@ -48,10 +64,10 @@ def learn(
     check_memory(48 * int(np.prod(shape)), "The Q table", "Use the shared-ppo recipe.")
     networks = Networks(scenario.replace(constraint="price", multiplier=0.0), recipe.envs)
     networks.streams[:] = stream_keys(generator, recipe.envs)
-    model, units = networks.model, np.arange(shape[-1])
-    table = np.zeros(shape) + np.where(units <= units[:, None, None, None], 0.0, -np.inf)
-    policy, flat, updates = TabularPolicy(scenario, table), table.reshape(-1), np.zeros(table.size)
-    curve, fixed_price = Curve(), scenario.constraint == "price"
+    model, table = networks.model, _blank_table(networks.model)
+    policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve()
+    idle_rewards = model.reward[model.kind, 0, 0]
+    fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)
     for slot in range(slots):
@@ -60,18 +76,14 @@ def learn(
         states = networks.states.copy()
         best = sensor_lookup(model, table.argmax(axis=-1), states)
         explores = generator.random(best.shape) < exploration
-        applied = networks.step(np.where(explores, generator.integers(states[:, ::3] + 1), best)).applied
-        reward = model.sensor_rewards(states, applied) - model.reward[model.kind, 0, 0]
-        reward -= multiplier * scenario.unit_mw * applied
-        target = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
+        applied = networks.step(np.where(explores, generator.integers(model.most_units(states) + 1), best)).applied
 
-        # The visits to an entry in one slot make one update, towards their mean target.
-        entries = np.ravel_multi_index((model.kind, states[:, ::3], states[:, 1::3], states[:, 2::3], applied), shape)
-        visits = np.bincount(entries.ravel(), minlength=table.size)
-        seen = np.flatnonzero(visits)
-        mean_target = np.bincount(entries.ravel(), target.ravel())[seen] / visits[seen]
-        updates[seen] += 1
-        flat[seen] += (mean_target - flat[seen]) / updates[seen] ** rate_decay
+        parts = split_states(states)
+        reward = model.slot_reward.of_sensors(parts.channel_levels, applied) - idle_rewards
+        reward -= multiplier * scenario.unit_mw * applied
+        targets = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
+        entries = np.ravel_multi_index((model.kind, *parts, applied), shape)
+        _update(table.ravel(), updates, entries.ravel(), targets.ravel(), rate_decay)
         if not fixed_price:
             excess = model.excess_mw(best.sum(axis=1).mean()) / max(scenario.power_budget_mw, scenario.unit_mw)
             multiplier = max(0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw)

@@ -5,7 +5,7 @@ import re
 import tomllib
 from functools import cache
 from importlib import resources
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 from pydantic import Field
 
@@ -29,12 +29,26 @@ class Recipe(Checked):
     anneal: bool = True
     settings: dict[str, Any] = Field(default_factory=dict)
 
-    def changed(self, **changes: Any) -> "Recipe":
+    def changed(self, **fields: Any) -> "Recipe":
         """`settings` are merged key by key; other fields are replaced."""
-        settings = changes.pop("settings", {})
+        settings = fields.pop("settings", {})
         if not isinstance(settings, dict):
             raise InputError("settings: give a table of the algorithm's own arguments.")
-        return Recipe(**{**dict(self), **changes, "settings": copy.deepcopy(self.settings | settings)})
+        return Recipe(**{**dict(self), **fields, "settings": copy.deepcopy(self.settings | settings)})
+
+
+class RecipeChanges(TypedDict, total=False):
+    """The fields of a `Recipe` that `train` takes as keywords."""
+
+    name: str
+    algorithm: str
+    envs: int
+    policy: str
+    actions: str
+    observations: str
+    reward_scale: float
+    anneal: bool
+    settings: dict[str, Any]
 
 
 @cache

@@ -10,7 +10,7 @@ import shutil
 import uuid
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, atomic_write, check_version, check_writable, decode, read_bytes
 from ehdd_gym.scenario import Scenario
-from solvers.core.hints import Predictor
-from solvers.core.policy import Policy
-from solvers.envs.target import Target
-from solvers.scoring.matchup import match
+from solvers.toolkit import Policy, Predictor, Target, match
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
 FORMAT, FORMAT_VERSION = "ehdd-run", 1
 
@@ -37,8 +37,11 @@ def check_new_folder(path: PathLike) -> None:
 class Run(Policy):
     """Acts on raw observations. `model` is the SB3 model, and `curve` its score over training."""
 
-    def __init__(self, scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> None:
-        self.scenario, self.recipe, self.seed, self.model, self.curve = scenario, recipe, seed, model, curve
+    def __init__(
+        self, scenario: Scenario, recipe: Recipe, seed: int, model: "BaseAlgorithm | TabularPolicy", curve: list[dict]
+    ) -> None:
+        self.scenario, self.recipe, self.seed, self.curve = scenario, recipe, seed, curve
+        self.model: Any = model  # Its class depends on the recipe.
         self._actor = match(model, Target(scenario)).actor
 
     def act(self, states: np.ndarray) -> np.ndarray:
@@ -69,7 +72,15 @@ class Run(Policy):
         return {name: buffer.getvalue() for name, buffer in buffers.items()}
 
     def save(self, path: PathLike) -> None:
-        """Into a new folder, which appears whole or not at all."""
+        """Write the run into a new folder, which appears whole or not at all.
+
+        Args:
+            path: A folder that does not exist yet, or is empty.
+
+        Example:
+            >>> import baselines
+            >>> baselines.train("EHDD-Pair-v0", "q-learning", steps=512).save("runs/first")
+        """
         write_run(path, self.files())
 
 
@@ -116,7 +127,17 @@ def read_record(path: PathLike) -> dict[str, Any]:
 
 
 def load_run(path: PathLike) -> Run:
-    """Read what `run.save`, `ehdd train` or a sweep wrote."""
+    """Read what `run.save`, `ehdd train` or a sweep wrote. No stored code is run.
+
+    Args:
+        path: A run's folder.
+
+    Example:
+        >>> import baselines
+        >>> baselines.train("EHDD-Pair-v0", "q-learning", steps=512).save("runs/first")
+        >>> load_run("runs/first").recipe.name
+        'q-learning'
+    """
     record = read_record(path)
     try:
         scenario, recipe = Scenario(**record["scenario"]), Recipe(**record["recipe"])

@@ -1,15 +1,40 @@
 """An actor-critic whose weights are shared among the sensors, for networks of any size."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import torch
+from gymnasium.spaces import MultiDiscrete
 from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from baselines.agents.budgeted import BudgetedDistribution
-from ehdd_gym.model.arrays import build_model
-from solvers.envs.target import scenario_of
+from ehdd_gym.model import build_model
+from ehdd_gym.spaces import STATE_PARTS, split_states
+from solvers.toolkit import EnvLike, scenario_of
+
+_KIND_CODE_SIZE = 4
+
+
+class _BaseOptions(TypedDict, total=False):
+    """The arguments of `ActorCriticPolicy` that have an effect here, or that its algorithms always pass."""
+
+    use_sde: bool
+    optimizer_class: type[torch.optim.Optimizer]
+    optimizer_kwargs: dict[str, Any] | None
+
+
+class _Batch(NamedTuple):
+    """Local states repeat across a batch, so the networks run once on each distinct one."""
+
+    features: torch.Tensor  # [distinct local state, feature]
+    places: torch.Tensor  # [batch, sensor]: which of them each sensor is in
+    batteries: np.ndarray  # [batch, sensor]
+
+    def for_each_sensor(self, outputs: torch.Tensor) -> torch.Tensor:
+        return outputs.index_select(0, self.places.ravel()).view(*self.places.shape, -1)
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
@@ -20,78 +45,131 @@ def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(*layers)
 
 
+def _ramp(levels: np.ndarray, size: int) -> np.ndarray:
+    """One column, from −1 to 1."""
+    return 2 * levels[:, None] / max(size - 1, 1) - 1
+
+
+def _thermometer(levels: np.ndarray, size: int) -> np.ndarray:
+    """A column for each level, which is on from that level up."""
+    return np.arange(size) <= levels[:, None]
+
+
 class SharedWeightPolicy(ActorCriticPolicy):
     """One small network scores each sensor's units from that sensor's own state and kind.
 
     Joint actions are drawn in proportion to the exponential of their summed scores, among those that the
-    batteries and the budget allow. The critic is a sum over sensors too. For PPO or A2C on the raw env:
-    `PPO(SharedWeightPolicy, env, policy_kwargs=SharedWeightPolicy.arguments(env))`.
+    batteries and the budget allow. The critic is a sum over sensors too. It is for PPO or A2C on the raw env.
+
+    Args:
+        observation_space: Given by the algorithm.
+        action_space: Given by the algorithm.
+        lr_schedule: Given by the algorithm.
+        budget_units: The most that all sensors may plan together, from `arguments`.
+        kinds: A label for each sensor, equal for those that are alike, from `arguments`.
+        width: The size of the networks' hidden layers.
+        **options: As for Stable-Baselines3's `ActorCriticPolicy`, such as `optimizer_kwargs`.
+
+    Example:
+        >>> import ehdd_gym, stable_baselines3
+        >>> envs = ehdd_gym.sb3_vec_env("EHDD-v0", num_envs=8)
+        >>> model = stable_baselines3.PPO(SharedWeightPolicy, envs, policy_kwargs=SharedWeightPolicy.arguments(envs))
     """
 
-    def __init__(self, *args: Any, budget_units: int, kinds: list[int], width: int = 64, **kwargs: Any) -> None:
+    # Saved models name this class, so it keeps its name and its module.
+
+    def __init__(
+        self,
+        observation_space: MultiDiscrete,
+        action_space: MultiDiscrete,
+        lr_schedule: Schedule,
+        *base_arguments: object,
+        budget_units: int,
+        kinds: Sequence[int],
+        width: int = 64,
+        **options: Unpack[_BaseOptions],
+    ) -> None:
         self._own_arguments: dict[str, Any] = {"budget_units": budget_units, "kinds": kinds, "width": width}
-        super().__init__(*args, **kwargs)
+        self._sensor_shape = observation_space.nvec[:STATE_PARTS].tolist()
+        super().__init__(observation_space, action_space, lr_schedule, *base_arguments, **options)  # type: ignore[arg-type, misc]
 
     @staticmethod
-    def arguments(env: Any) -> dict[str, Any]:
-        """All that it is told of the scenario: the budget, and which sensors are alike."""
+    def arguments(env: EnvLike) -> dict[str, Any]:
+        """The `policy_kwargs`, which are all that it is told of the scenario: the budget, and which sensors are alike.
+
+        Args:
+            env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+        Example:
+            >>> SharedWeightPolicy.arguments("EHDD-Pair-v0")
+            {'budget_units': 10, 'kinds': [0, 1]}
+        """
         model = build_model(scenario_of(env))
-        scenario = model.scenario
-        all_units = scenario.n_sensors * scenario.battery_capacity
-        budget_units = all_units if scenario.constraint == "price" else model.spendable_units
+        budget_units = model.all_units if model.scenario.constraint == "price" else model.spendable_units
         return {"budget_units": budget_units, "kinds": model.kind.tolist()}
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._own_arguments
 
-    def _build(self, lr_schedule: Any) -> None:
+    def _build(self, lr_schedule: Schedule) -> None:
         del self.action_dist  # SB3's independent categoricals, which this policy does not follow.
         self._kinds, width = np.array(self._own_arguments["kinds"]), self._own_arguments["width"]
-        self._sizes = (int(self._kinds.max()) + 1, *self.observation_space.nvec[:3].tolist())  # type: ignore[attr-defined]
-        self.kind_codes = nn.Embedding(self._sizes[0], 4)
+        n_kinds, (n_batteries, _, _) = int(self._kinds.max()) + 1, self._sensor_shape
+        self._local_shape = (n_kinds, *self._sensor_shape)
+        self.kind_codes = nn.Embedding(n_kinds, _KIND_CODE_SIZE)
         nn.init.zeros_(self.kind_codes.weight)
-        inputs = 4 + 2 + sum(self._sizes[1:])
-        self.actor, self.critic = _network(inputs, width, self._sizes[1]), _network(inputs, width, 1)
+        n_ramps = 2
+        inputs = _KIND_CODE_SIZE + n_ramps + sum(self._sensor_shape)
+        self.actor, self.critic = _network(inputs, width, n_batteries), _network(inputs, width, 1)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
-    def _features(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor, np.ndarray]:
-        """Features of the distinct local states, which of them each sensor is in, and the batteries."""
-        own = observations.cpu().numpy().astype(np.int64).reshape(len(observations), -1, 3)
-        numbers = np.ravel_multi_index((self._kinds, own[..., 0], own[..., 1], own[..., 2]), self._sizes)
-        # Local states repeat across a batch, so the networks run once on each.
-        present = np.bincount(numbers.ravel()) > 0
-        kind, *parts = np.unravel_index(np.flatnonzero(present), self._sizes)
-        sizes = self._sizes[1:]
-        ramps = [2 * part[:, None] / max(size - 1, 1) - 1 for part, size in zip(parts[:2], sizes, strict=False)]
-        steps = [np.arange(size) <= part[:, None] for part, size in zip(parts, sizes, strict=True)]
-        levels = torch.as_tensor(np.hstack([*ramps, *steps]), dtype=torch.float32, device=self.device)
-        features = torch.cat([self.kind_codes(torch.as_tensor(kind, device=self.device)), levels], dim=1)
-        return features, torch.as_tensor((np.cumsum(present) - 1)[numbers], device=self.device), own[..., 0]
+    def _read(self, observations: PyTorchObs) -> _Batch:
+        assert isinstance(observations, torch.Tensor)
+        states = split_states(observations.cpu().numpy().astype(np.int64).reshape(len(observations), -1))
+        numbers = np.ravel_multi_index((self._kinds, *states), self._local_shape)
+        is_present = np.bincount(numbers.ravel()) > 0
+        kinds, batteries, levels, harvests = np.unravel_index(np.flatnonzero(is_present), self._local_shape)
+        n_batteries, n_levels, n_harvests = self._sensor_shape
+        columns = [
+            _ramp(batteries, n_batteries),
+            _ramp(levels, n_levels),
+            _thermometer(batteries, n_batteries),
+            _thermometer(levels, n_levels),
+            _thermometer(harvests, n_harvests),
+        ]
+        own_state = torch.as_tensor(np.hstack(columns), dtype=torch.float32, device=self.device)
+        features = torch.cat([self.kind_codes(torch.as_tensor(kinds, device=self.device)), own_state], dim=1)
+        place_among_present = np.cumsum(is_present) - 1
+        return _Batch(features, torch.as_tensor(place_among_present[numbers], device=self.device), states.batteries)
 
-    def _distribution(self, features: torch.Tensor, index: torch.Tensor, batteries: np.ndarray) -> BudgetedDistribution:
+    def _distribution(self, batch: _Batch) -> BudgetedDistribution:
         # The network gives each further unit's worth, so neighbouring actions share what is learnt.
-        scores = self.actor(features).cumsum(dim=1).index_select(0, index.ravel()).view(*index.shape, -1)
-        return BudgetedDistribution(scores, batteries, self._own_arguments["budget_units"])
+        scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
+        return BudgetedDistribution(scores, batch.batteries, self._own_arguments["budget_units"])
 
-    def _values(self, features: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
-        return self.critic(features).index_select(0, index.ravel()).view(index.shape).sum(dim=1, keepdim=True)
+    def _values(self, batch: _Batch) -> torch.Tensor:
+        return batch.for_each_sensor(self.critic(batch.features)).sum(dim=1)
 
-    def forward(self, obs: Any, deterministic: bool = False) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        features, index, batteries = self._features(obs)
-        distribution = self._distribution(features, index, batteries)
+    def forward(
+        self, obs: torch.Tensor, deterministic: bool = False
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        batch = self._read(obs)
+        distribution = self._distribution(batch)
         actions = distribution.get_actions(deterministic)
-        return actions, self._values(features, index), distribution.log_prob(actions)
+        return actions, self._values(batch), distribution.log_prob(actions)
 
-    def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        features, index, batteries = self._features(obs)
-        log_prob = self._distribution(features, index, batteries).log_prob(actions)
+    def evaluate_actions(
+        self, obs: PyTorchObs, actions: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        batch = self._read(obs)
+        log_prob = self._distribution(batch).log_prob(actions)
         # A one-sample entropy, given the gradient −(log p − baseline) ∇log p, which is unbiased on policy.
         surprise = -log_prob.detach()
         entropy = surprise + (surprise - surprise.mean()) * (log_prob + surprise)
-        return self._values(features, index), log_prob, entropy
+        return self._values(batch), log_prob, entropy
 
-    def get_distribution(self, obs: Any) -> Any:
-        return self._distribution(*self._features(obs))
+    def get_distribution(self, obs: PyTorchObs) -> Any:
+        return self._distribution(self._read(obs))
 
-    def predict_values(self, obs: Any) -> torch.Tensor:
-        return self._values(*self._features(obs)[:2])
+    def predict_values(self, obs: PyTorchObs) -> torch.Tensor:
+        return self._values(self._read(obs))

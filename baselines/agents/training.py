@@ -1,16 +1,16 @@
 """`train`: one recipe on one scenario."""
 
-from typing import Any
+from types import ModuleType
+from typing import Unpack
 
 from baselines.agents import q_learning
-from baselines.agents.recipes import Recipe, find_recipe
+from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run
 from ehdd_gym.errors import InputError, check_count, require
-from solvers.core.progress import Progress
-from solvers.envs.target import inspect_env
+from solvers.toolkit import EnvLike, Progress, inspect_env
 
 
-def learner_for(recipe: Recipe) -> Any:
+def learner_for(recipe: Recipe) -> ModuleType:
     if recipe.algorithm == "Q-learning":
         return q_learning
     require("stable_baselines3", "train")
@@ -21,24 +21,40 @@ def learner_for(recipe: Recipe) -> Any:
 
 
 def train(
-    env: Any = "EHDD-v0",
+    env: EnvLike = "EHDD-v0",
     algo: str | Recipe | None = None,
     *,
     seed: int = 0,
     steps: int | None = None,
     evaluations: int = 8,
     progress: bool = True,
-    **changes: Any,
+    **changes: Unpack[RecipeChanges],
 ) -> Run:
-    """Train a recipe, by default the best, on the env's scenario; score it `evaluations` times on the way.
+    """Train one of our recipes on the env's scenario, and score it on the way.
 
-    `steps` and `changes` replace fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`.
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        algo: A recipe's name, such as `"ppo"`. By default the best.
+        seed: Fixes the training.
+        steps: Env steps to train for, in place of the recipe's.
+        evaluations: The points on the learning curve.
+        progress: Whether a long run reports on standard error.
+        **changes: Other fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`.
+
+    Returns:
+        A run with `.predict`, `.curve`, `.model` and `.save`.
+
+    Example:
+        >>> run = train("EHDD-Pair-v0", "q-learning", steps=2048, evaluations=2)
+        >>> [point["steps"] for point in run.curve]
+        [1024, 2048]
     """
     target = inspect_env(env)
     if target.replay:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
-    changes |= {} if steps is None else {"steps": check_count("steps", steps)}
     recipe = (algo if isinstance(algo, Recipe) else find_recipe(algo)).changed(**changes)
+    if steps is not None:
+        recipe = recipe.changed(steps=check_count("steps", steps))
     if check_count("seed", seed, 0) >= 2**32:
         raise InputError("seed: give a number below 2**32.")
     every = -(-recipe.steps // check_count("evaluations", evaluations))

@@ -5,16 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-import baselines
+from baselines import comparison
+from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
-from solvers.core.hints import ScoringMethod
-from solvers.envs.target import inspect_env
-from solvers.scoring.matchup import match
+from solvers.toolkit import ScoringMethod, inspect_env, match
 
 
 def compare(
@@ -47,8 +46,10 @@ def compare(
     env = on_chain = options.named_env(source, **fields)
     if replay is not None:
         trace = read_trace(replay, column, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet)
-        is_own_id = not isinstance(env, Scenario)
-        env = options.named_env(source, replay=trace, **fields) if is_own_id else EHDDEnv(env, replay=trace)
+        if isinstance(on_chain, Scenario):
+            env = EHDDEnv(on_chain, replay=trace)
+        else:
+            env = options.named_env(source, replay=trace, **fields)
     if recipe:
         from baselines.plots.learning import training_plot
         from baselines.plots.style import check_picture_path
@@ -56,13 +57,13 @@ def compare(
         check_picture_path(plot)
         for policy in agents.values():
             match(policy, inspect_env(env))  # One that does not fit fails before the training.
-        run = baselines.train(on_chain, recipe, seed=seed, steps=steps)
+        run = training.train(on_chain, recipe, seed=seed, steps=steps)
         agents[recipe.name] = run
     method: ScoringMethod = "simulate" if simulate else "auto"
-    comparison = baselines.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
-    options.report(as_json, comparison.to_dict(), str(comparison))
+    table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
+    options.report(as_json, table.to_dict(), str(table))
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
-        lines = comparison if isinstance(env, Scenario) else baselines.compare(run.scenario, fusion=False)
+        lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False)
         training_plot(recipe.name, run.curve, lines).save(plot, csv=False)
         options.tell(f"The learning curve is in {plot}.")

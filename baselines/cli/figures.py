@@ -12,7 +12,7 @@ from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.resources import core_count
-from solvers.core.progress import Progress
+from solvers.toolkit import Progress
 
 
 def figures(

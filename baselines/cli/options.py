@@ -15,7 +15,7 @@ from baselines.comparison import RESERVED_NAMES
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
-from solvers.core.hints import EnvLike
+from solvers.toolkit import EnvLike
 
 DEFAULT_ID = "EHDD-v0"
 _SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."

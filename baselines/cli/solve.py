@@ -1,7 +1,7 @@
 """`ehdd solve`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -10,6 +10,7 @@ from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import check_writable
+from solvers.toolkit import SolvingMethod
 
 _RESULTS = "error_bound", "multiplier", "sweeps", "converged", "dual_value", "over_budget_share"
 
@@ -29,30 +30,26 @@ def solve(
     if output is not None:
         check_writable(output)
     solved: Any
+    how = cast(SolvingMethod, method)  # The solvers check it.
     if policy == "optimal":
-        solved = solvers.solve_optimal(problem, method=method, tolerance=tolerance)
+        solved = solvers.solve_optimal(problem, method=how, tolerance=tolerance)
         results = {"value": solved.value}
     elif policy == "suboptimal":
-        solved = solvers.solve_suboptimal(problem, method=method)
+        solved = solvers.solve_suboptimal(problem, method=how)
         results = {"upper_bound": solved.upper_bound}
     elif method == "exact":
         solved, results = solvers.solve_lookahead(problem), {}
     else:
         raise InputError("--method: lookahead has only the exact one.")
-    results = {
-        "policy": policy,
-        **results,
-        **{name: getattr(solved, name) for name in _RESULTS if hasattr(solved, name)},
-    }
+    details = {name: getattr(solved, name) for name in _RESULTS if hasattr(solved, name)}
+    record = {"policy": policy, **results, **details}
     if output is not None:
         solved.save(output)
-    cells = [
-        f"{value:.{2 if name == 'error_bound' else 9}g}" if isinstance(value, float) else str(value)
-        for name, value in results.items()
-    ]
-    options.report(
-        as_json,
-        {"scenario": solved.scenario.to_dict(), **results, "note": solved.note},
-        text_table(list(results), [cells]),
-    )
+    table = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
+    options.report(as_json, {"scenario": solved.scenario.to_dict(), **record, "note": solved.note}, table)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")
+
+
+def _cell(name: str, value: object) -> str:
+    digits = 2 if name == "error_bound" else 9
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

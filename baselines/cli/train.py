@@ -6,11 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-import baselines
 import solvers
+from baselines.agents import training
 from baselines.agents.recipes import BEST, find_recipe, recipe_tables
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
+from baselines.comparison import Comparison, compare
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
 
@@ -30,16 +31,16 @@ def train(
     problem, recipe = options.named_env(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
-    run = baselines.train(problem, recipe, seed=seed, steps=steps)
+    run = training.train(problem, recipe, seed=seed, steps=steps)
     run.save(folder)
-    comparison = baselines.compare(run.scenario, {recipe.name: run}, fusion=False)
+    comparison = compare(run.scenario, {recipe.name: run}, fusion=False)
     comparison.notes.extend(filter(None, [run.note]))
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
     _draw(run, comparison, folder)
     options.tell(f"The run and its pictures are in {folder}.")
 
 
-def _draw(run: Run, comparison: Any, folder: Path) -> None:
+def _draw(run: Run, comparison: Comparison, folder: Path) -> None:
     from baselines import plots
     from baselines.plots.learning import training_plot
 

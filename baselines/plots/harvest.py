@@ -4,9 +4,8 @@ import numpy as np
 from scipy import fft
 
 from baselines.plots.style import Plot, line_style, new_figure
-from ehdd_gym.model.harvest import start_law
-from ehdd_gym.traces import HarvestFit, Trace
-from ehdd_gym.traces.trace import level_of
+from ehdd_gym.model import start_law
+from ehdd_gym.traces import HarvestFit, Trace, level_of
 
 _TWO_DAYS_S = 172_800
 

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from baselines.plots.style import Plot, label, new_figure
 from baselines.yardstick import optimum_in_reach
-from ehdd_gym.dynamics import applied_actions
 from ehdd_gym.errors import InputError, TooLargeError, check_count
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.envs.target import inspect_env, scenario_of
-from solvers.scoring.matchup import match
-from solvers.scoring.regret import regret_by_state
+from ehdd_gym.spaces import by_sensor
+from solvers.toolkit import EnvLike, PolicyLike, inspect_env, match, regret_by_state, scenario_of
 
 _MOST_SENSORS_SHOWN = 3
 _MOST_BATTERIES_SHOWN = 21
@@ -29,10 +28,36 @@ def _map_states(scenario: Scenario, sensor: int, own: np.ndarray) -> np.ndarray:
     return states.reshape(len(states), -1)
 
 
-def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None = None) -> Plot:
+def _power_rows(scenario: Scenario, sensor: int, states: np.ndarray, applied: np.ndarray) -> list[dict[str, Any]]:
+    rows, other = [], (sensor + 1) % scenario.n_sensors
+    for sensors, units in zip(by_sensor(states), applied, strict=True):
+        (battery, level, harvest), (others_battery, others_level, _) = sensors[sensor], sensors[other]
+        rows.append(
+            {
+                "sensor": sensor + 1,
+                "battery": battery,
+                "level": level,
+                "others_battery": others_battery,
+                "others_level": others_level,
+                "harvest_level": harvest,
+                "power_mw": units[sensor] * scenario.unit_mw,
+                "total_power_mw": units.sum() * scenario.unit_mw,
+            }
+        )
+    return rows
+
+
+def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: int | None = None) -> Plot:
     """Each policy's planned power for the first three sensors, by a sensor's own state and the others' common one.
 
-    All sensors are at `harvest_level`, by default the second.
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        policies: A name for each policy.
+        harvest_level: The level of all the sensors, from 0. By default the second.
+
+    Example:
+        >>> import baselines
+        >>> power_map("EHDD-Pair-v0", {"myopic": baselines.myopic_policy("EHDD-Pair-v0")}).save("power.png")
     """
     target = inspect_env(env)
     target.warn_of_changes("The map shows what each policy asks for, without that.")
@@ -48,56 +73,55 @@ def power_map(env: Any, policies: Mapping[str, Any], harvest_level: int | None =
     shown = min(scenario.n_sensors, _MOST_SENSORS_SHOWN)
     figure, panels = new_figure(shown, len(policies), (3.7, 3.3), sharex=True, sharey=True)
     colours, rows = colormaps["cividis"].resampled(n_batteries), []
+    limits_mw = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
     for column, (name, policy) in enumerate(policies.items()):
         matchup = match(policy, target)
         if matchup.is_played and not matchup.reads_states:
             raise InputError(f"{name}: has no power map, since {matchup.reason_played}. Leave it out.")
         for sensor in range(shown):
             states = _map_states(scenario, sensor, own)
-            applied = applied_actions(model, states, matchup.actor.act(states))
-            power_mw, other = applied[:, sensor] * scenario.unit_mw, (sensor + 1) % scenario.n_sensors
-            limits = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
+            applied = model.applied_actions(states, matchup.actor.act(states))
+            power_mw = applied[:, sensor].reshape(-1, len(own)) * scenario.unit_mw
             axes = panels[sensor, column]
-            image = axes.imshow(
-                power_mw.reshape(-1, len(own)), cmap=colours, clim=limits, origin="lower", aspect="auto"
-            )
-            axes.set_title(
-                f"{label(name)}\nsensor {sensor + 1}" if sensor == 0 else f"sensor {sensor + 1}", fontsize=10
-            )
+            image = axes.imshow(power_mw, cmap=colours, clim=limits_mw, origin="lower", aspect="auto")
+            heading = f"{label(name)}\n" if sensor == 0 else ""
+            axes.set_title(f"{heading}sensor {sensor + 1}", fontsize=10)
             _mark_blocks(axes, batteries, levels, scenario.n_sensors > 1)
-            rows += [
-                {
-                    "policy": str(name),
-                    "sensor": sensor + 1,
-                    "battery": state[3 * sensor],
-                    "level": state[3 * sensor + 1],
-                    "others_battery": state[3 * other],
-                    "others_level": state[3 * other + 1],
-                    "harvest_level": harvest,
-                    "power_mw": power,
-                    "total_power_mw": total * scenario.unit_mw,
-                }
-                for state, power, total in zip(states, power_mw, applied.sum(axis=1), strict=True)
-            ]
+            rows += [{"policy": str(name), **row} for row in _power_rows(scenario, sensor, states, applied)]
     within = f"; in each block, battery 0 to {n_batteries - 1}"
     figure.supxlabel(f"the sensor's own channel level{within}", fontsize=10)
-    figure.supylabel(f"the other sensors' channel level{within}" * (scenario.n_sensors > 1), fontsize=10)
+    if scenario.n_sensors > 1:
+        figure.supylabel(f"the other sensors' channel level{within}", fontsize=10)
     figure.colorbar(image, ax=panels, label="planned power (mW)", shrink=0.8)
     return Plot(figure, rows)
 
 
-def _mark_blocks(axes: Any, batteries: np.ndarray, levels: int, has_others: bool) -> None:
-    centres, borders = (np.arange(levels) + 0.5) * len(batteries) - 0.5, np.arange(1, levels) * len(batteries) - 0.5
-    axes.set_xticks(centres, range(levels))
-    axes.set_yticks(*((centres, range(levels)) if has_others else ([],)))
+def _mark_blocks(axes: Axes, batteries: np.ndarray, levels: int, has_others: bool) -> None:
+    centres = (np.arange(levels) + 0.5) * len(batteries) - 0.5
+    borders = np.arange(1, levels) * len(batteries) - 0.5
+    labels = [str(level) for level in range(levels)]
+    axes.set_xticks(centres, labels)
+    if has_others:
+        axes.set_yticks(centres, labels)
+    else:
+        axes.set_yticks([])
     for border in borders:
         axes.axvline(border, color="white", linewidth=1.2)
         if has_others:
             axes.axhline(border, color="white", linewidth=1.2)
 
 
-def regret_map(env: Any, policy: Any) -> Plot:
-    """The value that a policy loses against the optimum, by each sensor's battery and channel level."""
+def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
+    """The value that a policy loses against the optimum, by each sensor's battery and channel level.
+
+    Args:
+        env: An env or a scenario whose optimum is in reach.
+        policy: A deterministic policy that `solvers.evaluate` can score exactly.
+
+    Example:
+        >>> import baselines
+        >>> regret_map("EHDD-Pair-v0", baselines.greedy_policy("EHDD-Pair-v0")).save("regret.png")
+    """
     scenario = scenario_of(env)
     optimal = optimum_in_reach(scenario)
     if optimal is None:
@@ -108,7 +132,7 @@ def regret_map(env: Any, policy: Any) -> Plot:
     limits = min(by_level.min(), 0.0), max(by_level.max(), 1e-6)
     for sensor, axes in enumerate(panels[0]):
         image = axes.imshow(by_level[sensor].T, cmap="Greys", clim=limits, origin="lower", aspect="auto")
-        axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" * (sensor == 0))
+        axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" if sensor == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(image, ax=panels, label="discounted regret")

@@ -1,5 +1,6 @@
 """What a curve can show, and whose it can be."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +11,11 @@ from baselines.comparison import REFERENCE_POLICIES
 from baselines.heuristics import random_policy
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import InputError
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.envs.target import Target
-from solvers.priced import LocalSolver
-from solvers.scoring.evaluation import Scoring, score
-from solvers.scoring.fusion_error import measure_errors
-from solvers.scoring.matchup import match
-from solvers.subgradient import Schedule
-from solvers.suboptimal import cached_dual
+from solvers.toolkit import Policy, PolicyLike, Scoring, Target, inner_sweeps, match, measure_errors, score
 
-POLICIES = {
+POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: optimum_in_reach(scenario) or solvers.solve_optimal(scenario),
     **REFERENCE_POLICIES,
     "random": random_policy,
@@ -38,7 +33,9 @@ METRIC_LABELS = {
 _QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
 
 
-def measure(name: str, agent: Any, metric: str, scenario: Scenario, view: Target, quick: bool) -> dict[str, Any]:
+def measure(
+    name: str, agent: PolicyLike | None, metric: str, scenario: Scenario, view: Target, quick: bool
+) -> dict[str, Any]:
     """One point's CSV columns: the metric, its 95% half-width as `error`, and what came with it."""
     scenario = scenario.replace(constraint="penalty" if name == UNENFORCED else "hard", multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
@@ -48,11 +45,9 @@ def measure(name: str, agent: Any, metric: str, scenario: Scenario, view: Target
     matchup.warn()
     episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
     if metric == "sweeps":
-        solver = LocalSolver(model)
-        solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(scenario.discount))
-        return {"sweeps": solver.sweeps}
+        return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = vars(measure_errors(matchup, Scoring(episodes=episodes))).copy()
+        figures = dict(vars(measure_errors(matchup, Scoring(episodes=episodes))))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and np.ptp(model.transmit_probability) > 0:

@@ -11,7 +11,7 @@ from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import PRESETS, make_scenario
-from solvers.envs.target import scenario_alone, scenario_of
+from solvers.toolkit import EnvLike, PolicyLike, scenario_alone, scenario_of
 
 
 def _each(**choices: tuple) -> list[dict[str, Any]]:
@@ -111,9 +111,25 @@ def check_number(number: int) -> None:
 
 
 def paper_figure(
-    number: int, env: Any = None, agents: Mapping[str, Any] | None = None, *, quick: bool = False, **fields: Any
+    number: int,
+    env: EnvLike | None = None,
+    agents: Mapping[str, PolicyLike] | None = None,
+    *,
+    quick: bool = False,
+    **fields: Any,
 ) -> Plot:
-    """One of Figs. 5 to 14, on the caption's scenario or on `env`'s, with `fields` changed and `agents` added."""
+    """Redo one of the paper's figures.
+
+    Args:
+        number: From 5 to 14.
+        env: An env or a scenario to use in place of the caption's.
+        agents: A name for each policy to add. It is drawn at the points whose spaces are its own.
+        quick: Three points a curve, with wide intervals.
+        **fields: Scenario fields to change.
+
+    Example:
+        >>> paper_figure(5, n_sensors=2).save("fig05.png")
+    """
     check_number(number)
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields

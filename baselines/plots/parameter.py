@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from baselines.plots.measures import METRIC_LABELS, POLICIES, UNENFORCED, measure
 from baselines.plots.style import Plot, label, line_style, new_figure
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.scenario import Scenario
-from solvers.core.progress import Progress
-from solvers.envs.target import Target, inspect_env
-from solvers.scoring.evaluation import warn_of_scoring
+from solvers.toolkit import EnvLike, PolicyLike, Progress, Target, inspect_env, warn_of_scoring
 
 # Each field's symbol and unit.
 _FIELD_NAMES = {
@@ -66,33 +66,36 @@ def _variant_name(variant: Mapping[str, Any]) -> str:
 
 
 def policy_label(name: str) -> str:
-    return f"{label(name)} (budget {'not ' * (name == UNENFORCED)}enforced)"
+    budget = "budget not enforced" if name == UNENFORCED else "budget enforced"
+    return f"{label(name)} ({budget})"
 
 
-def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, Any], quick: bool) -> list[dict[str, Any]]:
-    base = view.scenario
-    values = list(dict.fromkeys(chart.values[i] for i in (0, len(chart.values) // 2, -1))) if quick else chart.values
+def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike], quick: bool) -> list[dict[str, Any]]:
+    base, values = view.scenario, chart.values
+    if quick:
+        values = list(dict.fromkeys([values[0], values[len(values) // 2], values[-1]]))
     # Every scenario is checked before the first is measured.
-    points = [
-        (p, v, x, base.replace(**{**panel.fields, **variant, chart.x: x}))
-        for (p, panel), (v, variant), x in product(enumerate(chart.panels), enumerate(chart.variants), values)
-    ]
+    points = []
+    for (place, panel), (curve, variant), x in product(enumerate(chart.panels), enumerate(chart.variants), values):
+        fields = {**panel.fields, **variant, chart.x: x}
+        points.append((place, curve, fields, base.replace(**fields)))
     rows, measured = [], {}
     with Progress(chart.title or "Measuring") as progress:
-        for done, (p, v, x, scenario) in enumerate(points):
-            panel = chart.panels[p]
+        for done, (place, curve, fields, scenario) in enumerate(points):
+            panel = chart.panels[place]
             fits = (scenario.n_sensors, scenario.sensor_shape) == (base.n_sensors, base.sensor_shape)
-            for name in [*panel.policies, *(agents if fits and panel.takes_agents else ())]:
+            shown_agents = list(agents) if fits and panel.takes_agents else []
+            for name in [*panel.policies, *shown_agents]:
                 key = scenario, name, panel.metric
                 if key not in measured:
                     measured[key] = measure(name, agents.get(name), panel.metric, scenario, view, quick)
-                place = {"panel": p, "curve": v, "policy": name, "budget_enforced": name != UNENFORCED}
-                rows.append({**place, **panel.fields, **chart.variants[v], chart.x: x, **measured[key]})
+                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": name != UNENFORCED}
+                rows.append({**labels, **fields, **measured[key]})
             progress.update(done / len(points))
     return rows
 
 
-def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: bool) -> Plot:
+def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | None, quick: bool) -> Plot:
     """`env` is the base scenario. An agent appears at the points whose spaces are the base's."""
     view, agents = inspect_env(env), agents or {}
     if view.unknown or view.replay or len(view.stacks) > 1:
@@ -103,19 +106,21 @@ def draw_chart(chart: Chart, env: Any, agents: Mapping[str, Any] | None, quick: 
     rows = _measure_chart(chart, view, agents, quick)
     figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))
     figure.suptitle(chart.title)
-    for p, (panel, axes) in enumerate(zip(chart.panels, panels[0], strict=True)):
+    first_of_metric: dict[str, Axes] = {}
+    for place, (panel, axes) in enumerate(zip(chart.panels, panels[0], strict=True)):
         _scale_heights(axes, panel.metric, [row for row in rows if chart.panels[row["panel"]].metric == panel.metric])
-        _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == p])
-        twin = next(i for i, other in enumerate(chart.panels) if other.metric == panel.metric)
-        if twin != p:
-            axes.sharey(panels[0, twin])
+        _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == place])
+        twin = first_of_metric.setdefault(panel.metric, axes)
+        if twin is not axes:
+            axes.sharey(twin)
             axes.autoscale()
     return Plot(figure, rows)
 
 
-def _scale_heights(axes: Any, metric: str, rows: list[dict[str, Any]]) -> None:
+def _scale_heights(axes: Axes, metric: str, rows: list[dict[str, Any]]) -> None:
     """`rows` come from every panel of this metric, since they share the axis."""
-    lowest, highest = (extreme(row[metric] for row in rows) for extreme in (min, max))
+    heights = [row[metric] for row in rows]
+    lowest, highest = min(heights), max(heights)
     if metric == "sweeps" or lowest <= 0 or highest <= 12 * lowest:
         return
     axes.set_yscale("log")
@@ -125,13 +130,13 @@ def _scale_heights(axes: Any, metric: str, rows: list[dict[str, Any]]) -> None:
         axes.yaxis.set_minor_formatter("")
 
 
-def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
+def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
     policies = list(dict.fromkeys(row["policy"] for row in rows))
-    for index, (policy, v) in enumerate(product(policies, range(len(chart.variants)))):
-        own = [row for row in rows if (row["policy"], row["curve"]) == (policy, v)]
-        names = [policy_label(policy)] * (len(policies) > 1 or not chart.variants[v]) + [
-            _variant_name(chart.variants[v])
-        ]
+    for index, (policy, (curve, variant)) in enumerate(product(policies, enumerate(chart.variants))):
+        own = [row for row in rows if (row["policy"], row["curve"]) == (policy, curve)]
+        # The one policy of a panel with variants is named in its title.
+        is_named_in_title = len(policies) == 1 and bool(variant)
+        names = ["" if is_named_in_title else policy_label(policy), _variant_name(variant)]
         has_error = panel.metric not in ("sweeps", "consumed_power_mw")
         axes.errorbar(
             [row[panel.against or chart.x] for row in own],
@@ -142,7 +147,8 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
             **line_style(index),
         )
     symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
-    x_label = METRIC_LABELS[panel.against] if panel.against else symbol + f" ({unit})" * bool(unit)
+    field_label = f"{symbol} ({unit})" if unit else symbol
+    x_label = METRIC_LABELS[panel.against] if panel.against else field_label
     title = panel.title or (policy_label(policies[0]) if len(policies) == 1 else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
     axes.set_title(title, fontsize=10)
@@ -153,20 +159,32 @@ def _draw_panel(axes: Any, chart: Chart, panel: Panel, rows: list[dict[str, Any]
 
 
 def parameter_sweep(
-    env: Any,
+    env: EnvLike,
     field: str,
-    values: Sequence[float],
+    values: Sequence[float] | np.ndarray,
     *,
     metric: str = "error_probability",
     policies: Sequence[str] = ("lookahead", "trimmed suboptimal", "random"),
-    agents: Mapping[str, Any] | None = None,
+    agents: Mapping[str, PolicyLike] | None = None,
     variants: Sequence[Mapping[str, Any]] = ({},),
     quick: bool = False,
 ) -> Plot:
     """A metric as one field of the env's scenario takes each value, with a curve for each policy and variant.
 
-    Reference `policies` are solved anew at each point; `agents` are used as they are. A variant is a dict of
-    fields. `metric` is `"error_probability"`, `"J"`, `"divergence"` or `"consumed_power_mw"`.
+    Args:
+        env: An env or a scenario, which gives the other fields.
+        field: The name of a scenario field.
+        values: Its values, along the x axis.
+        metric: `"error_probability"`, `"J"`, `"divergence"` or `"consumed_power_mw"`.
+        policies: Names of rows of `baselines.compare`. These are solved anew at each point.
+        agents: A name for each policy of your own. These are used as they are.
+        variants: A dict of changed fields for each curve.
+        quick: Three points a curve, with wide intervals.
+
+    Example:
+        >>> plot = parameter_sweep({"n_sensors": 1}, "snr_db", [0, 10], metric="J", policies=["greedy"])
+        >>> [row["snr_db"] for row in plot.rows]
+        [0, 10]
     """
     check_choice("field", field, Scenario.model_fields)
     check_choice("metric", metric, METRIC_LABELS)

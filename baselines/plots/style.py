@@ -28,7 +28,15 @@ class Plot:
     rows: list[dict[str, Any]]
 
     def save(self, path: PathLike, *, csv: bool = True) -> None:
-        """As .png, .pdf or .svg, with the numbers in a .csv of the same name."""
+        """Write the picture, whole or not at all.
+
+        Args:
+            path: A file name that ends in .png, .pdf or .svg.
+            csv: Whether to write the numbers too, in a .csv of the same name.
+
+        Example:
+            >>> Plot(Figure(), [{"x": 1}]).save("empty.svg")
+        """
         check_picture_path(path)
         with atomic_write(path) as file:
             self.figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -39,20 +39,25 @@ class Report:
         return {"format_version": FORMAT_VERSION, "runs": self.runs, "summary": self.summary}
 
     def __str__(self) -> str:
-        rows = (
-            [
-                row["scenario"], row["algorithm"], str(row["runs"]), with_error(row["iqm_score"], None, 3),
-                "-" if row["low"] is None else f"{row['low']:.3f} to {row['high']:.3f}",
-                f"{row['steps']:,}", f"{row['cpu_seconds']:.0f}",
-            ]
-            for row in self.summary
-        )  # fmt: skip
-        table = text_table(["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"], rows, 2)
+        header = ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"]
+        table = text_table(header, map(_summary_cells, self.summary), text_columns=2)
         failed = [
             f"FAILED {run['scenario']}, {run['algorithm']}, seed {run['seed']}: {run['failure']}"
             for run in self.failures
         ]
         return "\n".join([table, *map(printable, failed)])
+
+
+def _summary_cells(row: dict[str, Any]) -> list[str]:
+    return [
+        row["scenario"],
+        row["algorithm"],
+        str(row["runs"]),
+        with_error(row["iqm_score"], None, 3),
+        "-" if row["low"] is None else f"{row['low']:.3f} to {row['high']:.3f}",
+        f"{row['steps']:,}",
+        f"{row['cpu_seconds']:.0f}",
+    ]
 
 
 def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Report:

@@ -1,5 +1,8 @@
 """One slot for a batch of networks: the only place where a state advances."""
 
-from ehdd_gym.dynamics.networks import Networks, Slot, applied_actions, stream_keys, trimmed
+from ehdd_gym.dynamics.networks import Networks, episode_slots
+from ehdd_gym.dynamics.slot import Slot
+from ehdd_gym.dynamics.streams import stream_keys
+from ehdd_gym.dynamics.tape import Tape, TapedSlot
 
-__all__ = ["Networks", "Slot", "applied_actions", "stream_keys", "trimmed"]
+__all__ = ["Networks", "Slot", "Tape", "TapedSlot", "episode_slots", "stream_keys"]

@@ -1,203 +1,226 @@
 """The compiled loops behind `Networks`.
 
-Each network has a counter-based random stream (SplitMix64). A slot takes a fixed block of it,
-whatever the actions and options, so policies run from one seed meet the same luck.
+`advance` plays a slot as a sequence of steps, each on a group of networks. The networks are the inner loops, since a
+loop over a few sensors is mostly overhead.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled
+from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.dynamics.replay import REPLAYED_LEVEL, REPLAYED_UNITS
+from ehdd_gym.dynamics.slot import COST_MW, DIVERGENCE, EVENT, PENALTY, POWER_MW, REWARD, TERMINATED, TRUNCATED, Slot
+from ehdd_gym.dynamics.streams import (
+    CHANNEL_DRAW,
+    EVENT_DRAW,
+    FIRE_DRAW,
+    FIRST_BATTERY_DRAW,
+    HARVEST_DRAW,
+    LIFETIME_DRAW,
+    level_boundaries,
+    loss_uniform,
+    next_block,
+    pick,
+    sensor_uniform,
+    uniform,
+)
+from ehdd_gym.model import BatteryLaw, Budget, Model, excess_over, kept_after_losses, penalty_for, recharged, trim
+from ehdd_gym.spaces import SENSOR_STATE
 
-HARD, PENALTY, PRICE = 0, 1, 2
-# Draws in a slot's block: the hypothesis, the lifetime, then this many for each sensor.
-_SENSOR_DRAWS = 5
-_FIRES, _CHANNEL, _HARVEST, _GAIN, _NOISE = range(_SENSOR_DRAWS)
-PICK_WIDTH = 4
 # Networks that step as a group: enough for vector instructions, and few enough to stay in the cache.
 _GROUP = 128
-_STATE_WIDTH = np.uint64(3)
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_DRAWS_AHEAD = (FIRE_DRAW, CHANNEL_DRAW, HARVEST_DRAW)
 
 
-@compiled(inline="always")
-def _uniform(counter: np.uint64, draw: int) -> float:
-    bits = counter + np.uint64(draw) * _INCREMENT
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+class Physics(NamedTuple):
+    """The model, as the loops read it."""
+
+    kind: np.ndarray
+    reward: np.ndarray
+    fire_probability: np.ndarray
+    channel_boundaries: np.ndarray
+    harvest_boundaries: np.ndarray
+    harvest_units: np.ndarray
+    battery: BatteryLaw
+    budget: Budget
+    capacity: int
+    prior_h1: float
 
 
-@compiled(inline="always")
-def _next_block(counter: np.uint64, n_sensors: int) -> np.uint64:
-    return counter + np.uint64(2 + _SENSOR_DRAWS * n_sensors) * _INCREMENT
+def physics_of(model: Model) -> Physics:
+    return Physics(
+        kind=model.kind,
+        reward=model.reward,
+        fire_probability=model.fire_probability,
+        channel_boundaries=level_boundaries(model.channel_matrix, model.channel_start),
+        harvest_boundaries=level_boundaries(model.harvest_matrix, model.harvest_start),
+        harvest_units=model.harvest_units,
+        battery=model.battery,
+        budget=model.budget,
+        capacity=model.scenario.battery_capacity,
+        prior_h1=model.scenario.prior_h1,
+    )
 
 
-@compiled(forceinline=True)
-def _pick(cumulative: np.ndarray, kind: int | np.uint64, row: int, uniform: float) -> int:
-    """Draw from a row. Four comparisons at a time, with no branch on the draw; rows are padded to suit."""
-    own, law, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)
-    while True:
-        for offset in range(PICK_WIDTH):
-            level += uniform >= cumulative[own, law, column + np.uint64(offset)]
-        column += np.uint64(PICK_WIDTH)
-        # Signed against unsigned would be compared as floats.
-        if column >= np.uint64(cumulative.shape[2]) or np.uint64(level) < column:
-            return level
+class Lifetime(NamedTuple):
+    survival: float  # the chance that an episode outlives a slot
+    horizon: float  # the slots after which it is truncated, which may be infinite
 
 
-@compiled()
-def _trim(units: np.ndarray, row: int | np.uint64, excess: int) -> None:
-    """A unit at a time from the largest request, the first sensor on a tie."""
-    largest = 0
-    for sensor in range(units.shape[1]):
-        largest = max(largest, units[row, sensor])
-    while excess > 0:
-        for sensor in range(units.shape[1]):
-            if excess > 0 and units[row, sensor] == largest:
-                units[row, sensor] -= 1
-                excess -= 1
-        largest -= 1
+class Batch(NamedTuple):
+    """What changes as the networks play."""
+
+    sensors: np.ndarray  # [network, sensor] of `spaces.SENSOR_STATE`
+    streams: np.ndarray
+    ages: np.ndarray  # in slots
+    resting: np.ndarray  # A network that rests sits out a slot.
+    total_units: np.ndarray  # scratch: this slot's plan
+    uniforms: np.ndarray  # scratch: one sensor's draws, as [draw, network of the group]
 
 
-@compiled(nogil=True)
-def trim_rows(units: np.ndarray, budget_units: int) -> None:
-    for row in range(len(units)):
-        excess = -budget_units
-        for sensor in range(units.shape[1]):
-            excess += units[row, sensor]
-        if excess > 0:
-            _trim(units, row, excess)
+def batch_of(states: np.ndarray, streams: np.ndarray, ages: np.ndarray, resting: np.ndarray) -> Batch:
+    """It shares their memory."""
+    total_units, uniforms = np.zeros(len(states), np.int64), np.zeros((len(_DRAWS_AHEAD), min(len(states), _GROUP)))
+    return Batch(states.view(SENSOR_STATE), streams, ages, resting, total_units, uniforms)
 
 
-@compiled(nogil=True)
-def restart(
-    states: np.ndarray,
-    streams: np.ndarray,
-    chosen: np.ndarray,
-    kinds: np.ndarray,
-    channel_cumulative: np.ndarray,
-    harvest_cumulative: np.ndarray,
-    capacity: int,
-) -> None:
-    """Uniform batteries and stationary levels; each table's last row holds its start law."""
-    channel_start, harvest_start = channel_cumulative.shape[1] - 1, harvest_cumulative.shape[1] - 1
-    for row in chosen:
-        counter = streams[row] = _next_block(streams[row], len(kinds))
-        for sensor, kind in enumerate(kinds):
-            draw = 2 + _SENSOR_DRAWS * sensor
-            states[row, 3 * sensor] = int(_uniform(counter, draw) * (capacity + 1))
-            states[row, 3 * sensor + 1] = _pick(
-                channel_cumulative, kind, channel_start, _uniform(counter, draw + _CHANNEL)
-            )
-            states[row, 3 * sensor + 2] = _pick(
-                harvest_cumulative, kind, harvest_start, _uniform(counter, draw + _HARVEST)
-            )
+@compiled(makes_arrays=False, nogil=True)
+def restart(physics: Physics, batch: Batch, rows: np.ndarray) -> None:
+    """Uniform batteries and stationary levels."""
+    channel, harvest = physics.channel_boundaries, physics.harvest_boundaries
+    channel_start, harvest_start = channel.shape[1] - 1, harvest.shape[1] - 1
+    for row in rows:
+        counter = batch.streams[row] = next_block(batch.streams[row], len(physics.kind))
+        batch.ages[row], batch.resting[row] = 0, False
+        for sensor, kind in enumerate(physics.kind):
+            state = batch.sensors[row, sensor]
+            state.battery = int(sensor_uniform(counter, sensor, FIRST_BATTERY_DRAW) * (physics.capacity + 1))
+            state.channel_level = pick(channel, kind, channel_start, sensor_uniform(counter, sensor, CHANNEL_DRAW))
+            state.harvest_level = pick(harvest, kind, harvest_start, sensor_uniform(counter, sensor, HARVEST_DRAW))
 
 
-@compiled(nogil=True)
-def spare_uniforms(streams: np.ndarray, n_sensors: int) -> np.ndarray:
-    """The current block's draws for gains and for noise, as [2, network, sensor]."""
-    uniforms = np.empty((2, len(streams), n_sensors))
-    for row, counter in enumerate(streams):
-        for sensor in range(n_sensors):
-            uniforms[0, row, sensor] = _uniform(counter, 2 + _SENSOR_DRAWS * sensor + _GAIN)
-            uniforms[1, row, sensor] = _uniform(counter, 2 + _SENSOR_DRAWS * sensor + _NOISE)
-    return uniforms
+@kernel_step
+def _is_outside_space(requested: np.ndarray, capacity: int) -> bool:
+    is_outside = False
+    for units in requested.flat:
+        is_outside |= (units < 0) | (units > capacity)
+    return is_outside
 
 
-@compiled()
+@kernel_step
+def _draw_events(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
+    """Move each stream on to this slot's block, and draw the hypothesis."""
+    for row in rows:
+        counter, resting = batch.streams[row], batch.resting[row]
+        batch.streams[row] = counter = counter if resting else next_block(counter, len(physics.kind))
+        slot.flags[EVENT, row] = (uniform(counter, EVENT_DRAW) < physics.prior_h1) & ~resting
+
+
+@kernel_step
+def _plan(physics: Physics, batch: Batch, slot: Slot, rows: range, requested: np.ndarray) -> None:
+    """Clip the requests to the batteries and, under the hard constraint, trim them to the budget."""
+    for row in rows:
+        batch.total_units[row] = 0
+    for sensor in range(np.uint64(len(physics.kind))):
+        kind = np.uint64(physics.kind[sensor])
+        for row in rows:
+            most_units = physics.battery.most_units[kind, np.uint64(batch.sensors[row, sensor].battery)]
+            units = min(requested[row, sensor], most_units) * ~batch.resting[row]
+            slot.applied[row, sensor] = units
+            batch.total_units[row] += units
+    if physics.budget.is_trimmed_to:
+        for row in rows:
+            if batch.total_units[row] > physics.budget.units:
+                trim(slot.applied, row, batch.total_units[row] - int(physics.budget.units))
+                batch.total_units[row] = int(physics.budget.units)
+
+
+@kernel_step
+def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
+    """The reward of the plan at the last channel levels, and its penalty."""
+    figures = slot.figures
+    for row in rows:
+        figures[DIVERGENCE, row] = 0.0
+    for sensor in range(np.uint64(len(physics.kind))):
+        kind = np.uint64(physics.kind[sensor])
+        for row in rows:
+            level, units = np.uint64(batch.sensors[row, sensor].channel_level), np.uint64(slot.applied[row, sensor])
+            figures[DIVERGENCE, row] += physics.reward[kind, level, units]
+    for row in rows:
+        total_units, playing = batch.total_units[row], not batch.resting[row]
+        divergence = figures[DIVERGENCE, row] if playing else 0.0
+        penalty = penalty_for(physics.budget, total_units) if playing else 0.0
+        figures[REWARD, row], figures[DIVERGENCE, row], figures[PENALTY, row] = (
+            divergence - penalty,
+            divergence,
+            penalty,
+        )
+        figures[COST_MW, row] = max(excess_over(physics.budget, total_units), 0.0)
+        figures[POWER_MW, row] = total_units * physics.budget.unit_mw
+
+
+@kernel_step
+def _draw_ahead(batch: Batch, rows: range, sensor: int) -> None:
+    """A sensor's draws, in loops of their own so that they use vector instructions."""
+    for draw in _DRAWS_AHEAD:
+        for row in rows:
+            batch.uniforms[np.uint64(draw), row - rows.start] = sensor_uniform(batch.streams[row], sensor, draw)
+
+
+@kernel_step
+def _move_sensor(physics: Physics, batch: Batch, slot: Slot, rows: range, sensor: int, replayed: np.ndarray) -> None:
+    """Its test fires or not, its battery pays, its levels move, and the harvest arrives."""
+    kind, battery = np.uint64(physics.kind[sensor]), physics.battery
+    for row in rows:
+        if batch.resting[row]:
+            slot.transmitted[row, sensor] = False
+            continue
+        state, place = batch.sensors[row, sensor], row - rows.start
+        fires = batch.uniforms[FIRE_DRAW, place] < physics.fire_probability[kind, np.uint64(slot.flags[EVENT, row])]
+        slot.transmitted[row, sensor] = fires
+        left = state.battery - battery.drain[kind, np.uint64(slot.applied[row, sensor]), np.uint64(fires)]
+        kept = kept_after_losses(battery.retention, kind, left, loss_uniform(batch.streams[row], sensor))
+        state.channel_level = pick(
+            physics.channel_boundaries, kind, state.channel_level, batch.uniforms[CHANNEL_DRAW, place]
+        )
+        if len(replayed):
+            level, arriving = replayed[row, sensor, REPLAYED_LEVEL], replayed[row, sensor, REPLAYED_UNITS]
+        else:
+            level = pick(physics.harvest_boundaries, kind, state.harvest_level, batch.uniforms[HARVEST_DRAW, place])
+            arriving = physics.harvest_units[kind, np.uint64(level)]
+        state.harvest_level = level
+        state.battery = recharged(kept, arriving, physics.capacity)
+
+
+@kernel_step
+def _end_episodes(lifetime: Lifetime, batch: Batch, slot: Slot, rows: range) -> None:
+    for row in rows:
+        playing = not batch.resting[row]
+        batch.ages[row] += playing
+        may_end = playing and lifetime.survival < 1.0
+        slot.flags[TERMINATED, row] = may_end and uniform(batch.streams[row], LIFETIME_DRAW) >= lifetime.survival
+        slot.flags[TRUNCATED, row] = playing and batch.ages[row] >= lifetime.horizon
+
+
+@compiled(makes_arrays=False, error_model="numpy")
 def advance(
-    requested: np.ndarray,
-    applied: np.ndarray,
-    transmitted: np.ndarray,
-    figures: np.ndarray,
-    flags: np.ndarray,
-    states: np.ndarray,
-    streams: np.ndarray,
-    ages: np.ndarray,
-    resting: np.ndarray,
-    replayed: np.ndarray,
-    kinds: np.ndarray,
-    reward: np.ndarray,
-    fire_probability: np.ndarray,
-    channel_cumulative: np.ndarray,
-    harvest_cumulative: np.ndarray,
-    harvest_units: np.ndarray,
-    rules: np.ndarray,
+    physics: Physics, lifetime: Lifetime, batch: Batch, slot: Slot, requested: np.ndarray, replayed: np.ndarray
 ) -> bool:
-    """Play a slot in each network that is not resting. False, with no state changed, on a bad action.
+    """Play a slot in each network that is not resting, and fill `slot`. False, with no change, on a bad action.
 
-    Fills `applied` and `transmitted`; `figures` with reward, divergence, penalty, cost and power; and
-    `flags` with terminated, truncated and the hypothesis. `replayed`, unless empty, holds each sensor's
-    next harvest level and units.
+    `replayed` is empty, or else holds what `Replay.upcoming` gives.
     """
-    mode, budget_units, unit_mw, multiplier = rules[0], rules[1], rules[2], rules[3]
-    prior_h1, survival, horizon = rules[4], rules[5], rules[6]
-    n_sensors, capacity = len(kinds), reward.shape[2] - 1
-    outside = False
-    for units in requested.ravel():
-        outside |= (units < 0) | (units > capacity)
-    if outside:
+    if _is_outside_space(requested, physics.capacity):
         return False
-
-    size = min(len(states), _GROUP)
-    uniforms, totals = np.empty((_HARVEST + 1, size)), np.empty(size, np.int64)
-    # Networks are the inner loops, as a loop over a few sensors is mostly overhead.
-    # Unsigned indices spare the check for negative ones.
-    for first in range(0, len(states), _GROUP):
-        start = np.uint64(first)
-        group = range(np.uint64(min(_GROUP, len(states) - first)))
-        for place in group:
-            row = start + place
-            streams[row] = streams[row] if resting[row] else _next_block(streams[row], n_sensors)
-            flags[2, row] = (_uniform(streams[row], 0) < prior_h1) & ~resting[row]
-            totals[place], figures[1, row] = 0, 0.0
-
-        for sensor in range(np.uint64(n_sensors)):
-            for place in group:
-                row = start + place
-                units = min(requested[row, sensor], states[row, _STATE_WIDTH * sensor]) * ~resting[row]
-                applied[row, sensor] = units
-                totals[place] += units
-        if mode == HARD:
-            for place in group:
-                if totals[place] > budget_units:
-                    _trim(applied, start + place, totals[place] - int(budget_units))
-                    totals[place] = int(budget_units)
-
-        for sensor in range(np.uint64(n_sensors)):
-            for draw in range(_HARVEST + 1):
-                for place in group:
-                    uniforms[draw, place] = _uniform(streams[start + place], 2 + _SENSOR_DRAWS * int(sensor) + draw)
-            kind, battery = np.uint64(kinds[sensor]), _STATE_WIDTH * sensor
-            channel, harvest = battery + np.uint64(1), battery + np.uint64(2)
-            for place in group:
-                row = start + place
-                if resting[row]:
-                    transmitted[row, sensor] = False
-                    continue
-                units, level = applied[row, sensor], states[row, channel]
-                figures[1, row] += reward[kind, np.uint64(level), np.uint64(units)]
-                fires = uniforms[_FIRES, place] < fire_probability[kind, np.uint64(flags[2, row])]
-                transmitted[row, sensor] = fires
-                states[row, channel] = _pick(channel_cumulative, kind, level, uniforms[_CHANNEL, place])
-                if len(replayed):
-                    level, arriving = replayed[row, sensor, 0], replayed[row, sensor, 1]
-                else:
-                    level = _pick(harvest_cumulative, kind, states[row, harvest], uniforms[_HARVEST, place])
-                    arriving = harvest_units[kind, np.uint64(level)]
-                states[row, harvest] = level
-                states[row, battery] = min(states[row, battery] - units * fires + arriving, capacity)
-
-        for place in group:
-            row = start + place
-            playing = not resting[row]
-            excess_mw = (totals[place] - budget_units) * unit_mw if playing else 0.0
-            cost_mw = max(excess_mw, 0.0)
-            penalty = multiplier * (excess_mw if mode == PRICE else cost_mw)
-            figures[0, row], figures[2, row] = figures[1, row] - penalty, penalty
-            figures[3, row], figures[4, row] = cost_mw, totals[place] * unit_mw
-            ages[row] += playing
-            flags[0, row] = survival < 1.0 and playing and _uniform(streams[row], 1) >= survival
-            flags[1, row] = playing and ages[row] >= horizon
+    count = len(batch.sensors)
+    for first in range(0, count, _GROUP):
+        rows = range(np.uint64(first), np.uint64(min(first + _GROUP, count)))
+        _draw_events(physics, batch, slot, rows)
+        _plan(physics, batch, slot, rows, requested)
+        _pay(physics, batch, slot, rows)
+        for sensor in range(np.uint64(len(physics.kind))):
+            _draw_ahead(batch, rows, sensor)
+            _move_sensor(physics, batch, slot, rows, sensor, replayed)
+        _end_episodes(lifetime, batch, slot, rows)
     return True

@@ -1,92 +1,31 @@
 """A batch of independent networks with their states and random streams."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from ehdd_gym import spaces
+from ehdd_gym.compiling import FixedTypes
 from ehdd_gym.dynamics import kernels
+from ehdd_gym.dynamics.replay import Replay
+from ehdd_gym.dynamics.slot import DIVERGENCE, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
+from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.tape import Tape
 from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, suggest
+from ehdd_gym.model import build_model
 from ehdd_gym.model import fusion as fusion_centre
-from ehdd_gym.model.arrays import Model, build_model
-from ehdd_gym.registry import ENV_OPTIONS, scenario_and_options
+from ehdd_gym.registry import ENV_OPTIONS, ScenarioLike, scenario_and_options
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
+from ehdd_gym.traces import TraceLike
 
-_MODES = {"hard": kernels.HARD, "penalty": kernels.PENALTY, "price": kernels.PRICE}
-_SURVIVAL_RULE, _HORIZON_RULE = 5, 6
-
-
-class Slot(NamedTuple):
-    """What one slot gave. The arrays are new, and the batch is each one's first axis unless noted."""
-
-    figures: np.ndarray  # [reward | divergence | penalty | cost | power, network]
-    flags: np.ndarray  # [terminated | truncated | hypothesis, network]
-    applied: np.ndarray
-    transmitted: np.ndarray
-    decision: np.ndarray | None
-    sampled_rewards: np.ndarray | None
-
-    def info(self) -> dict[str, np.ndarray]:
-        figures = self.figures
-        info = {
-            "divergence": figures[1],
-            "penalty": figures[2],
-            "cost": figures[3],
-            "power_mw": figures[4],
-            "action": self.applied,
-            "transmitted": self.transmitted,
-        }
-        if self.decision is not None:
-            info.update(hypothesis=self.flags[2].astype(np.int64), decision=self.decision.astype(np.int64))
-        return info
-
-    def info_of(self, row: int, figures: list[float]) -> dict[str, Any]:
-        """One network's info; `figures` is its column, as Python floats."""
-        info = {
-            "divergence": figures[1],
-            "penalty": figures[2],
-            "cost": figures[3],
-            "power_mw": figures[4],
-            "action": self.applied[row],
-            "transmitted": self.transmitted[row],
-        }
-        if self.decision is not None:
-            info.update(hypothesis=int(self.flags[2, row]), decision=int(self.decision[row]))
-        return info
+_NOT_REPLAYED = np.zeros((0, 0, 0), dtype=np.int64)
 
 
 def episode_slots(discount: float) -> int:
     """Ten time constants: the slots after these hold under e⁻¹⁰ of the value."""
     return round(10 / (1 - discount))
-
-
-def stream_keys(generator: np.random.Generator, count: int) -> np.ndarray:
-    return generator.integers(2**64, size=count, dtype=np.uint64)
-
-
-def trimmed(model: Model, units: np.ndarray) -> np.ndarray:
-    """A batch of actions, cut to the budget by the env's own rule."""
-    units = np.array(units, dtype=np.int64, order="C")
-    kernels.trim_rows(units, model.spendable_units)
-    return units
-
-
-def applied_actions(model: Model, states: np.ndarray, requested: np.ndarray) -> np.ndarray:
-    """What the env would make of a batch of requests."""
-    clipped = np.minimum(requested, states[:, ::3])
-    return trimmed(model, clipped) if model.scenario.constraint == "hard" else clipped
-
-
-def _cumulative(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Inner boundaries of each row's law, then of the start law; 2 where no later level is possible."""
-    laws = np.concatenate([matrix, start[:, None]], axis=1)
-    mass_after = np.cumsum(laws[..., ::-1], axis=-1)[..., ::-1][..., 1:]
-    boundaries = np.where(mass_after > 0, np.cumsum(laws, axis=-1)[..., :-1], 2.0)
-    padding = 1 + -laws.shape[2] % kernels.PICK_WIDTH
-    return np.pad(boundaries, ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
 
 
 class Networks:
@@ -99,7 +38,7 @@ class Networks:
         lifetime: str = "fixed",
         reward: str = "expected",
         fusion: bool = False,
-        replay: Any = None,
+        replay: TraceLike | None = None,
         shared_sun: bool = True,
     ) -> None:
         check_choice("lifetime", lifetime, ("fixed", "geometric"))
@@ -111,33 +50,34 @@ class Networks:
         check_memory(count * (200 * scenario.n_sensors + 100), f"num_envs: {count:,}", "Use fewer envs.")
         self.model = model = build_model(scenario)
         self.lifetime, self.fusion, self.samples_reward = lifetime, fusion, reward == "sampled"
-        self.states = np.zeros((count, 3 * scenario.n_sensors), dtype=np.int64)
+        self.states = spaces.blank_states((count,), scenario.n_sensors)
         self.streams = np.zeros(count, dtype=np.uint64)
         self.ages = np.zeros(count, dtype=np.int64)
         self.resting = np.zeros(count, dtype=bool)
         self.tape: Tape | None = None
-        self.replay = None
-        if replay is not None:
-            from ehdd_gym.traces.replay import Replay
-
-            self.replay = Replay(replay, model, count, shared_sun)
+        self.replay = None if replay is None else Replay(replay, model, count, shared_sun)
         self._action_shape = (count, scenario.n_sensors)
-        self._no_replay = np.zeros((0, 0, 0), dtype=np.int64)
-        self._channel = _cumulative(model.channel_matrix, model.channel_start)
-        self._harvest = _cumulative(model.harvest_matrix, model.harvest_start)
-        fixed = lifetime == "fixed"
-        self._rules = np.array([
-            _MODES[scenario.constraint], float(scenario.budget_units), scenario.unit_mw, model.multiplier,
-            scenario.prior_h1, 1.0 if fixed else scenario.discount,
-            episode_slots(scenario.discount) if fixed else np.inf,
-        ])  # fmt: skip
-        self._tables = (
-            model.kind, model.reward, model.fire_probability, self._channel, self._harvest,
-            model.harvest_units, self._rules,
-        )  # fmt: skip
+        self._physics = kernels.physics_of(model)
+        self._link_kernels()
+        if lifetime == "fixed":
+            self._episode_end = kernels.Lifetime(survival=1.0, horizon=float(episode_slots(scenario.discount)))
+        else:
+            self._episode_end = kernels.Lifetime(survival=scenario.discount, horizon=np.inf)
+
+    def _link_kernels(self) -> None:
+        self._batch = kernels.batch_of(self.states, self.streams, self.ages, self.resting)
+        self._restart, self._advance = FixedTypes(kernels.restart), FixedTypes(kernels.advance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code does not pickle, and a copy of a view no longer shares the memory of what it viewed.
+        return {name: value for name, value in vars(self).items() if name not in ("_batch", "_restart", "_advance")}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        self._link_kernels()
 
     @classmethod
-    def from_arguments(cls, scenario: Any, count: int, arguments: Mapping[str, Any]) -> "Networks":
+    def from_arguments(cls, scenario: ScenarioLike | None, count: int, arguments: Mapping[str, Any]) -> Self:
         """From an env's keyword arguments: `Scenario` fields and env options, mixed."""
         known = [*Scenario.model_fields, *ENV_OPTIONS, "render_mode", "scenario"]
         for name in arguments:
@@ -154,24 +94,23 @@ class Networks:
     @property
     def horizon(self) -> float:
         """The slots after which an episode is truncated."""
-        return self._rules[_HORIZON_RULE]
+        return self._episode_end.horizon
 
     def shorten_episodes(self, slots: int) -> None:
-        self._rules[_HORIZON_RULE] = min(self._rules[_HORIZON_RULE], slots)
+        self._episode_end = self._episode_end._replace(horizon=float(min(self.horizon, slots)))
 
     def outlive_geometric_end(self) -> None:
         """Play a geometric lifetime as a fixed one, whose discounted return has the same mean and less spread."""
-        self._rules[_SURVIVAL_RULE] = 1.0
+        self._episode_end = self._episode_end._replace(survival=1.0)
         self.shorten_episodes(episode_slots(self.model.scenario.discount))
 
     def blank_info(self) -> dict[str, Any]:
         """The info of a slot that was not played."""
-        shape = (1, self.model.scenario.n_sensors)
-        decision = np.zeros(1, bool) if self.fusion else None
-        slot = Slot(
-            np.zeros((5, 1)), np.zeros((3, 1), bool), np.zeros(shape, np.int64), np.zeros(shape, bool), decision, None
-        )
-        return slot.info_of(0, [0.0] * 5)
+        return blank_info(self.model.scenario.n_sensors, self.fusion)
+
+    def action_masks(self) -> np.ndarray:
+        """What each battery can pay for: a row for each network, with a block for each sensor."""
+        return spaces.battery_masks(self.model.most_units(self.states), self.model.scenario.battery_capacity)
 
     def start_states(self, options: Mapping[str, Any] | None) -> np.ndarray | None:
         """The checked `state` option of a reset, with a row for each network."""
@@ -184,52 +123,47 @@ class Networks:
 
     def restart(self, chosen: np.ndarray | None = None, states: np.ndarray | None = None) -> None:
         """Begin new episodes in the chosen rows, or in all."""
-        rows = np.arange(len(self.states)) if chosen is None else chosen
-        model = self.model
-        capacity = model.scenario.battery_capacity
-        kernels.restart(self.states, self.streams, rows, model.kind, self._channel, self._harvest, capacity)
+        rows = np.arange(len(self.states)) if chosen is None else np.ascontiguousarray(chosen, np.int64)
+        self._restart.call(self._physics, self._batch, rows)
         if self.replay is not None:
-            uniforms = kernels.spare_uniforms(self.streams[rows], len(model.kind))[0]
-            self.states[rows, 2::3] = self.replay.restart(rows, uniforms)
+            # No gain is drawn at a restart, so the start in the trace takes that draw.
+            uniforms = sensor_uniforms(self.streams[rows], self.model.scenario.n_sensors, GAIN_DRAW)
+            spaces.split_states(self.states).harvest_levels[rows] = self.replay.restart(rows, uniforms)
         if states is not None:
             self.states[rows] = states[rows]
-        self.ages[rows] = 0
-        self.resting[rows] = False
         if self.tape is not None:
             self.tape.note_restart(rows, self.states)
 
     def step(self, requested: np.ndarray) -> Slot:
-        """Play a slot. `requested` is contiguous int64; a bad one changes nothing."""
-        shape = self._action_shape
+        """Play a slot. `requested` holds whole numbers; a bad one changes nothing."""
+        requested = np.ascontiguousarray(requested, np.int64)
+        count, _ = shape = self._action_shape
         if requested.shape != shape:
             raise InputError(f"action: has shape {requested.shape}. Give {shape}: envs by sensors.")
+        figures, flags = np.empty((N_FIGURES, count)), np.empty((N_FLAGS, count), np.bool_)
         applied, transmitted = np.empty(shape, np.int64), np.empty(shape, np.bool_)
-        figures, flags = np.empty((5, shape[0])), np.empty((3, shape[0]), np.bool_)
+        slot = Slot(figures, flags, applied, transmitted)
         before = self.states if self.tape is None else self.states.copy()
-        replayed = self._no_replay if self.replay is None else self.replay.upcoming(self.ages)
-        if not kernels.advance(
-            requested, applied, transmitted, figures, flags,
-            self.states, self.streams, self.ages, self.resting, replayed, *self._tables,
-        ):  # fmt: skip
+        replayed = _NOT_REPLAYED if self.replay is None else self.replay.upcoming(self.ages)
+        if not self._advance.call(self._physics, self._episode_end, self._batch, slot, requested, replayed):
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
         if self.tape is not None:
             self.tape.note_slot(before, applied, ~self.resting, self.states)
-        slot = Slot(figures, flags, applied, transmitted, None, None)
         return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
 
     def _with_realised_gains(self, slot: Slot) -> Slot:
-        model = self.model
-        gain_draws, noise_draws = kernels.spare_uniforms(self.streams, len(model.kind))
-        snr = model.received_snr(self.states[:, 1::3], slot.applied, gain_draws)
+        model, n_sensors = self.model, self.model.scenario.n_sensors
+        new_levels = spaces.split_states(self.states).channel_levels
+        snr = model.received_snr(new_levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW))
         if self.samples_reward:
             rewards = model.sampled_rewards(snr) * ~self.resting[:, None]
-            slot.figures[1] = rewards.sum(axis=1)
-            slot.figures[0] = slot.figures[1] - slot.figures[2]
+            slot.figures[DIVERGENCE] = rewards.sum(axis=1)
+            slot.figures[REWARD] = slot.figures[DIVERGENCE] - slot.figures[PENALTY]
             slot = slot._replace(sampled_rewards=rewards)
         if self.fusion:
             from scipy.special import ndtri
 
-            noise = ndtri(np.maximum(noise_draws, 2.0**-54))
+            noise = ndtri(np.maximum(sensor_uniforms(self.streams, n_sensors, NOISE_DRAW), 2.0**-54))
             evidence = fusion_centre.evidence(np.sqrt(snr), slot.transmitted, noise)
             likelihoods = fusion_centre.log_likelihoods(evidence, model.log_rates[model.kind].T)
             slot = slot._replace(decision=fusion_centre.decide(*likelihoods, model.scenario.prior_h1))

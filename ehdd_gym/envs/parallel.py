@@ -5,12 +5,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from ehdd_gym import spaces
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import Networks, Slot, stream_keys
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
 from ehdd_gym.errors import InputError
+from ehdd_gym.registry import ScenarioLike
 
 
 class EHDDParallelEnv(ParallelEnv):
@@ -25,10 +27,14 @@ class EHDDParallelEnv(ParallelEnv):
     metadata = {**RENDER_METADATA, "name": "ehdd_v0", "is_parallelizable": True}  # noqa: RUF012
 
     def __init__(
-        self, scenario: Any = None, render_mode: str | None = None, team_reward: bool = False, **arguments: Any
+        self,
+        scenario: ScenarioLike | None = None,
+        render_mode: str | None = None,
+        team_reward: bool = False,
+        **fields: Any,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._networks = Networks.from_arguments(scenario, 1, arguments)
+        self._networks = Networks.from_arguments(scenario, 1, fields)
         self._started = False
         self._team_reward = team_reward
         self._last_applied: np.ndarray | None = None
@@ -53,8 +59,10 @@ class EHDDParallelEnv(ParallelEnv):
     def _observe(self) -> dict[str, Any]:
         if self.render_mode == "human":
             self.render()
-        views = spaces.agent_view(self.state().reshape(-1, 3), self.scenario.battery_capacity)
-        return {name: {key: rows[n] for key, rows in views.items()} for n, name in enumerate(self.agents)}
+        state = self.state()
+        most_units = self._networks.model.most_units(state)
+        views = spaces.agent_view(spaces.by_sensor(state), most_units, self.scenario.battery_capacity)
+        return {name: {key: rows[sensor] for key, rows in views.items()} for sensor, name in enumerate(self.agents)}
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
         start = self._networks.start_states(options)
@@ -66,8 +74,8 @@ class EHDDParallelEnv(ParallelEnv):
         self.agents, self._last_applied = list(self.possible_agents), None
         return self._observe(), {name: {} for name in self.agents}
 
-    def step(self, actions: Mapping[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        agents, model = self.agents, self._networks.model
+    def step(self, actions: Mapping[str, ArrayLike]) -> tuple[dict, dict, dict, dict, dict]:
+        agents = self.agents
         if not agents:
             raise gym.error.ResetNeeded("Call reset() before step(), and after an episode ends.")
         if set(actions) != set(agents):
@@ -75,25 +83,35 @@ class EHDDParallelEnv(ParallelEnv):
             raise InputError(f"actions: give one for each agent and no other; check {', '.join(odd[:5])}.")
         before = self._networks.states.copy()
         slot = self._networks.step(spaces.as_integers([[actions[name] for name in agents]], "action"))
-        self._last_applied = applied = slot.applied[0]
-        sampled = slot.sampled_rewards
-        divergence = (model.sensor_rewards(before, slot.applied) if sampled is None else sampled)[0]
-        power_mw = applied * self.scenario.unit_mw
-        penalty = np.full(len(agents), slot.figures[2, 0] / len(agents))
-        if self.scenario.constraint == "price":
-            penalty += model.multiplier * (power_mw - power_mw.mean())
-        rewards = np.full(len(agents), slot.figures[0, 0]) if self._team_reward else divergence - penalty
-
-        shared = slot.info_of(0, slot.figures[:, 0].tolist())
-        own = {"divergence": divergence, "penalty": penalty, "power_mw": power_mw, "action": applied}
-        own["transmitted"] = slot.transmitted[0]
-        infos = {name: shared | {key: own[key][n].item() for key in own} for n, name in enumerate(agents)}
+        self._last_applied = slot.applied[0]
+        team_reward, terminated, truncated, team_info = slot.of_only_network()
+        own = self._own_figures(before, slot, team_info["penalty"])
+        rewards, infos = {}, {}
+        for sensor, name in enumerate(agents):
+            infos[name] = info = team_info | {key: by_sensor[sensor].item() for key, by_sensor in own.items()}
+            rewards[name] = team_reward if self._team_reward else info["divergence"] - info["penalty"]
         observations = self._observe()
-        terminated, truncated = slot.flags[:2, 0].tolist()
         if terminated or truncated:
             self.agents = []
-        by_agent = dict(zip(agents, rewards.tolist(), strict=True))
-        return observations, by_agent, dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated), infos
+        return observations, rewards, dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated), infos
+
+    def _own_figures(self, states_before: np.ndarray, slot: Slot, team_penalty: float) -> dict[str, np.ndarray]:
+        """The entries of the info that differ by sensor."""
+        model, n_sensors = self._networks.model, self.scenario.n_sensors
+        divergence = slot.sampled_rewards
+        if divergence is None:
+            divergence = model.slot_reward.of_sensors(spaces.split_states(states_before).channel_levels, slot.applied)
+        power_mw = slot.applied[0] * self.scenario.unit_mw
+        penalty = np.full(n_sensors, team_penalty / n_sensors)
+        if self.scenario.constraint == "price":
+            penalty += model.multiplier * (power_mw - power_mw.mean())
+        return {
+            "divergence": divergence[0],
+            "penalty": penalty,
+            "power_mw": power_mw,
+            "action": slot.applied[0],
+            "transmitted": slot.transmitted[0],
+        }
 
     def render(self) -> Any:
         return self._renderer.render(self._networks, 0, self._last_applied)

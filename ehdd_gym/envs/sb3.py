@@ -5,10 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
-from ehdd_gym.wrappers.encodings import action_encoding, observation_encoding
+from ehdd_gym.registry import ScenarioLike
 
 
 class EHDDVecEnv(VecEnv):
@@ -21,15 +23,15 @@ class EHDDVecEnv(VecEnv):
 
     def __init__(
         self,
-        scenario: Any = None,
+        scenario: ScenarioLike | None = None,
         num_envs: int = 1,
         actions: str = "raw",
         observations: str = "raw",
         render_mode: str | None = None,
-        **arguments: Any,
+        **fields: Any,
     ) -> None:
         self._renderer = Renderer(render_mode)
-        self._networks = Networks.from_arguments(scenario, num_envs, arguments)
+        self._networks = Networks.from_arguments(scenario, num_envs, fields)
         self.scenario = self._networks.model.scenario
         self.action_encoding = action_encoding(actions, self.scenario)
         self.observation_encoding = observation_encoding(observations, self.scenario)
@@ -67,8 +69,8 @@ class EHDDVecEnv(VecEnv):
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         slot = self._networks.step(self.action_encoding.decode(self._actions))
         self._last_applied = slot.applied.copy()
-        terminated, truncated = slot.flags[0], slot.flags[1]
-        infos = [slot.info_of(row, figures) for row, figures in enumerate(slot.figures.T.tolist())]
+        terminated, truncated = slot.terminated, slot.truncated
+        infos = slot.infos()
         for info, timed_out in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             info["TimeLimit.truncated"] = timed_out
         ended = terminated | truncated
@@ -77,7 +79,7 @@ class EHDDVecEnv(VecEnv):
             for row in rows:
                 infos[row]["terminal_observation"] = final[row]
             self._networks.restart(rows)
-        rewards = (slot.figures[0] - self.reward_offset) * self.reward_scale
+        rewards = (slot.rewards - self.reward_offset) * self.reward_scale
         return self._observe(), rewards.astype(np.float32), ended, infos
 
     def action_masks(self) -> np.ndarray:
@@ -95,16 +97,16 @@ class EHDDVecEnv(VecEnv):
     def close(self) -> None:
         self._renderer.close()
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         value = getattr(self, attr_name)
         return [value for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         if attr_name == "scenario" or len(list(self._get_indices(indices))) != self.num_envs:
             raise AttributeError("The envs share one fixed scenario and all attributes; make another VecEnv.")
         setattr(self, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object) -> list[Any]:
         rows = list(self._get_indices(indices))
         if method_name == "action_masks":
             return list(self.action_masks()[rows])
@@ -112,5 +114,5 @@ class EHDDVecEnv(VecEnv):
             return [self._frame(row) for row in rows]
         raise AttributeError(f"The envs have no method {method_name!r} to call one by one.")
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

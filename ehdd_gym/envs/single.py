@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, stream_keys
@@ -12,6 +13,7 @@ from ehdd_gym.envs.nesting import visit_outermost
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
 from ehdd_gym.envs.spec import JsonSpec
 from ehdd_gym.errors import InputError
+from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.scenario import Scenario
 
 
@@ -34,21 +36,25 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     **Info**: `divergence`, `penalty`, `cost` (mW over budget), `power_mw`, `action` (as applied) and
     `transmitted`; with `fusion=True` also `hypothesis` and `decision`.
 
-    **Arguments**: `scenario` (a `Scenario`, dict, id or TOML path), any `Scenario` field, `lifetime`,
-    `reward` (`"expected"` or `"sampled"`), `fusion`, `replay`, `shared_sun` and `render_mode`.
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+        render_mode: `"ansi"`, `"rgb_array"` or `"human"`.
+        **fields: Scenario fields to change, and the options `lifetime`, `reward` (`"expected"` or `"sampled"`),
+            `fusion`, `replay` (a trace to drive the harvest) and `shared_sun`.
 
-    >>> env = gym.make("ehdd_gym:EHDD-v0", n_sensors=2)
-    >>> _ = env.reset(seed=0, options={"state": [5, 2, 1, 1, 0, 1]})
-    >>> _, reward, _, _, info = env.step([3, 2])
-    >>> info["action"].tolist(), round(reward, 4)
-    ([3, 1], 4.2156)
+    Example:
+        >>> env = gym.make("ehdd_gym:EHDD-v0", n_sensors=2)
+        >>> _ = env.reset(seed=0, options={"state": [5, 2, 1, 1, 0, 1]})
+        >>> _, reward, _, _, info = env.step([3, 2])
+        >>> info["action"].tolist(), round(reward, 4)
+        ([3, 1], 4.2156)
     """
 
     metadata = RENDER_METADATA
 
-    def __init__(self, scenario: Any = None, render_mode: str | None = None, **arguments: Any) -> None:
+    def __init__(self, scenario: ScenarioLike | None = None, render_mode: str | None = None, **fields: Any) -> None:
         self._renderer = Renderer(render_mode)
-        self._networks = Networks.from_arguments(scenario, 1, arguments)
+        self._networks = Networks.from_arguments(scenario, 1, fields)
         self._stream_source: np.random.Generator | None = None
         self._last_applied: np.ndarray | None = None
         # Its own copy, since Gymnasium's vector envs write into it.
@@ -80,23 +86,23 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
             self.render()
         return self._networks.states[0].copy(), info
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._stream_source is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         requested = spaces.as_integers(action, "action")
         if requested.shape != self._action_shape:
             raise InputError(f"action: has shape {requested.shape}. Give {self._action_shape}: one per sensor.")
         slot = self._networks.step(requested[None])
-        figures, flags = slot.figures.ravel().tolist(), slot.flags.ravel().tolist()
+        reward, terminated, truncated, info = slot.of_only_network()
         if self.render_mode is not None:
             self._last_applied = slot.applied[0].copy()
             if self.render_mode == "human":
                 self.render()
-        return self._networks.states[0].copy(), figures[0], flags[0], flags[1], slot.info_of(0, figures)
+        return self._networks.states[0].copy(), reward, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
         """What each battery can pay for: flat, a block of K + 1 for each sensor."""
-        return spaces.battery_masks(self._networks.states, self.scenario.battery_capacity)[0]
+        return self._networks.action_masks()[0]
 
     def render(self) -> Any:
         return self._renderer.render(self._networks, 0, self._last_applied)

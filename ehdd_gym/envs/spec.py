@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ehdd_gym.registry import ENV_OPTIONS
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.traces.trace import Trace
+from ehdd_gym.traces import Trace
 
 _OURS = ("scenario", *Scenario.model_fields, *ENV_OPTIONS)
 

@@ -8,12 +8,14 @@ import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
 from ehdd_gym.envs.spec import JsonSpec
 from ehdd_gym.errors import InputError, check_choice, check_count
+from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.scenario import Scenario
 
 
@@ -21,7 +23,21 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
     """`num_envs` copies of `EHDDEnv`, stepped in one compiled loop; made by `gym.make_vec`.
 
     Given a list of seeds, each copy plays exactly as a single env with its seed. One seed gives all copies
-    unrelated streams. `max_episode_steps` can shorten episodes, as a `TimeLimit` does for the single env.
+    unrelated streams.
+
+    Args:
+        num_envs: The number of copies.
+        scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+        autoreset_mode: `"NextStep"`, `"SameStep"` or `"Disabled"`, as in Gymnasium.
+        max_episode_steps: Shortens episodes, as a `TimeLimit` does for the single env.
+        render_mode: `"ansi"`, `"rgb_array"` or `"human"`.
+        disable_env_checker: Not used. It is taken so that the arguments of `gym.make` fit.
+        **fields: Scenario fields to change, and the options of `EHDDEnv`.
+
+    Example:
+        >>> observations, _ = gym.make_vec("ehdd_gym:EHDD-v0", num_envs=4).reset(seed=0)
+        >>> observations.shape
+        (4, 9)
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -29,19 +45,19 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: Any = None,
+        scenario: ScenarioLike | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
         disable_env_checker: bool | None = None,
-        **arguments: Any,
+        **fields: Any,
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self._renderer = Renderer(render_mode)
-        self._networks = Networks.from_arguments(scenario, num_envs, arguments)
+        self._networks = Networks.from_arguments(scenario, num_envs, fields)
         if max_episode_steps not in (None, -1):
             self._networks.shorten_episodes(check_count("max_episode_steps", max_episode_steps))
         self._started = False
@@ -71,7 +87,7 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
         self._started, self._last_applied = True, None
         return networks.states.copy(), {}
 
-    def _streams(self, seed: Any) -> np.ndarray:
+    def _streams(self, seed: int | Sequence[int | None] | None) -> np.ndarray:
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             return stream_keys(self.np_random, self.num_envs)
@@ -84,7 +100,7 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
                     streams[row] = stream_keys(seeding.np_random(int(own_seed))[0], 1)[0]
         return streams
 
-    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         networks = self._networks
         restarting = np.flatnonzero(networks.resting)
         if not self._started or (len(restarting) and self.autoreset_mode is AutoresetMode.DISABLED):
@@ -93,7 +109,7 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
         info: dict[str, Any] = slot.info()
         played = ~networks.resting
         info.update({f"_{key}": played.copy() for key in info})
-        terminated, truncated = slot.flags[0], slot.flags[1]
+        terminated, truncated = slot.terminated, slot.truncated
         ended = terminated | truncated
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             if len(restarting):
@@ -106,18 +122,19 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
             self._last_applied = slot.applied.copy()
             if self.render_mode == "human":
                 self.render()
-        return networks.states.copy(), slot.figures[0], terminated, truncated, info
+        return networks.states.copy(), slot.rewards, terminated, truncated, info
 
     def _with_final_step(self, info: dict[str, Any], ended: np.ndarray) -> dict[str, Any]:
         final_obs = np.full(self.num_envs, None, dtype=object)
         for row in np.flatnonzero(ended):
             final_obs[row] = self._networks.states[row].copy()
-        final_info = {key: ended.copy() if key[0] == "_" else value.copy() for key, value in info.items()}
+        # A key with an underscore marks the copies that have the entry without it.
+        final_info = {key: (ended if key.startswith("_") else value).copy() for key, value in info.items()}
         final = {"final_obs": final_obs, "final_info": final_info}
         return {**info, **final, "_final_obs": ended.copy(), "_final_info": ended.copy()}
 
     def action_masks(self) -> np.ndarray:
-        return spaces.battery_masks(self._networks.states, self.scenario.battery_capacity)
+        return self._networks.action_masks()
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -125,7 +142,7 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
         # One window shows the first env.
         rows = range(1 if self.render_mode == "human" else self.num_envs)
         last = self._last_applied
-        return tuple(self._renderer.render(self._networks, i, None if last is None else last[i]) for i in rows)
+        return tuple(self._renderer.render(self._networks, row, None if last is None else last[row]) for row in rows)
 
-    def close_extras(self, **kwargs: Any) -> None:
+    def close_extras(self, **ignored: object) -> None:
         self._renderer.close()

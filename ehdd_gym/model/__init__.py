@@ -1,1 +1,25 @@
-"""The physics, a concept to a file; `arrays` reduces it to the tables that everything else reads."""
+"""The physics, a law to a file. `build_model` reduces a scenario to the tables that everything else reads."""
+
+from ehdd_gym.model import fusion
+from ehdd_gym.model.arrays import Model, build_model
+from ehdd_gym.model.battery import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses, recharged
+from ehdd_gym.model.budget import Budget, excess_over, penalty_for, trim, trimmed
+from ehdd_gym.model.harvest import start_law
+
+__all__ = [
+    "SENT",
+    "SILENT",
+    "BatteryLaw",
+    "Budget",
+    "Model",
+    "average_over_losses",
+    "build_model",
+    "excess_over",
+    "fusion",
+    "kept_after_losses",
+    "penalty_for",
+    "recharged",
+    "start_law",
+    "trim",
+    "trimmed",
+]

@@ -1,18 +1,28 @@
 """A scenario reduced to the small tables that the dynamics and the solvers both read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from ehdd_gym.model import channel, divergence, harvest, sensing
+from ehdd_gym.model.battery import BatteryLaw, battery_law, recharged
+from ehdd_gym.model.budget import Budget, budget_of, excess_over, penalty_for, trimmed
+from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
+from ehdd_gym.quantizer import level_probabilities, level_widths
 from ehdd_gym.scenario import Scenario, level_edges, sensor_kinds
+from ehdd_gym.spaces import split_states
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Identical sensors share a *kind*; every table but `kind` has a row for each kind."""
+    """Identical sensors share a *kind*; every table but `kind` has a row for each kind.
+
+    A sensor's *condition* is its channel level and harvest level as one number, level · M + harvest level. It is the
+    part of the state that no action moves.
+    """
 
     scenario: Scenario
     kind: np.ndarray  # [sensor]
@@ -26,104 +36,119 @@ class Model:
     harvest_units: np.ndarray  # [kind, harvest level]
     harvest_matrix: np.ndarray  # [kind, from, to]
     harvest_start: np.ndarray  # [kind, harvest level]
+    battery: BatteryLaw
     reward: np.ndarray  # [kind, last level, units]
-    safe_multiplier: float  # per mW: the least penalty at which overspending never pays
+
+    @property
+    def n_kinds(self) -> int:
+        return len(self.reward)
+
+    @cached_property
+    def slot_reward(self) -> Reward:
+        return Reward(self.reward, self.kind)
+
+    @cached_property
+    def safe_multiplier(self) -> float:
+        """The least penalty at which overspending never pays, per mW."""
+        return self.slot_reward.largest_unit_gain / self.scenario.unit_mw
+
+    @cached_property
+    def budget(self) -> Budget:
+        return budget_of(self.scenario, self.safe_multiplier)
 
     @property
     def multiplier(self) -> float:
         """The multiplier in force, per mW."""
-        if self.scenario.constraint == "hard":
-            return 0.0
-        return self.safe_multiplier if self.scenario.multiplier is None else self.scenario.multiplier
+        return self.budget.multiplier
+
+    @property
+    def all_units(self) -> int:
+        """What all the batteries hold when they are full."""
+        return self.scenario.n_sensors * self.scenario.battery_capacity
 
     @property
     def spendable_units(self) -> int:
         """The budget, or all the batteries if that is less."""
-        return min(self.scenario.budget_units, self.scenario.n_sensors * self.scenario.battery_capacity)
-
-    @property
-    def idle_reward(self) -> float:
-        """The divergence of a slot in which nothing is sent."""
-        return float(self.reward[self.kind, 0, 0].sum())
+        return min(self.scenario.budget_units, self.all_units)
 
     def excess_mw(self, total_units: np.ndarray) -> np.ndarray:
-        return (total_units - float(self.scenario.budget_units)) * self.scenario.unit_mw
+        return excess_over(self.budget, total_units)
 
     def penalty(self, total_units: np.ndarray) -> np.ndarray:
-        excess_mw = self.excess_mw(total_units)
-        return self.multiplier * (excess_mw if self.scenario.constraint == "price" else excess_mw.clip(0))
+        return penalty_for(self.budget, total_units)
 
-    def sensor_rewards(self, states: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        """r_n, as [batch, sensor], for flat states."""
-        return self.reward[self.kind, states[:, 1::3], applied]
+    def most_units(self, states: np.ndarray) -> np.ndarray:
+        """The largest plan that each battery can pay for, as [batch, sensor]."""
+        return self.battery.most_units[self.kind, split_states(states).batteries]
+
+    def applied_actions(self, states: np.ndarray, requested: np.ndarray) -> np.ndarray:
+        """What the env would make of a batch of requests."""
+        clipped = np.minimum(requested, self.most_units(states))
+        return trimmed(self.budget, clipped) if self.budget.is_trimmed_to else clipped
+
+    @cached_property
+    def refill(self) -> np.ndarray:
+        """The next battery, as [kind, units kept, new harvest level]."""
+        capacity = self.scenario.battery_capacity
+        kept_units = np.arange(capacity + 1)[None, :, None]
+        return recharged(kept_units, self.harvest_units[:, None, :], capacity)
+
+    def condition_matrix(self, kind: int) -> np.ndarray:
+        """A sensor's moves between conditions, as [from, to]. The sensors move independently."""
+        return np.kron(self.channel_matrix[kind], self.harvest_matrix[kind])
+
+    def condition_start(self, kind: int) -> np.ndarray:
+        return np.kron(self.channel_start[kind], self.harvest_start[kind])
 
     def received_snr(self, levels: np.ndarray, applied: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """g²α²/σ_w², with each gain drawn within its level."""
-        edges, widths = self.edges[self.kind, levels], channel.level_widths(self.edges)[self.kind, levels]
+        edges, widths = self.edges[self.kind, levels], level_widths(self.edges)[self.kind, levels]
         return channel.draw_within_level(edges, widths, uniforms) * applied * self.unit_snr[self.kind]
 
     def sampled_rewards(self, snr: np.ndarray) -> np.ndarray:
         """ζ̂1 · J at realised SNRs, as [batch, sensor]."""
-        if self.scenario.divergence == "gaussian":
-            values = divergence.gaussian_divergence(snr, self.log_rates[self.kind].T)
-        else:
-            values = np.empty_like(snr)
-            for kind, rates in enumerate(self.log_rates):
-                members = self.kind == kind
-                values[:, members] = divergence.mixture_curve(sensing.LocalTest(*rates))(snr[:, members])
-        return values * self.transmit_probability[self.kind]
+        divergences = realised_divergences(self.scenario, self.log_rates, self.kind, snr)
+        return divergences * self.transmit_probability[self.kind]
 
 
 @lru_cache(maxsize=16)
 def build_model(scenario: Scenario) -> Model:
-    sensors, kind = sensor_kinds(scenario)
+    sensors, kind_of_sensor = sensor_kinds(scenario)
     tests = [_local_test(scenario, sensor) for sensor in sensors]
-    fire_probability = np.exp(np.array(tests)[:, :2])
+    fire_probability = np.exp([(test.log_false_alarm, test.log_detection) for test in tests])
     transmit_probability = fire_probability @ [1 - scenario.prior_h1, scenario.prior_h1]
+
     edges = np.array([level_edges(scenario, sensor) for sensor in sensors])
-    unit_snr = np.array([s["mean_gain"] * scenario.unit_mw / s["noise_power_mw"] for s in sensors])
+    unit_snr = np.array([sensor["mean_gain"] * scenario.unit_mw / sensor["noise_power_mw"] for sensor in sensors])
     transitions = channel.jakes_matrix if scenario.channel_model == "jakes" else channel.crossing_matrix
-    channel_matrix = np.array([transitions(edges[k], sensor["doppler"]) for k, sensor in enumerate(sensors)])
-    harvest_matrix = np.array([_harvest_matrix(sensor) for sensor in sensors])
+    channel_matrix = np.array([transitions(edges[kind], sensor["doppler"]) for kind, sensor in enumerate(sensors)])
+    harvest_matrix = np.array([harvest.transition_matrix(sensor) for sensor in sensors])
 
     units = np.arange(scenario.battery_capacity + 1)
-    by_new_level = [
-        divergence.mean_by_level(_curve(scenario, test), edges[k], unit_snr[k] * units) for k, test in enumerate(tests)
+    divergence_by_new_level = [
+        divergence.mean_by_level(divergence_curve(scenario, test), edges[kind], unit_snr[kind] * units)
+        for kind, test in enumerate(tests)
     ]
-    reward = transmit_probability[:, None, None] * (channel_matrix @ np.array(by_new_level))
     return Model(
         scenario=scenario,
-        kind=np.array(kind, dtype=np.int64),
+        kind=np.array(kind_of_sensor, dtype=np.int64),
         log_rates=np.array(tests),
         fire_probability=fire_probability,
         transmit_probability=transmit_probability,
         edges=edges,
         unit_snr=unit_snr,
         channel_matrix=channel_matrix,
-        channel_start=channel.level_probabilities(edges),
+        channel_start=level_probabilities(edges),
         harvest_units=np.array([sensor["harvest_units"] for sensor in sensors], dtype=np.int64),
         harvest_matrix=harvest_matrix,
         harvest_start=harvest.start_law(harvest_matrix),
-        reward=reward,
-        safe_multiplier=max(float(np.diff(reward).max()), 0.0) / scenario.unit_mw,
+        battery=battery_law(sensors, scenario.battery_capacity),
+        reward=transmit_probability[:, None, None] * (channel_matrix @ np.array(divergence_by_new_level)),
     )
 
 
-def _local_test(scenario: Scenario, sensor: dict[str, Any]) -> sensing.LocalTest:
+def _local_test(scenario: Scenario, sensor: Mapping[str, Any]) -> sensing.LocalTest:
     rule = sensor["detection_probability"], sensor["llr_threshold"]
     if scenario.source_snr_db is None:
         return sensing.fixed_deployment(sensor["snr_db"], *rule)
-    return sensing.random_deployment(scenario.source_snr_db, scenario.deployment_radii_m, *rule)
-
-
-def _curve(scenario: Scenario, test: sensing.LocalTest) -> divergence.Curve:
-    if scenario.divergence == "mixture":
-        return divergence.mixture_curve(test)
-    return partial(divergence.gaussian_divergence, log_rates=test)
-
-
-def _harvest_matrix(sensor: dict[str, Any]) -> np.ndarray:
-    if sensor["harvest_matrix"] is None:
-        return harvest.persistence_matrix(len(sensor["harvest_units"]), sensor["harvest_persistence"])
-    matrix = np.array(sensor["harvest_matrix"])
-    return matrix / matrix.sum(axis=1, keepdims=True)
+    return sensing.random_deployment(scenario.source_snr_db, tuple(scenario.deployment_radii_m), *rule)

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ehdd_gym.model.channel import level_widths
 from ehdd_gym.model.quadrature import panel_rule
 from ehdd_gym.model.sensing import LocalTest
+from ehdd_gym.quantizer import level_widths
 
 # Panels shrink towards a level's lower edge, where J bends sharply at high power.
 _UNIT_NODES, _UNIT_WEIGHTS = panel_rule(np.append(0.0, 4.0 ** np.arange(-20, 1)))

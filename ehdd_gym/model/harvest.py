@@ -1,32 +1,20 @@
 """The chain over harvest levels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from ehdd_gym.errors import InputError
 
-_ROW_SUM_TOLERANCE = 1e-6
-
-
-def check_matrix(rows: Sequence[Sequence[float]], levels: int) -> None:
-    if len(rows) != levels or any(len(row) != levels for row in rows):
-        raise InputError(
-            f"harvest_matrix: give {levels} rows of {levels} entries, as harvest_units has {levels} levels."
-        )
-    matrix = np.array(rows)
-    faults = np.abs(matrix.sum(axis=1) - 1) > _ROW_SUM_TOLERANCE
-    if faults.any():
-        row = int(np.argmax(faults))
-        by_column = np.allclose(matrix.sum(axis=0), 1, rtol=0, atol=_ROW_SUM_TOLERANCE)
-        remedy = "Its columns do sum to 1: transpose it" if by_column else "Rescale it"
-        raise InputError(
-            f"harvest_matrix: row {row} sums to {matrix[row].sum():.8g}, not 1. "
-            f"{remedy}, so that each row holds the moves from one level."
-        )
+def transition_matrix(sensor: Mapping[str, Any]) -> np.ndarray:
+    """From one sensor's own fields, as [from, to]."""
+    if sensor["harvest_matrix"] is None:
+        return _persistence_matrix(len(sensor["harvest_units"]), sensor["harvest_persistence"])
+    matrix = np.array(sensor["harvest_matrix"])
+    return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def persistence_matrix(levels: int, persistence: float) -> np.ndarray:
+def _persistence_matrix(levels: int, persistence: float) -> np.ndarray:
     """Stay with the given probability, else move to a neighbour, evenly."""
     if levels == 1:
         return np.ones((1, 1))

@@ -14,10 +14,10 @@ import numpy as np
 
 from ehdd_gym.errors import InputError, check_count, check_positive
 from ehdd_gym.field_types import MAX_LEVELS
-from ehdd_gym.model.harvest import start_law
-from ehdd_gym.registry import make_scenario
+from ehdd_gym.model import start_law
+from ehdd_gym.registry import ScenarioLike, make_scenario
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.traces.reader import as_trace
+from ehdd_gym.traces.reader import TraceLike, as_trace
 from ehdd_gym.traces.trace import level_of
 
 _CANDIDATE_CUTS = 200
@@ -36,8 +36,17 @@ class HarvestFit:
     edges: tuple[float, ...]
     step_s: float | None
 
-    def scenario(self, base: Any = None, **fields: Any) -> Scenario:
-        """`base` with this harvest. The slot becomes the trace's step; a unit stays the same power."""
+    def scenario(self, base: ScenarioLike | None = None, **fields: Any) -> Scenario:
+        """A scenario with this harvest. The slot becomes the trace's step; a unit stays the same power.
+
+        Args:
+            base: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+            **fields: Scenario fields to change.
+
+        Example:
+            >>> fit_harvest([0, 0, 500, 500] * 50, levels=2).scenario(n_sensors=2).harvest_units
+            (0, 6)
+        """
         scenario = make_scenario(base, **fields)
         slot_s = self.step_s or scenario.slot_s
         return scenario.replace(
@@ -118,7 +127,7 @@ def _transition_matrix(values: np.ndarray, edges: np.ndarray, source: str) -> np
 
 
 def fit_harvest(
-    trace: Any,
+    trace: TraceLike,
     levels: int = 4,
     mean_units: float | None = None,
     *,
@@ -126,14 +135,20 @@ def fit_harvest(
     efficiency: float | None = None,
     unit_mw: float = 1.0,
 ) -> HarvestFit:
-    """Fit a `Trace`, a file or an array of readings.
+    """Fit a harvest chain to measurements.
 
-    The harvest is scaled to `mean_units` a slot, by default 3. Or give a panel's `area_m2` and `efficiency`:
-    readings are then W/m², and a unit is `unit_mw` held for a slot.
+    Args:
+        trace: A `Trace`, a file that `read_trace` can read, or a list of readings.
+        levels: The number of harvest levels.
+        mean_units: The mean harvest in a slot, which sets the scale. By default 3.
+        area_m2: A panel's area, which sets the scale instead. The readings are then W/m².
+        efficiency: That panel's efficiency, such as 0.15.
+        unit_mw: With a panel, the power that makes one unit when it is held for a slot.
 
-    >>> fit = fit_harvest([0, 0, 500, 500] * 50, levels=2, mean_units=1.5)
-    >>> fit.harvest_units, fit.harvest_matrix[0].tolist()
-    ((0, 3), [0.5, 0.5])
+    Example:
+        >>> fit = fit_harvest([0, 0, 500, 500] * 50, levels=2, mean_units=1.5)
+        >>> fit.harvest_units, fit.harvest_matrix[0].tolist()
+        ((0, 3), [0.5, 0.5])
     """
     trace = as_trace(trace)
     if check_count("levels", levels) > MAX_LEVELS:

@@ -22,9 +22,13 @@ _TIME_NAME = re.compile(
 )
 _COUNTER_NAME = re.compile(r"(#|n|no\.?|nr\.?|id|idx|index|row|rec|record|sample|slot|step|unnamed.*)( rn)?")
 _PART_NAMES = {
-    "year": "year|yr|yyyy|jahr", "month": "month|mo|monat", "day": "day|dy|dd|doy|tag",
-    "hour": "hour|hr|hh|stunde", "minute": "minute|min", "second": "second|sec|ss",
-}  # fmt: skip
+    "year": "year|yr|yyyy|jahr",
+    "month": "month|mo|monat",
+    "day": "day|dy|dd|doy|tag",
+    "hour": "hour|hr|hh|stunde",
+    "minute": "minute|min",
+    "second": "second|sec|ss",
+}
 
 
 def _time_columns(table: Table, taken: int | None) -> dict[str, int]:

@@ -1,13 +1,18 @@
 """`read_trace`: a file in any supported format, recognised by its content."""
 
 import os
-from typing import Any
+from typing import Any, TypeAlias, cast
+
+from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError, check_choice, check_positive, require
 from ehdd_gym.files import PathLike, decode, read_bytes
 from ehdd_gym.traces.trace import Trace
 
 MAX_TRACE_BYTES = 2**30
+
+# What `read_trace` returned, the path of a file for it, or the readings themselves.
+TraceLike: TypeAlias = Trace | PathLike | ArrayLike
 
 
 def read_trace(
@@ -21,8 +26,22 @@ def read_trace(
 ) -> Trace:
     """Read TMY2, TMY3, EPW, NSRDB, PVGIS, SURFRAD, MIDC, or a logger's CSV, TSV or xlsx file.
 
-    The options are needed only where a message asks for them. `column` is a name, or a position from 0.
-    `step_s` gives the step of a file without times, and averages one with times into slots that long.
+    The options are needed only where a message asks for them.
+
+    Args:
+        path: The file.
+        column: The readings' name, or their position from 0.
+        step_s: The step of a file without times. One with times is averaged into slots this long.
+        decimal: The decimal mark, `"."` or `","`.
+        day_first: Whether 03/04 is in April.
+        sheet: A workbook's sheet.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("site.csv").write_text("time,ghi\\n2024-06-01 09:00,410\\n2024-06-01 10:00,560\\n")
+        >>> trace = read_trace("site.csv")
+        >>> trace.values.tolist(), trace.step_s
+        ([410.0, 560.0], 3600.0)
     """
     require("pandas", "traces")
     from ehdd_gym.traces import grid, logger, rows, solar_formats
@@ -49,11 +68,13 @@ def read_trace(
     return Trace(values, step_s, f"{path} ({readings.description})")
 
 
-def as_trace(source: Any) -> Trace:
+def as_trace(source: TraceLike) -> Trace:
     if isinstance(source, Trace):
         return source
     if isinstance(source, str | os.PathLike):
         return read_trace(source)
     if isinstance(source, dict) and set(source) == {"values", "step_s", "source"}:
-        return Trace(**source)  # As an env's spec stores it.
-    return Trace(source.values, source.step_s) if hasattr(source, "step_s") else Trace(source)
+        return Trace(**cast(dict[str, Any], source))  # As an env's spec stores it.
+    if hasattr(source, "values") and hasattr(source, "step_s"):
+        return Trace(source.values, source.step_s)
+    return Trace(source)

@@ -1,9 +1,10 @@
 """An evenly sampled series of readings."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError, check_positive
 
@@ -12,14 +13,25 @@ MAX_SAMPLES = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`values` are floats, with negative readings as 0 and missing ones as NaN.
+    """Evenly sampled readings.
 
-    `step_s` is None where the file has no times. `source` says what was read.
+    Args:
+        values: They are kept as floats, with negative readings as 0 and missing ones as NaN.
+        step_s: The time between readings, or None if it is not known.
+        source: Says what was read.
+
+    Example:
+        >>> Trace([0, -2, 410], step_s=3600).values.tolist()
+        [0.0, 0.0, 410.0]
     """
 
     values: np.ndarray = field(repr=False)
     step_s: float | None = None
     source: str = "trace"
+
+    if TYPE_CHECKING:  # `values` is an array once the trace is made, but it can be given as a list.
+
+        def __init__(self, values: ArrayLike, step_s: float | None = None, source: str = "trace") -> None: ...
 
     def __post_init__(self) -> None:
         try:
@@ -54,6 +66,6 @@ def slot_means(slots: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(slots, np.where(present, values, 0.0)) / np.bincount(slots, present)
 
 
-def level_of(readings: Any, edges: Any) -> np.ndarray:
+def level_of(readings: ArrayLike, edges: ArrayLike) -> np.ndarray:
     """Each reading's harvest level, given the lowest reading of each level."""
     return np.searchsorted(edges, readings, side="right") - 1

@@ -1,27 +1,39 @@
 """Wrappers that change the reward an agent learns from. Scores always use the scenario's own reward."""
 
 import math
-from typing import Any
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
+from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError, check_count, check_positive
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model
 from ehdd_gym.wrappers.spaces import base_env
 
 
 class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
-    """Subtracts a constant, by default the idle reward, so every policy's value moves alike."""
+    """Subtracts a constant from the reward, so every policy's value moves alike.
+
+    Args:
+        env: One EHDD env.
+        offset: The constant. By default the reward for planning nothing.
+
+    Example:
+        >>> env = CentredReward(gym.make("ehdd_gym:EHDD-v0"), offset=4.0)
+        >>> _ = env.reset(seed=0)
+        >>> round(env.step([0, 0, 0])[1], 3)
+        0.042
+    """
 
     def __init__(self, env: gym.Env, offset: float | None = None) -> None:
         if offset is not None and not math.isfinite(offset):
             raise InputError(f"offset: give a finite number, not {offset}.")
         RecordConstructorArgs.__init__(self, offset=offset)
         gym.RewardWrapper.__init__(self, env)
-        self.offset = build_model(base_env(env).scenario).idle_reward if offset is None else offset
+        self.offset = build_model(base_env(env).scenario).slot_reward.idle if offset is None else offset
 
-    def reward(self, reward: Any) -> float:
+    def reward(self, reward: SupportsFloat) -> float:
         return float(reward) - self.offset
 
 
@@ -30,7 +42,21 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
     After every `episodes_per_update` episodes, the i-th update is
     multiplier ← max(0, multiplier + step_size / i^decay · mean excess in mW), where the mean is discounted
-    as the value is. The default step is the safe multiplier over twice the budget. `history` lists the values.
+    as the value is. `history` lists the multiplier's values.
+
+    Args:
+        env: One EHDD env whose constraint is not `"hard"`.
+        multiplier: The first, per mW.
+        step_size: By default the safe multiplier over twice the budget.
+        decay: How fast the steps shrink, from 0 to 1.
+        episodes_per_update: The episodes that each update averages over.
+
+    Example:
+        >>> env = DualAscent(gym.make("ehdd_gym:EHDD-v0", max_episode_steps=1))
+        >>> _ = env.reset(options={"state": [5, 0, 0] * 3})
+        >>> _ = env.step([5, 5, 5])
+        >>> [round(multiplier, 3) for multiplier in env.history]
+        [0.0, 0.072]
     """
 
     def __init__(
@@ -67,7 +93,7 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
         self._weight, self._episode_excess_mw = 1.0, 0.0
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         excess_mw = info["power_mw"] - self._budget_mw
         penalty = self.multiplier * excess_mw

@@ -1,14 +1,13 @@
 """Wrappers that give the env the spaces an algorithm needs."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
+from numpy.typing import ArrayLike
 
+from ehdd_gym import encodings
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
-from ehdd_gym.wrappers import encodings
 
 
 def base_env(env: gym.Env) -> EHDDEnv:
@@ -37,7 +36,7 @@ class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
         self.encoding = self.encoding_class(base.scenario)
         self.action_space = self.encoding.space
 
-    def action(self, action: Any) -> np.ndarray:
+    def action(self, action: ArrayLike) -> np.ndarray:
         return self.encoding.decode(action)
 
     def action_masks(self) -> np.ndarray:
@@ -50,22 +49,43 @@ class DiscreteActions(_EncodedActions):
     `action(index)` gives the units. `action_masks()` marks those that the batteries can pay for; any other
     is clipped to them.
 
-    >>> env = DiscreteActions(gym.make("ehdd_gym:EHDD-v0"))
-    >>> int(env.action_space.n), env.action(55).tolist()
-    (56, [5, 0, 0])
+    Args:
+        env: One EHDD env with its raw actions.
+
+    Example:
+        >>> env = DiscreteActions(gym.make("ehdd_gym:EHDD-v0"))
+        >>> int(env.action_space.n), env.action(55).tolist()
+        (56, [5, 0, 0])
     """
 
     encoding_class = encodings.JointActions
 
 
 class BoxActions(_EncodedActions):
-    """A `Box` action in [-1, 1] for each sensor, for SAC; K + 1 equal bins stand for 0..K units."""
+    """A `Box` action in [-1, 1] for each sensor, for SAC; K + 1 equal bins stand for 0..K units.
+
+    Args:
+        env: One EHDD env with its raw actions.
+
+    Example:
+        >>> BoxActions(gym.make("ehdd_gym:EHDD-v0")).action([-1.0, 0.1, 1.0]).tolist()
+        [0, 3, 5]
+    """
 
     encoding_class = encodings.BoxActions
 
 
 class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
-    """Float32 observations, each entry scaled to [-1, 1]."""
+    """Float32 observations, each entry scaled to [-1, 1].
+
+    Args:
+        env: One EHDD env with its raw observations.
+
+    Example:
+        >>> env = ScaledObservations(gym.make("ehdd_gym:EHDD-v0", n_sensors=1))
+        >>> env.reset(options={"state": [5, 1, 0]})[0].tolist()
+        [1.0, 0.0, -1.0]
+    """
 
     def __init__(self, env: gym.Env) -> None:
         base = base_env(env)

@@ -1,13 +1,17 @@
 """What all of our own policies share."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
 from ehdd_gym.files import PathLike
-from ehdd_gym.model.arrays import Model, build_model
+from ehdd_gym.model import Model, build_model
 from ehdd_gym.scenario import Scenario
+from solvers.core.archive import Archive, write_archive
 from solvers.core.hints import Predictor
 from solvers.core.notes import Noted
 
@@ -36,14 +40,26 @@ class Policy(Noted):
         """What to score in its place when sampled actions are asked for, if anything."""
         return None
 
-    def _for_each(self, function: Any, observation: Any) -> Any:
+    def _for_each(self, function: Callable[[np.ndarray], np.ndarray], observation: ArrayLike) -> np.ndarray:
         states = spaces.as_states(observation, self.scenario)
         return function(states) if states.ndim == 2 else function(states[None])[0]
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
-        """Stable-Baselines3's interface, for one observation or a batch."""
+        """The units to request, and None, as in Stable-Baselines3.
+
+        Args:
+            observation: One raw observation, or a batch.
+            state: Not used, since the policy has no memory.
+            episode_start: Not used.
+            deterministic: Not used.
+
+        Example:
+            >>> import solvers
+            >>> solvers.solve_lookahead({"n_sensors": 2}).predict([5, 2, 1, 1, 0, 1])
+            (array([4, 1]), None)
+        """
         return self._for_each(self.act, observation), None
 
 
@@ -57,14 +73,52 @@ class MixedPolicy(Policy):
         raise NotImplementedError
 
 
-class SolvedPolicy(Policy):
-    """A policy that a solver made, and that `solvers.load_policy` reads back."""
+class TableSpec(NamedTuple):
+    shape: tuple[int, ...]
+    choices: int | None = None  # how many values a table of whole numbers may hold; None for floats
 
-    def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
-        """Each table's shape and, for one of whole numbers, the count of values it may hold."""
+    def fits(self, table: np.ndarray) -> bool:
+        if table.shape != self.shape:
+            return False
+        if self.choices is None:
+            return table.dtype == np.float64 and bool(np.isfinite(table).all())
+        return table.dtype.kind == "i" and table.min() >= 0 and table.max() < self.choices
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SolvedPolicy(Policy):
+    """A policy that a solver made, and that `solvers.load_policy` reads back.
+
+    Its fields are its scenario, its results, and its tables, whose names begin with an underscore.
+    """
+
+    file_kind: ClassVar[str]
+    scenario: Scenario = dataclasses.field(repr=False)
+
+    def _table_specs(self) -> dict[str, TableSpec]:
+        """By each table's name in a file, which has no underscore."""
         raise NotImplementedError
 
     def save(self, path: PathLike) -> None:
-        from solvers.storage import save_policy
+        """Write a policy file, whole or not at all.
 
-        save_policy(self, path)
+        Args:
+            path: The file's name, by custom ending in .npz.
+
+        Example:
+            >>> import solvers
+            >>> solvers.solve_optimal("EHDD-Pair-v0").save("pair.npz")
+        """
+        names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
+        results = {name: getattr(self, name) for name in names if not name.startswith("_")}
+        tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
+        write_archive(path, Archive(self.file_kind, self.scenario.to_dict(), results, tables))
+
+    @classmethod
+    def from_archive(cls, archive: Archive) -> Self:
+        tables = {f"_{name}": table for name, table in archive.tables.items()}
+        policy = cls(scenario=Scenario(**archive.scenario), **archive.results, **tables)
+        for name, spec in policy._table_specs().items():
+            if not spec.fits(archive.tables[name]):
+                raise ValueError(f"the table {name!r} does not fit its scenario")
+        return policy

@@ -18,10 +18,10 @@ import numpy as np
 from gymnasium import wrappers as single
 from gymnasium.wrappers import vector
 
+from ehdd_gym import encodings
 from ehdd_gym import wrappers as ours
 from ehdd_gym.envs.nesting import SB3_VECTORS, loaded_classes
 from ehdd_gym.envs.single import EHDDEnv
-from ehdd_gym.wrappers import encodings
 
 Encoder = Callable[[np.ndarray], np.ndarray]
 

@@ -10,12 +10,12 @@ import gymnasium as gym
 import numpy as np
 
 from ehdd_gym import spaces
-from ehdd_gym.dynamics.networks import episode_slots
+from ehdd_gym.dynamics import episode_slots
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import ChangedProblemWarning, InputError, warn
 from ehdd_gym.registry import make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.traces.trace import Trace
+from ehdd_gym.traces import Trace
 from solvers.core.hints import EnvLike
 from solvers.core.notes import join_notes
 from solvers.envs.layers import Layer, Part, describe, space_of

@@ -1,14 +1,17 @@
 """How joint states are numbered, with and without symmetry among identical sensors.
 
-A state is a vector of batteries and a vector of *conditions*, each sensor's channel and harvest level as
-one number. Vectors are numbered as the digits of one integer, the first sensor's the most significant.
+A state is a vector of batteries and a vector of conditions, each sensor's channel and harvest level as one
+number. Vectors are numbered as the digits of one integer, the first sensor's the most significant.
 """
 
 import math
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.model import Model
+from ehdd_gym.spaces import blank_states, split_states
 
 
 def strides(size: int, n_sensors: int) -> np.ndarray:
@@ -33,12 +36,22 @@ class Orbits:
         self.place = np.tile(np.arange(len(groups), dtype=np.int8), (len(vectors), 1))
         for group in np.flatnonzero(np.bincount(groups) > 1):
             members = np.flatnonzero(groups == group)
-            self.place[:, members] = members[vectors[:, members].argsort(kind="stable").argsort()]
+            sorting_order = vectors[:, members].argsort(kind="stable")
+            self.place[:, members] = members[sorting_order.argsort()]
         sorted_number = (vectors * self.strides[self.place]).sum(axis=1)
         is_sorted = sorted_number == np.arange(len(vectors))
         self.sorted_numbers = np.flatnonzero(is_sorted)
         self.sorted_vectors = vectors[is_sorted]
+        # rank[v]: which of the sorted vectors v becomes.
         self.rank = (np.cumsum(is_sorted) - 1)[sorted_number]
+
+
+class Location(NamedTuple):
+    """Of a batch of states."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    places: np.ndarray  # [state, sensor]: where each sensor stands in that row and column
 
 
 class Layout:
@@ -49,32 +62,42 @@ class Layout:
 
     def __init__(self, model: Model, groups: np.ndarray) -> None:
         self.model, self.groups = model, groups
-        batteries, levels, self.n_harvests = model.scenario.sensor_shape
-        self.batteries = Orbits(batteries, groups)
-        self.conditions = Orbits(levels * self.n_harvests, groups)
+        n_batteries, n_levels, self.n_harvests = model.scenario.sensor_shape
+        self.batteries = Orbits(n_batteries, groups)
+        self.conditions = Orbits(n_levels * self.n_harvests, groups)
         self.shape = len(self.batteries.vectors), len(self.conditions.sorted_vectors)
-        self.chains = np.array([np.kron(model.channel_matrix[k], model.harvest_matrix[k]) for k in model.kind])
-        arriving = model.harvest_units[model.kind, self.conditions.vectors % self.n_harvests]
-        self.arriving = np.minimum(arriving, batteries - 1).astype(np.int32)
-        self.levels = self.conditions.sorted_vectors // self.n_harvests
+        # These have the model's tables for each sensor, and not for each kind.
+        self.chains = np.array([model.condition_matrix(kind) for kind in model.kind])
+        self.refill = model.refill[model.kind]
+        self.retention = None if model.battery.retention is None else model.battery.retention[model.kind]
+        self.harvest_levels = (self.conditions.vectors % self.n_harvests).astype(np.int32)  # [any conditions, sensor]
+        self.channel_levels = self.conditions.sorted_vectors // self.n_harvests  # [column, sensor]
+
+    def distinct_channel_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors that occur, and which of them each column has. A reward depends on no more of the state."""
+        _, n_levels, _ = self.model.scenario.sensor_shape
+        numbers = self.channel_levels @ strides(n_levels, len(self.groups))
+        _, first_columns, vector_of_column = np.unique(numbers, return_index=True, return_inverse=True)
+        return self.channel_levels[first_columns], vector_of_column
 
     def start_weights(self) -> np.ndarray:
         """The start's law over the columns; batteries are uniform."""
-        model, law = self.model, np.ones(1)
-        for kind in model.kind:
-            law = np.outer(law, np.outer(model.channel_start[kind], model.harvest_start[kind])).ravel()
+        law = reduce(np.kron, map(self.model.condition_start, self.model.kind))
         return np.bincount(self.conditions.rank, law)
 
-    def locate(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each state's row and column, and where each of its sensors stands there."""
-        number = (states[:, 1::3] * self.n_harvests + states[:, 2::3]) @ self.conditions.strides
-        place = self.conditions.place[number]
-        return (states[:, ::3] * self.batteries.strides[place]).sum(axis=1), self.conditions.rank[number], place
+    def locate(self, states: np.ndarray) -> Location:
+        batteries, channel_levels, harvest_levels = split_states(states)
+        number = (channel_levels * self.n_harvests + harvest_levels) @ self.conditions.strides
+        places = self.conditions.place[number]
+        rows = (batteries * self.batteries.strides[places]).sum(axis=1)
+        return Location(rows, self.conditions.rank[number], places)
 
     def states_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        states = np.empty((len(rows), 3 * len(self.groups)), dtype=np.int64)
-        states[:, ::3], states[:, 1::3] = self.batteries.vectors[rows], self.levels[columns]
-        states[:, 2::3] = self.conditions.sorted_vectors[columns] % self.n_harvests
+        states = blank_states(rows.shape, len(self.groups))
+        parts = split_states(states)
+        parts.batteries[:] = self.batteries.vectors[rows]
+        parts.channel_levels[:] = self.channel_levels[columns]
+        parts.harvest_levels[:] = self.conditions.sorted_vectors[columns] % self.n_harvests
         return states
 
 

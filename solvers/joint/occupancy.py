@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled
+from ehdd_gym.compiling import compiled, kernel_step
 from solvers.core.progress import Progress
 from solvers.core.threads import split
 from solvers.joint.layout import Layout
-from solvers.joint.transitions import mix_rows, spending_outcomes
+from solvers.joint.transitions import Outcomes, mix_rows, spending_outcomes, spread_by_losses
+
+# Columns that are treated together, so that all their rows stay in the cache.
+_SPENDING_TILE, _HARVEST_TILE = 256, 64
 
 
 class PolicyTable(NamedTuple):
@@ -23,111 +26,121 @@ class PolicyTable(NamedTuple):
 
     actions: np.ndarray  # [action, sensor]
     by_row: bool
-    starts: np.ndarray  # [cell + 1]
     entries: np.ndarray  # indices into `actions`
-    probabilities: np.ndarray
+    starts: np.ndarray = np.zeros(0, dtype=np.int64)  # [cell + 1]
+    probabilities: np.ndarray = np.zeros(0)  # [entry]
 
 
-@compiled(inline="always")
-def _entry_range(starts: np.ndarray, cell: int) -> tuple[int, int]:
-    return (starts[cell], starts[cell + 1]) if len(starts) else (cell, cell + 1)
+class _Flow(NamedTuple):
+    """Each is [row, column]."""
+
+    law: np.ndarray  # at the start of a slot
+    after: np.ndarray  # on its way through the slot
+    occupancy: np.ndarray
 
 
-@compiled(nogil=True, fastmath={"contract"})
-def _spend(
-    first: int, stop: int, after: np.ndarray, law: np.ndarray, by_row: bool, starts: np.ndarray, entries: np.ndarray,
-    probabilities: np.ndarray, outcome_starts: np.ndarray, drops: np.ndarray, weights: np.ndarray,
-) -> None:  # fmt: skip
-    n_rows, n_columns = law.shape
-    width = 256 if by_row else 1
-    for tile in range(first, stop, 256):
-        tile_stop = min(tile + 256, stop)
-        for row in range(n_rows):
+class _Arrivals(NamedTuple):
+    batteries: np.ndarray  # [row, sensor]
+    row_steps: np.ndarray  # [sensor, units kept, new harvest level]: the next battery, times the sensor's stride
+    harvest_levels: np.ndarray  # [column, sensor]
+
+
+@kernel_step
+def _entries_at(table: PolicyTable, row: int, column: int, n_columns: int) -> range:
+    cell = row if table.by_row else row * n_columns + column
+    if len(table.starts):
+        return range(table.starts[cell], table.starts[cell + 1])
+    return range(cell, cell + 1)
+
+
+@kernel_step
+def _spend_in_cell(flow: _Flow, table: PolicyTable, outcomes: Outcomes, row: int, left: int, right: int) -> None:
+    """Move the mass of these columns of one row, which take the same actions, to the rows that spending leaves."""
+    for entry in _entries_at(table, row, left, flow.law.shape[1]):
+        action, share = table.entries[entry], table.probabilities[entry] if len(table.starts) else 1.0
+        for outcome in range(outcomes.starts[action], outcomes.starts[action + 1]):
+            lower, weight = np.uint64(row - outcomes.drops[outcome]), share * outcomes.probabilities[outcome]
+            # A loop over one column would be mostly overhead.
+            if table.by_row:
+                for column in range(np.uint64(left), np.uint64(right)):
+                    flow.after[lower, column] += weight * flow.law[row, column]
+            else:
+                flow.after[lower, np.uint64(left)] += weight * flow.law[row, np.uint64(left)]
+
+
+@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+def _spend(first: int, stop: int, flow: _Flow, table: PolicyTable, outcomes: Outcomes) -> None:
+    cell_width = _SPENDING_TILE if table.by_row else 1
+    for tile in range(first, stop, _SPENDING_TILE):
+        tile_stop = min(tile + _SPENDING_TILE, stop)
+        for row in range(len(flow.law)):
             # Spending only lowers the row, so this one has received nothing yet.
-            after[row, tile:tile_stop] = 0.0
-            for left in range(tile, tile_stop, width):
-                begin, end = _entry_range(starts, row if by_row else row * n_columns + left)
-                for entry in range(begin, end):
-                    action, share = entries[entry], probabilities[entry] if len(starts) else 1.0
-                    for outcome in range(outcome_starts[action], outcome_starts[action + 1]):
-                        lower, weight = np.uint64(row - drops[outcome]), share * weights[outcome]
-                        if by_row:
-                            for column in range(np.uint64(left), np.uint64(tile_stop)):
-                                after[lower, column] += weight * law[row, column]
-                        else:
-                            after[lower, np.uint64(left)] += weight * law[row, np.uint64(left)]
+            for column in range(np.uint64(tile), np.uint64(tile_stop)):
+                flow.after[row, column] = 0.0
+            for left in range(tile, tile_stop, cell_width):
+                _spend_in_cell(flow, table, outcomes, row, left, tile_stop)
+
+
+@kernel_step
+def _recharge_tile(flow: _Flow, arrivals: _Arrivals, arrived: np.ndarray, left: int, used: int) -> None:
+    for row in range(len(arrived)):
+        for lane in range(used):
+            column, next_row = np.uint64(left + lane), 0
+            for sensor in range(len(arrivals.row_steps)):
+                kept, harvest = arrivals.batteries[row, sensor], arrivals.harvest_levels[column, sensor]
+                next_row += arrivals.row_steps[sensor, np.uint64(kept), np.uint64(harvest)]
+            arrived[np.uint64(next_row), lane] += flow.after[row, column]
 
 
 @compiled(nogil=True)
-def _harvest(
-    first: int, stop: int, law: np.ndarray, occupancy: np.ndarray, weight: float, after: np.ndarray,
-    batteries: np.ndarray, arriving: np.ndarray, strides: np.ndarray, capacity: int,
-) -> float:  # fmt: skip
+def _harvest(first: int, stop: int, flow: _Flow, arrivals: _Arrivals, weight: float) -> float:
     """Add `weight` times the law to the occupancy, replace it by the next, and return the distance moved."""
-    n_rows, moved = len(law), 0.0
-    arrived = np.zeros((n_rows, min(64, stop - first)))
-    for left in range(first, stop, 64):
-        used = min(64, stop - left)
-        for row in range(n_rows):
-            for lane in range(used):
-                column, filled = np.uint64(left + lane), 0
-                for sensor in range(len(strides)):
-                    filled += min(batteries[row, sensor] + arriving[column, sensor], capacity) * strides[sensor]
-                arrived[np.uint64(filled), lane] += after[row, column]
-        for row in range(n_rows):
+    law, moved = flow.law, 0.0
+    arrived = np.zeros((len(law), min(_HARVEST_TILE, stop - first)))
+    for left in range(first, stop, _HARVEST_TILE):
+        used = min(_HARVEST_TILE, stop - left)
+        _recharge_tile(flow, arrivals, arrived, left, used)
+        for row in range(len(law)):
             for lane in range(used):
                 column = np.uint64(left + lane)
-                occupancy[row, column] += weight * law[row, column]
+                flow.occupancy[row, column] += weight * law[row, column]
                 moved += abs(arrived[row, lane] - law[row, column])
                 law[row, column], arrived[row, lane] = arrived[row, lane], 0.0
     return moved
 
 
-@compiled(nogil=True)
-def _tally(
-    occupancy: np.ndarray, levels: np.ndarray, reward: np.ndarray, actions: np.ndarray, by_row: bool,
-    starts: np.ndarray, entries: np.ndarray, probabilities: np.ndarray,
-) -> tuple[np.ndarray, float]:  # fmt: skip
-    n_rows, n_columns = occupancy.shape
-    by_action, divergence = np.zeros(len(actions)), 0.0
-    for row in range(n_rows):
-        in_row = 0.0
-        for column in range(n_columns):
-            begin, end = _entry_range(starts, row if by_row else row * n_columns + column)
-            for entry in range(begin, end):
-                action, mass = entries[entry], occupancy[row, column] * (probabilities[entry] if len(starts) else 1.0)
-                by_action[action] += mass
-                for sensor in range(len(reward)):
-                    in_row += mass * reward[sensor, levels[column, sensor], actions[action, sensor]]
-        divergence += in_row
-    return by_action, divergence
-
-
 def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -> tuple[np.ndarray, float]:
     """Σ_t η^t μ_t, and a bound of at most `tolerance`, rounding allowing, on its error in the 1-norm."""
-    scenario, (n_rows, n_columns) = layout.model.scenario, layout.shape
-    discount = scenario.discount
+    discount, (n_rows, n_columns) = layout.model.scenario.discount, layout.shape
     law = np.tile(layout.start_weights() / n_rows, (n_rows, 1))
-    occupancy, after = np.zeros_like(law), np.empty_like(law)
-    spending = *table[1:], *spending_outcomes(layout.model, table.actions)
+    flow = _Flow(law, after=np.empty_like(law), occupancy=np.zeros_like(law))
+    outcomes = spending_outcomes(layout.model, table.actions)
     backward_chains = np.ascontiguousarray(layout.chains.transpose(0, 2, 1))
-    refill = layout.batteries.vectors, layout.arriving, layout.batteries.strides, scenario.battery_capacity
+    row_steps = layout.refill * layout.batteries.strides[:, None, None]
+    arrivals = _Arrivals(layout.batteries.vectors, row_steps, layout.harvest_levels)
     operations, weight = 50.0 * law.size, 1.0
     with Progress("Evaluating") as progress:
         while True:
-            split(_spend, n_columns, operations, after, law, *spending, block=8)
-            split(mix_rows, n_rows, operations, after, backward_chains)
-            moved = sum(split(_harvest, n_columns, operations, law, occupancy, weight, after, *refill, block=8))
+            split(_spend, n_columns, operations, flow, table, outcomes, block=8)
+            if layout.retention is not None:
+                split(spread_by_losses, n_columns, operations, flow.after, layout.retention, block=8)
+            split(mix_rows, n_rows, operations, flow.after, backward_chains)
+            moved = sum(split(_harvest, n_columns, operations, flow, arrivals, weight, block=8))
             weight *= discount
             error = moved * weight * discount / (1 - discount) ** 2
             if error <= tolerance or moved < 4e-15:
                 break
             progress.update(np.log(error) / np.log(tolerance))
     law *= weight / (1 - discount)
-    occupancy += law
-    return occupancy, error
+    return np.add(flow.occupancy, law, out=flow.occupancy), error
 
 
-def tally(layout: Layout, table: PolicyTable, occupancy: np.ndarray) -> tuple[np.ndarray, float]:
-    """The occupancy of each action, and the discounted divergence."""
-    return _tally(occupancy, layout.levels, layout.model.reward[layout.model.kind], *table)
+@compiled(makes_arrays=False, nogil=True)
+def add_visits(table: PolicyTable, occupancy: np.ndarray, label_of_column: np.ndarray, visits: np.ndarray) -> None:
+    """Sum the occupancy into `visits`, which is [action, label]."""
+    n_rows, n_columns = occupancy.shape
+    for row in range(n_rows):
+        for column in range(n_columns):
+            for entry in _entries_at(table, row, column, n_columns):
+                share = table.probabilities[entry] if len(table.starts) else 1.0
+                visits[table.entries[entry], label_of_column[column]] += share * occupancy[row, column]

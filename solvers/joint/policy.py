@@ -2,22 +2,22 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ehdd_gym.scenario import Scenario
-from solvers.core.policy import SolvedPolicy
+from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.joint.bellman import Bellman
 from solvers.joint.layout import Layout, count_sorted
-from solvers.priced import idle_value
+from solvers.local.tables import idle_value
 
 
 @dataclass(frozen=True, eq=False)
 class JointPolicy(SolvedPolicy):
     """`value`, every `state_value` and the policy's own value are within `error_bound` of the optimum."""
 
-    scenario: Scenario = field(repr=False)
+    file_kind: ClassVar[str] = "joint"
     value: float
     error_bound: float
     sweeps: int
@@ -31,22 +31,36 @@ class JointPolicy(SolvedPolicy):
         return Layout(self.physics, self._groups)
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        rows, columns, place = self._layout.locate(states)
-        return self._actions[self._choice[rows, columns][:, None], place]
+        rows, columns, places = self._layout.locate(states)
+        return self._actions[self._choice[rows, columns][:, None], places]
 
-    def state_value(self, observation: Any) -> Any:
-        """The optimal value from one observation or a batch."""
-        return self._for_each(lambda states: self._values[self._layout.locate(states)[:2]], observation)
+    def state_value(self, observation: ArrayLike) -> float | np.ndarray:
+        """The optimal value from a state.
 
-    def _table_specs(self) -> dict[str, tuple[tuple[int, ...], int | None]]:
-        n_sensors = self.scenario.n_sensors
+        Args:
+            observation: One raw observation, or a batch.
+
+        Example:
+            >>> import solvers
+            >>> round(float(solvers.solve_optimal({"n_sensors": 2}).state_value([5, 2, 1, 1, 0, 1])), 2)
+            40.0
+        """
+
+        def values_of(states: np.ndarray) -> np.ndarray:
+            rows, columns, _ = self._layout.locate(states)
+            return self._values[rows, columns]
+
+        return self._for_each(values_of, observation)
+
+    def _table_specs(self) -> dict[str, TableSpec]:
+        n_sensors, n_actions = self.scenario.n_sensors, len(self._actions)
         batteries, levels, harvests = self.scenario.sensor_shape
         shape = batteries**n_sensors, count_sorted(levels * harvests, self._groups.clip(0, n_sensors))
         return {
-            "_groups": ((n_sensors,), n_sensors),
-            "_actions": ((len(self._actions), n_sensors), batteries),
-            "_choice": (shape, len(self._actions)),
-            "_values": (shape, None),
+            "groups": TableSpec((n_sensors,), choices=n_sensors),
+            "actions": TableSpec((n_actions, n_sensors), choices=batteries),
+            "choice": TableSpec(shape, choices=n_actions),
+            "values": TableSpec(shape),
         }
 
 

@@ -1,11 +1,11 @@
-"""The two random steps of a slot that the Bellman operator and the occupancy share."""
+"""The random steps of a slot that the Bellman operator and the occupancy share: spending, losses and levels."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.model import Model
 from solvers.joint.layout import strides
 
 
@@ -24,19 +24,82 @@ def count_outcomes(actions: np.ndarray) -> np.ndarray:
 def spending_outcomes(model: Model, actions: np.ndarray) -> Outcomes:
     scenario = model.scenario
     starts = np.append(0, np.cumsum(count_outcomes(actions)))
-    owner = np.repeat(np.arange(len(actions)), np.diff(starts))
+    action_of_outcome = np.repeat(np.arange(len(actions)), np.diff(starts))
     # Bit j of an outcome's place in its row says whether the j-th spender transmits.
-    bits = np.arange(starts[-1]) - starts[owner]
+    bits = np.arange(starts[-1]) - starts[action_of_outcome]
     drops, given_hypothesis = np.zeros_like(bits), np.ones((len(bits), 2))
     for sensor, stride in enumerate(strides(scenario.battery_capacity + 1, scenario.n_sensors)):
-        units = actions[owner, sensor]
+        kind, units = model.kind[sensor], actions[action_of_outcome, sensor]
         spends = units > 0
         sends = spends * (bits & 1)
         bits >>= spends
-        drops += sends * units * stride
-        fire = model.fire_probability[model.kind[sensor]]
-        given_hypothesis *= np.array([np.ones(2), 1 - fire, fire])[spends + sends]
+        drops += model.battery.drain[kind, units, sends] * stride
+        fire = model.fire_probability[kind]
+        given_hypothesis[spends] *= np.where(sends[spends, None], fire, 1 - fire)
     return Outcomes(starts, drops, given_hypothesis @ [1 - scenario.prior_h1, scenario.prior_h1])
+
+
+@kernel_step
+def expect_over_losses(table: np.ndarray, retention: np.ndarray | None) -> None:
+    """Turn values by the batteries kept (the rows) into values by those left before the losses, in place."""
+    if retention is None:
+        return
+    n_sensors, n_batteries, _ = retention.shape
+    stride = len(table)
+    for sensor in range(n_sensors):
+        stride //= n_batteries
+        # Losses only lower a row, so from the top down none is needed after it is replaced.
+        for row in range(len(table) - 1, -1, -1):
+            left = row // stride % n_batteries
+            for column in range(table.shape[1]):
+                table[row, column] *= retention[sensor, left, left]
+            for lost in range(1, left + 1):
+                chance, lower = retention[sensor, left, left - lost], np.uint64(row - lost * stride)
+                for column in range(table.shape[1]):
+                    table[row, column] += chance * table[lower, column]
+
+
+@compiled(nogil=True)
+def spread_by_losses(first: int, stop: int, law: np.ndarray, retention: np.ndarray) -> None:
+    """The transpose of `expect_over_losses`, on these columns of a law."""
+    n_sensors, n_batteries, _ = retention.shape
+    stride = len(law)
+    for sensor in range(n_sensors):
+        stride //= n_batteries
+        for row in range(len(law)):
+            left = row // stride % n_batteries
+            for lost in range(1, left + 1):
+                chance, lower = retention[sensor, left, left - lost], np.uint64(row - lost * stride)
+                for column in range(np.uint64(first), np.uint64(stop)):
+                    law[lower, column] += chance * law[row, column]
+            for column in range(np.uint64(first), np.uint64(stop)):
+                law[row, column] *= retention[sensor, left, left]
+
+
+@kernel_step
+def _mix_last_axis(source: np.ndarray, target: np.ndarray, chains: np.ndarray, sensor: int) -> None:
+    size = chains.shape[1]
+    for block in range(0, len(source), size):
+        for old in range(size):
+            total = 0.0
+            for new in range(np.uint64(size)):
+                total += chains[sensor, old, new] * source[np.uint64(block) + new]
+            target[block + old] = total
+
+
+@kernel_step
+def _mix_axis(source: np.ndarray, target: np.ndarray, chains: np.ndarray, sensor: int, stride: int) -> None:
+    size = chains.shape[1]
+    for index in range(len(target)):
+        target[index] = 0.0
+    for block in range(0, len(source), size * stride):
+        for old in range(size):
+            into = np.uint64(block + old * stride)
+            for new in range(size):
+                weight, origin = chains[sensor, old, new], np.uint64(block + new * stride)
+                if weight != 0.0:
+                    for offset in range(np.uint64(stride)):
+                        target[into + offset] += weight * source[origin + offset]
 
 
 @compiled(nogil=True, fastmath={"contract", "reassoc"})
@@ -46,25 +109,15 @@ def mix_rows(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> No
     length = table.shape[1]
     spare = np.empty(length)
     for row in range(first, stop):
-        source, target, inner = table[row], spare, length
+        source, target, stride = table[row], spare, length
         for sensor in range(n_sensors):
-            inner //= size
-            target[:] = 0.0
-            for block in range(0, length, size * inner):
-                for old in range(size):
-                    if inner == 1:
-                        total = 0.0
-                        for new in range(np.uint64(size)):
-                            total += chains[sensor, old, new] * source[np.uint64(block) + new]
-                        target[block + old] = total
-                        continue
-                    into = np.uint64(block + old * inner)
-                    for new in range(size):
-                        weight, origin = chains[sensor, old, new], np.uint64(block + new * inner)
-                        if weight != 0.0:
-                            for i in range(np.uint64(inner)):
-                                target[into + i] += weight * source[origin + i]
+            stride //= size
+            if stride == 1:
+                _mix_last_axis(source, target, chains, sensor)
+            else:
+                _mix_axis(source, target, chains, sensor, stride)
             source, target = target, source
+        # After an odd number of swaps the result is in the spare row.
         if n_sensors % 2:
-            for i in range(length):
-                target[i] = source[i]
+            for index in range(length):
+                target[index] = source[index]

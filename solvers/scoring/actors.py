@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ehdd_gym import spaces
+from ehdd_gym.encodings import JointActions, RawActions
 from ehdd_gym.errors import InputError
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.wrappers.encodings import JointActions, RawActions
 from solvers.core.policy import ActionLaw, MixedPolicy, Policy
 from solvers.envs.layers import Layer
 from solvers.joint.layout import all_vectors
@@ -101,7 +102,7 @@ class AgentActor(Actor):
         if isinstance(self._actions, JointActions):
             return ActionLaw(self._actions.table, _checked_law(law, (len(states), len(self._actions.table))))
         shape = (len(states), self._scenario.n_sensors, self._scenario.battery_capacity + 1)
-        return _independent_sensors(_checked_law(law, shape), spaces.split_states(states).batteries)
+        return _independent_sensors(_checked_law(law, shape), build_model(self._scenario).most_units(states))
 
 
 def _checked_law(law: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -137,12 +138,15 @@ class TeamActor(Actor):
         self.callers, self._members, self._scenario = [member.caller for member in members], members, scenario
 
     def act(self, states: np.ndarray, first: bool = True) -> np.ndarray:
-        own_states = spaces.by_sensor(states)
-        units = [self._act_alone(member, own_states[:, sensor], first) for sensor, member in enumerate(self._members)]
+        own_states, most_units = spaces.by_sensor(states), build_model(self._scenario).most_units(states)
+        units = [
+            self._act_alone(member, own_states[:, sensor], most_units[:, sensor], first)
+            for sensor, member in enumerate(self._members)
+        ]
         return _checked_units(np.column_stack(units), len(states), self._scenario)
 
-    def _act_alone(self, member: Member, own_states: np.ndarray, first: bool) -> np.ndarray:
-        seen = spaces.agent_view(own_states.copy(), self._scenario.battery_capacity)
+    def _act_alone(self, member: Member, own_states: np.ndarray, most_units: np.ndarray, first: bool) -> np.ndarray:
+        seen = spaces.agent_view(own_states.copy(), most_units, self._scenario.battery_capacity)
         view = member.view or View()
 
         def masks() -> np.ndarray:

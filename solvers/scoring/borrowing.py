@@ -23,7 +23,7 @@ import numpy as np
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.envs.nesting import loaded_classes
 from ehdd_gym.errors import OUR_PACKAGES
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.model import Model
 from ehdd_gym.scenario import Scenario
 
 _CONSTANTS = (str, bytes, int, float, type(None), np.generic, enum.Enum, types.ModuleType, Scenario, Model)

@@ -1,7 +1,7 @@
 """`evaluate`: a policy's value from the start."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
 from solvers.core.statistics import group_means, half_width
 from solvers.envs.target import Target, inspect_env
-from solvers.joint.occupancy import tally
-from solvers.scoring.exact import visits
+from solvers.joint.table_value import value_of
+from solvers.scoring.exact import tabulate
 from solvers.scoring.habits import Habits, watching
 from solvers.scoring.matchup import ON_OWN_REWARD, Matchup, match
 from solvers.scoring.simulated import Figures, simulate_env, simulate_model
@@ -51,7 +51,18 @@ class Evaluation:
     _samples: _Samples | None = field(default=None, repr=False, compare=False)
 
     def minus(self, other: "Evaluation") -> tuple[float, float]:
-        """The difference in value and its error; episodes are paired where both were simulated alike."""
+        """The difference in value, and its error. Episodes are paired where both were simulated alike.
+
+        Args:
+            other: The result to subtract.
+
+        Example:
+            >>> idle = evaluate(lambda observations: 0 * observations[:, ::3], {"n_sensors": 1})
+            >>> spend_all = evaluate(lambda observations: observations[:, ::3], {"n_sensors": 1})
+            >>> difference, error = spend_all.minus(idle)
+            >>> round(difference, 3)
+            7.0
+        """
         return self.value - other.value, combined_error([(1.0, self), (-1.0, other)])
 
 
@@ -141,7 +152,8 @@ def score(matchup: Matchup, options: Scoring) -> Evaluation:
             raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
         if reason is None:
             try:
-                return replace(_exactly(matchup), note=matchup.note)
+                figures = value_of(*tabulate(matchup.model, matchup.actor))
+                return Evaluation(**figures._asdict(), exact=True, note=matchup.note)
             except TooLargeError:
                 if options.method == "exact":
                     raise
@@ -155,21 +167,6 @@ def _reason_to_simulate(matchup: Matchup, habits: Habits, options: Scoring) -> s
     if options.method == "simulate":
         return "asked for"
     return "the harvest is replayed" if matchup.target.replay else habits.obstacle
-
-
-def _exactly(matchup: Matchup) -> Evaluation:
-    model = matchup.model
-    layout, table, occupancy, error = visits(model, matchup.actor)
-    by_action, divergence = tally(layout, table, occupancy)
-    units, share = table.actions.sum(axis=1), by_action / by_action.sum()
-    return Evaluation(
-        value=divergence - float(by_action @ model.penalty(units)),
-        error_bound=error,
-        exact=True,
-        divergence=divergence,
-        violation_rate=float(share[units > model.spendable_units].sum()),
-        mean_power_mw=float(share @ units) * model.scenario.unit_mw,
-    )
 
 
 def _by_simulation(matchup: Matchup, habits: Habits, options: Scoring, reason: str) -> Evaluation:

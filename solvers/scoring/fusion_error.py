@@ -16,7 +16,7 @@ import numpy as np
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.errors import warn
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
 from solvers.core.hints import EnvLike, PolicyLike
 from solvers.core.notes import Noted, join_notes

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ehdd_gym.dynamics.tape import Tape, TapedSlot
+from ehdd_gym.dynamics import Tape, TapedSlot
 from ehdd_gym.envs import nesting
 from ehdd_gym.envs.nesting import SB3_VECTORS, loaded_classes
 from ehdd_gym.errors import InputError, warn

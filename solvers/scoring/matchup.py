@@ -9,7 +9,7 @@ from typing import Any
 
 from ehdd_gym import spaces
 from ehdd_gym.errors import ChangedProblemWarning, InputError, warn
-from ehdd_gym.model.arrays import Model, build_model
+from ehdd_gym.model import Model, build_model
 from solvers.core.hints import PolicyLike
 from solvers.core.notes import join_notes
 from solvers.core.policy import Policy

@@ -11,11 +11,11 @@ from contextlib import contextmanager
 import gymnasium as gym
 import numpy as np
 
-from ehdd_gym.dynamics.networks import episode_slots
-from ehdd_gym.dynamics.tape import TapedSlot
+from ehdd_gym.dynamics import TapedSlot, episode_slots
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError
 from ehdd_gym.resources import check_memory
+from ehdd_gym.spaces import blank_states
 from solvers.core.statistics import FEWEST_SAMPLES
 from solvers.envs.layers import Part
 from solvers.envs.target import names_of, raw_spaces
@@ -39,7 +39,7 @@ class Round:
 
     def __init__(self, slots: int, count: int, n_sensors: int) -> None:
         check_memory(32 * slots * count * n_sensors, f"Playing {count:,} envs", "Pass an env with fewer copies.")
-        self.states = np.zeros((slots, count, 3 * n_sensors), dtype=np.int64)
+        self.states = blank_states((slots, count), n_sensors)
         self.applied = np.zeros((slots, count, n_sensors), dtype=np.int64)
         self.lengths = np.zeros(count, dtype=np.int64)
         self.terminated = np.zeros(count, dtype=bool)

@@ -1,19 +1,33 @@
 """Where a policy loses: optimum − value = Σ_s occupancy(s) · (V*(s) − Q*(s, the policy's action))."""
 
-from typing import Any
-
 import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.resources import check_memory, spell_count
+from ehdd_gym.spaces import split_states
+from solvers.core.hints import EnvLike, PolicyLike
 from solvers.joint.bellman import Expectation
-from solvers.joint.transitions import spending_outcomes
+from solvers.joint.policy import JointPolicy
+from solvers.joint.table_value import occupancy_of
+from solvers.joint.transitions import Outcomes, expect_over_losses, spending_outcomes
+from solvers.local.priced import PricedPolicy
 from solvers.scoring.evaluation import Scoring, match_with_warnings
-from solvers.scoring.exact import visits
+from solvers.scoring.exact import tabulate
 from solvers.scoring.habits import watching
 
 
-def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
+def _mean_after_spending(after: np.ndarray, outcomes: Outcomes, row: int, chosen: np.ndarray) -> np.ndarray:
+    """In each column of one row, under that column's chosen action."""
+    first, stop = outcomes.starts[chosen], outcomes.starts[chosen + 1]
+    mean = np.zeros(len(chosen))
+    for offset in range(int((stop - first).max())):
+        columns = np.flatnonzero(first + offset < stop)
+        outcome = first[columns] + offset
+        mean[columns] += outcomes.probabilities[outcome] * after[row - outcomes.drops[outcome], columns]
+    return mean
+
+
+def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: JointPolicy | PricedPolicy) -> np.ndarray:
     """A deterministic policy's regret, by each sensor's own state: [sensor, battery, level, harvest level].
 
     Each sensor's entries sum to the whole regret.
@@ -25,7 +39,8 @@ def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
             raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
     job = f"Regret on {spell_count(scenario.n_states)} states"
     check_memory(60 * scenario.n_states, job, "Draw the power map alone.")
-    layout, table, occupancy, _ = visits(model, actor)
+    layout, table = tabulate(model, actor)
+    occupancy, _ = occupancy_of(layout, table)
     n_rows, n_columns = layout.shape
     columns = np.arange(n_columns)
 
@@ -34,16 +49,13 @@ def regret_by_state(policy: Any, env: Any, optimal: Any) -> np.ndarray:
 
     values = np.array([optimal.state_value(states_in(row)) for row in range(n_rows)])
     after, outcomes = Expectation(layout)(values), spending_outcomes(model, table.actions)
+    expect_over_losses(after, layout.retention)
     chosen = np.broadcast_to(table.entries.reshape(n_rows, -1), layout.shape)
     regret = np.zeros((scenario.n_sensors, *scenario.sensor_shape))
     for row in range(n_rows):
-        states, applied = states_in(row), table.actions[chosen[row]]
-        worth = model.sensor_rewards(states, applied).sum(axis=1) - model.penalty(applied.sum(axis=1))
-        first, stop = outcomes.starts[chosen[row]], outcomes.starts[chosen[row] + 1]
-        for offset in range(int((stop - first).max())):
-            outcome = np.minimum(first + offset, stop - 1)
-            weight = scenario.discount * outcomes.probabilities[outcome] * (first + offset < stop)
-            worth += weight * after[row - outcomes.drops[outcome], columns]
-        own_states = np.arange(scenario.n_sensors), states[:, ::3], states[:, 1::3], states[:, 2::3]
-        np.add.at(regret, own_states, (occupancy[row] * (values[row] - worth))[:, None])
+        parts, applied = split_states(states_in(row)), table.actions[chosen[row]]
+        worth = model.slot_reward.of_network(parts.channel_levels, applied) - model.penalty(applied.sum(axis=1))
+        worth += scenario.discount * _mean_after_spending(after, outcomes, row, chosen[row])
+        lost = occupancy[row] * (values[row] - worth)
+        np.add.at(regret, (np.arange(scenario.n_sensors), *parts), lost[:, None])
     return regret

@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.dynamics import Networks, stream_keys
-from ehdd_gym.dynamics.networks import episode_slots
+from ehdd_gym.dynamics import Networks, episode_slots, stream_keys
 from ehdd_gym.errors import TooLargeError
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
+from ehdd_gym.spaces import split_states
 from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.envs.layers import Part
-from solvers.priced import continuation, mean_at_start, sensor_lookup
+from solvers.local.dual import tightest_priced
+from solvers.local.tables import continuation, mean_after_spending, mean_at_start, sensor_lookup
 from solvers.scoring.habits import Habits
 from solvers.scoring.matchup import Matchup
 from solvers.scoring.playing import Round, playing
-from solvers.suboptimal import tightest_priced
 
 _SENSOR_SLOTS = 4e6
 _LONGEST_EPISODE = 1_000_000
@@ -54,7 +54,7 @@ def rollout(matchup: Matchup, keys: np.ndarray) -> Iterator[Slot]:
     networks.restart()
     for slot in count():
         states = networks.states.copy()
-        requested = np.ascontiguousarray(matchup.actor.act(states, first=slot == 0))
+        requested = matchup.actor.act(states, first=slot == 0)
         yield Slot(states, networks.step(requested).applied)
 
 
@@ -77,18 +77,17 @@ class _Accounts:
             self._values = tightest_priced(model)._values
             self._after = model.scenario.discount * continuation(model, self._values)
             start_value = mean_at_start(model, self._values)[model.kind].sum()
-        self.opening = np.array([[start_value], [start_value], [0.0], [0.0]])
+        at_start = {"value": start_value, "divergence": start_value}
+        self.opening = np.array([[at_start.get(figure, 0.0)] for figure in Figures._fields])
 
     def __call__(self, slot: Slot) -> np.ndarray:
         model, scenario = self._model, self._model.scenario
         states, applied = slot
-        rewards, units = model.sensor_rewards(states, applied), applied.sum(axis=1)
+        parts, units, share = split_states(states), applied.sum(axis=1), 1 - scenario.discount
+        divergence = model.slot_reward.of_network(parts.channel_levels, applied)
         if self._values is not None:
-            sends = model.transmit_probability[model.kind]
-            rewards += sends * sensor_lookup(model, self._after, states, applied)
-            rewards += (1 - sends) * sensor_lookup(model, self._after, states)
-            rewards -= sensor_lookup(model, self._values, states)
-        divergence, share = rewards.sum(axis=1), 1 - scenario.discount
+            expected_next = mean_after_spending(model, self._after, (model.kind, *parts), applied)
+            divergence += (expected_next - sensor_lookup(model, self._values, states)).sum(axis=1)
         return np.array(
             Figures(
                 value=divergence - model.penalty(units),

@@ -13,8 +13,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym import spaces
-from ehdd_gym.model import fusion
-from ehdd_gym.model.arrays import Model
+from ehdd_gym.model import Model, fusion
 
 _EVEN_WEIGHTS = np.array([3, 1, 1, 1, 1, 1, 1, 1, 3]) / 13
 _CANDIDATE_GAINS = 6

@@ -38,7 +38,7 @@ def test_the_best_recipe_learns_from_the_env_alone(monkeypatch):
     unscored = {"score": None, "value": 0}
     with monkeypatch.context() as patch:
         patch.setattr("baselines.agents.curve.Curve.add", lambda *arguments: unscored)
-        for solver in ("solvers.priced.LocalSolver.__init__", "solvers.joint.bellman.Bellman.__init__"):
+        for solver in ("solvers.local.priced.LocalSolver.__init__", "solvers.joint.bellman.Bellman.__init__"):
             patch.setattr(solver, None)
         run = baselines.train({"n_sensors": 2, "snr_db": 3.1}, steps=400_000)
     assert baselines.compare(run.scenario, {"agent": run}, fusion=False)["agent"].score > 0.95

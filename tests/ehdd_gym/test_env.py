@@ -14,8 +14,7 @@ from support import SMALL, PlainMDP, run_python, spend_by_level, trim
 
 import solvers
 from ehdd_gym import InputError
-from ehdd_gym.dynamics import trimmed
-from ehdd_gym.model.arrays import build_model
+from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.registry import PRESETS
 
 
@@ -92,7 +91,7 @@ def test_start_and_one_step_frequencies_match_the_model():
 def test_trim_takes_from_the_largest_and_first():
     requests = np.random.default_rng(0).integers(4, size=(500, 6))
     model = build_model(SMALL.replace(n_sensors=6, snr_db=3, mean_gain=1, power_budget_mw=7))
-    assert trimmed(model, requests).tolist() == [list(trim(row, 7)) for row in requests.tolist()]
+    assert trimmed(model.budget, requests).tolist() == [list(trim(row, 7)) for row in requests.tolist()]
 
 
 def test_types_info_and_time_limit():

@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 from support import REFERENCE
 
 from ehdd_gym import Scenario
-from ehdd_gym.model import channel
+from ehdd_gym import quantizer as quantizers
 from ehdd_gym.model.arrays import build_model
 
 
@@ -89,9 +89,9 @@ def test_rewards_stay_finite(snr_db, divergence):
 @pytest.mark.parametrize("levels", [2, 5, 16])
 def test_mmae_edges_are_a_minimum(levels):
     def error(edges):
-        return -edges @ channel.level_probabilities(edges**2)
+        return -edges @ quantizers.level_probabilities(edges**2)
 
-    best = np.sqrt(channel.quantizer_edges("mmae", levels))
+    best = np.sqrt(quantizers.quantizer_edges("mmae", levels))
     nudges = 1e-3 * np.eye(levels)[1:]
     assert all(error(best + nudge) > error(best) for nudge in [*nudges, *-nudges])
 

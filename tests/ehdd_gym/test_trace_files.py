@@ -83,14 +83,17 @@ def test_a_formats_own_missing_marker(name, line, cell, separator, marker, read)
     assert np.flatnonzero(np.isnan(read(lines).values)).tolist() == [12]
 
 
-@pytest.mark.parametrize(("separator", "mark", "encoding"), [
-    (separator, mark, encoding)
-    for (separator, mark), encoding in zip(
-        itertools.product([",", ";", "\t", "|", " ", ", ", "   "], ".,"),
-        itertools.cycle(["utf-8-sig", "utf-16", "cp1252", "utf-16-be", "utf-8"]),
-    )
-    if mark not in separator
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("separator", "mark", "encoding"),
+    [
+        (separator, mark, encoding)
+        for (separator, mark), encoding in zip(
+            itertools.product([",", ";", "\t", "|", " ", ", ", "   "], ".,"),
+            itertools.cycle(["utf-8-sig", "utf-16", "cp1252", "utf-16-be", "utf-8"]),
+        )
+        if mark not in separator
+    ],
+)
 @pytest.mark.parametrize("title", [[], ["Dach Süd, logger 7", "Exported: 2024-03-05 10:00", ""]])
 def test_encodings_separators_marks_and_titles(separator, mark, encoding, title, read):
     lines = table("TIME¦Temp (°C)¦IRRADIANCE (W/m²)", "{t:%Y-%m-%d %H:%M}¦21.5¦{v:g}")

@@ -9,12 +9,16 @@ import baselines
 import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model.arrays import build_model
-from solvers.knapsack import best_within_budget
+from solvers.local.knapsack import best_within_budget
 
 POLICIES = (
-    solvers.solve_lookahead, solvers.solve_suboptimal, baselines.myopic_policy, baselines.greedy_policy,
-    baselines.random_policy, baselines.trimmed_suboptimal_policy,
-)  # fmt: skip
+    solvers.solve_lookahead,
+    solvers.solve_suboptimal,
+    baselines.myopic_policy,
+    baselines.greedy_policy,
+    baselines.random_policy,
+    baselines.trimmed_suboptimal_policy,
+)
 
 
 @pytest.mark.parametrize("case", REFERENCE["values"], ids=lambda case: case["name"])

@@ -1,13 +1,13 @@
 """Drives the harvest from a trace instead of the chain."""
 
-from typing import Any
-
 import numpy as np
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.model.arrays import Model
-from ehdd_gym.traces.reader import as_trace
-from ehdd_gym.traces.trace import level_of
+from ehdd_gym.model import Model
+from ehdd_gym.traces import TraceLike, as_trace, level_of
+
+# The last axis of a replayed sample.
+REPLAYED_LEVEL, REPLAYED_UNITS = 0, 1
 
 
 class Replay:
@@ -17,7 +17,7 @@ class Replay:
     sees the reading's level. With `shared_sun` all sensors get the same samples, and otherwise each its own start.
     """
 
-    def __init__(self, source: Any, model: Model, count: int, shared_sun: bool) -> None:
+    def __init__(self, source: TraceLike, model: Model, count: int, shared_sun: bool) -> None:
         scenario = model.scenario
         self.trace, self.shared_sun = as_trace(source), shared_sun
         # A fitted scenario's slot is real time, which the trace has to match.
@@ -28,27 +28,34 @@ class Replay:
         scale, edges = scenario.trace_scale, scenario.trace_edges
         if scale is None or edges is None:
             scale, edges = _matched_to_chain(model, float(values.mean()), scale)
-        arrived = np.floor(np.cumsum(np.minimum(scale * values, scenario.battery_capacity)) + 1e-6)
-        self._samples = np.column_stack([level_of(values, edges), np.diff(arrived, prepend=0.0).astype(np.int64)])
+        energy_units = np.minimum(scale * values, scenario.battery_capacity)
+        whole_units_so_far = np.floor(np.cumsum(energy_units) + 1e-6)
+        self._samples = np.empty((len(values), 2), dtype=np.int64)
+        self._samples[:, REPLAYED_LEVEL] = level_of(values, edges)
+        self._samples[:, REPLAYED_UNITS] = np.diff(whole_units_so_far, prepend=0.0)
         self._starts = np.zeros((count, scenario.n_sensors), dtype=np.int64)
 
     def restart(self, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """Pick new starts, and return the harvest levels there."""
-        self._starts[rows] = ((uniforms[:, :1] if self.shared_sun else uniforms) * len(self._samples)).astype(np.int64)
-        return self._samples[self._starts[rows], 0]
+        places = uniforms[:, :1] if self.shared_sun else uniforms
+        self._starts[rows] = (places * len(self._samples)).astype(np.int64)
+        return self._samples[self._starts[rows], REPLAYED_LEVEL]
 
     def upcoming(self, ages: np.ndarray) -> np.ndarray:
-        """The next level and units, as [network, sensor, 2]."""
-        return self._samples[(self._starts + ages[:, None] + 1) % len(self._samples)]
+        """The next sample, as [network, sensor, REPLAYED_LEVEL or REPLAYED_UNITS]."""
+        places = (self._starts + ages[:, None] + 1) % len(self._samples)
+        return np.ascontiguousarray(self._samples[places])
 
 
 def _matched_to_chain(model: Model, mean_reading: float, scale: float | None) -> tuple[float, tuple[float, ...]]:
     """For a scenario that was not fitted: the chain's mean harvest, and the level with the nearest units."""
     units, means = model.harvest_units, (model.harvest_start * model.harvest_units).sum(axis=1)
-    if (units != units[0]).any() or (np.diff(units[0]) <= 0).any() or np.ptp(means) > 1e-9 or means[0] == 0:
+    are_alike = (units == units[0]).all() and np.ptp(means) <= 1e-9
+    if not (are_alike and (np.diff(units[0]) > 0).all() and means[0] > 0):
         raise InputError(
             "replay: needs trace_scale and trace_edges, which `ehdd fit-harvest` writes; or else one rising "
             "harvest_units, with one mean above 0, for all sensors."
         )
     scale = scale or float(means[0]) / mean_reading
-    return scale, (0.0, *((units[0, 1:] + units[0, :-1]) / 2 / scale))
+    midpoints = (units[0, 1:] + units[0, :-1]) / 2
+    return scale, (0.0, *(midpoints / scale))

@@ -2,38 +2,57 @@
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled
+from ehdd_gym.compiling import kernel_step
 
 
-@compiled(nogil=True)
+@kernel_step
 def best_within_budget(worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, chosen: np.ndarray) -> None:
     """Maximise Σ worth[n, a_n] over a ≤ most, into `chosen`. Ties go to the smaller action.
 
     `best` is [sensors + 1, budget + 1] of scratch with a first row of zeros. It comes to hold the most that the
     first n sensors can get from at most c units.
     """
-    n_sensors, budget, still_wanted = len(worth), best.shape[1] - 1, 0
-    for sensor in range(n_sensors):
+    budget = best.shape[1] - 1
+    wanted_units = _choose_alone(worth, most, tie, budget, chosen)
+    if wanted_units > budget:
+        _fill(worth, chosen, wanted_units, best)
+        _trace_back(worth, best, tie, chosen)
+
+
+@kernel_step
+def _choose_alone(worth: np.ndarray, most: np.ndarray, tie: float, budget: int, chosen: np.ndarray) -> int:
+    """What each sensor wants if it ignores the others. Returns their total."""
+    total_units = 0
+    for sensor in range(len(worth)):
         wanted = 0
         for units in range(1, min(most[sensor], budget) + 1):
             if worth[sensor, units] > worth[sensor, wanted] + tie:
                 wanted = units
         chosen[sensor] = wanted
-        still_wanted += wanted
-    if still_wanted <= budget:
-        return
+        total_units += wanted
+    return total_units
+
+
+@kernel_step
+def _fill(worth: np.ndarray, wanted: np.ndarray, still_wanted: int, best: np.ndarray) -> None:
+    budget = best.shape[1] - 1
     # No sensor gains by taking more than it wants, which narrows the budgets that can be left for it.
-    for sensor in range(n_sensors):
-        still_wanted -= chosen[sensor]
+    for sensor in range(len(worth)):
+        still_wanted -= wanted[sensor]
         least = max(budget - still_wanted, 0)
         for left in range(least, budget + 1):
             best[sensor + 1, left] = -np.inf
-        for units in range(chosen[sensor] + 1):
+        for units in range(wanted[sensor] + 1):
             own = worth[sensor, units]
             for total in range(np.uint64(max(least, units)), np.uint64(budget + 1)):
                 best[sensor + 1, total] = max(best[sensor + 1, total], best[sensor, total - np.uint64(units)] + own)
-    left = budget
-    for sensor in range(n_sensors - 1, -1, -1):
+
+
+@kernel_step
+def _trace_back(worth: np.ndarray, best: np.ndarray, tie: float, chosen: np.ndarray) -> None:
+    """From the last sensor to the first, the fewest units that still reach the best."""
+    left = best.shape[1] - 1
+    for sensor in range(len(worth) - 1, -1, -1):
         units, limit = 0, min(chosen[sensor], left)
         while units < limit and best[sensor, left - units] + worth[sensor, units] < best[sensor + 1, left] - tie:
             units += 1

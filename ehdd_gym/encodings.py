@@ -1,13 +1,14 @@
 """Encodings of actions and observations, on batches. The wrappers and the solvers both use these."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
+from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
 from ehdd_gym.errors import InputError, TooLargeError, check_choice
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 
 MAX_JOINT_ACTIONS = 100_000
@@ -15,10 +16,10 @@ MAX_JOINT_ACTIONS = 100_000
 
 class RawActions:
     def __init__(self, scenario: Scenario) -> None:
-        self.capacity = scenario.battery_capacity
+        self._model, self.capacity = build_model(scenario), scenario.battery_capacity
         self.space: Space = spaces.action_space(scenario)
 
-    def decode(self, actions: Any) -> np.ndarray:
+    def decode(self, actions: ArrayLike) -> np.ndarray:
         """Requested units, as [batch, sensor]."""
         return spaces.as_integers(actions, "action")
 
@@ -27,13 +28,13 @@ class RawActions:
         return units
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        return spaces.battery_masks(states, self.capacity)
+        return spaces.battery_masks(self._model.most_units(states), self.capacity)
 
 
 class JointActions(RawActions):
     def __init__(self, scenario: Scenario) -> None:
-        self.capacity = scenario.battery_capacity
-        sizes = (scenario.n_sensors, self.capacity, min(scenario.budget_units, scenario.n_sensors * self.capacity))
+        super().__init__(scenario)
+        sizes = scenario.n_sensors, self.capacity, self._model.spendable_units
         if (count := spaces.count_joint_actions(*sizes)) > MAX_JOINT_ACTIONS:
             raise TooLargeError(
                 f"A Discrete space would have {min(count, 1e18):,.0f} joint actions or more; the limit is "
@@ -42,7 +43,7 @@ class JointActions(RawActions):
         self.table = spaces.joint_actions(*sizes)
         self.space = Discrete(len(self.table))
 
-    def decode(self, actions: Any) -> np.ndarray:
+    def decode(self, actions: ArrayLike) -> np.ndarray:
         return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
 
     @cached_property
@@ -54,15 +55,15 @@ class JointActions(RawActions):
         return None if None in indices else np.array(indices)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        return spaces.affordable(states, self.table)
+        return spaces.affordable(self._model.most_units(states), self.table)
 
 
 class BoxActions(RawActions):
     def __init__(self, scenario: Scenario) -> None:
-        self.capacity = scenario.battery_capacity
+        super().__init__(scenario)
         self.space = Box(-1.0, 1.0, (scenario.n_sensors,), np.float32)
 
-    def decode(self, actions: Any) -> np.ndarray:
+    def decode(self, actions: ArrayLike) -> np.ndarray:
         array = np.asarray(actions)
         # The slack is for float32 rounding in a library's own rescaling.
         if array.dtype.kind not in "fiu" or not (np.abs(array) <= 1 + 1e-6).all():

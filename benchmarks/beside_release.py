@@ -1,0 +1,111 @@
+"""This checkout's times beside those of an earlier commit. Words on the command line choose among the jobs.
+
+Each tree has a worker process, and the two take turns, so that load hits both alike.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from commands import COMMANDS
+from long_traces import write_log
+from stepping import first_step_s, stepper
+from timing import EVEN, UNEVEN, uneven
+
+import solvers
+from ehdd_gym import traces
+
+ROOT = Path(__file__).resolve().parent.parent
+Job = Callable[[], Any]
+
+
+def command(arguments: str, compiles: bool = False) -> None:
+    with tempfile.TemporaryDirectory() as empty_cache:
+        variables = os.environ | ({"NUMBA_CACHE_DIR": empty_cache} if compiles else {})
+        words = [sys.executable, "-m", "baselines", *arguments.split()]
+        subprocess.run(words, env=variables, check=True, capture_output=True)
+
+
+def fit_a_year() -> Job:
+    folder = tempfile.TemporaryDirectory()
+    write_log(Path(folder.name) / "year.csv", 1)
+    return lambda: traces.fit_harvest(Path(folder.name) / "year.csv")
+
+
+def scoring(env_id: str) -> Job:
+    return partial(solvers.evaluate, solvers.solve_lookahead(env_id), env_id)
+
+
+# Each job's rounds, and what prepares it.
+JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
+    "2,000 single steps": (60, lambda: stepper(gym.make("EHDD-v0"), 2000)),
+    "100 steps of 4,096 envs": (60, lambda: stepper(gym.make_vec("EHDD-v0", 4096), 100)),
+    "1,000 steps of 100 sensors": (60, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(100)), 1000)),
+    "1,000 steps of 1,000 sensors": (60, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(1000)), 1000)),
+    "start to first step": (7, lambda: partial(first_step_s, "ehdd_gym:EHDD-v0")),
+    "solve_optimal, 2 identical": (40, lambda: partial(solvers.solve_optimal, EVEN)),
+    "solve_optimal, 2 different": (40, lambda: partial(solvers.solve_optimal, UNEVEN)),
+    "solve_suboptimal, 100 sensors": (15, lambda: partial(solvers.solve_suboptimal, uneven(100), progress=False)),
+    "solve_suboptimal, 1,000 sensors": (4, lambda: partial(solvers.solve_suboptimal, uneven(1000), progress=False)),
+    "upper_bound, 10 sensors": (15, lambda: partial(solvers.upper_bound, "EHDD-Large-v0", paths=100)),
+    "evaluate, exact": (15, partial(scoring, "EHDD-v0")),
+    "evaluate, simulated": (7, partial(scoring, "EHDD-Large-v0")),
+    "fit a year of minutes": (4, fit_a_year),
+    **{f"ehdd {arguments}": (2, partial(partial, command, arguments)) for arguments in COMMANDS},
+    "ehdd compare, compiling": (2, lambda: partial(command, "compare", compiles=True)),
+}
+
+
+def serve() -> None:
+    """Runs the job that each line of input names, and prints its seconds."""
+    prepared: dict[str, Job] = {}
+    for name in map(str.strip, sys.stdin):
+        if name not in prepared:
+            _, prepare = JOBS[name]
+            prepared[name] = prepare()
+        start = time.perf_counter()
+        prepared[name]()
+        print(time.perf_counter() - start, flush=True)
+
+
+def start_worker(tree: str | Path) -> subprocess.Popen:
+    words, variables = [sys.executable, Path(__file__).resolve(), "--serve"], os.environ | {"PYTHONPATH": str(tree)}
+    return subprocess.Popen(words, cwd=tree, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def seconds_for(worker: Any, name: str) -> float:
+    print(name, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def compare_trees(commit: str, names: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as earlier_tree:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=earlier_tree, check=True)
+        with start_worker(earlier_tree) as earlier, start_worker(ROOT) as current:
+            for name in names:
+                rounds, _ = JOBS[name]
+                # The first round also compiles, so it is seldom the best.
+                times = [(seconds_for(earlier, name), seconds_for(current, name)) for _ in range(rounds + 1)]
+                before, now = map(min, zip(*times, strict=True))
+                print(f"{name:50} {commit} {before:7.3f} s, now {now:7.3f} s, ratio {now / before:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", default=[""])
+    parser.add_argument("--commit", default="f78802a")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.serve:
+        serve()
+    else:
+        compare_trees(options.commit, [name for name in JOBS if any(word in name for word in options.words)])

@@ -1,0 +1,86 @@
+"""The battery law: what a sensor may plan, what that costs it, what it keeps, and what a harvest adds.
+
+The four rules below are the whole law, in the order in which a slot applies them. The simulator, the masks, the
+solvers and the reference policies all follow them, so a new law is a change to this file alone. `sensor` holds one
+kind of sensor's own scenario fields.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ehdd_gym.compiling import Index, kernel_step
+
+# The last axis of `BatteryLaw.drain`.
+SILENT, SENT = 0, 1
+
+Units = TypeVar("Units", int, np.ndarray)
+
+
+def _most_units(sensor: Mapping[str, Any], batteries: np.ndarray) -> np.ndarray:
+    """The largest plan that each battery can pay for. A larger request is clipped to it."""
+    return batteries
+
+
+def _drain(sensor: Mapping[str, Any], planned_units: np.ndarray, transmits: bool) -> np.ndarray:
+    """The units that each plan takes from the battery. A sensor whose test does not fire keeps its energy."""
+    return planned_units * transmits
+
+
+def _retention(sensor: Mapping[str, Any], capacity: int) -> np.ndarray | None:
+    """The chances of keeping what is left, as [units left, units kept], or None if nothing is ever lost."""
+    return None
+
+
+@kernel_step
+def recharged(kept_units: Units, arriving_units: Units, capacity: int) -> Units:
+    """The battery at the start of the next slot."""
+    return np.minimum(kept_units + arriving_units, capacity)
+
+
+class BatteryLaw(NamedTuple):
+    """The first three rules, as tables."""
+
+    most_units: np.ndarray  # [kind, battery]
+    drain: np.ndarray  # [kind, planned units, SILENT or SENT]
+    retention: np.ndarray | None  # [kind, units left, units kept]; with None, numba compiles no code for losses
+
+
+def battery_law(sensors: Sequence[Mapping[str, Any]], capacity: int) -> BatteryLaw:
+    units = np.arange(capacity + 1, dtype=np.int64)
+    most_units = np.array([_most_units(sensor, units) for sensor in sensors])
+    drain = np.empty((len(sensors), capacity + 1, 2), dtype=np.int64)
+    for kind, sensor in enumerate(sensors):
+        drain[kind, :, SILENT] = _drain(sensor, units, transmits=False)
+        drain[kind, :, SENT] = _drain(sensor, units, transmits=True)
+    retentions = [_retention(sensor, capacity) for sensor in sensors]
+    if all(own is None for own in retentions):
+        return BatteryLaw(most_units, drain, None)
+    lossless = np.eye(capacity + 1)
+    return BatteryLaw(most_units, drain, np.array([lossless if own is None else own for own in retentions]))
+
+
+@kernel_step
+def kept_after_losses(retention: np.ndarray | None, kind: Index, left_units: int, uniform: float) -> int:
+    """Draw the units that are kept."""
+    if retention is None:
+        return left_units
+    for kept_units in range(left_units, 0, -1):
+        uniform -= retention[kind, left_units, kept_units]
+        if uniform < 0:
+            return kept_units
+    return 0
+
+
+@kernel_step
+def average_over_losses(retention: np.ndarray | None, kind: Index, values: np.ndarray) -> None:
+    """Turn values by the units kept into values by the units left before the losses, in place."""
+    if retention is None:
+        return
+    # Losses only lower a battery, so from the top down no entry is needed after it is replaced.
+    for left_units in range(len(values) - 1, -1, -1):
+        total = 0.0
+        for kept_units in range(left_units + 1):
+            total += retention[kind, left_units, kept_units] * values[kept_units]
+        values[left_units] = total

@@ -1,0 +1,40 @@
+"""The layout of a policy file: a NumPy archive of plain arrays and a JSON header, with no pickle."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ehdd_gym.files import PathLike, atomic_write, check_version
+
+FORMAT, FORMAT_VERSION = "ehdd-policy", 1
+
+
+class Archive(NamedTuple):
+    kind: str
+    scenario: Mapping[str, Any]
+    results: Mapping[str, Any]
+    tables: Mapping[str, Any]
+
+
+def write_archive(path: PathLike, archive: Archive) -> None:
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": archive.kind,
+        "scenario": archive.scenario,
+        "results": archive.results,
+    }
+    with atomic_write(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **archive.tables)
+
+
+def read_archive(path: PathLike) -> Archive:
+    with np.load(path, allow_pickle=False) as arrays:
+        header = json.loads(arrays["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        check_version(header["format_version"], FORMAT_VERSION, path)
+        tables = {name: np.ascontiguousarray(arrays[name]) for name in arrays.files if name != "header"}
+    return Archive(header["kind"], header["scenario"], header["results"], tables)

@@ -1,0 +1,71 @@
+"""What a joint solve would take, found before any memory is."""
+
+import math
+
+import numpy as np
+
+from ehdd_gym.errors import TooLargeError
+from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory, core_count, spell_count
+from ehdd_gym.spaces import sum_over_joint_actions
+from solvers.joint.kernels import LANES
+from solvers.joint.layout import count_sorted
+
+MAX_SWEEP_OPERATIONS = 2e12
+_ALTERNATIVE = (
+    "Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does, or set "
+    'constraint="price" and a multiplier, which is exact at any size.'
+)
+
+
+def most_useful_units(model: Model) -> int:
+    """The largest total worth trying: the budget, unless the penalty is too weak to enforce it."""
+    constraint = model.scenario.constraint
+    is_enforced = constraint == "hard" or (constraint == "penalty" and model.multiplier >= model.safe_multiplier)
+    return model.spendable_units if is_enforced else model.all_units
+
+
+def _outcomes_by_units(model: Model) -> np.ndarray:
+    """A sensor that plans nothing has one outcome, and any other has two."""
+    return np.where(np.arange(model.scenario.battery_capacity + 1) == 0, 1.0, 2.0)
+
+
+def count_branches(model: Model, most_units: int) -> float:
+    """At most how many outcomes there are, over all battery vectors and the actions that they can pay for."""
+    batteries_that_afford = np.arange(model.scenario.battery_capacity + 1, 0, -1)
+    return sum_over_joint_actions(_outcomes_by_units(model) * batteries_that_afford, len(model.kind), most_units)
+
+
+def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_state: int = 12) -> float:
+    """The operations in one sweep. Raises `TooLargeError` where the solve would not fit or not end."""
+    scenario, n_sensors = model.scenario, len(groups)
+    n_batteries, n_levels, n_harvests = scenario.sensor_shape
+    n_conditions = n_levels * n_harvests
+    job = f"The joint solve ({spell_count(scenario.n_states)} states)"
+    rows, columns = n_batteries**n_sensors, n_conditions**n_sensors
+    sorted_columns, after_size = count_sorted(n_conditions, groups), count_sorted(n_batteries, groups) * columns
+    value_bytes = bytes_per_state * rows * sorted_columns + 8 * after_size
+    layout_bytes = 8 * n_sensors * n_conditions**2 + 40 * (n_sensors + 1) * (rows + columns)
+    lane_bytes = 8 * LANES * core_count()
+    state_bytes = value_bytes + layout_bytes + lane_bytes * rows
+    # This comes first, since only a problem that passes it has few enough actions to count.
+    check_memory(state_bytes, job, _ALTERNATIVE)
+
+    n_actions = sum_over_joint_actions(np.ones(n_batteries), n_sensors, most_units)
+    n_outcomes = sum_over_joint_actions(_outcomes_by_units(model), n_sensors, most_units)
+    action_bytes = 80 * n_outcomes + (lane_bytes + 16 * count_sorted(n_levels, groups)) * n_actions
+    check_memory(state_bytes + int(action_bytes), job, _ALTERNATIVE)
+
+    tile_operations = LANES * count_branches(model, most_units) + 4 * rows * n_actions * n_sensors
+    operations = tile_operations * math.ceil(sorted_columns / LANES) + after_size * n_sensors * n_conditions
+    if operations > MAX_SWEEP_OPERATIONS:
+        raise TooLargeError(
+            f"{job} needs {operations:.1e} operations a sweep, over the limit of {MAX_SWEEP_OPERATIONS:.0e}. "
+            + _ALTERNATIVE
+        )
+    return operations
+
+
+def optimum_sweep_cost(model: Model) -> float:
+    """`sweep_cost` for the solve that `solve_optimal` runs."""
+    return sweep_cost(model, model.kind, most_useful_units(model))

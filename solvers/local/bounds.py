@@ -1,0 +1,98 @@
+"""An upper bound on the optimum at any size, by information relaxation.
+
+For the priced values Ṽ at λ, any policy's value is the dual value plus E Σ η^t (A_t + λ·excess_t − penalty_t),
+where A ≤ 0 is the sensors' total priced advantage. A controller that sees a whole sample path of levels,
+harvests and transmissions can only do better. On each path the budget is then priced by a multiplier ν_t for
+each slot, which splits the path's problem by sensor. Any ν within the penalty's range gives a valid bound,
+ν = λ gives the dual bound, and a short descent on ν tightens it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory
+from ehdd_gym.spaces import split_states
+from solvers.core.notes import Noted
+from solvers.core.progress import Progress
+from solvers.core.statistics import FEWEST_SAMPLES, half_width
+from solvers.core.threads import split
+from solvers.local.dual import tightest_priced
+from solvers.local.priced import PricedPolicy
+from solvers.local.relaxation import DESCENT_STEPS, Paths, Relaxation, tighten
+from solvers.local.tables import continuation
+
+CONFIDENCE = 0.999
+_OPERATIONS, _MOST_DEFAULT_PATHS = 4e9, 4000
+# Later slots keep the dual's multiplier, so stopping here loosens the bound without breaking it.
+_TIME_CONSTANTS, _LONGEST_PATH = 6, 2000
+
+
+@dataclass(frozen=True)
+class UpperBound(Noted):
+    """The optimum is at most `value + error_bound`, with 99.9% confidence. `dual_value` is the plain dual's."""
+
+    value: float
+    error_bound: float
+    dual_value: float
+
+
+def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> Paths:
+    """No action moves the levels or the tests, so the networks idle."""
+    networks = Networks(model.scenario, len(keys))
+    networks.streams[:] = keys
+    networks.restart()
+    idle = np.zeros((len(keys), len(model.kind)), dtype=np.int64)
+    first_batteries = split_states(networks.states).batteries.copy()
+    states, fires = [networks.states.astype(np.int16)], []
+    for _ in range(slots):
+        fires.append(networks.step(idle).transmitted)
+        states.append(networks.states.astype(np.int16))
+    seen = split_states(np.stack(states, axis=1))
+    return Paths(first_batteries, seen.channel_levels.copy(), seen.harvest_levels.copy(), np.stack(fires, axis=1))
+
+
+def _relaxation(model: Model, priced: PricedPolicy) -> Relaxation:
+    scenario, ceiling = model.scenario, model.safe_multiplier
+    if scenario.constraint == "penalty":
+        ceiling = min(ceiling, model.multiplier)
+    return Relaxation(
+        kind=model.kind,
+        gains=model.slot_reward.gains,
+        values=priced._values,
+        after=scenario.discount * continuation(model, priced._values),
+        transmit_probability=model.transmit_probability,
+        refill=model.refill,
+        battery=model.battery,
+        discount=scenario.discount,
+        budget_units=model.spendable_units,
+        price=priced.multiplier * scenario.unit_mw,
+        ceiling=ceiling * scenario.unit_mw,
+    )
+
+
+def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
+    scenario, discount, capacity = model.scenario, model.scenario.discount, model.scenario.battery_capacity
+    slots = min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _LONGEST_PATH) if discount else 1
+    path_operations = DESCENT_STEPS * slots * scenario.n_sensors * (capacity + 1) * (capacity + 12) / 2
+    paths = max(paths or int(min(_OPERATIONS / path_operations, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
+    check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")
+    priced = tightest_priced(model)
+    if scenario.constraint == "price" or model.spendable_units == model.all_units:
+        return UpperBound(priced.value, priced.error_bound, priced.value)
+
+    problem = _relaxation(model, priced)
+    keys, gaps = stream_keys(np.random.default_rng([seed, 1]), paths), np.empty(paths)
+    batch = max(4, int(_OPERATIONS / 4 / path_operations))
+    with Progress("Bounding the optimum") as progress:
+        for first in range(0, paths, batch):
+            part, count = slice(first, first + batch), min(batch, paths - first)
+            split(tighten, count, count * path_operations, problem, _sample_paths(model, keys[part], slots), gaps[part])
+            progress.update((first + batch) / paths)
+    # A share of the paths may gain nothing on the dual and yet not be among those drawn.
+    unseen_share = -math.log(1 - CONFIDENCE) / paths
+    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + priced.error_bound
+    return UpperBound(priced.value + float(gaps.mean()), error, priced.value)

@@ -1,0 +1,131 @@
+"""Value iteration for each kind of sensor on its own; `priced` gives the equation.
+
+Tables here are [kind, battery, condition], with the condition as `Model` numbers it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model, average_over_losses
+from solvers.core.series import EPSILON
+
+_MOST_STALLED_SWEEPS = 20
+
+
+class Sensors(NamedTuple):
+    """The model, as the loops read it."""
+
+    transmit_probability: np.ndarray
+    channel_matrix: np.ndarray
+    harvest_matrix: np.ndarray
+    refill: np.ndarray
+    battery: BatteryLaw
+    discount: float
+
+
+def sensors_of(model: Model) -> Sensors:
+    chains = model.channel_matrix, model.harvest_matrix
+    return Sensors(model.transmit_probability, *chains, model.refill, model.battery, model.scenario.discount)
+
+
+class Task(NamedTuple):
+    kinds: np.ndarray  # those to solve
+    reward: np.ndarray  # [kind, units, condition]
+    improves: bool  # whether to choose the actions, or to follow `Iterate.choice`
+    tie: float  # A larger action must be better by this much.
+    largest_change: float  # If positive, the textbook stopping rule replaces the span over the batteries.
+
+
+class Iterate(NamedTuple):
+    values: np.ndarray
+    choice: np.ndarray
+    drift: np.ndarray  # [kind, condition]: the last sweep's change, at its midpoint over the batteries
+    spans: np.ndarray  # [kind]: the last measure of the stopping rule
+
+
+@kernel_step
+def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
+    """One kind's W, into `after`, which is [units left, condition]."""
+    n_levels, n_harvests = sensors.channel_matrix.shape[1], sensors.harvest_matrix.shape[1]
+    for kept in range(len(after)):
+        for level in range(n_levels):
+            for new_harvest in range(n_harvests):
+                battery, total = np.uint64(sensors.refill[kind, kept, new_harvest]), 0.0
+                for new_level in range(n_levels):
+                    reached = np.uint64(new_level * n_harvests + new_harvest)
+                    total += sensors.channel_matrix[kind, level, new_level] * values[kind, battery, reached]
+                by_new_harvest[new_harvest] = total
+            for harvest in range(n_harvests):
+                total = 0.0
+                for new_harvest in range(n_harvests):
+                    total += sensors.harvest_matrix[kind, harvest, new_harvest] * by_new_harvest[new_harvest]
+                after[kept, np.uint64(level * n_harvests + harvest)] = total
+    for condition in range(after.shape[1]):
+        average_over_losses(sensors.battery.retention, kind, after[:, condition])
+
+
+@compiled(nogil=True)
+def expect_all(sensors: Sensors, values: np.ndarray, after: np.ndarray) -> None:
+    by_new_harvest = np.empty(sensors.harvest_matrix.shape[1])
+    for kind in range(len(values)):
+        _expect(sensors, kind, values, after[kind], by_new_harvest)
+
+
+@kernel_step
+def _back_up(sensors: Sensors, task: Task, kind: int, choice: np.ndarray, after: np.ndarray, new: np.ndarray) -> None:
+    """One kind's TV, into `new`."""
+    law, sends = sensors.battery, sensors.transmit_probability[kind]
+    sent_weight, silent_weight = sensors.discount * sends, sensors.discount * (1 - sends)
+    for battery in range(len(new)):
+        for condition in range(new.shape[1]):
+            new[battery, condition] = -np.inf
+        for units in range(law.most_units[kind, battery] + 1):
+            left_if_sent = np.uint64(battery - law.drain[kind, units, SENT])
+            left_if_silent = np.uint64(battery - law.drain[kind, units, SILENT])
+            for condition in range(new.shape[1]):
+                worth = task.reward[kind, units, condition] + sent_weight * after[left_if_sent, condition]
+                worth += silent_weight * after[left_if_silent, condition]
+                best, chosen = new[battery, condition], choice[kind, battery, condition]
+                is_taken = worth > best + task.tie if task.improves else units == chosen
+                new[battery, condition] = worth if is_taken else best
+                choice[kind, battery, condition] = units if is_taken else chosen
+
+
+@kernel_step
+def _adopt(iterate: Iterate, kind: int, new: np.ndarray) -> tuple[float, float, float]:
+    """V ← TV. Returns the change's widest span over the batteries, the largest change, and the largest value."""
+    span = largest_change = largest_value = 0.0
+    for condition in range(new.shape[1]):
+        low, high = np.inf, -np.inf
+        for battery in range(len(new)):
+            value = new[battery, condition]
+            change = value - iterate.values[kind, battery, condition]
+            iterate.values[kind, battery, condition] = value
+            low, high, largest_value = min(low, change), max(high, change), max(largest_value, abs(value))
+        iterate.drift[kind, condition] = (low + high) / 2
+        span, largest_change = max(span, high - low), max(largest_change, max(high, -low))
+    return span, largest_change, largest_value
+
+
+@compiled(nogil=True)
+def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate) -> int:
+    """Sweep these of `task.kinds` in place, and return the most sweeps that any took."""
+    shape = iterate.values.shape[1:]
+    after, new, by_new_harvest = np.empty(shape), np.empty(shape), np.empty(sensors.harvest_matrix.shape[1])
+    most_sweeps = 0
+    for kind in task.kinds[first:stop]:
+        best_measure, stalls, sweeps = np.inf, 0, 0
+        while True:
+            _expect(sensors, kind, iterate.values, after, by_new_harvest)
+            _back_up(sensors, task, kind, iterate.choice, after, new)
+            span, largest_change, largest_value = _adopt(iterate, kind, new)
+            sweeps += 1
+            iterate.spans[kind] = measure = largest_change if task.largest_change > 0 else span
+            stalls = 0 if measure < best_measure else stalls + 1
+            best_measure = min(best_measure, measure)
+            if measure <= max(task.largest_change, 8 * EPSILON * largest_value) or stalls > _MOST_STALLED_SWEEPS:
+                break
+        most_sweeps = max(most_sweeps, sweeps)
+    return most_sweeps

@@ -1,0 +1,147 @@
+"""One sensor at a fixed price λ per mW, where the problem splits.
+
+    V(b, x) = max over the plans a that b can pay for of  r(x, a) − λ u a + η E W(b − drain, x)
+
+x is the pair of levels. The drain follows the battery law, by whether the sensor transmits, and W is the expected
+next V from what is left. Rewards are taken less the idle reward. Sweeps stop once the change no longer depends on
+the battery; the rest of the change follows the levels alone, and is summed in closed form (docs/solvers.md).
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory
+from solvers.core.policy import SolvedPolicy, TableSpec
+from solvers.core.series import EPSILON, future_sum
+from solvers.core.threads import split
+from solvers.local import kernels
+from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, sensor_lookup
+
+_TIE = 1e-12
+
+
+class LocalSolver:
+    """Solves every kind of sensor at one price after another, starting each from the last."""
+
+    def __init__(self, model: Model) -> None:
+        shape = local_shape(model)
+        job = f"Solving {model.n_kinds:,} different sensors with {math.prod(model.scenario.sensor_shape):,} states each"
+        check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")
+        self.model, self.gains = model, model.slot_reward.gains
+        self.counts = np.bincount(model.kind)
+        self.values, self._units = np.zeros(shape), np.zeros(shape)
+        self.choice = np.zeros(shape, dtype=np.int16)
+        self.spans = np.zeros(model.n_kinds)
+        self.sweeps = 0
+        self.tie = _TIE * float(self.gains.max())
+        self._plans = np.arange(model.scenario.battery_capacity + 1)
+
+    def solve(self, price: float, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
+        """A positive `largest_change` selects the textbook stopping rule."""
+        cost = price * self.model.scenario.unit_mw * self._plans
+        task = self._task(self.gains - cost, kinds, improves=True, largest_change=largest_change)
+        self.sweeps = self._run(task, self.values, self.spans)
+
+    def planned_units(self, kinds: np.ndarray | None = None) -> np.ndarray:
+        """The discounted units that each kind plans under `choice`, from the start."""
+        task = self._task(np.zeros_like(self.gains) + self._plans, kinds, improves=False)
+        self._run(task, self._units, np.empty_like(self.spans))
+        return mean_at_start(self.model, self._units)
+
+    def dual_value(self, price: float) -> float:
+        """The network's priced optimum, once every kind is solved at this price."""
+        scenario = self.model.scenario
+        refund = price * scenario.budget_units * scenario.unit_mw / (1 - scenario.discount)
+        return float(self.counts @ mean_at_start(self.model, self.values)) + idle_value(self.model) + refund
+
+    def error_bound(self) -> float:
+        rounding = 8 * EPSILON * np.abs(self.values).max(axis=(1, 2, 3)) + self.tie
+        return float(self.counts @ (self.spans + rounding)) / (1 - self.model.scenario.discount)
+
+    def _task(
+        self, reward: np.ndarray, kinds: np.ndarray | None, improves: bool, largest_change: float = 0.0
+    ) -> kernels.Task:
+        """`reward` is [kind, level, units]."""
+        n_harvests = self.values.shape[-1]
+        by_units = np.ascontiguousarray(np.repeat(reward.transpose(0, 2, 1), n_harvests, axis=-1))
+        kinds = np.arange(self.model.n_kinds) if kinds is None else kinds
+        return kernels.Task(kinds, by_units, improves, self.tie, largest_change)
+
+    def _run(self, task: kernels.Task, values: np.ndarray, spans: np.ndarray) -> int:
+        model, kinds = self.model, task.kinds
+        drift = np.zeros((model.n_kinds, *values.shape[-2:]))
+        iterate = kernels.Iterate(by_condition(values), by_condition(self.choice), by_condition(drift), spans)
+        operations = 1000.0 * len(kinds) * values[0].size
+        sweeps = split(kernels.sweep_until_settled, len(kinds), operations, kernels.sensors_of(model), task, iterate)
+        if not task.largest_change:
+            chains = [model.channel_matrix[kinds], model.harvest_matrix[kinds]]
+            values[kinds] += future_sum(drift[kinds], chains, model.scenario.discount)[:, None]
+        return max(sweeps)
+
+
+@dataclass(frozen=True, eq=False)
+class PricedPolicy(SolvedPolicy):
+    """Each sensor acts on its own state, at `multiplier` per mW. `value` is the priced optimum."""
+
+    file_kind: ClassVar[str] = "priced"
+    multiplier: float
+    value: float
+    error_bound: float
+    sweeps: int
+    _values: np.ndarray = field(repr=False)
+    _choice: np.ndarray = field(repr=False)
+
+    @property
+    def upper_bound(self) -> float:
+        """The dual's value: no policy that keeps the budget does better."""
+        return self.value
+
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return sensor_lookup(self.physics, self._choice, states).astype(np.int64)
+
+    def state_value(self, observation: ArrayLike) -> float | np.ndarray:
+        """The priced optimum from a state.
+
+        Args:
+            observation: One raw observation, or a batch.
+
+        Example:
+            >>> import solvers
+            >>> round(float(solvers.solve_suboptimal({"n_sensors": 2}).state_value([5, 2, 1, 1, 0, 1])), 2)
+            40.0
+        """
+        model = self.physics
+        offset = self.value - mean_at_start(model, self._values)[model.kind].sum()
+
+        def values_of(states: np.ndarray) -> np.ndarray:
+            return sensor_lookup(model, self._values, states).sum(axis=1) + offset
+
+        return self._for_each(values_of, observation)
+
+    def _table_specs(self) -> dict[str, TableSpec]:
+        shape = local_shape(self.physics)
+        return {"values": TableSpec(shape), "choice": TableSpec(shape, choices=self.scenario.battery_capacity + 1)}
+
+
+def priced_fields(solver: LocalSolver, price: float) -> dict[str, Any]:
+    """The fields of a `PricedPolicy`, from a solver that has just solved every kind at this price."""
+    return {
+        "scenario": solver.model.scenario,
+        "multiplier": float(price),
+        "value": solver.dual_value(price),
+        "error_bound": solver.error_bound(),
+        "sweeps": solver.sweeps,
+        "_values": solver.values,
+        "_choice": solver.choice,
+    }
+
+
+def solve_priced(model: Model, price: float) -> PricedPolicy:
+    solver = LocalSolver(model)
+    solver.solve(price)
+    return PricedPolicy(**priced_fields(solver, price))

@@ -1,0 +1,162 @@
+"""The loops of `bounds`: the least dual value of a sample path that is known in advance. Prices are per unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehdd_gym.compiling import Index, compiled, kernel_step
+from ehdd_gym.model import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses
+
+DESCENT_STEPS = 60
+_GOLDEN_RATIO = 0.6180339887498949
+
+
+class Relaxation(NamedTuple):
+    kind: np.ndarray  # [sensor]
+    gains: np.ndarray  # [kind, level, units]
+    values: np.ndarray  # the priced V, as a local table
+    after: np.ndarray  # its η W
+    transmit_probability: np.ndarray  # [kind]
+    refill: np.ndarray
+    battery: BatteryLaw
+    discount: float
+    budget_units: int
+    price: float  # the dual's
+    ceiling: float  # the highest price that keeps the bound valid
+
+
+class Paths(NamedTuple):
+    """A battery's losses are not revealed, which keeps the bound valid and makes it tighter."""
+
+    first_batteries: np.ndarray  # [path, sensor]
+    channel_levels: np.ndarray  # [path, slot, sensor]
+    harvest_levels: np.ndarray  # likewise, with one more slot
+    fires: np.ndarray  # [path, slot, sensor]
+
+
+class _Descent(NamedTuple):
+    """Each is [slot]."""
+
+    prices: np.ndarray
+    steps: np.ndarray
+    excess: np.ndarray  # in units
+    last_excess: np.ndarray  # the last that was not 0
+
+
+class _Worths(NamedTuple):
+    """One sensor's, on one path. All but the first are by the units left in the battery."""
+
+    net_gains: np.ndarray  # [slot, units planned]: the gain less the slot's price
+    if_sent: np.ndarray  # [slot, units]: the terms that follow the battery as it would be after transmitting
+    if_silent: np.ndarray  # [slot, units]
+    future: np.ndarray  # [units]: the best total from the next slot on
+    onward: np.ndarray  # [units]: the same, discounted, and before the losses and the harvest
+
+
+@kernel_step
+def _best_plan(law: BatteryLaw, worths: _Worths, kind: Index, slot: Index, battery: int) -> tuple[float, int]:
+    best, chosen = -np.inf, 0
+    for units in range(np.uint64(law.most_units[kind, np.uint64(battery)] + 1)):
+        if_sent = worths.if_sent[slot, np.uint64(battery - law.drain[kind, units, SENT])]
+        if_silent = worths.if_silent[slot, np.uint64(battery - law.drain[kind, units, SILENT])]
+        worth = worths.net_gains[slot, units] + if_sent + if_silent
+        is_better = worth > best
+        best, chosen = (worth if is_better else best), (np.int64(units) if is_better else chosen)
+    return best, chosen
+
+
+@kernel_step
+def _look_onward(problem: Relaxation, worths: _Worths, kind: Index, new_harvest: Index) -> None:
+    for kept in range(len(worths.onward)):
+        worths.onward[kept] = problem.discount * worths.future[np.uint64(problem.refill[kind, kept, new_harvest])]
+    average_over_losses(problem.battery.retention, kind, worths.onward)
+
+
+@kernel_step
+def _solve_backwards(
+    problem: Relaxation, paths: Paths, prices: np.ndarray, worths: _Worths, path: int, sensor: int
+) -> float:
+    """One sensor's best total of priced advantages on this path."""
+    kind, n_batteries = np.uint64(problem.kind[sensor]), len(worths.future)
+    sends = problem.transmit_probability[kind]
+    for battery in range(n_batteries):
+        worths.future[battery] = 0.0
+    for slot in range(len(prices) - 1, -1, -1):
+        level = np.uint64(paths.channel_levels[path, slot, sensor])
+        harvest = np.uint64(paths.harvest_levels[path, slot, sensor])
+        fires = paths.fires[path, slot, sensor]
+        _look_onward(problem, worths, kind, np.uint64(paths.harvest_levels[path, slot + 1, sensor]))
+        for units in range(n_batteries):
+            expected, onward = problem.after[kind, units, level, harvest], worths.onward[units]
+            worths.net_gains[slot, units] = problem.gains[kind, level, units] - prices[slot] * units
+            worths.if_sent[slot, units] = sends * expected + fires * onward
+            worths.if_silent[slot, units] = (1 - sends) * expected + (not fires) * onward
+        for battery in range(n_batteries):
+            best, _ = _best_plan(problem.battery, worths, kind, np.uint64(slot), battery)
+            worths.future[battery] = best - problem.values[kind, battery, level, harvest]
+    return worths.future[paths.first_batteries[path, sensor]]
+
+
+@kernel_step
+def _play_forwards(
+    problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, path: int, sensor: int
+) -> None:
+    """Add the plans of the sensor that was just solved to each slot's excess."""
+    kind, law = np.uint64(problem.kind[sensor]), problem.battery
+    battery = paths.first_batteries[path, sensor]
+    for slot in range(len(descent.prices)):
+        _, units = _best_plan(law, worths, kind, np.uint64(slot), battery)
+        descent.excess[slot] += units
+        left = battery - law.drain[kind, units, SENT if paths.fires[path, slot, sensor] else SILENT]
+        # These losses only steer the descent, so evenly spread numbers will do for draws.
+        kept = kept_after_losses(law.retention, kind, left, (slot + sensor) * _GOLDEN_RATIO % 1.0)
+        battery = problem.refill[kind, kept, paths.harvest_levels[path, slot + 1, sensor]]
+
+
+@kernel_step
+def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, path: int) -> float:
+    """The path's dual value at these prices, less the plain dual's. It also finds each slot's excess."""
+    gap = 0.0
+    for slot in range(len(descent.prices) - 1, -1, -1):
+        gap = (descent.prices[slot] - problem.price) * problem.budget_units + problem.discount * gap
+        descent.excess[slot] = -problem.budget_units
+    for sensor in range(len(problem.kind)):
+        gap += _solve_backwards(problem, paths, descent.prices, worths, path, sensor)
+        _play_forwards(problem, paths, descent, worths, path, sensor)
+    return gap
+
+
+@kernel_step
+def _move_prices(descent: _Descent, ceiling: float) -> None:
+    """Each slot's step grows while its excess keeps its sign, and shrinks when it flips."""
+    for slot, excess in enumerate(descent.excess):
+        if excess == 0:
+            continue
+        step, trend = descent.steps[slot], excess * descent.last_excess[slot]
+        if trend != 0:
+            step = min(step * (1.15 if trend > 0 else 0.6), ceiling / 8)
+        price = descent.prices[slot] + (step if excess > 0 else -step)
+        descent.prices[slot] = min(max(price, 0.0), ceiling)
+        descent.steps[slot], descent.last_excess[slot] = step, excess
+
+
+@compiled(nogil=True)
+def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.ndarray) -> None:
+    """Fill `gaps` with the least `_dual_gap` that a short descent finds on each path."""
+    slots, batteries = paths.fires.shape[1], problem.gains.shape[-1]
+    worths = _Worths(
+        net_gains=np.empty((slots, batteries)),
+        if_sent=np.empty((slots, batteries)),
+        if_silent=np.empty((slots, batteries)),
+        future=np.empty(batteries),
+        onward=np.empty(batteries),
+    )
+    descent = _Descent(np.empty(slots), np.empty(slots), np.empty(slots), np.empty(slots))
+    for path in range(first, stop):
+        for slot in range(slots):
+            descent.prices[slot], descent.steps[slot] = problem.price, problem.ceiling / 16
+            descent.last_excess[slot] = 0.0
+        gaps[path] = 0.0
+        for _ in range(DESCENT_STEPS):
+            gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, worths, path))
+            _move_prices(descent, problem.ceiling)

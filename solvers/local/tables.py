@@ -1,0 +1,49 @@
+"""Tables over one sensor's own state, as [kind, battery, channel level, harvest level]."""
+
+import numpy as np
+
+from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.spaces import split_states
+from solvers.local import kernels
+
+
+def local_shape(model: Model) -> tuple[int, ...]:
+    return model.n_kinds, *model.scenario.sensor_shape
+
+
+def by_condition(table: np.ndarray) -> np.ndarray:
+    """A view with the two levels as one axis."""
+    return table.reshape(*table.shape[:-2], -1)
+
+
+def idle_value(model: Model) -> float:
+    """What the solvers leave out of their tables, since they work with the reward's gains."""
+    return model.slot_reward.idle / (1 - model.scenario.discount)
+
+
+def continuation(model: Model, values: np.ndarray) -> np.ndarray:
+    """W, the expected next V, by the units that are left after spending."""
+    after = np.empty(values.shape)
+    kernels.expect_all(kernels.sensors_of(model), by_condition(values), by_condition(after))
+    return after
+
+
+def mean_at_start(model: Model, values: np.ndarray) -> np.ndarray:
+    """As [kind]."""
+    return np.einsum("kge,kg,ke->k", values.mean(axis=1), model.channel_start, model.harvest_start)
+
+
+def sensor_lookup(model: Model, table: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Each sensor's entry, as [batch, sensor]."""
+    return table[model.kind, *split_states(states)]
+
+
+def mean_after_spending(
+    model: Model, after: np.ndarray, places: tuple[np.ndarray, ...], units: np.ndarray
+) -> np.ndarray:
+    """The mean of `after` at what the plans leave. `places` are the four indices of a local table."""
+    kind, battery, level, harvest = places
+    drain, sends = model.battery.drain, model.transmit_probability[kind]
+    if_sent = after[kind, battery - drain[kind, units, SENT], level, harvest]
+    if_silent = after[kind, battery - drain[kind, units, SILENT], level, harvest]
+    return sends * if_sent + (1 - sends) * if_silent

@@ -1,0 +1,138 @@
+"""The solvers as users call them: each reads an env, checks its options, and hands the model to its method."""
+
+from typing import Unpack
+
+from ehdd_gym.errors import check_count, check_positive, warn
+from ehdd_gym.model import build_model
+from solvers import subgradient
+from solvers.core.hints import EnvLike, SolvingMethod
+from solvers.envs.target import scenario_alone
+from solvers.joint.export import ExportedMDP, explicit_mdp
+from solvers.joint.optimal import value_iteration
+from solvers.joint.policy import JointPolicy
+from solvers.local.bounds import UpperBound, relaxed_bound
+from solvers.local.dual import solve_dual
+from solvers.local.lookahead import KnapsackPolicy, lookahead
+from solvers.local.priced import PricedPolicy, solve_priced
+
+
+def solve_optimal(
+    env: EnvLike,
+    *,
+    tolerance: float = 1e-6,
+    method: SolvingMethod = "exact",
+    progress: bool = True,
+    **options: Unpack[subgradient.ScheduleOptions],
+) -> JointPolicy | PricedPolicy:
+    """The best policy under the scenario's own constraint.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        tolerance: The largest `error_bound` to accept.
+        method: `"exact"`, or `"subgradient"` for the paper's Algorithm 1.
+        progress: Whether a long solve reports on standard error.
+        **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
+
+    Returns:
+        A policy with `.value`, `.error_bound`, `.predict`, `.state_value` and `.save`.
+
+    Raises:
+        TooLargeError: At once, if the solve would not fit this machine.
+
+    Example:
+        >>> round(solve_optimal("EHDD-Pair-v0").value, 4)
+        34.9706
+    """
+    scenario, note = scenario_alone(env)
+    model, tolerance = build_model(scenario), check_positive("tolerance", tolerance)
+    if schedule := subgradient.schedule_for(method, options):
+        return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
+    splits = scenario.constraint == "price"
+    policy = solve_priced(model, model.multiplier) if splits else value_iteration(model, tolerance, progress)
+    if policy.error_bound > tolerance:
+        warn(f"Rounding holds error_bound at {policy.error_bound:.1e}, above the tolerance of {tolerance:g}.")
+    return policy.with_note(note)
+
+
+def solve_suboptimal(
+    env: EnvLike,
+    *,
+    method: SolvingMethod = "exact",
+    progress: bool = True,
+    **options: Unpack[subgradient.ScheduleOptions],
+) -> PricedPolicy:
+    """The paper's sub-optimal policy: each sensor alone, at the least price that keeps the budget on average.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        method: `"exact"`, or `"subgradient"` for the paper's Algorithm 2.
+        progress: Whether a long solve reports on standard error.
+        **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
+
+    Returns:
+        A policy with `.multiplier` (per mW), `.upper_bound`, `.predict` and `.save`.
+
+    Example:
+        >>> round(solve_suboptimal("EHDD-v0").multiplier, 6)
+        0.176478
+    """
+    scenario, note = scenario_alone(env)
+    model = build_model(scenario)
+    if schedule := subgradient.schedule_for(method, options):
+        return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
+    return solve_dual(model, progress).with_note(note)
+
+
+def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
+    """One exact step of lookahead on the priced values. It keeps the budget in every slot, at any number of sensors.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Returns:
+        A policy with `.predict` and `.save`.
+
+    Example:
+        >>> units, _ = solve_lookahead("EHDD-Large-v0").predict([10, 3, 0] * 10)
+        >>> int(units.sum())
+        15
+    """
+    scenario, note = scenario_alone(env)
+    return lookahead(build_model(scenario)).with_note(note)
+
+
+def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
+    """A bound on the scenario's own optimum, at any size. It is never above the dual bound.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        paths: The sample paths to draw, which is raised to 32. By default as many, up to 4,000, as a few seconds allow.
+        seed: Fixes the paths.
+
+    Example:
+        >>> bound = upper_bound("EHDD-Pair-v0", paths=100)
+        >>> solve_optimal("EHDD-Pair-v0").value <= bound.value + bound.error_bound
+        True
+    """
+    scenario, note = scenario_alone(env)
+    paths = None if paths is None else check_count("paths", paths, 2)
+    return relaxed_bound(build_model(scenario), paths, check_count("seed", seed, 0)).with_note(note)
+
+
+def export_mdp(env: EnvLike) -> ExportedMDP:
+    """The explicit MDP, for another solver: each state with every action that its batteries can pay for.
+
+    Actions over the budget are left out where they never pay: under `"hard"` and the default penalty.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Returns:
+        The arguments of QuantEcon's `DiscreteDP`, with `.states`, `.actions` and `.start` beside them.
+
+    Example:
+        >>> export_mdp({"n_sensors": 1}).Q.shape
+        (252, 72)
+    """
+    scenario, note = scenario_alone(env)
+    return explicit_mdp(build_model(scenario), note)

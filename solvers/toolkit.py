@@ -1,0 +1,63 @@
+"""The front door for `baselines`: all that it may use of this package beyond the public names.
+
+These are not public. They can change together with `baselines`.
+"""
+
+from solvers.core.hints import EnvLike, PolicyLike, Predictor, ScoringMethod, SolvingMethod
+from solvers.core.policy import ActionLaw, MixedPolicy, Policy, SolvedPolicy
+from solvers.core.progress import Progress
+from solvers.envs.target import Target, differing_fields, inspect_env, names_of, scenario_alone, scenario_of
+from solvers.joint.policy import JointPolicy
+from solvers.joint.sizing import optimum_sweep_cost
+from solvers.local.dual import cached_dual
+from solvers.local.knapsack import best_within_budget
+from solvers.local.lookahead import myopic
+from solvers.local.priced import PricedPolicy
+from solvers.local.tables import local_shape, sensor_lookup
+from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, match_with_warnings, score, warn_of_scoring
+from solvers.scoring.fusion_error import TOO_RARE, ErrorProbability, measure_errors
+from solvers.scoring.matchup import Matchup, match
+from solvers.scoring.playing import UnplayableError
+from solvers.scoring.regret import regret_by_state
+from solvers.subgradient import inner_sweeps
+
+__all__ = [
+    "TOO_RARE",
+    "ActionLaw",
+    "EnvLike",
+    "ErrorProbability",
+    "Evaluation",
+    "JointPolicy",
+    "Matchup",
+    "MixedPolicy",
+    "Policy",
+    "PolicyLike",
+    "Predictor",
+    "PricedPolicy",
+    "Progress",
+    "Scoring",
+    "ScoringMethod",
+    "SolvedPolicy",
+    "SolvingMethod",
+    "Target",
+    "UnplayableError",
+    "best_within_budget",
+    "cached_dual",
+    "combined_error",
+    "differing_fields",
+    "inner_sweeps",
+    "inspect_env",
+    "local_shape",
+    "match",
+    "match_with_warnings",
+    "measure_errors",
+    "myopic",
+    "names_of",
+    "optimum_sweep_cost",
+    "regret_by_state",
+    "scenario_alone",
+    "scenario_of",
+    "score",
+    "sensor_lookup",
+    "warn_of_scoring",
+]

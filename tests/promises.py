@@ -1,0 +1,60 @@
+"""Describes what a release promises: seeded episodes, names with their arguments, and flags.
+
+tests/released holds these descriptions as the first release, f78802a, gave them. They are never regenerated.
+"""
+
+import inspect
+import pkgutil
+
+import gymnasium as gym
+import numpy as np
+import typer.main
+
+import ehdd_gym  # noqa: F401  (registers the ids)
+from baselines import cli
+
+EPISODE_OPTIONS = {
+    "plain": {},
+    "hard": {"constraint": "hard"},
+    "options": {"lifetime": "geometric", "reward": "sampled", "fusion": True},
+    "replay": {"replay": [0, 0, 3, 7, 9, 4, 1, 0, 2, 8, 5], "shared_sun": False},
+}
+
+
+def _summary(steps):
+    """The first slots in full, and sums that a change in any later slot would move."""
+    weights = 1 + np.arange(len(steps)) % 7
+    observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
+    series = {"observation": observations, "reward": rewards, "terminated": terminated, "truncated": truncated}
+    series |= {key: [info[key] for info in infos] for key in infos[0] if not key.startswith("_")}
+    sums = {key: (weights @ np.reshape(values, (len(steps), -1))).tolist() for key, values in series.items()}
+    return {"first_observations": np.ravel(observations[:3]).tolist(), **sums}
+
+
+def seeded_episode(env_id, is_vector, options):
+    """400 slots, which is past the end of every id's first episode."""
+    env = gym.make_vec(env_id, 2, **options) if is_vector else gym.make(env_id, **options)
+    start, _ = env.reset(seed=7)
+    shape, choices, steps = env.action_space.shape, env.unwrapped.scenario.battery_capacity + 1, []
+    for slot in range(400):
+        action = (slot * slot + 3 * np.arange(np.prod(shape)).reshape(shape)) % choices
+        steps.append(env.step(action))
+        _, _, terminated, truncated, _ = steps[-1]
+        if not is_vector and (terminated or truncated):
+            env.reset()
+    return {"start": start.ravel().tolist(), **_summary(steps)}
+
+
+def arguments(name):
+    """Each parameter's name, kind and default, for a name such as "solvers:evaluate"."""
+    parameters = inspect.signature(pkgutil.resolve_name(name)).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+
+
+def flags():
+    """Each command's arguments and options, with their defaults."""
+    commands = typer.main.get_command(cli.app).commands
+    return {
+        name: {" ".join([*p.opts, *p.secondary_opts]): str(p.default) for p in command.params}
+        for name, command in commands.items()
+    }
