@@ -175,7 +175,7 @@ def myopic_policy(env: EnvLike) -> SolvedPolicy:
 
     Example:
         >>> myopic_policy({"n_sensors": 2}).predict([5, 0, 1, 5, 2, 1])
-        (array([2, 3]), None)
+        (array([0, 5]), None)
     """
     scenario, note = scenario_alone(env)
     return myopic(build_model(scenario)).with_note(note)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import shutil
 import subprocess
 import sys
 from functools import cache, reduce
@@ -77,6 +78,9 @@ class PlainMDP:
         self.start = reduce(np.kron, map(np.array, starts))
         self._local_row = cache(self._local_row)
 
+    def most_units(self, state):
+        return state[::3]
+
     def _local_row(self, kind, own, units, hypothesis):
         model, (battery, level, harvest) = self.model, own
         fire, row = model.fire_probability[kind, hypothesis], np.zeros(self.scenario.sensor_shape)
@@ -91,7 +95,7 @@ class PlainMDP:
     def step(self, state, request):
         """The reward, the divergence, the units planned, and the next state's law."""
         scenario, model = self.scenario, self.model
-        units = tuple(min(int(a), b) for a, b in zip(request, state[::3], strict=True))
+        units = tuple(min(int(a), b) for a, b in zip(request, self.most_units(state), strict=True))
         units = trim(units, scenario.budget_units) if scenario.constraint == "hard" else units
         sensors = [(kind, state[3 * n : 3 * n + 3], units[n]) for n, kind in enumerate(model.kind)]
         divergence = sum(model.reward[kind, own[1], a] for kind, own, a in sensors)
@@ -102,7 +106,7 @@ class PlainMDP:
         return divergence - penalty, divergence, sum(units), law
 
     def affordable(self, state):
-        return [a for a in self.actions if all(x <= b for x, b in zip(a, state[::3], strict=True))]
+        return [a for a in self.actions if all(x <= b for x, b in zip(a, self.most_units(state), strict=True))]
 
     def optimum(self):
         """Every state's optimal value, by QuantEcon's policy iteration."""
@@ -163,6 +167,13 @@ def figures_of(result):
 def spend_by_level(observations):
     """Depends on every part of the state, and sometimes overspends."""
     return np.minimum(observations[:, 1::3] + observations[:, 2::3] + 1, observations[:, ::3])
+
+
+def copy_project(folder):
+    """The source and its settings, for a test that edits them."""
+    for part in ("ehdd_gym", "solvers", "baselines", "tests"):
+        shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__", "formats"))
+    shutil.copy(ROOT / "pyproject.toml", folder)
 
 
 def run_python(code, **options):

@@ -10,7 +10,7 @@ from support import ROOT, run_python
 from baselines.sweeps.plan import read_plan
 from ehdd_gym import Scenario
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Shortens the documented commands without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
 

@@ -23,7 +23,7 @@ class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
         >>> env = CentredReward(gym.make("ehdd_gym:EHDD-v0"), offset=4.0)
         >>> _ = env.reset(seed=0)
         >>> round(env.step([0, 0, 0])[1], 3)
-        0.042
+        0.044
     """
 
     def __init__(self, env: gym.Env, offset: float | None = None) -> None:

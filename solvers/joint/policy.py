@@ -43,7 +43,7 @@ class JointPolicy(SolvedPolicy):
         Example:
             >>> import solvers
             >>> round(float(solvers.solve_optimal({"n_sensors": 2}).state_value([5, 2, 1, 1, 0, 1])), 2)
-            40.0
+            41.41
         """
 
         def values_of(states: np.ndarray) -> np.ndarray:

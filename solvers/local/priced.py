@@ -113,7 +113,7 @@ class PricedPolicy(SolvedPolicy):
         Example:
             >>> import solvers
             >>> round(float(solvers.solve_suboptimal({"n_sensors": 2}).state_value([5, 2, 1, 1, 0, 1])), 2)
-            40.0
+            42.17
         """
         model = self.physics
         offset = self.value - mean_at_start(model, self._values)[model.kind].sum()

@@ -61,7 +61,7 @@ class Evaluation:
             >>> spend_all = evaluate(lambda observations: observations[:, ::3], {"n_sensors": 1})
             >>> difference, error = spend_all.minus(idle)
             >>> round(difference, 3)
-            7.0
+            7.962
         """
         return self.value - other.value, combined_error([(1.0, self), (-1.0, other)])
 

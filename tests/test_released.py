@@ -1,0 +1,114 @@
+"""What the first release promised still holds: its episodes, ids, names, arguments and flags."""
+
+import json
+import pkgutil
+
+import gymnasium as gym
+import numpy as np
+import promises
+import pytest
+from support import ROOT, SMALL
+
+import baselines
+import ehdd_gym
+import solvers
+from ehdd_gym import traces, wrappers
+
+
+def released(name):
+    return json.loads((ROOT / "tests" / "released" / f"{name}.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("case", released("episodes"))
+def test_seeded_episode(case):
+    env_id, form, options = case.split()
+    episode = promises.seeded_episode(env_id, form == "vector", promises.EPISODE_OPTIONS[options])
+    for key, expected in released("episodes")[case].items():
+        np.testing.assert_allclose(episode[key], expected, rtol=1e-10, atol=1e-9, err_msg=key)
+
+
+@pytest.mark.parametrize("env_id", released("scenarios"))
+def test_each_id_keeps_its_scenario_and_entry_points(env_id):
+    fields, expected = gym.make(env_id).unwrapped.scenario.to_dict(), released("scenarios")[env_id]
+    assert {name: fields[name] for name in expected} == expected
+    spec = gym.spec(env_id)
+    assert spec.entry_point == "ehdd_gym.envs.single:EHDDEnv"
+    assert spec.vector_entry_point == "ehdd_gym.envs.vector:EHDDVectorEnv"
+
+
+def test_a_saved_env_spec_still_makes_its_env():
+    saved = (ROOT / "tests" / "released" / "env_spec.json").read_text(encoding="utf-8")
+    env = gym.make(gym.envs.registration.EnvSpec.from_json(saved))
+    assert env.unwrapped.scenario == ehdd_gym.Scenario(n_sensors=2, snr_db=5)
+    assert isinstance(env, wrappers.ScaledObservations)
+    assert isinstance(env.env, wrappers.DiscreteActions)
+
+
+@pytest.mark.parametrize("name", released("arguments"))
+def test_arguments_keep_their_names_places_and_defaults(name):
+    before, now = released("arguments")[name], promises.arguments(name)
+    positional = [argument for argument in before if argument[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(positional)] == positional
+    for argument, kind, default in before:
+        if kind == "VAR_KEYWORD":
+            assert now[-1][1] == kind
+        else:
+            assert [argument, kind, default] in now
+    known = [argument for argument, _, _ in before]
+    assert [new for new, kind, default in now if new not in known and kind != "VAR_KEYWORD" and default is None] == []
+
+
+@pytest.mark.parametrize("command", released("flags"))
+def test_flags_keep_their_names_and_defaults(command):
+    assert released("flags")[command].items() <= promises.flags()[command].items()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ehdd_gym:InputError",
+        "ehdd_gym:TooLargeError",
+        "solvers:NotConvergedWarning",
+        # A run's model.zip names these two.
+        "baselines.agents.shared_policy:SharedWeightPolicy",
+        "baselines.agents.deep:_LinearFall",
+    ],
+)
+def test_classes_stay_where_they_were(name):
+    assert isinstance(pkgutil.resolve_name(name), type)
+
+
+def subgradient():
+    return solvers.solve_suboptimal(SMALL, method="subgradient", multiplier_tolerance=0.1)
+
+
+def idle(observations):
+    return 0 * observations[:, ::3]
+
+
+@pytest.mark.parametrize(
+    ("make", "attributes"),
+    [
+        (lambda: solvers.solve_optimal(SMALL), "value error_bound predict state_value save scenario"),
+        (lambda: solvers.solve_suboptimal(SMALL), "multiplier upper_bound predict save"),
+        (subgradient, "history converged dual_value over_budget_share"),
+        (lambda: solvers.solve_lookahead(SMALL), "predict save"),
+        (lambda: solvers.upper_bound(SMALL, paths=2), "value error_bound dual_value"),
+        (lambda: solvers.evaluate(idle, SMALL), "value error_bound exact divergence violation_rate mean_power_mw"),
+        (
+            lambda: solvers.error_probability(idle, SMALL, episodes=2),
+            "value error_bound false_alarm_rate miss_rate consumed_power_mw",
+        ),
+        (lambda: solvers.export_mdp(SMALL), "states actions start"),
+        (lambda: baselines.train(SMALL, "q-learning", steps=9, evaluations=1), "predict curve model save"),
+        (lambda: baselines.ScoreCallback(), "history"),
+        (lambda: wrappers.DualAscent(gym.make("EHDD-v0")), "multiplier history"),
+        (lambda: traces.fit_harvest([0, 1, 2, 3, 2, 1] * 9, levels=2), "scenario harvest_units harvest_matrix"),
+        (lambda: traces.Trace(np.arange(5.0)), "values step_s source"),
+        (lambda: baselines.plots.power_map(SMALL, {"idle": idle}), "figure rows save"),
+    ],
+    ids=lambda value: value.split()[0] if isinstance(value, str) else "",
+)
+def test_results_keep_their_documented_attributes(make, attributes):
+    result = make()
+    assert [name for name in attributes.split() if not hasattr(result, name)] == []
