@@ -9,12 +9,8 @@ from support import copy_project
 # Waking costs a unit, each stored unit leaks with probability 0.2, and a harvest loses a unit on its way in.
 NEW_LAW = """
 
-def _most_units(sensor, batteries):
-    return np.maximum(batteries - 1, 0)
-
-
-def _drain(sensor, planned_units, transmits):
-    return (planned_units > 0) + planned_units * transmits
+def _waking_cost(sensor):
+    return 1
 
 
 def _retention(sensor, capacity):

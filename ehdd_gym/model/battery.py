@@ -1,4 +1,4 @@
-"""The battery law: what a sensor may plan, what that costs it, what it keeps, and what a harvest adds.
+"""The battery law: what waking and sending cost a sensor, what it keeps, and what a harvest adds.
 
 The four rules below are the whole law, in the order in which a slot applies them. The simulator, the masks, the
 solvers and the reference policies all follow them, so a new law is a change to this file alone. `sensor` holds one
@@ -18,14 +18,14 @@ SILENT, SENT = 0, 1
 Units = TypeVar("Units", int, np.ndarray)
 
 
-def _most_units(sensor: Mapping[str, Any], batteries: np.ndarray) -> np.ndarray:
-    """The largest plan that each battery can pay for. A larger request is clipped to it."""
-    return batteries
+def _waking_cost(sensor: Mapping[str, Any]) -> int:
+    """The units that a sensor pays in any slot in which it plans to send, even if its test then does not fire."""
+    return 0
 
 
-def _drain(sensor: Mapping[str, Any], planned_units: np.ndarray, transmits: bool) -> np.ndarray:
-    """The units that each plan takes from the battery. A sensor whose test does not fire keeps its energy."""
-    return planned_units * transmits
+def _sending_cost(sensor: Mapping[str, Any], planned_units: np.ndarray) -> np.ndarray:
+    """The further units that each plan takes if the test fires. It is 0 for no units, and never falls with more."""
+    return planned_units
 
 
 def _retention(sensor: Mapping[str, Any], capacity: int) -> np.ndarray | None:
@@ -42,18 +42,18 @@ def recharged(kept_units: Units, arriving_units: Units, capacity: int) -> Units:
 class BatteryLaw(NamedTuple):
     """The first three rules, as tables."""
 
-    most_units: np.ndarray  # [kind, battery]
+    most_units: np.ndarray  # [kind, battery]: the largest plan that it can pay for, to which a request is clipped
     drain: np.ndarray  # [kind, planned units, SILENT or SENT]
     retention: np.ndarray | None  # [kind, units left, units kept]; with None, numba compiles no code for losses
 
 
 def battery_law(sensors: Sequence[Mapping[str, Any]], capacity: int) -> BatteryLaw:
     units = np.arange(capacity + 1, dtype=np.int64)
-    most_units = np.array([_most_units(sensor, units) for sensor in sensors])
     drain = np.empty((len(sensors), capacity + 1, 2), dtype=np.int64)
     for kind, sensor in enumerate(sensors):
-        drain[kind, :, SILENT] = _drain(sensor, units, transmits=False)
-        drain[kind, :, SENT] = _drain(sensor, units, transmits=True)
+        drain[kind, :, SILENT] = _waking_cost(sensor) * (units > 0)
+        drain[kind, :, SENT] = drain[kind, :, SILENT] + _sending_cost(sensor, units)
+    most_units = np.array([np.searchsorted(costs, units, side="right") - 1 for costs in drain[:, :, SENT]])
     retentions = [_retention(sensor, capacity) for sensor in sensors]
     if all(own is None for own in retentions):
         return BatteryLaw(most_units, drain, None)

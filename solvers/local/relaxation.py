@@ -53,16 +53,57 @@ class _Worths(NamedTuple):
     onward: np.ndarray  # [units]: the same, discounted, and before the losses and the harvest
 
 
+class _Moment(NamedTuple):
+    """One sensor in one slot of a path."""
+
+    kind: Index
+    slot: Index
+    level: Index
+    harvest: Index
+    fires: float  # 1 or 0
+    price: float
+
+
 @kernel_step
-def _best_plan(law: BatteryLaw, worths: _Worths, kind: Index, slot: Index, battery: int) -> tuple[float, int]:
-    best, chosen = -np.inf, 0
-    for units in range(np.uint64(law.most_units[kind, np.uint64(battery)] + 1)):
-        if_sent = worths.if_sent[slot, np.uint64(battery - law.drain[kind, units, SENT])]
-        if_silent = worths.if_silent[slot, np.uint64(battery - law.drain[kind, units, SILENT])]
-        worth = worths.net_gains[slot, units] + if_sent + if_silent
-        is_better = worth > best
-        best, chosen = (worth if is_better else best), (np.int64(units) if is_better else chosen)
-    return best, chosen
+def _best_sending(net_gains: np.ndarray, if_sent: np.ndarray, drain: np.ndarray, battery: Index, most: int) -> float:
+    """Over the plans from 1 unit to `most`, without the term for staying silent, which is the same for them all."""
+    best = -np.inf
+    for units in range(np.uint64(1), np.uint64(most + 1)):
+        best = max(best, net_gains[units] + if_sent[np.uint64(battery) - np.uint64(drain[units, SENT])])
+    return best
+
+
+@kernel_step
+def _back_up(problem: Relaxation, worths: _Worths, now: _Moment) -> None:
+    """Fill this slot's worths, and put each battery's best total from this slot on into `future`."""
+    net_gains, if_sent, if_silent = worths.net_gains[now.slot], worths.if_sent[now.slot], worths.if_silent[now.slot]
+    gains, sends = problem.gains[now.kind, now.level], problem.transmit_probability[now.kind]
+    values = problem.values[now.kind, :, now.level, now.harvest]
+    after = problem.after[now.kind, :, now.level, now.harvest]
+    most_units, drain = problem.battery.most_units[now.kind], problem.battery.drain[now.kind]
+    waking_cost = np.uint64(drain[1, SILENT])
+    # One pass will do, since a battery needs only the worths of as many units or fewer.
+    for units in range(np.uint64(len(gains))):
+        sent = sends * after[units] + now.fires * worths.onward[units]
+        silent = (1 - sends) * after[units] + (1 - now.fires) * worths.onward[units]
+        net_gains[units] = gains[units] - now.price * np.int64(units)
+        if_sent[units], if_silent[units] = sent, silent
+        awake = _best_sending(net_gains, if_sent, drain, units, most_units[units])
+        if units >= waking_cost:
+            awake += if_silent[np.uint64(units) - waking_cost]
+        worths.future[units] = max(awake, net_gains[0] + sent + silent) - values[units]
+
+
+@kernel_step
+def _best_plan(law: BatteryLaw, worths: _Worths, kind: Index, slot: Index, battery: int) -> int:
+    net_gains, if_sent, if_silent = worths.net_gains[slot], worths.if_sent[slot], worths.if_silent[slot]
+    best, chosen, drain = -np.inf, 0, law.drain[kind]
+    for units in range(law.most_units[kind, battery] + 1):
+        worth = net_gains[units] + if_sent[np.uint64(battery - drain[units, SENT])]
+        worth += if_silent[np.uint64(battery - drain[units, SILENT])]
+        chosen = units if worth > best else chosen
+        best = max(best, worth)
+    return chosen
 
 
 @kernel_step
@@ -77,23 +118,21 @@ def _solve_backwards(
     problem: Relaxation, paths: Paths, prices: np.ndarray, worths: _Worths, path: int, sensor: int
 ) -> float:
     """One sensor's best total of priced advantages on this path."""
-    kind, n_batteries = np.uint64(problem.kind[sensor]), len(worths.future)
-    sends = problem.transmit_probability[kind]
-    for battery in range(n_batteries):
+    kind = np.uint64(problem.kind[sensor])
+    for battery in range(len(worths.future)):
         worths.future[battery] = 0.0
-    for slot in range(len(prices) - 1, -1, -1):
-        level = np.uint64(paths.channel_levels[path, slot, sensor])
-        harvest = np.uint64(paths.harvest_levels[path, slot, sensor])
-        fires = paths.fires[path, slot, sensor]
-        _look_onward(problem, worths, kind, np.uint64(paths.harvest_levels[path, slot + 1, sensor]))
-        for units in range(n_batteries):
-            expected, onward = problem.after[kind, units, level, harvest], worths.onward[units]
-            worths.net_gains[slot, units] = problem.gains[kind, level, units] - prices[slot] * units
-            worths.if_sent[slot, units] = sends * expected + fires * onward
-            worths.if_silent[slot, units] = (1 - sends) * expected + (not fires) * onward
-        for battery in range(n_batteries):
-            best, _ = _best_plan(problem.battery, worths, kind, np.uint64(slot), battery)
-            worths.future[battery] = best - problem.values[kind, battery, level, harvest]
+    for next_slot in range(len(prices), 0, -1):
+        slot = np.uint64(next_slot - 1)
+        _look_onward(problem, worths, kind, np.uint64(paths.harvest_levels[path, next_slot, sensor]))
+        now = _Moment(
+            kind=kind,
+            slot=slot,
+            level=np.uint64(paths.channel_levels[path, slot, sensor]),
+            harvest=np.uint64(paths.harvest_levels[path, slot, sensor]),
+            fires=np.float64(paths.fires[path, slot, sensor]),
+            price=prices[slot],
+        )
+        _back_up(problem, worths, now)
     return worths.future[paths.first_batteries[path, sensor]]
 
 
@@ -105,7 +144,7 @@ def _play_forwards(
     kind, law = np.uint64(problem.kind[sensor]), problem.battery
     battery = paths.first_batteries[path, sensor]
     for slot in range(len(descent.prices)):
-        _, units = _best_plan(law, worths, kind, np.uint64(slot), battery)
+        units = _best_plan(law, worths, kind, np.uint64(slot), battery)
         descent.excess[slot] += units
         left = battery - law.drain[kind, units, SENT if paths.fires[path, slot, sensor] else SILENT]
         # These losses only steer the descent, so evenly spread numbers will do for draws.
