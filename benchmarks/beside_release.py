@@ -1,6 +1,7 @@
 """This checkout's times beside those of an earlier commit. Words on the command line choose among the jobs.
 
-Each tree has a worker process, and the two take turns, so that load hits both alike.
+Each tree has a worker process, and the two take turns, so that load hits both alike. A process can be slower than its
+twin for its whole life, so each job is timed in several pairs of them.
 """
 
 import argparse
@@ -24,6 +25,7 @@ import solvers
 from ehdd_gym import traces
 
 ROOT = Path(__file__).resolve().parent.parent
+PAIRS_OF_WORKERS = 4
 Job = Callable[[], Any]
 
 
@@ -44,23 +46,23 @@ def scoring(env_id: str) -> Job:
     return partial(solvers.evaluate, solvers.solve_lookahead(env_id), env_id)
 
 
-# Each job's rounds, and what prepares it.
+# Each job's rounds in a pair of workers, and what prepares it.
 JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
-    "2,000 single steps": (60, lambda: stepper(gym.make("EHDD-v0"), 2000)),
-    "100 steps of 4,096 envs": (60, lambda: stepper(gym.make_vec("EHDD-v0", 4096), 100)),
-    "1,000 steps of 100 sensors": (60, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(100)), 1000)),
-    "1,000 steps of 1,000 sensors": (60, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(1000)), 1000)),
-    "start to first step": (7, lambda: partial(first_step_s, "ehdd_gym:EHDD-v0")),
-    "solve_optimal, 2 identical": (40, lambda: partial(solvers.solve_optimal, EVEN)),
-    "solve_optimal, 2 different": (40, lambda: partial(solvers.solve_optimal, UNEVEN)),
-    "solve_suboptimal, 100 sensors": (15, lambda: partial(solvers.solve_suboptimal, uneven(100), progress=False)),
-    "solve_suboptimal, 1,000 sensors": (4, lambda: partial(solvers.solve_suboptimal, uneven(1000), progress=False)),
-    "upper_bound, 10 sensors": (15, lambda: partial(solvers.upper_bound, "EHDD-Large-v0", paths=100)),
-    "evaluate, exact": (15, partial(scoring, "EHDD-v0")),
-    "evaluate, simulated": (7, partial(scoring, "EHDD-Large-v0")),
-    "fit a year of minutes": (4, fit_a_year),
-    **{f"ehdd {arguments}": (2, partial(partial, command, arguments)) for arguments in COMMANDS},
-    "ehdd compare, compiling": (2, lambda: partial(command, "compare", compiles=True)),
+    "2,000 single steps": (20, lambda: stepper(gym.make("EHDD-v0"), 2000)),
+    "100 steps of 4,096 envs": (20, lambda: stepper(gym.make_vec("EHDD-v0", 4096), 100)),
+    "1,000 steps of 100 sensors": (20, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(100)), 1000)),
+    "1,000 steps of 1,000 sensors": (20, lambda: stepper(gym.make("EHDD-v0", scenario=uneven(1000)), 1000)),
+    "start to first step": (2, lambda: partial(first_step_s, "ehdd_gym:EHDD-v0")),
+    "solve_optimal, 2 identical": (15, lambda: partial(solvers.solve_optimal, EVEN)),
+    "solve_optimal, 2 different": (15, lambda: partial(solvers.solve_optimal, UNEVEN)),
+    "solve_suboptimal, 100 sensors": (5, lambda: partial(solvers.solve_suboptimal, uneven(100), progress=False)),
+    "solve_suboptimal, 1,000 sensors": (2, lambda: partial(solvers.solve_suboptimal, uneven(1000), progress=False)),
+    "upper_bound, 10 sensors": (5, lambda: partial(solvers.upper_bound, "EHDD-Large-v0", paths=100)),
+    "evaluate, exact": (5, partial(scoring, "EHDD-v0")),
+    "evaluate, simulated": (2, partial(scoring, "EHDD-Large-v0")),
+    "fit a year of minutes": (2, fit_a_year),
+    **{f"ehdd {arguments}": (1, partial(partial, command, arguments)) for arguments in COMMANDS},
+    "ehdd compare, compiling": (1, lambda: partial(command, "compare", compiles=True)),
 }
 
 
@@ -86,17 +88,20 @@ def seconds_for(worker: Any, name: str) -> float:
     return float(worker.stdout.readline())
 
 
+def time_in_turns(earlier_tree: str, name: str) -> list[tuple[float, float]]:
+    rounds, _ = JOBS[name]
+    with start_worker(earlier_tree) as earlier, start_worker(ROOT) as current:
+        return [(seconds_for(earlier, name), seconds_for(current, name)) for _ in range(rounds)]
+
+
 def compare_trees(commit: str, names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as earlier_tree:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=earlier_tree, check=True)
-        with start_worker(earlier_tree) as earlier, start_worker(ROOT) as current:
-            for name in names:
-                rounds, _ = JOBS[name]
-                # The first round also compiles, so it is seldom the best.
-                times = [(seconds_for(earlier, name), seconds_for(current, name)) for _ in range(rounds + 1)]
-                before, now = map(min, zip(*times, strict=True))
-                print(f"{name:50} {commit} {before:7.3f} s, now {now:7.3f} s, ratio {now / before:.2f}", flush=True)
+        for name in names:
+            times = [turn for _ in range(PAIRS_OF_WORKERS) for turn in time_in_turns(earlier_tree, name)]
+            before, now = map(min, zip(*times, strict=True))
+            print(f"{name:50} {commit} {before:7.3f} s, now {now:7.3f} s, ratio {now / before:.2f}", flush=True)
 
 
 if __name__ == "__main__":
