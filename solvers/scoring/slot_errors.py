@@ -20,6 +20,12 @@ _CANDIDATE_GAINS = 6
 _AIMING_NETWORKS = 64
 
 
+def _log_weighted_sum(weights: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Over the first axis. SciPy's `logsumexp` takes several times as long."""
+    largest = logs.max(axis=0)
+    return largest + np.log((weights[:, None] * np.exp(logs - largest)).sum(axis=0))
+
+
 class SlotErrors:
     def __init__(self, model: Model, seed: int) -> None:
         self._model, self._generator = model, np.random.default_rng([seed, 2])
@@ -34,9 +40,14 @@ class SlotErrors:
         self._overlap_floor = np.clip(np.cos(last_angle - first_angle), 1e-3, 1 - 1e-9)
         self._overlap_slope = (detection - false_alarm) ** 2 / 8
 
+    def _new_levels(self, last_levels: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
+        new_levels = np.zeros(quantiles.shape, dtype=np.int64)
+        for boundary in np.moveaxis(self._channel, -1, 0):
+            new_levels += quantiles >= boundary[self._model.kind, last_levels]
+        return new_levels
+
     def _snr(self, states: np.ndarray, applied: np.ndarray, for_level: np.ndarray, for_gain: np.ndarray) -> np.ndarray:
-        boundaries = self._channel[self._model.kind, spaces.split_states(states).channel_levels]
-        new_levels = (for_level[..., None] >= boundaries).sum(axis=-1)
+        new_levels = self._new_levels(spaces.split_states(states).channel_levels, for_level)
         return self._model.received_snr(new_levels, applied, for_gain)
 
     def _faded_snr(self, states: np.ndarray, applied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +57,7 @@ class SlotErrors:
         quantiles = (np.arange(_CANDIDATE_GAINS)[:, None, None] + generator.random(applied.shape)) / _CANDIDATE_GAINS
         last_levels = spaces.split_states(states).channel_levels
         below = np.pad(self._channel, ((0, 0), (0, 0), (1, 0)))
-        new_levels = (quantiles[..., None] >= self._channel[model.kind, last_levels]).sum(axis=-1)
+        new_levels = self._new_levels(last_levels, quantiles)
         moves = model.kind, last_levels, new_levels
         within_level = (quantiles - below[moves]) / np.maximum(model.channel_matrix[moves], 1e-300)
         candidates = model.received_snr(new_levels, applied, np.minimum(within_level, 1 - 1e-12))
@@ -60,7 +71,10 @@ class SlotErrors:
 
     def _evidence(self, snr: np.ndarray, rates: np.ndarray) -> np.ndarray:
         sends = self._generator.random(snr.shape) < rates
-        return fusion.evidence(np.sqrt(snr), sends, self._generator.standard_normal(snr.shape))
+        evidence = fusion.evidence(np.sqrt(snr), sends, self._generator.standard_normal(snr.shape))
+        # NumPy is quickest with the longer axis innermost.
+        networks, sensors = evidence.shape
+        return np.asfortranarray(evidence) if networks > sensors else evidence
 
     def _aim(self, states: np.ndarray, applied: np.ndarray) -> np.ndarray:
         """Weights for the rates, by the density that each gives the decision boundary in a trial."""
@@ -92,7 +106,7 @@ class SlotErrors:
         sent, silent = np.exp(np.minimum(evidence, 0)), np.exp(-np.maximum(evidence, 0))
         with np.errstate(divide="ignore"):
             between = [np.log(silent + rate * (sent - silent)).sum(axis=1) for rate in self._rates[1:-1]]
-        log_mixture = scipy.special.logsumexp([log_without, *between, log_with], b=weights[:, None], axis=0)
+        log_mixture = _log_weighted_sum(weights, np.array([log_without, *between, log_with]))
         declared = fusion.decide(log_without, log_with, self._model.scenario.prior_h1)
         false_alarms = np.exp(log_without - log_mixture + log_weight) * declared
         misses = np.exp(log_with - log_mixture + log_weight) * ~declared
