@@ -66,32 +66,36 @@ JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
 }
 
 
-def serve() -> None:
-    """Runs the job that each line of input names, and prints its seconds."""
-    prepared: dict[str, Job] = {}
-    for name in map(str.strip, sys.stdin):
-        if name not in prepared:
-            _, prepare = JOBS[name]
-            prepared[name] = prepare()
+def serve(name: str) -> None:
+    """Runs the job once for each line of input, and prints its seconds."""
+    _, prepare = JOBS[name]
+    job = prepare()
+    print("ready", flush=True)
+    for _ in sys.stdin:
         start = time.perf_counter()
-        prepared[name]()
+        job()
         print(time.perf_counter() - start, flush=True)
 
 
-def start_worker(tree: str | Path) -> subprocess.Popen:
-    words, variables = [sys.executable, Path(__file__).resolve(), "--serve"], os.environ | {"PYTHONPATH": str(tree)}
-    return subprocess.Popen(words, cwd=tree, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+def start_worker(tree: str | Path, name: str) -> subprocess.Popen:
+    """It waits until the job is prepared, so that preparing slows no turn of the other worker."""
+    words = [sys.executable, Path(__file__).resolve(), "--serve", name]
+    variables = os.environ | {"PYTHONPATH": str(tree)}
+    worker = subprocess.Popen(words, cwd=tree, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    assert worker.stdout is not None
+    worker.stdout.readline()
+    return worker
 
 
-def seconds_for(worker: Any, name: str) -> float:
-    print(name, file=worker.stdin, flush=True)
+def time_one_turn(worker: Any) -> float:
+    print(file=worker.stdin, flush=True)
     return float(worker.stdout.readline())
 
 
 def time_in_turns(earlier_tree: str, name: str) -> list[tuple[float, float]]:
     rounds, _ = JOBS[name]
-    with start_worker(earlier_tree) as earlier, start_worker(ROOT) as current:
-        return [(seconds_for(earlier, name), seconds_for(current, name)) for _ in range(rounds)]
+    with start_worker(earlier_tree, name) as earlier, start_worker(ROOT, name) as current:
+        return [(time_one_turn(earlier), time_one_turn(current)) for _ in range(rounds)]
 
 
 def compare_trees(commit: str, names: list[str]) -> None:
@@ -108,9 +112,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--commit", default="f78802a")
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:
-        serve()
+        serve(options.serve)
     else:
         compare_trees(options.commit, [name for name in JOBS if any(word in name for word in options.words)])

@@ -28,7 +28,7 @@ class RawActions:
         return units
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        return spaces.battery_masks(self._model.most_units(states), self.capacity)
+        return self._model.action_masks(states)
 
 
 class JointActions(RawActions):

@@ -151,11 +151,9 @@ def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
         total_units, playing = batch.total_units[row], not batch.resting[row]
         divergence = figures[DIVERGENCE, row] if playing else 0.0
         penalty = penalty_for(physics.budget, total_units) if playing else 0.0
-        figures[REWARD, row], figures[DIVERGENCE, row], figures[PENALTY, row] = (
-            divergence - penalty,
-            divergence,
-            penalty,
-        )
+        figures[REWARD, row] = divergence - penalty
+        figures[DIVERGENCE, row] = divergence
+        figures[PENALTY, row] = penalty
         figures[COST_MW, row] = max(excess_over(physics.budget, total_units), 0.0)
         figures[POWER_MW, row] = total_units * physics.budget.unit_mw
 

@@ -109,8 +109,7 @@ class Networks:
         return blank_info(self.model.scenario.n_sensors, self.fusion)
 
     def action_masks(self) -> np.ndarray:
-        """What each battery can pay for: a row for each network, with a block for each sensor."""
-        return spaces.battery_masks(self.model.most_units(self.states), self.model.scenario.battery_capacity)
+        return self.model.action_masks(self.states)
 
     def start_states(self, options: Mapping[str, Any] | None) -> np.ndarray | None:
         """The checked `state` option of a reset, with a row for each network."""

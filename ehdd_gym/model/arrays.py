@@ -13,7 +13,7 @@ from ehdd_gym.model.budget import Budget, budget_of, excess_over, penalty_for, t
 from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
 from ehdd_gym.quantizer import level_probabilities, level_widths
 from ehdd_gym.scenario import Scenario, level_edges, sensor_kinds
-from ehdd_gym.spaces import split_states
+from ehdd_gym.spaces import battery_masks, split_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,10 @@ class Model:
     def most_units(self, states: np.ndarray) -> np.ndarray:
         """The largest plan that each battery can pay for, as [batch, sensor]."""
         return self.battery.most_units[self.kind, split_states(states).batteries]
+
+    def action_masks(self, states: np.ndarray) -> np.ndarray:
+        """What each battery can pay for: a row for each state, with a block for each sensor."""
+        return battery_masks(self.most_units(states), self.scenario.battery_capacity)
 
     def applied_actions(self, states: np.ndarray, requested: np.ndarray) -> np.ndarray:
         """What the env would make of a batch of requests."""

@@ -113,7 +113,8 @@ def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -
     """Σ_t η^t μ_t, and a bound of at most `tolerance`, rounding allowing, on its error in the 1-norm."""
     discount, (n_rows, n_columns) = layout.model.scenario.discount, layout.shape
     law = np.tile(layout.start_weights() / n_rows, (n_rows, 1))
-    flow = _Flow(law, after=np.empty_like(law), occupancy=np.zeros_like(law))
+    occupancy = np.zeros_like(law)
+    flow = _Flow(law, after=np.empty_like(law), occupancy=occupancy)
     outcomes = spending_outcomes(layout.model, table.actions)
     backward_chains = np.ascontiguousarray(layout.chains.transpose(0, 2, 1))
     row_steps = layout.refill * layout.batteries.strides[:, None, None]
@@ -132,7 +133,8 @@ def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -
                 break
             progress.update(np.log(error) / np.log(tolerance))
     law *= weight / (1 - discount)
-    return np.add(flow.occupancy, law, out=flow.occupancy), error
+    occupancy += law
+    return occupancy, error
 
 
 @compiled(makes_arrays=False, nogil=True)

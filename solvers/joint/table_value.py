@@ -6,6 +6,7 @@ import numpy as np
 
 from solvers.joint.layout import Layout
 from solvers.joint.occupancy import PolicyTable, add_visits, discounted_occupancy
+from solvers.local.tables import idle_value
 
 _TOLERANCE = 1e-8
 
@@ -33,13 +34,13 @@ def occupancy_of(layout: Layout, table: PolicyTable) -> tuple[np.ndarray, float]
 
 
 def value_of(layout: Layout, table: PolicyTable) -> TableValue:
-    model, reward = layout.model, layout.model.slot_reward
+    model = layout.model
     occupancy, error_bound = occupancy_of(layout, table)
     level_vectors, vector_of_column = layout.distinct_channel_levels()
     visits = np.zeros((len(table.actions), len(level_vectors)))
     add_visits(table, occupancy, vector_of_column, visits)
-    gain = float(np.vdot(visits, reward.joint_gains(level_vectors, table.actions)))
-    divergence = gain + reward.idle / (1 - model.scenario.discount)
+    gain = float(np.vdot(visits, model.slot_reward.joint_gains(level_vectors, table.actions)))
+    divergence = gain + idle_value(model)
     total_units, by_action = table.actions.sum(axis=1), visits.sum(axis=1)
     shares = by_action / by_action.sum()
     return TableValue(

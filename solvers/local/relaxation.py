@@ -29,8 +29,8 @@ class Paths(NamedTuple):
     """A battery's losses are not revealed, which keeps the bound valid and makes it tighter."""
 
     first_batteries: np.ndarray  # [path, sensor]
-    channel_levels: np.ndarray  # [path, slot, sensor]
-    harvest_levels: np.ndarray  # likewise, with one more slot
+    channel_levels: np.ndarray  # [path, slot, sensor], with one more slot than `fires`
+    harvest_levels: np.ndarray  # likewise
     fires: np.ndarray  # [path, slot, sensor]
 
 
