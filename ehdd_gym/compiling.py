@@ -24,7 +24,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Hot loops make their indices unsigned, which spares numba's check for negative ones.
 Index: TypeAlias = int | np.uint64
 
-_steps: list[Callable[..., Any]] = []
+_jitables: list[Callable[..., Any]] = []
+# No kernel is called from C, and none needs a check at each division.
+_COMMON_OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
 # Code that makes no array needs no counts. The option is not public, so a numba without it only runs slower.
 _UNCOUNTED = {"_nrt": False} if hasattr(DefaultOptions, "_nrt") else {}
@@ -35,7 +37,7 @@ def _borrowed_from(module_name: str, found: set[str]) -> set[str]:
     found.add(module_name)
     for value in list(vars(sys.modules[module_name]).values()):
         is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
-        is_compiled = is_jitted(value) or any(value is step for step in _steps)
+        is_compiled = is_jitted(value) or any(value is function for function in _jitables)
         if (is_named_tuple or is_compiled) and value.__module__ not in found:
             _borrowed_from(value.__module__, found)
     return found
@@ -86,7 +88,7 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
 
     One that is given all its arrays is quicker to call with `makes_arrays=False`.
     """
-    options = {"no_cfunc_wrapper": True, **({} if makes_arrays else _UNCOUNTED), **options}
+    options = {**_COMMON_OPTIONS, **({} if makes_arrays else _UNCOUNTED), **options}
 
     def decorate(function: Function) -> Function:
         dispatcher: Any = numba.njit(**options)(function)
@@ -99,12 +101,19 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
 
 
 def kernel_step(function: Function) -> Function:
-    """A part of a kernel, which is compiled into it and costs nothing to call. There it cannot make or return an array.
+    """A named part of a kernel. numba pastes it into the kernel, so it costs nothing to call and little to compile."""
+    step: Any = numba.njit(inline="always")(function)
+    return step
 
-    From Python it is still the plain function, so a law that is written as a step also works on NumPy arrays.
+
+def jitable(function: Function) -> Function:
+    """A function that any kernel can call. There it cannot make or return an array.
+
+    From Python it is still the plain function, so a law that is written this way also works on NumPy arrays. Unlike a
+    step it is compiled apart for each type of argument, which lets numba drop the code behind a table that is None.
     """
-    _steps.append(function)
-    return register_jitable(forceinline=True, error_model="numpy", **_UNCOUNTED)(function)
+    _jitables.append(function)
+    return register_jitable(forceinline=True, **_COMMON_OPTIONS, **_UNCOUNTED)(function)
 
 
 class FixedTypes:

@@ -20,7 +20,7 @@ def _retention(sensor, capacity):
     return binom.pmf(units[None, :], units[:, None], 0.8)
 
 
-@kernel_step
+@jitable
 def recharged(kept_units, arriving_units, capacity):
     return np.minimum(kept_units + np.maximum(arriving_units - 1, 0), capacity)
 """

@@ -201,7 +201,7 @@ def _end_episodes(lifetime: Lifetime, batch: Batch, slot: Slot, rows: range) -> 
         slot.flags[TRUNCATED, row] = playing and batch.ages[row] >= lifetime.horizon
 
 
-@compiled(makes_arrays=False, error_model="numpy")
+@compiled(makes_arrays=False)
 def advance(
     physics: Physics, lifetime: Lifetime, batch: Batch, slot: Slot, requested: np.ndarray, replayed: np.ndarray
 ) -> bool:

@@ -6,7 +6,7 @@ same luck. The block's layout decides every seeded episode, so it must not chang
 
 import numpy as np
 
-from ehdd_gym.compiling import Index, compiled, kernel_step
+from ehdd_gym.compiling import Index, compiled, jitable
 
 # A block holds the network's draws, and then each sensor's.
 _NETWORK_DRAWS, _SENSOR_DRAWS = 2, 5
@@ -25,12 +25,12 @@ def stream_keys(generator: np.random.Generator, count: int) -> np.ndarray:
     return generator.integers(2**64, size=count, dtype=np.uint64)
 
 
-@kernel_step
+@jitable
 def next_block(counter: np.uint64, n_sensors: int) -> np.uint64:
     return counter + np.uint64(_NETWORK_DRAWS + _SENSOR_DRAWS * n_sensors) * _INCREMENT
 
 
-@kernel_step
+@jitable
 def uniform(counter: np.uint64, draw: int) -> float:
     bits = counter + np.uint64(draw) * _INCREMENT
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -38,12 +38,12 @@ def uniform(counter: np.uint64, draw: int) -> float:
     return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
-@kernel_step
+@jitable
 def sensor_uniform(counter: np.uint64, sensor: int, draw: int) -> float:
     return uniform(counter, _NETWORK_DRAWS + _SENSOR_DRAWS * int(sensor) + draw)
 
 
-@kernel_step
+@jitable
 def loss_uniform(counter: np.uint64, sensor: int) -> float:
     return uniform(counter + _LOSS_OFFSET, int(sensor))
 
@@ -71,7 +71,7 @@ def level_boundaries(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
     return np.pad(boundaries, ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
 
 
-@kernel_step
+@jitable
 def pick(boundaries: np.ndarray, kind: Index, row: int, uniform: float) -> int:
     """Draw a level. Four comparisons at a time, with no branch on the draw; the rows are padded to suit."""
     own, law, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ehdd_gym.compiling import Index, kernel_step
+from ehdd_gym.compiling import Index, jitable
 
 # The last axis of `BatteryLaw.drain`.
 SILENT, SENT = 0, 1
@@ -33,7 +33,7 @@ def _retention(sensor: Mapping[str, Any], capacity: int) -> np.ndarray | None:
     return None
 
 
-@kernel_step
+@jitable
 def recharged(kept_units: Units, arriving_units: Units, capacity: int) -> Units:
     """The battery at the start of the next slot."""
     return np.minimum(kept_units + arriving_units, capacity)
@@ -61,7 +61,7 @@ def battery_law(sensors: Sequence[Mapping[str, Any]], capacity: int) -> BatteryL
     return BatteryLaw(most_units, drain, np.array([lossless if own is None else own for own in retentions]))
 
 
-@kernel_step
+@jitable
 def kept_after_losses(retention: np.ndarray | None, kind: Index, left_units: int, uniform: float) -> int:
     """Draw the units that are kept."""
     if retention is None:
@@ -73,7 +73,7 @@ def kept_after_losses(retention: np.ndarray | None, kind: Index, left_units: int
     return 0
 
 
-@kernel_step
+@jitable
 def average_over_losses(retention: np.ndarray | None, kind: Index, values: np.ndarray) -> None:
     """Turn values by the units kept into values by the units left before the losses, in place."""
     if retention is None:

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ehdd_gym.compiling import Index, compiled, kernel_step
+from ehdd_gym.compiling import Index, compiled, jitable
 from ehdd_gym.scenario import Scenario
 
 Total = TypeVar("Total", float, np.ndarray)
@@ -30,19 +30,19 @@ def budget_of(scenario: Scenario, safe_multiplier: float) -> Budget:
     )
 
 
-@kernel_step
+@jitable
 def excess_over(budget: Budget, total_units: Total) -> Total:
     """In mW, and negative within the budget."""
     return (total_units - budget.units) * budget.unit_mw
 
 
-@kernel_step
+@jitable
 def penalty_for(budget: Budget, total_units: Total) -> Total:
     excess_mw = excess_over(budget, total_units)
     return budget.multiplier * (excess_mw if budget.refunds_savings else np.maximum(excess_mw, 0.0))
 
 
-@kernel_step
+@jitable
 def trim(units: np.ndarray, row: Index, excess_units: int) -> None:
     """Cut one row of [batch, sensor] in place: a unit at a time from the largest, the first sensor on a tie."""
     largest = 0

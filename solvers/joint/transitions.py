@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.compiling import compiled, jitable, kernel_step
 from ehdd_gym.model import Model
 from solvers.joint.layout import strides
 
@@ -39,7 +39,7 @@ def spending_outcomes(model: Model, actions: np.ndarray) -> Outcomes:
     return Outcomes(starts, drops, given_hypothesis @ [1 - scenario.prior_h1, scenario.prior_h1])
 
 
-@kernel_step
+@jitable
 def expect_over_losses(table: np.ndarray, retention: np.ndarray | None) -> None:
     """Turn values by the batteries kept (the rows) into values by those left before the losses, in place."""
     if retention is None:

@@ -43,7 +43,12 @@ def mean_after_spending(
 ) -> np.ndarray:
     """The mean of `after` at what the plans leave. `places` are the four indices of a local table."""
     kind, battery, level, harvest = places
-    drain, sends = model.battery.drain, model.transmit_probability[kind]
-    if_sent = after[kind, battery - drain[kind, units, SENT], level, harvest]
-    if_silent = after[kind, battery - drain[kind, units, SILENT], level, harvest]
+    _, n_batteries, n_levels, n_harvests = after.shape
+    # Flat indices are much quicker than four separate ones.
+    cell = ((kind * n_batteries + battery) * n_levels + level) * n_harvests + harvest
+    plan = kind * n_batteries + units
+    cells_down = model.battery.drain * (n_levels * n_harvests)
+    if_sent = after.take(cell - cells_down[..., SENT].take(plan))
+    if_silent = after.take(cell - cells_down[..., SILENT].take(plan))
+    sends = model.transmit_probability[kind]
     return sends * if_sent + (1 - sends) * if_silent
