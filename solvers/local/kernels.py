@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.compiling import compiled, jitable, kernel_step
 from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model, average_over_losses
 from solvers.core.series import EPSILON
 
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
     spans: np.ndarray  # [kind]: the last measure of the stopping rule
 
 
-@kernel_step
+@jitable
 def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
     """One kind's W, into `after`, which is [units left, condition]."""
     n_levels, n_harvests = sensors.channel_matrix.shape[1], sensors.harvest_matrix.shape[1]
