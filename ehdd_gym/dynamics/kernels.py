@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.compiling import compiled, jitable
 from ehdd_gym.dynamics.replay import REPLAYED_LEVEL, REPLAYED_UNITS
 from ehdd_gym.dynamics.slot import COST_MW, DIVERGENCE, EVENT, PENALTY, POWER_MW, REWARD, TERMINATED, TRUNCATED, Slot
 from ehdd_gym.dynamics.streams import (
@@ -100,7 +100,8 @@ def restart(physics: Physics, batch: Batch, rows: np.ndarray) -> None:
             state.harvest_level = pick(harvest, kind, harvest_start, sensor_uniform(counter, sensor, HARVEST_DRAW))
 
 
-@kernel_step
+# These steps are compiled apart: pasted into `advance`, they make a step of 1,000 sensors about 15% slower.
+@jitable
 def _is_outside_space(requested: np.ndarray, capacity: int) -> bool:
     is_outside = False
     for units in requested.flat:
@@ -108,7 +109,7 @@ def _is_outside_space(requested: np.ndarray, capacity: int) -> bool:
     return is_outside
 
 
-@kernel_step
+@jitable
 def _draw_events(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
     """Move each stream on to this slot's block, and draw the hypothesis."""
     for row in rows:
@@ -117,7 +118,7 @@ def _draw_events(physics: Physics, batch: Batch, slot: Slot, rows: range) -> Non
         slot.flags[EVENT, row] = (uniform(counter, EVENT_DRAW) < physics.prior_h1) & ~resting
 
 
-@kernel_step
+@jitable
 def _plan(physics: Physics, batch: Batch, slot: Slot, rows: range, requested: np.ndarray) -> None:
     """Clip the requests to the batteries and, under the hard constraint, trim them to the budget."""
     for row in rows:
@@ -136,7 +137,7 @@ def _plan(physics: Physics, batch: Batch, slot: Slot, rows: range, requested: np
                 batch.total_units[row] = int(physics.budget.units)
 
 
-@kernel_step
+@jitable
 def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
     """The reward of the plan at the last channel levels, and its penalty."""
     figures = slot.figures
@@ -158,7 +159,7 @@ def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
         figures[POWER_MW, row] = total_units * physics.budget.unit_mw
 
 
-@kernel_step
+@jitable
 def _draw_ahead(batch: Batch, rows: range, sensor: int) -> None:
     """A sensor's draws, in loops of their own so that they use vector instructions."""
     for draw in _DRAWS_AHEAD:
@@ -166,7 +167,7 @@ def _draw_ahead(batch: Batch, rows: range, sensor: int) -> None:
             batch.uniforms[np.uint64(draw), row - rows.start] = sensor_uniform(batch.streams[row], sensor, draw)
 
 
-@kernel_step
+@jitable
 def _move_sensor(physics: Physics, batch: Batch, slot: Slot, rows: range, sensor: int, replayed: np.ndarray) -> None:
     """Its test fires or not, its battery pays, its levels move, and the harvest arrives."""
     kind, battery = np.uint64(physics.kind[sensor]), physics.battery
@@ -191,7 +192,7 @@ def _move_sensor(physics: Physics, batch: Batch, slot: Slot, rows: range, sensor
         state.battery = recharged(kept, arriving, physics.capacity)
 
 
-@kernel_step
+@jitable
 def _end_episodes(lifetime: Lifetime, batch: Batch, slot: Slot, rows: range) -> None:
     for row in rows:
         playing = not batch.resting[row]
