@@ -1,5 +1,6 @@
 """`help()` and an editor are enough: public names have real types, described parameters and an example."""
 
+import importlib.resources
 import inspect
 import pkgutil
 import re
@@ -104,4 +105,4 @@ def test_mypy_finds_the_wrong_lines_of_a_users_script_and_no_others(tmp_path):
 
 @pytest.mark.parametrize("package", ["ehdd_gym", "solvers", "baselines"])
 def test_an_installed_package_shows_its_types(package):
-    assert (ROOT / package / "py.typed").exists()
+    assert (importlib.resources.files(package) / "py.typed").is_file()
