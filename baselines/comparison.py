@@ -19,7 +19,7 @@ from baselines.yardstick import (
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.resources import spell_count
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
 from solvers.toolkit import (
     TOO_RARE,
     EnvLike,
@@ -43,7 +43,6 @@ from solvers.toolkit import (
     warn_of_scoring,
 )
 
-FORMAT_VERSION = 1
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
 REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "lookahead": solvers.solve_lookahead,
@@ -92,10 +91,10 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """What `ehdd compare --json` prints."""
-        rows = [asdict(row) for row in self.rows]
+        rows, fields = [asdict(row) for row in self.rows], stored_fields(self.scenario)
         return {
-            "format_version": FORMAT_VERSION,
-            "scenario": self.scenario.to_dict(),
+            "format_version": format_version_for(fields),
+            "scenario": fields,
             "rows": rows,
             "notes": self.notes,
         }

@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from ehdd_gym.envs.parallel import EHDDParallelEnv
     from ehdd_gym.envs.sb3 import EHDDVecEnv
 
-__all__ = ["ChangedProblemWarning", "InputError", "Scenario", "TooLargeError", "parallel_env", "sb3_vec_env"]
+__all__ = [
+    "ChangedProblemWarning",
+    "InputError",
+    "Scenario",
+    "TooLargeError",
+    "parallel_env",
+    "sb3_vec_env",
+    "tabulate_reward",
+]
 
 register_envs()
 
@@ -57,9 +65,12 @@ def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **field
 if TYPE_CHECKING:
     from ehdd_gym import traces as traces
     from ehdd_gym import wrappers as wrappers
+    from ehdd_gym.tabulation import tabulate_reward
 else:
 
     def __getattr__(name: str) -> Any:
         if name in ("traces", "wrappers"):
             return importlib.import_module(f"ehdd_gym.{name}")
+        if name == "tabulate_reward":
+            return importlib.import_module("ehdd_gym.tabulation").tabulate_reward
         raise AttributeError(f"module 'ehdd_gym' has no attribute {name!r}")

@@ -11,6 +11,8 @@ from ehdd_gym.validation import Real, Whole
 MAX_SENSORS = 10_000
 MAX_BATTERY_UNITS = 1_000
 MAX_LEVELS = 64
+# One chain for the whole network can be longer. A full matrix of this size still fits in a scenario file.
+MAX_SHARED_LEVELS = 512
 
 
 def depth(value: Any) -> int:
@@ -31,10 +33,13 @@ if TYPE_CHECKING:
 else:
     _List = tuple[T, ...]
 _ByLevel = Annotated[_List[T], Field(min_length=1, max_length=MAX_LEVELS)]
+# The scenario holds a harvest to `MAX_LEVELS` unless it is shared.
+_ByHarvestLevel = Annotated[_List[T], Field(min_length=1, max_length=MAX_SHARED_LEVELS)]
 _OneOrEach = Annotated[T, Tag("one")] | Annotated[_List[T], Tag("each")]
 
 SensorCount = Annotated[Whole, Field(ge=1, le=MAX_SENSORS)]
 BatteryUnits = Annotated[Whole, Field(ge=1, le=MAX_BATTERY_UNITS)]
+Units = Annotated[Whole, Field(ge=0, le=10**9)]
 LevelCount = Annotated[Whole, Field(ge=1, le=MAX_LEVELS)]
 Scale = Annotated[Real, Field(gt=0, le=1e15)]
 Amount = Annotated[Real, Field(ge=0, le=1e15)]
@@ -43,12 +48,14 @@ Probability = Annotated[Real, Field(gt=0, lt=1)]
 Share = Annotated[Real, Field(ge=0, le=1)]
 Decibels = Annotated[Real, Field(ge=-300, le=300)]
 Doppler = Annotated[Real, Field(ge=0, le=1e6)]
-Threshold = Annotated[Real, Field(ge=-1e15, le=1e15)]
+Signed = Annotated[Real, Field(ge=-1e15, le=1e15)]
 Radii = Annotated[_List[Scale], Field(min_length=2, max_length=2)]
-Edges = _ByLevel[Amount]
+HarvestEdges = _ByHarvestLevel[Amount]
 
 # One value for all sensors, or one for each.
 PerSensor = Annotated[_OneOrEach[T], _each_beyond(0)]
-SensorEdges = Annotated[_OneOrEach[Edges], _each_beyond(1)]
-SensorUnits = Annotated[_OneOrEach[_ByLevel[Annotated[Whole, Field(ge=0, le=10**9)]]], _each_beyond(1)]
-SensorMatrix = Annotated[_OneOrEach[_ByLevel[_ByLevel[Share]]], _each_beyond(2)]
+SensorEdges = Annotated[_OneOrEach[_ByLevel[Amount]], _each_beyond(1)]
+SensorUnits = Annotated[_OneOrEach[_ByHarvestLevel[Units]], _each_beyond(1)]
+HarvestMatrix = Annotated[_OneOrEach[_ByHarvestLevel[_ByHarvestLevel[Share]]], _each_beyond(2)]
+ChannelMatrix = Annotated[_OneOrEach[_ByLevel[_ByLevel[Share]]], _each_beyond(2)]
+RewardTable = Annotated[_OneOrEach[_ByLevel[_List[Signed]]], _each_beyond(2)]

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ehdd_gym.errors import InputError, NewerFormatError
+from ehdd_gym.errors import InputError, NewerFormatError, TooLargeError
 
 PathLike = str | os.PathLike[str]
 
@@ -127,3 +127,13 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def write_settings(path: PathLike, text: str) -> None:
+    """Refuses a file that `read_toml` would then refuse."""
+    if len(text) > MAX_SETTINGS_BYTES:
+        raise TooLargeError(
+            f"{path}: would pass the limit of {MAX_SETTINGS_BYTES // 2**20} MiB, and could not be read back. "
+            "Give one table for all sensors, or round the tables' entries."
+        )
+    write_text(path, text)

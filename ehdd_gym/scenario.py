@@ -1,8 +1,7 @@
 """The decision problem: its fields, their checks, and its TOML file."""
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,32 +10,39 @@ from pydantic import Field, model_validator
 
 from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.field_types import (
+    MAX_LEVELS,
+    MAX_SHARED_LEVELS,
     Amount,
     BatteryUnits,
+    ChannelMatrix,
     Decibels,
     Discount,
     Doppler,
-    Edges,
+    HarvestEdges,
+    HarvestMatrix,
     LevelCount,
     PerSensor,
     Probability,
     Radii,
+    RewardTable,
     Scale,
     SensorCount,
     SensorEdges,
-    SensorMatrix,
     SensorUnits,
     Share,
-    Threshold,
+    Signed,
+    Units,
     depth,
 )
-from ehdd_gym.files import PathLike, read_toml, write_text
+from ehdd_gym.files import PathLike, read_toml, write_settings
 from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
+from ehdd_gym.table_checks import check_chain, check_reward_table, rises_from_zero
 from ehdd_gym.validation import Checked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_VERSION_2_FIELDS = ("wake_cost_units", "leakage", "shared_harvest", "channel_matrix", "reward_table")
 MAX_TABLE_ENTRIES = 5_000_000
-_ROW_SUM_TOLERANCE = 1e-6
+_LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
 # How deeply one sensor's value is nested; one level more means a value for each sensor.
 _SENSOR_FIELD_DEPTHS = {
@@ -50,6 +56,10 @@ _SENSOR_FIELD_DEPTHS = {
     "harvest_units": 1,
     "harvest_persistence": 0,
     "harvest_matrix": 2,
+    "wake_cost_units": 0,
+    "leakage": 0,
+    "channel_matrix": 2,
+    "reward_table": 2,
 }
 
 
@@ -63,6 +73,8 @@ class Scenario(Checked):
 
     n_sensors: SensorCount = Field(default=3, description="Number of sensors N.")
     battery_capacity: BatteryUnits = Field(default=5, description="Battery size K, in energy units.")
+    wake_cost_units: PerSensor[Units] = Field(default=0, description="Units paid in a slot with a plan to send.")
+    leakage: PerSensor[Share] = Field(default=0.0, description="Probability that a stored unit is lost in a slot.")
     energy_unit_mj: Scale = Field(default=1.0, description="One energy unit b_u, in mJ.")
     slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
     power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, in mW.")
@@ -70,7 +82,7 @@ class Scenario(Checked):
     prior_h1: Probability = Field(default=0.5, description="Probability of the event.")
     snr_db: PerSensor[Decibels] = Field(default=3.0, description="Sensing SNR, in dB.")
     detection_probability: PerSensor[Probability] = Field(default=0.9, description="Local P_d.")
-    llr_threshold: PerSensor[Threshold] | None = Field(default=None, description="Local threshold; sets P_d and P_f.")
+    llr_threshold: PerSensor[Signed] | None = Field(default=None, description="Local threshold; sets P_d and P_f.")
     source_snr_db: Decibels | None = Field(default=None, description="Random deployment: SNR at the inner radius.")
     deployment_radii_m: Radii = Field(default=(1.0, 100.0), description="Random deployment: both radii, in m.")
     mean_gain: PerSensor[Scale] = Field(default=2.0, description="Mean squared channel gain.")
@@ -79,15 +91,22 @@ class Scenario(Checked):
     quantizer: Literal["moe", "mmae"] = Field(default="moe", description="moe or mmae.")
     channel_thresholds: SensorEdges | None = Field(default=None, description="Lower edges of the levels, from 0.")
     channel_model: Literal["crossing", "jakes"] = Field(default="crossing", description="crossing or jakes.")
+    channel_matrix: ChannelMatrix | None = Field(default=None, description="Channel transitions; rows sum to 1.")
     noise_power_mw: PerSensor[Scale] = Field(default=1.0, description="Receiver noise power, in mW.")
     harvest_units: SensorUnits = Field(default=(0, 2, 4, 6), description="Units that arrive at each harvest level.")
     harvest_persistence: PerSensor[Share] = Field(default=0.5, description="Probability that the harvest level stays.")
-    harvest_matrix: SensorMatrix | None = Field(default=None, description="Harvest transitions; rows sum to 1.")
+    harvest_matrix: HarvestMatrix | None = Field(default=None, description="Harvest transitions; rows sum to 1.")
+    shared_harvest: bool = Field(default=False, description="One harvest level for the whole network.")
     trace_scale: Scale | None = Field(default=None, description="Replay: units per slot for a reading of 1.")
-    trace_edges: Edges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
+    trace_edges: HarvestEdges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
     divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
+    reward_table: RewardTable | None = Field(default=None, description="Your own reward, by level and units.")
     constraint: Literal["penalty", "price", "hard"] = Field(default="penalty", description="penalty, price or hard.")
     multiplier: Amount | None = Field(default=None, description="Lagrange multiplier, per mW.")
+
+    def __hash__(self) -> int:
+        # A scenario is looked up in caches at every slot of a simulation, so its large tables are left out.
+        return hash(tuple(value for name, value in vars(self).items() if name not in _LARGE_FIELDS))
 
     @property
     def unit_mw(self) -> float:
@@ -109,7 +128,8 @@ class Scenario(Checked):
 
     @property
     def n_states(self) -> int:
-        return math.prod(self.sensor_shape) ** self.n_sensors
+        batteries, levels, harvests = self.sensor_shape
+        return (batteries * levels) ** self.n_sensors * harvests ** (1 if self.shared_harvest else self.n_sensors)
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, checked anew.
@@ -128,7 +148,7 @@ class Scenario(Checked):
         return {name: _as_lists(value) for name, value in self}
 
     def save(self, path: PathLike) -> None:
-        """Write every field as TOML, whole or not at all.
+        """Write the fields as TOML, whole or not at all.
 
         Args:
             path: The file's name.
@@ -136,8 +156,8 @@ class Scenario(Checked):
         Example:
             >>> Scenario(n_sensors=2).save("pair.toml")
         """
-        fields = {name: value for name, value in self.to_dict().items() if value is not None}
-        write_text(path, tomli_w.dumps({"format_version": FORMAT_VERSION, **fields}))
+        fields = {name: value for name, value in stored_fields(self).items() if value is not None}
+        write_settings(path, tomli_w.dumps({"format_version": format_version_for(fields), **fields}))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -159,9 +179,18 @@ class Scenario(Checked):
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
 
+    def _is_given_for_each(self, name: str) -> bool:
+        return depth(getattr(self, name)) > _SENSOR_FIELD_DEPTHS[name]
+
     def _each(self, name: str) -> tuple[Any, ...]:
         value = getattr(self, name)
-        return value if depth(value) > _SENSOR_FIELD_DEPTHS[name] else (value,) * self.n_sensors
+        return value if self._is_given_for_each(name) else (value,) * self.n_sensors
+
+    def _distinct(self, name: str) -> list[Any]:
+        """The different values that the sensors have, other than None."""
+        value = getattr(self, name)
+        values = dict.fromkeys(value) if self._is_given_for_each(name) else [value]
+        return [own for own in values if own is not None]
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -183,31 +212,55 @@ class Scenario(Checked):
             )
         if self.deployment_radii_m[0] >= self.deployment_radii_m[1]:
             raise InputError("deployment_radii_m: give the inner radius, then a larger outer one.")
-        self._check_sensors()
+        kinds, _ = sensor_kinds(self)
+        self._check_size(len(kinds))
+        self._check_harvest()
+        self._check_channel(kinds)
+        _, levels, _ = self.sensor_shape
+        for table in self._distinct("reward_table"):
+            check_reward_table(table, levels, self.battery_capacity)
         return self
 
-    def _check_sensors(self) -> None:
+    def _check_size(self, n_kinds: int) -> None:
         batteries, levels, harvests = self.sensor_shape
-        kinds, _ = sensor_kinds(self)
-        entries = len(kinds) * (levels * (batteries + levels) + harvests**2)
+        if harvests > MAX_LEVELS and not self.shared_harvest:
+            raise InputError(
+                f"harvest_units: has {harvests} levels. Give at most {MAX_LEVELS}, or set shared_harvest=True, "
+                f"which allows {MAX_SHARED_LEVELS}."
+            )
+        entries = n_kinds * levels * (batteries + levels) + (1 if self.shared_harvest else n_kinds) * harvests**2
         if entries > MAX_TABLE_ENTRIES:
             raise TooLargeError(
-                f"n_sensors: {len(kinds):,} different sensors need tables of {entries:,} entries, over the "
+                f"n_sensors: {n_kinds:,} different sensors need tables of {entries:,} entries, over the "
                 f"limit of {MAX_TABLE_ENTRIES:,}. Lower battery_capacity or the levels, or repeat sensors."
             )
+
+    def _check_harvest(self) -> None:
+        _, _, harvests = self.sensor_shape
+        chain_field = "harvest_persistence" if self.harvest_matrix is None else "harvest_matrix"
+        if self.shared_harvest and self._is_given_for_each(chain_field):
+            raise InputError(
+                f"{chain_field}: is given for each sensor, but under shared_harvest there is one chain. "
+                "Give one for the network; only harvest_units may differ by sensor."
+            )
         edges = self.trace_edges
-        if edges is not None and (len(edges) != harvests or not _rises_from_zero(edges)):
+        if edges is not None and (len(edges) != harvests or not rises_from_zero(edges)):
             raise InputError(
                 f"trace_edges: give {harvests} rising readings from 0, one for each of harvest_units; "
                 "or remove it and trace_scale."
             )
-        for matrix in {kind["harvest_matrix"] for kind in kinds} - {None}:
-            _check_harvest_matrix(matrix, harvests)
-        for thresholds in {kind["channel_thresholds"] for kind in kinds} - {None}:
-            if not _rises_from_zero(thresholds):
+        for matrix in self._distinct("harvest_matrix"):
+            check_chain("harvest_matrix", matrix, harvests, "harvest_units")
+
+    def _check_channel(self, kinds: list[dict[str, Any]]) -> None:
+        for thresholds in self._distinct("channel_thresholds"):
+            if not rises_from_zero(thresholds):
                 raise InputError(f"channel_thresholds: start at 0 and rise strictly; got {list(thresholds)}.")
         all_edges = np.array([level_edges(self, kind) for kind in kinds])
-        if self.channel_model == "crossing":
+        levels_field = "channel_levels" if self.channel_thresholds is None else "channel_thresholds"
+        for matrix in self._distinct("channel_matrix"):
+            check_chain("channel_matrix", matrix, all_edges.shape[1], levels_field)
+        if self.channel_matrix is None and self.channel_model == "crossing":
             check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
 
 
@@ -219,37 +272,29 @@ Scenario.__doc__ = f"{Scenario.__doc__}\n    Args:\n" + "".join(
 
 def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:
     """The distinct sensors' own fields, and which of them each sensor is."""
+    common = {name: getattr(scenario, name) for name in _SENSOR_FIELD_DEPTHS}
+    own_names = [name for name in common if scenario._is_given_for_each(name)]
+    rows = (tuple(common[name][sensor] for name in own_names) for sensor in range(scenario.n_sensors))
     index: dict[tuple[Any, ...], int] = {}
-    rows = zip(*(scenario._each(name) for name in _SENSOR_FIELD_DEPTHS), strict=True)
     kind_of_sensor = [index.setdefault(row, len(index)) for row in rows]
-    return [dict(zip(_SENSOR_FIELD_DEPTHS, row, strict=True)) for row in index], kind_of_sensor
+    return [common | dict(zip(own_names, row, strict=True)) for row in index], kind_of_sensor
+
+
+def stored_fields(scenario: Scenario) -> dict[str, Any]:
+    """As a file holds them. Fields from version 2 are left out at their defaults, so older releases can read it."""
+    unused = [name for name in _VERSION_2_FIELDS if getattr(scenario, name) == Scenario.model_fields[name].default]
+    return {name: value for name, value in scenario.to_dict().items() if name not in unused}
+
+
+def format_version_for(fields: Mapping[str, Any]) -> int:
+    """The oldest version of any of our formats that can hold these `stored_fields`."""
+    return 2 if any(name in fields for name in _VERSION_2_FIELDS) else 1
 
 
 def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:
     if sensor["channel_thresholds"] is None:
         return quantizer_edges(scenario.quantizer, scenario.channel_levels)
     return threshold_edges(sensor["channel_thresholds"], sensor["mean_gain"])
-
-
-def _check_harvest_matrix(rows: Sequence[Sequence[float]], levels: int) -> None:
-    if len(rows) != levels or any(len(row) != levels for row in rows):
-        raise InputError(
-            f"harvest_matrix: give {levels} rows of {levels} entries, as harvest_units has {levels} levels."
-        )
-    matrix = np.array(rows)
-    faults = np.abs(matrix.sum(axis=1) - 1) > _ROW_SUM_TOLERANCE
-    if faults.any():
-        row = int(np.argmax(faults))
-        by_column = np.allclose(matrix.sum(axis=0), 1, rtol=0, atol=_ROW_SUM_TOLERANCE)
-        remedy = "Its columns do sum to 1: transpose it" if by_column else "Rescale it"
-        raise InputError(
-            f"harvest_matrix: row {row} sums to {matrix[row].sum():.8g}, not 1. "
-            f"{remedy}, so that each row holds the moves from one level."
-        )
-
-
-def _rises_from_zero(values: Sequence[float] | np.ndarray) -> bool:
-    return values[0] == 0 and all(low < high for low, high in pairwise(values))
 
 
 def _as_lists(value: Any) -> Any:

@@ -80,7 +80,29 @@ def as_states(value: object, scenario: Scenario, field: str = "observation") -> 
             f"{field}: has shape {states.shape}. Give {length} numbers: battery, channel "
             f"level and harvest level for each of {scenario.n_sensors} sensors."
         )
-    return check_range(states, state_sizes(scenario), field)
+    check_range(states, state_sizes(scenario), field)
+    if scenario.shared_harvest:
+        check_one_sun(states, field)
+    return states
+
+
+def check_one_sun(states: np.ndarray, field: str) -> None:
+    harvest_levels = split_states(states).harvest_levels
+    if (harvest_levels != harvest_levels[..., :1]).any():
+        raise InputError(
+            f"{field}: the sensors' harvest levels differ, and under shared_harvest there is no such state. "
+            "Give them all the same harvest level."
+        )
+
+
+def random_states(scenario: Scenario, generator: np.random.Generator, count: int) -> np.ndarray:
+    """Uniform over the states that exist."""
+    sizes = state_sizes(scenario)
+    states = generator.integers(sizes, size=(count, len(sizes)))
+    if scenario.shared_harvest:
+        harvest_levels = split_states(states).harvest_levels
+        harvest_levels[:] = harvest_levels[:, :1]
+    return states
 
 
 def battery_masks(most_units: np.ndarray, capacity: int) -> np.ndarray:

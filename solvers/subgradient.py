@@ -192,8 +192,12 @@ def inner_sweeps(model: Model) -> int:
 
 def _over_budget_share(model: Model, choice: np.ndarray) -> float:
     """Among all joint states, counted evenly."""
-    laws = [np.bincount(own.ravel()) / own.size for own in choice]
-    total_law = np.ones(1)
-    for kind in model.kind:
-        total_law = np.convolve(total_law, laws[kind])
-    return float(total_law[model.spendable_units + 1 :].sum())
+    # Under one sun the sensors are independent only within each of its levels.
+    tables = np.moveaxis(choice, -1, 0) if model.scenario.shared_harvest else [choice]
+    shares = []
+    for table in tables:
+        laws, total_law = [np.bincount(own.ravel()) / own.size for own in table], np.ones(1)
+        for kind in model.kind:
+            total_law = np.convolve(total_law, laws[kind])
+        shares.append(total_law[model.spendable_units + 1 :].sum())
+    return float(np.mean(shares))

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from functools import cache, reduce
+from math import comb
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,6 +17,8 @@ from ehdd_gym.model.arrays import build_model
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+WIDER = json.loads((ROOT / "tests" / "reference-wider.json").read_text())
+WIDER = {name: case for name, case in WIDER.items() if name != "about"}
 SMALL = Scenario(
     n_sensors=2,
     battery_capacity=3,
@@ -55,6 +58,39 @@ def random_scenario(seed, **fields):
     return Scenario(**{**drawn, **fields})
 
 
+def random_wider_scenario(seed, **fields):
+    """The same, with a random choice of the battery's losses, one sun, and the user's own tables."""
+    base, rng = random_scenario(seed), np.random.default_rng([seed, 1])
+    n, (batteries, levels, _) = base.n_sensors, base.sensor_shape
+    # Half the time the sensors differ in the fields below alone.
+    alike = ("snr_db", "detection_probability", "mean_gain", "harvest_matrix")
+    drawn = {name: getattr(base, name)[0] for name in alike} if rng.random() < 0.5 else {}
+
+    def chain(size):
+        is_periodic = rng.random() < 0.4
+        return np.roll(np.eye(size), 1, axis=1) if is_periodic else rng.dirichlet(np.ones(size), size).clip(0, 1)
+
+    def some(values):
+        return np.array(values)[rng.integers(n, size=n)]
+
+    suns = int(rng.integers(2, 5))
+    sun = {"shared_harvest": True, "harvest_matrix": chain(suns), "harvest_units": some(rng.integers(0, 4, (n, suns)))}
+    for choice in (
+        {"wake_cost_units": some(rng.integers(0, 3, n))},
+        {"leakage": some(rng.choice([0, 0.05, 0.4, 1], n, p=[0.2, 0.4, 0.3, 0.1]))},
+        {"channel_matrix": some([chain(levels) for _ in range(n)])},
+        {"reward_table": some(rng.normal(0.3, 1, (n, levels, batteries)).cumsum(axis=2))},
+        sun,
+    ):
+        drawn |= choice if rng.random() < 0.6 else {}
+    return base.replace(**drawn | fields)
+
+
+def own_value(scenario, name, sensor):
+    value = getattr(scenario, name)
+    return value[sensor] if np.ndim(value) in (1, 3) else value
+
+
 def trim(units, budget):
     units = list(units)
     while sum(units) > budget:
@@ -70,40 +106,60 @@ class PlainMDP:
         self.local = list(itertools.product(*map(range, scenario.sensor_shape)))
         self.states = [sum(s, ()) for s in itertools.product(self.local, repeat=scenario.n_sensors)]
         self.actions = list(itertools.product(range(scenario.battery_capacity + 1), repeat=scenario.n_sensors))
+        self._exists = np.array([not scenario.shared_harvest or len(set(state[2::3])) == 1 for state in self.states])
+        self.states = list(itertools.compress(self.states, self._exists))
         model, choices = self.model, scenario.battery_capacity + 1
         starts = [
-            [model.channel_start[k, g] * model.harvest_start[k, e] / choices for _, g, e in self.local]
-            for k in model.kind
+            [model.channel_start[k, g] * self._harvest_chance(n, model.harvest_start[k, e]) for _, g, e in self.local]
+            for n, k in enumerate(model.kind)
         ]
-        self.start = reduce(np.kron, map(np.array, starts))
+        self.start = reduce(np.kron, np.array(starts) / choices)[self._exists]
         self._local_row = cache(self._local_row)
 
-    def most_units(self, state):
-        return state[::3]
+    def _harvest_chance(self, sensor, chance):
+        """Under one sun only the first sensor draws, and the states in which the others differ are dropped."""
+        return 1.0 if self.scenario.shared_harvest and sensor else chance
 
-    def _local_row(self, kind, own, units, hypothesis):
-        model, (battery, level, harvest) = self.model, own
-        fire, row = model.fire_probability[kind, hypothesis], np.zeros(self.scenario.sensor_shape)
-        for spent, chance in ((units, fire), (0, 1 - fire)):
-            for g, e in np.ndindex(row.shape[1:]):
-                filled = min(battery - spent + model.harvest_units[kind, e], self.scenario.battery_capacity)
-                row[filled, g, e] += (
-                    chance * model.channel_matrix[kind, level, g] * model.harvest_matrix[kind, harvest, e]
-                )
+    def most_units(self, state):
+        return [max(b - own_value(self.scenario, "wake_cost_units", n), 0) for n, b in enumerate(state[::3])]
+
+    def arriving(self, harvest_units):
+        return harvest_units
+
+    def _local_row(self, sensor, own, units, hypothesis):
+        scenario, model, kind, (battery, level, harvest) = self.scenario, self.model, self.model.kind[sensor], own
+        fire, row = model.fire_probability[kind, hypothesis], np.zeros(scenario.sensor_shape)
+        awake = battery - own_value(scenario, "wake_cost_units", sensor) if units else battery
+        leak, channel = own_value(scenario, "leakage", sensor), own_value(scenario, "channel_matrix", sensor)
+        channel = np.array(channel or model.channel_matrix[kind])
+        for left, chance in ((awake - units, fire), (awake, 1 - fire)):
+            for kept, g, e in np.ndindex(left + 1, *row.shape[1:]):
+                keeps = comb(left, kept) * (1 - leak) ** kept * leak ** (left - kept)
+                moves = channel[level, g] * self._harvest_chance(sensor, model.harvest_matrix[kind, harvest, e])
+                filled = min(kept + self.arriving(model.harvest_units[kind, e]), scenario.battery_capacity)
+                row[filled, g, e] += chance * keeps * moves
         return row.ravel()
+
+    def reward(self, levels, units):
+        """Before the penalty."""
+        tables = (own_value(self.scenario, "reward_table", n) for n in range(len(units)))
+        return sum(
+            (table or self.model.reward[kind])[level][a]
+            for table, kind, level, a in zip(tables, self.model.kind, levels, units, strict=True)
+        )
 
     def step(self, state, request):
         """The reward, the divergence, the units planned, and the next state's law."""
         scenario, model = self.scenario, self.model
         units = tuple(min(int(a), b) for a, b in zip(request, self.most_units(state), strict=True))
         units = trim(units, scenario.budget_units) if scenario.constraint == "hard" else units
-        sensors = [(kind, state[3 * n : 3 * n + 3], units[n]) for n, kind in enumerate(model.kind)]
-        divergence = sum(model.reward[kind, own[1], a] for kind, own, a in sensors)
+        sensors = [(n, state[3 * n : 3 * n + 3], a) for n, a in enumerate(units)]
+        divergence = self.reward(state[1::3], units)
         excess = (sum(units) - scenario.budget_units) * scenario.unit_mw
         penalty = model.multiplier * (excess if scenario.constraint == "price" else max(excess, 0))
         priors = enumerate((1 - scenario.prior_h1, scenario.prior_h1))
         law = sum(prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors]) for h, prior in priors)
-        return divergence - penalty, divergence, sum(units), law
+        return divergence - penalty, divergence, sum(units), law[self._exists]
 
     def affordable(self, state):
         return [a for a in self.actions if all(x <= b for x, b in zip(a, self.most_units(state), strict=True))]

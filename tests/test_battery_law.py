@@ -6,19 +6,8 @@ import sys
 
 from support import copy_project
 
-# Waking costs a unit, each stored unit leaks with probability 0.2, and a harvest loses a unit on its way in.
+# A harvest loses a unit on its way in.
 NEW_LAW = """
-
-def _waking_cost(sensor):
-    return 1
-
-
-def _retention(sensor, capacity):
-    from scipy.stats import binom
-
-    units = np.arange(capacity + 1)
-    return binom.pmf(units[None, :], units[:, None], 0.8)
-
 
 @jitable
 def recharged(kept_units, arriving_units, capacity):

@@ -1,7 +1,5 @@
 """Run by test_battery_law.py, in a copy of the project that has that file's law."""
 
-from math import comb
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -11,25 +9,13 @@ import baselines
 import solvers
 from solvers.toolkit import regret_by_state
 
-UNEVEN = SMALL.replace(battery_capacity=4, harvest_units=(0, 3), power_budget_mw=2)
+UNEVEN = SMALL.replace(battery_capacity=4, harvest_units=(0, 3), power_budget_mw=2, wake_cost_units=1, leakage=0.2)
 TWINS = UNEVEN.replace(snr_db=7, mean_gain=3, constraint="hard")
 
 
 class LossyMDP(PlainMDP):
-    def most_units(self, state):
-        return [max(battery - 1, 0) for battery in state[::3]]
-
-    def _local_row(self, kind, own, units, hypothesis):
-        model, (battery, level, harvest) = self.model, own
-        fire, row = model.fire_probability[kind, hypothesis], np.zeros(self.scenario.sensor_shape)
-        awake = battery - 1 if units else battery
-        for left, chance in ((awake - units, fire), (awake, 1 - fire)):
-            for kept, g, e in np.ndindex(left + 1, *row.shape[1:]):
-                keeps = comb(left, kept) * 0.8**kept * 0.2 ** (left - kept)
-                moves = model.channel_matrix[kind, level, g] * model.harvest_matrix[kind, harvest, e]
-                filled = min(kept + max(model.harvest_units[kind, e] - 1, 0), self.scenario.battery_capacity)
-                row[filled, g, e] += chance * keeps * moves
-        return row.ravel()
+    def arriving(self, harvest_units):
+        return max(harvest_units - 1, 0)
 
 
 @pytest.fixture(scope="module", params=[UNEVEN, TWINS], ids=["uneven", "twins"])

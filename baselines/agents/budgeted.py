@@ -122,9 +122,9 @@ def _as_array(scores: torch.Tensor) -> np.ndarray:
 class BudgetedDistribution:
     """With the methods that Stable-Baselines3 asks of a distribution. `scores` is [batch, sensor, units]."""
 
-    def __init__(self, scores: torch.Tensor, batteries: np.ndarray, budget: int) -> None:
+    def __init__(self, scores: torch.Tensor, most_units: np.ndarray, budget: int) -> None:
         self._scores, self._budget = scores, budget
-        self._most = np.ascontiguousarray(np.minimum(batteries, budget), dtype=np.int64)
+        self._most = np.ascontiguousarray(np.minimum(most_units, budget), dtype=np.int64)
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
         chosen = self._scores.gather(2, actions.long()[..., None]).sum(dim=(1, 2))

@@ -66,7 +66,6 @@ def learn(
     networks.streams[:] = stream_keys(generator, recipe.envs)
     model, table = networks.model, _blank_table(networks.model)
     policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve()
-    idle_rewards = model.reward[model.kind, 0, 0]
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)
@@ -79,7 +78,7 @@ def learn(
         applied = networks.step(np.where(explores, generator.integers(model.most_units(states) + 1), best)).applied
 
         parts = split_states(states)
-        reward = model.slot_reward.of_sensors(parts.channel_levels, applied) - idle_rewards
+        reward = model.slot_reward.gains[model.kind, parts.channel_levels, applied]
         reward -= multiplier * scenario.unit_mw * applied
         targets = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
         entries = np.ravel_multi_index((model.kind, *parts, applied), shape)

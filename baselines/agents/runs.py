@@ -17,14 +17,16 @@ import numpy as np
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import MAX_SETTINGS_BYTES, PathLike, atomic_write, check_version, check_writable, decode, read_bytes
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, read_bytes
+from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
 from solvers.toolkit import Policy, Predictor, Target, match
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-FORMAT, FORMAT_VERSION = "ehdd-run", 1
+FORMAT, FORMAT_VERSION = "ehdd-run", 2
+# A record holds its scenario, whose tables can be larger than a scenario file may be.
+_MAX_RECORD_BYTES = 2**30
 
 
 def check_new_folder(path: PathLike) -> None:
@@ -52,10 +54,11 @@ class Run(Policy):
 
     def files(self) -> dict[str, bytes]:
         """The contents of the run's folder."""
+        fields = stored_fields(self.scenario)
         record = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "scenario": self.scenario.to_dict(),
+            "format_version": format_version_for(fields),
+            "scenario": fields,
             "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
             "curve": self.curve,
@@ -112,7 +115,7 @@ def read_record(path: PathLike) -> dict[str, Any]:
     file = Path(path) / "run.json"
     if not file.exists():
         raise InputError(f"{path}: has no run.json. Give a folder that `ehdd train -o` wrote.")
-    text = decode(read_bytes(file, MAX_SETTINGS_BYTES), file)
+    text = decode(read_bytes(file, _MAX_RECORD_BYTES), file)
     version = FORMAT_VERSION
     try:
         record = json.loads(text)

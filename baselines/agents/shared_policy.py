@@ -31,7 +31,7 @@ class _Batch(NamedTuple):
 
     features: torch.Tensor  # [distinct local state, feature]
     places: torch.Tensor  # [batch, sensor]: which of them each sensor is in
-    batteries: np.ndarray  # [batch, sensor]
+    most_units: np.ndarray  # [batch, sensor]: what each battery can pay for
 
     def for_each_sensor(self, outputs: torch.Tensor) -> torch.Tensor:
         return outputs.index_select(0, self.places.ravel()).view(*self.places.shape, -1)
@@ -68,6 +68,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
         budget_units: The most that all sensors may plan together, from `arguments`.
         kinds: A label for each sensor, equal for those that are alike, from `arguments`.
         width: The size of the networks' hidden layers.
+        most_units: The largest plan of each kind at each battery, from `arguments`. By default the whole battery.
         **options: As for Stable-Baselines3's `ActorCriticPolicy`, such as `optimizer_kwargs`.
 
     Example:
@@ -87,15 +88,20 @@ class SharedWeightPolicy(ActorCriticPolicy):
         budget_units: int,
         kinds: Sequence[int],
         width: int = 64,
+        most_units: Sequence[Sequence[int]] | None = None,
         **options: Unpack[_BaseOptions],
     ) -> None:
         self._own_arguments: dict[str, Any] = {"budget_units": budget_units, "kinds": kinds, "width": width}
+        self._own_arguments["most_units"] = most_units
+        self._most_units = None if most_units is None else np.array(most_units)
         self._sensor_shape = observation_space.nvec[:STATE_PARTS].tolist()
         super().__init__(observation_space, action_space, lr_schedule, *base_arguments, **options)  # type: ignore[arg-type, misc]
 
     @staticmethod
     def arguments(env: EnvLike) -> dict[str, Any]:
-        """The `policy_kwargs`, which are all that it is told of the scenario: the budget, and which sensors are alike.
+        """The `policy_kwargs`, which are all that it is told of the scenario.
+
+        They are the budget, which sensors are alike and, under a wake cost, what each battery can pay for.
 
         Args:
             env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -106,7 +112,10 @@ class SharedWeightPolicy(ActorCriticPolicy):
         """
         model = build_model(scenario_of(env))
         budget_units = model.all_units if model.scenario.constraint == "price" else model.spendable_units
-        return {"budget_units": budget_units, "kinds": model.kind.tolist()}
+        arguments = {"budget_units": budget_units, "kinds": model.kind.tolist()}
+        most_units = model.battery.most_units
+        can_spend_all = (most_units == np.arange(model.scenario.battery_capacity + 1)).all()
+        return arguments if can_spend_all else {**arguments, "most_units": most_units.tolist()}
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._own_arguments
@@ -140,12 +149,13 @@ class SharedWeightPolicy(ActorCriticPolicy):
         own_state = torch.as_tensor(np.hstack(columns), dtype=torch.float32, device=self.device)
         features = torch.cat([self.kind_codes(torch.as_tensor(kinds, device=self.device)), own_state], dim=1)
         place_among_present = np.cumsum(is_present) - 1
-        return _Batch(features, torch.as_tensor(place_among_present[numbers], device=self.device), states.batteries)
+        most_units = states.batteries if self._most_units is None else self._most_units[self._kinds, states.batteries]
+        return _Batch(features, torch.as_tensor(place_among_present[numbers], device=self.device), most_units)
 
     def _distribution(self, batch: _Batch) -> BudgetedDistribution:
         # The network gives each further unit's worth, so neighbouring actions share what is learnt.
         scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
-        return BudgetedDistribution(scores, batch.batteries, self._own_arguments["budget_units"])
+        return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"])
 
     def _values(self, batch: _Batch) -> torch.Tensor:
         return batch.for_each_sensor(self.critic(batch.features)).sum(dim=1)

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from baselines.cli import compare, figures, fit_harvest, solve, sweep, train
-from baselines.cli.options import with_scenario_flags
+from baselines.cli.options import ScenarioCommand, with_scenario_flags
 from baselines.tables import printable
 from ehdd_gym.errors import InputError, MissingExtraError
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (compare.compare, solve.solve, train.train, figures.figures, sweep.sweep, fit_harvest.fit_harvest):
-    app.command()(with_scenario_flags(command))
+    app.command(cls=ScenarioCommand)(with_scenario_flags(command))
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:

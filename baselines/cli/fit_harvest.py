@@ -11,7 +11,7 @@ from ehdd_gym import traces
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import check_writable
 from ehdd_gym.registry import make_scenario
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, stored_fields
 
 
 def fit_harvest(
@@ -67,5 +67,5 @@ def fit_harvest(
     ]
     step = "with no times" if trace.step_s is None else f"{trace.step_s:g} s apart"
     headline = f"{printable(trace.source)}: {len(trace.values):,} samples {step}; {fit.mean_units:.3f} units a slot"
-    options.report(as_json, {"scenario": fitted.to_dict(), **figures}, f"{headline}\n{text_table(header, rows)}")
+    options.report(as_json, {"scenario": stored_fields(fitted), **figures}, f"{headline}\n{text_table(header, rows)}")
     options.tell(f"The scenario is in {output}, and the picture in {plot}." if output else "Add -o FILE to save it.")

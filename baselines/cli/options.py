@@ -4,10 +4,12 @@ import functools
 import inspect
 import json
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import solvers
 from baselines.agents.runs import load_run
@@ -20,6 +22,7 @@ from solvers.toolkit import EnvLike
 DEFAULT_ID = "EHDD-v0"
 _SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."
 _LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges")
+_TRUTH_WORDS = ("true", "false", "yes", "no", "on", "off", "1", "0")
 _TRACE_PANEL = "Reading the trace (needed only where a message asks)"
 
 ScenarioArgument = Annotated[str | None, typer.Argument(help=_SCENARIO_HELP, show_default=DEFAULT_ID)]
@@ -51,6 +54,17 @@ def _parse(name: str, text: str) -> Any:
         value = text.split(",")
     is_single = len(value) == 1 and (name not in _LIST_FIELDS or isinstance(value[0], list))
     return value[0] if is_single else value
+
+
+class ScenarioCommand(TyperCommand):
+    """Lets `--shared-harvest` stand alone, as a switch, as well as take a value as every other field's flag does."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [
+            f"{word}=true" if word == "--shared-harvest" and following.lower() not in _TRUTH_WORDS else word
+            for word, following in pairwise([*args, ""])
+        ]
+        return super().parse_args(ctx, words)
 
 
 def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:

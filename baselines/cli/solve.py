@@ -10,6 +10,7 @@ from baselines.cli import options
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import check_writable
+from ehdd_gym.scenario import stored_fields
 from solvers.toolkit import SolvingMethod
 
 _RESULTS = "error_bound", "multiplier", "sweeps", "converged", "dual_value", "over_budget_share"
@@ -46,7 +47,7 @@ def solve(
     if output is not None:
         solved.save(output)
     table = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
-    options.report(as_json, {"scenario": solved.scenario.to_dict(), **record, "note": solved.note}, table)
+    options.report(as_json, {"scenario": stored_fields(solved.scenario), **record, "note": solved.note}, table)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")
 
 

@@ -50,6 +50,8 @@ def measure(
         figures = dict(vars(measure_errors(matchup, Scoring(episodes=episodes))))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
+    if metric == "J" and scenario.reward_table is not None:
+        raise InputError('metric: "J" is not the reward where there is a reward_table. Use "divergence".')
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
     result = score(matchup, Scoring(method="simulate" if quick else "auto", episodes=episodes))

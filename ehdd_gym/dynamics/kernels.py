@@ -42,6 +42,7 @@ class Physics(NamedTuple):
     channel_boundaries: np.ndarray
     harvest_boundaries: np.ndarray
     harvest_units: np.ndarray
+    shares_harvest: bool  # Every sensor then takes the first sensor's harvest level.
     battery: BatteryLaw
     budget: Budget
     capacity: int
@@ -54,8 +55,9 @@ def physics_of(model: Model) -> Physics:
         reward=model.reward,
         fire_probability=model.fire_probability,
         channel_boundaries=level_boundaries(model.channel_matrix, model.channel_start),
-        harvest_boundaries=level_boundaries(model.harvest_matrix, model.harvest_start),
+        harvest_boundaries=level_boundaries(model.harvest_chains, model.harvest_start[: len(model.harvest_chains)]),
         harvest_units=model.harvest_units,
+        shares_harvest=model.scenario.shared_harvest,
         battery=model.battery,
         budget=model.budget,
         capacity=model.scenario.battery_capacity,
@@ -97,7 +99,10 @@ def restart(physics: Physics, batch: Batch, rows: np.ndarray) -> None:
             state = batch.sensors[row, sensor]
             state.battery = int(sensor_uniform(counter, sensor, FIRST_BATTERY_DRAW) * (physics.capacity + 1))
             state.channel_level = pick(channel, kind, channel_start, sensor_uniform(counter, sensor, CHANNEL_DRAW))
-            state.harvest_level = pick(harvest, kind, harvest_start, sensor_uniform(counter, sensor, HARVEST_DRAW))
+            if physics.shares_harvest and sensor > 0:
+                state.harvest_level = batch.sensors[row, 0].harvest_level
+            else:
+                state.harvest_level = pick(harvest, kind, harvest_start, sensor_uniform(counter, sensor, HARVEST_DRAW))
 
 
 # These steps are compiled apart: pasted into `advance`, they make a step of 1,000 sensors about 15% slower.
@@ -171,6 +176,7 @@ def _draw_ahead(batch: Batch, rows: range, sensor: int) -> None:
 def _move_sensor(physics: Physics, batch: Batch, slot: Slot, rows: range, sensor: int, replayed: np.ndarray) -> None:
     """Its test fires or not, its battery pays, its levels move, and the harvest arrives."""
     kind, battery = np.uint64(physics.kind[sensor]), physics.battery
+    follows_first = physics.shares_harvest and sensor > 0
     for row in rows:
         if batch.resting[row]:
             slot.transmitted[row, sensor] = False
@@ -185,6 +191,9 @@ def _move_sensor(physics: Physics, batch: Batch, slot: Slot, rows: range, sensor
         )
         if len(replayed):
             level, arriving = replayed[row, sensor, REPLAYED_LEVEL], replayed[row, sensor, REPLAYED_UNITS]
+        elif follows_first:
+            level = batch.sensors[row, 0].harvest_level
+            arriving = physics.harvest_units[kind, np.uint64(level)]
         else:
             level = pick(physics.harvest_boundaries, kind, state.harvest_level, batch.uniforms[HARVEST_DRAW, place])
             arriving = physics.harvest_units[kind, np.uint64(level)]

@@ -46,6 +46,11 @@ class Networks:
         for name, flag in (("fusion", fusion), ("shared_sun", shared_sun)):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name}: give True or False, not {flag!r}.")
+        if reward == "sampled" and scenario.reward_table is not None:
+            raise InputError(
+                'reward: "sampled" needs a reward at the realised gain, and reward_table gives only its mean. '
+                'Use reward="expected", or remove reward_table.'
+            )
         count = check_count("num_envs", count)
         check_memory(count * (200 * scenario.n_sensors + 100), f"num_envs: {count:,}", "Use fewer envs.")
         self.model = model = build_model(scenario)

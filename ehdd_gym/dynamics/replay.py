@@ -4,6 +4,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory
 from ehdd_gym.traces import TraceLike, as_trace, level_of
 
 # The last axis of a replayed sample.
@@ -15,10 +16,13 @@ class Replay:
 
     The battery gets the reading's own energy, with fractions of a unit carried to later slots; the policy
     sees the reading's level. With `shared_sun` all sensors get the same samples, and otherwise each its own start.
+    Under `shared_harvest` a shaded sensor gets the same share of the best-lit sensor's energy as on the chain.
     """
 
     def __init__(self, source: TraceLike, model: Model, count: int, shared_sun: bool) -> None:
         scenario = model.scenario
+        if scenario.shared_harvest and not shared_sun:
+            raise InputError("shared_sun: under shared_harvest all sensors have one sun. Leave shared_sun as True.")
         self.trace, self.shared_sun = as_trace(source), shared_sun
         # A fitted scenario's slot is real time, which the trace has to match.
         values = (self.trace.averaged(scenario.slot_s) if scenario.trace_scale else self.trace).values
@@ -28,34 +32,50 @@ class Replay:
         scale, edges = scenario.trace_scale, scenario.trace_edges
         if scale is None or edges is None:
             scale, edges = _matched_to_chain(model, float(values.mean()), scale)
-        energy_units = np.minimum(scale * values, scenario.battery_capacity)
-        whole_units_so_far = np.floor(np.cumsum(energy_units) + 1e-6)
-        self._samples = np.empty((len(values), 2), dtype=np.int64)
-        self._samples[:, REPLAYED_LEVEL] = level_of(values, edges)
-        self._samples[:, REPLAYED_UNITS] = np.diff(whole_units_so_far, prepend=0.0)
+        shares, self._share_of_sensor = np.unique(_shares_of_sunlight(model)[model.kind], return_inverse=True)
+        job = f"replay: {len(values):,} samples under {len(shares):,} different shades"
+        check_memory(48 * len(values) * len(shares), job, "Use a shorter trace, or fewer different harvest_units.")
+        energy_units = np.minimum(np.outer(scale * values, shares), scenario.battery_capacity)
+        whole_units_so_far = np.floor(np.cumsum(energy_units, axis=0) + 1e-6)
+        self._samples = np.empty((len(values), len(shares), 2), dtype=np.int64)
+        self._samples[..., REPLAYED_LEVEL] = level_of(values, edges)[:, None]
+        self._samples[..., REPLAYED_UNITS] = np.diff(whole_units_so_far, axis=0, prepend=0.0)
         self._starts = np.zeros((count, scenario.n_sensors), dtype=np.int64)
 
     def restart(self, rows: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """Pick new starts, and return the harvest levels there."""
         places = uniforms[:, :1] if self.shared_sun else uniforms
         self._starts[rows] = (places * len(self._samples)).astype(np.int64)
-        return self._samples[self._starts[rows], REPLAYED_LEVEL]
+        return self._samples[self._starts[rows], 0, REPLAYED_LEVEL]
 
     def upcoming(self, ages: np.ndarray) -> np.ndarray:
         """The next sample, as [network, sensor, REPLAYED_LEVEL or REPLAYED_UNITS]."""
         places = (self._starts + ages[:, None] + 1) % len(self._samples)
-        return np.ascontiguousarray(self._samples[places])
+        return np.ascontiguousarray(self._samples[places, self._share_of_sensor])
+
+
+def _mean_harvests(model: Model) -> np.ndarray:
+    """In units a slot, as [kind]."""
+    return (model.harvest_start * model.harvest_units).sum(axis=1)
+
+
+def _shares_of_sunlight(model: Model) -> np.ndarray:
+    """As [kind]."""
+    means = _mean_harvests(model)
+    return means / means.max() if model.scenario.shared_harvest and means.max() > 0 else np.ones(len(means))
 
 
 def _matched_to_chain(model: Model, mean_reading: float, scale: float | None) -> tuple[float, tuple[float, ...]]:
     """For a scenario that was not fitted: the chain's mean harvest, and the level with the nearest units."""
-    units, means = model.harvest_units, (model.harvest_start * model.harvest_units).sum(axis=1)
-    are_alike = (units == units[0]).all() and np.ptp(means) <= 1e-9
-    if not (are_alike and (np.diff(units[0]) > 0).all() and means[0] > 0):
+    means = _mean_harvests(model)
+    best_lit = model.harvest_units[means.argmax()]
+    are_alike = (model.harvest_units == best_lit).all() and np.ptp(means) <= 1e-9
+    if not ((are_alike or model.scenario.shared_harvest) and (np.diff(best_lit) > 0).all() and means.max() > 0):
         raise InputError(
             "replay: needs trace_scale and trace_edges, which `ehdd fit-harvest` writes; or else one rising "
-            "harvest_units, with one mean above 0, for all sensors."
+            "harvest_units, with one mean above 0, for all sensors. Under shared_harvest only the best-lit "
+            "sensor's need to rise."
         )
-    scale = scale or float(means[0]) / mean_reading
-    midpoints = (units[0, 1:] + units[0, :-1]) / 2
+    scale = scale or float(means.max()) / mean_reading
+    midpoints = (best_lit[1:] + best_lit[:-1]) / 2
     return scale, (0.0, *(midpoints / scale))

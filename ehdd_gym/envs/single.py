@@ -24,11 +24,12 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     channel and harvest levels in the last slot, all from 0.
 
     **Action**: `MultiDiscrete`, the units 0..K that each sensor spends if it transmits. It is clipped to
-    the battery, and under `constraint="hard"` trimmed to the budget.
+    what the battery can pay for, and under `constraint="hard"` trimmed to the budget.
 
     **Start**: uniform batteries and stationary levels, or `reset(options={"state": obs})`.
 
-    **Reward**: the J-divergence that the applied action delivers to the fusion centre, less the penalty.
+    **Reward**: the J-divergence that the applied action delivers to the fusion centre, or the scenario's
+    `reward_table`, less the penalty.
 
     **Episode end**: `lifetime="fixed"` truncates after round(10 / (1 − η)) slots; train with gamma = η.
     `lifetime="geometric"` terminates with probability 1 − η; train with gamma = 1.

@@ -1,6 +1,6 @@
 """A scenario reduced to the small tables that the dynamics and the solvers both read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from ehdd_gym.model import channel, divergence, harvest, sensing
 from ehdd_gym.model.battery import BatteryLaw, battery_law, recharged
 from ehdd_gym.model.budget import Budget, budget_of, excess_over, penalty_for, trimmed
+from ehdd_gym.model.chains import SparseChains, given_matrix, sparse_chains, start_law
 from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
 from ehdd_gym.quantizer import level_probabilities, level_widths
 from ehdd_gym.scenario import Scenario, level_edges, sensor_kinds
@@ -18,10 +19,10 @@ from ehdd_gym.spaces import battery_masks, split_states
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Identical sensors share a *kind*; every table but `kind` has a row for each kind.
+    """Identical sensors share a *kind*, and most tables have a row for each kind.
 
-    A sensor's *condition* is its channel level and harvest level as one number, level · M + harvest level. It is the
-    part of the state that no action moves.
+    Under `shared_harvest` the network has one harvest chain, the *sun*. Otherwise there is a chain for each kind, and
+    each sensor follows its own copy.
     """
 
     scenario: Scenario
@@ -34,7 +35,7 @@ class Model:
     channel_matrix: np.ndarray  # [kind, from, to]
     channel_start: np.ndarray  # [kind, level]
     harvest_units: np.ndarray  # [kind, harvest level]
-    harvest_matrix: np.ndarray  # [kind, from, to]
+    harvest_chains: np.ndarray  # [chain, from, to]
     harvest_start: np.ndarray  # [kind, harvest level]
     battery: BatteryLaw
     reward: np.ndarray  # [kind, last level, units]
@@ -45,7 +46,18 @@ class Model:
 
     @cached_property
     def slot_reward(self) -> Reward:
-        return Reward(self.reward, self.kind)
+        return Reward(self.reward, self.kind, self.channel_start)
+
+    @property
+    def harvest_matrix(self) -> np.ndarray:
+        """The chain that each kind follows, as [kind, from, to]."""
+        return np.broadcast_to(self.harvest_chains, (self.n_kinds, *self.harvest_chains.shape[1:]))
+
+    @cached_property
+    def harvest_moves(self) -> SparseChains:
+        """The same, for compiled loops."""
+        moves = sparse_chains(self.harvest_chains)
+        return moves._replace(starts=np.repeat(moves.starts, self.n_kinds // len(moves.starts), axis=0))
 
     @cached_property
     def safe_multiplier(self) -> float:
@@ -60,6 +72,12 @@ class Model:
     def multiplier(self) -> float:
         """The multiplier in force, per mW."""
         return self.budget.multiplier
+
+    @property
+    def enforces_budget(self) -> bool:
+        """Whether overspending is impossible, or never pays."""
+        constraint = self.scenario.constraint
+        return constraint == "hard" or (constraint == "penalty" and self.multiplier >= self.safe_multiplier)
 
     @property
     def all_units(self) -> int:
@@ -97,13 +115,6 @@ class Model:
         kept_units = np.arange(capacity + 1)[None, :, None]
         return recharged(kept_units, self.harvest_units[:, None, :], capacity)
 
-    def condition_matrix(self, kind: int) -> np.ndarray:
-        """A sensor's moves between conditions, as [from, to]. The sensors move independently."""
-        return np.kron(self.channel_matrix[kind], self.harvest_matrix[kind])
-
-    def condition_start(self, kind: int) -> np.ndarray:
-        return np.kron(self.channel_start[kind], self.harvest_start[kind])
-
     def received_snr(self, levels: np.ndarray, applied: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """g²α²/σ_w², with each gain drawn within its level."""
         edges, widths = self.edges[self.kind, levels], level_widths(self.edges)[self.kind, levels]
@@ -124,15 +135,19 @@ def build_model(scenario: Scenario) -> Model:
 
     edges = np.array([level_edges(scenario, sensor) for sensor in sensors])
     unit_snr = np.array([sensor["mean_gain"] * scenario.unit_mw / sensor["noise_power_mw"] for sensor in sensors])
-    transitions = channel.jakes_matrix if scenario.channel_model == "jakes" else channel.crossing_matrix
-    channel_matrix = np.array([transitions(edges[kind], sensor["doppler"]) for kind, sensor in enumerate(sensors)])
-    harvest_matrix = np.array([harvest.transition_matrix(sensor) for sensor in sensors])
+    channel_matrix, channel_start = _channel_chains(scenario, sensors, edges)
+    with_own_harvest = sensors[:1] if scenario.shared_harvest else sensors
+    harvest_chains = np.array([harvest.transition_matrix(sensor) for sensor in with_own_harvest])
 
-    units = np.arange(scenario.battery_capacity + 1)
-    divergence_by_new_level = [
-        divergence.mean_by_level(divergence_curve(scenario, test), edges[kind], unit_snr[kind] * units)
-        for kind, test in enumerate(tests)
-    ]
+    if scenario.reward_table is None:
+        mean_snr = np.outer(unit_snr, np.arange(scenario.battery_capacity + 1))
+        divergence_by_new_level = [
+            divergence.mean_by_level(divergence_curve(scenario, test), edges[kind], mean_snr[kind])
+            for kind, test in enumerate(tests)
+        ]
+        reward = transmit_probability[:, None, None] * (channel_matrix @ np.array(divergence_by_new_level))
+    else:
+        reward = np.array([sensor["reward_table"] for sensor in sensors])
     return Model(
         scenario=scenario,
         kind=np.array(kind_of_sensor, dtype=np.int64),
@@ -142,13 +157,25 @@ def build_model(scenario: Scenario) -> Model:
         edges=edges,
         unit_snr=unit_snr,
         channel_matrix=channel_matrix,
-        channel_start=level_probabilities(edges),
+        channel_start=channel_start,
         harvest_units=np.array([sensor["harvest_units"] for sensor in sensors], dtype=np.int64),
-        harvest_matrix=harvest_matrix,
-        harvest_start=harvest.start_law(harvest_matrix),
+        harvest_chains=harvest_chains,
+        harvest_start=np.repeat(start_law(harvest_chains), len(sensors) // len(harvest_chains), axis=0),
         battery=battery_law(sensors, scenario.battery_capacity),
-        reward=transmit_probability[:, None, None] * (channel_matrix @ np.array(divergence_by_new_level)),
+        reward=reward,
     )
+
+
+def _channel_chains(
+    scenario: Scenario, sensors: Sequence[Mapping[str, Any]], edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each kind's transitions and start."""
+    if scenario.channel_matrix is not None:
+        matrices = np.array([given_matrix(sensor["channel_matrix"]) for sensor in sensors])
+        return matrices, start_law(matrices)
+    transitions = channel.jakes_matrix if scenario.channel_model == "jakes" else channel.crossing_matrix
+    matrices = np.array([transitions(edges[kind], sensor["doppler"]) for kind, sensor in enumerate(sensors)])
+    return matrices, level_probabilities(edges)
 
 
 def _local_test(scenario: Scenario, sensor: Mapping[str, Any]) -> sensing.LocalTest:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ehdd_gym.compiling import Index, jitable
+from ehdd_gym.resources import check_memory
 
 # The last axis of `BatteryLaw.drain`.
 SILENT, SENT = 0, 1
@@ -20,7 +21,7 @@ Units = TypeVar("Units", int, np.ndarray)
 
 def _waking_cost(sensor: Mapping[str, Any]) -> int:
     """The units that a sensor pays in any slot in which it plans to send, even if its test then does not fire."""
-    return 0
+    return sensor["wake_cost_units"]
 
 
 def _sending_cost(sensor: Mapping[str, Any], planned_units: np.ndarray) -> np.ndarray:
@@ -30,7 +31,16 @@ def _sending_cost(sensor: Mapping[str, Any], planned_units: np.ndarray) -> np.nd
 
 def _retention(sensor: Mapping[str, Any], capacity: int) -> np.ndarray | None:
     """The chances of keeping what is left, as [units left, units kept], or None if nothing is ever lost."""
-    return None
+    leakage = sensor["leakage"]
+    if leakage == 0:
+        return None
+    # Each unit leaks on its own, so the rows are binomial laws, built as in Pascal's triangle.
+    retention = np.zeros((capacity + 1, capacity + 1))
+    retention[0, 0] = 1.0
+    for left_units in range(1, capacity + 1):
+        retention[left_units] = leakage * retention[left_units - 1]
+        retention[left_units, 1:] += (1 - leakage) * retention[left_units - 1, :-1]
+    return retention
 
 
 @jitable
@@ -51,13 +61,15 @@ def battery_law(sensors: Sequence[Mapping[str, Any]], capacity: int) -> BatteryL
     units = np.arange(capacity + 1, dtype=np.int64)
     drain = np.empty((len(sensors), capacity + 1, 2), dtype=np.int64)
     for kind, sensor in enumerate(sensors):
-        drain[kind, :, SILENT] = _waking_cost(sensor) * (units > 0)
+        # Any cost from the capacity up means the same, that the sensor can never send.
+        drain[kind, :, SILENT] = min(_waking_cost(sensor), capacity) * (units > 0)
         drain[kind, :, SENT] = drain[kind, :, SILENT] + _sending_cost(sensor, units)
     most_units = np.array([np.searchsorted(costs, units, side="right") - 1 for costs in drain[:, :, SENT]])
-    retentions = [_retention(sensor, capacity) for sensor in sensors]
-    if all(own is None for own in retentions):
+    if all(_retention(sensor, capacity) is None for sensor in sensors):
         return BatteryLaw(most_units, drain, None)
-    lossless = np.eye(capacity + 1)
+    job = f"leakage: in {len(sensors):,} different sensors"
+    check_memory(16 * len(sensors) * (capacity + 1) ** 2, job, "Lower battery_capacity, or repeat sensors.")
+    retentions, lossless = [_retention(sensor, capacity) for sensor in sensors], np.eye(capacity + 1)
     return BatteryLaw(most_units, drain, np.array([lossless if own is None else own for own in retentions]))
 
 

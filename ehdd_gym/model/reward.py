@@ -1,4 +1,4 @@
-"""A slot's reward before the penalty: the sum over the sensors of ζ̂1 · E[J | last channel level].
+"""A slot's reward before the penalty: the sum over the sensors of ζ̂1 · E[J | last channel level], or of the user's own.
 
 A sensor's term is a table over [last level, planned units], and `Reward` is the way from those to the network's.
 """
@@ -37,16 +37,33 @@ class Reward:
 
     table: np.ndarray  # [kind, last level, units]
     kind: np.ndarray  # [sensor]
+    level_law: np.ndarray  # [kind, level]: the channel's stationary law
+
+    @cached_property
+    def _idle_by_kind(self) -> np.ndarray:
+        # Taken from the first level's, so that rounding does not move an idle reward that all the levels share.
+        at_rest = self.table[:, :, 0]
+        return at_rest[:, 0] + (self.level_law * (at_rest - at_rest[:, :1])).sum(axis=1)
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """As [kind, last level, units]."""
-        return self.table - self.table[:, :, :1]
+        """As [kind, last level, units]. At 0 units they can differ by level, and their mean is 0."""
+        return self.table - self._idle_by_kind[:, None, None]
+
+    @property
+    def largest_gain(self) -> float:
+        """Of one sensor, in size. It sets the scale of rounding errors and ties."""
+        return float(np.abs(self.gains).max())
 
     @property
     def idle(self) -> float:
-        """The network's reward in a slot in which nothing is planned."""
-        return float(self.table[self.kind, 0, 0].sum())
+        """The network's mean reward in a slot in which nothing is planned."""
+        return float(self._idle_by_kind[self.kind].sum())
+
+    @property
+    def gain_range(self) -> float:
+        """From the network's least gain in a slot to its greatest. That range holds 0."""
+        return float(np.ptp(self.gains, axis=(1, 2))[self.kind].sum())
 
     @property
     def largest_unit_gain(self) -> float:

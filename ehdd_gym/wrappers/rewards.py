@@ -17,7 +17,7 @@ class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
 
     Args:
         env: One EHDD env.
-        offset: The constant. By default the reward for planning nothing.
+        offset: The constant. By default the mean reward for planning nothing.
 
     Example:
         >>> env = CentredReward(gym.make("ehdd_gym:EHDD-v0"), offset=4.0)

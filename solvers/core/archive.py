@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ehdd_gym.files import PathLike, atomic_write, check_version
+from ehdd_gym.scenario import format_version_for
 
-FORMAT, FORMAT_VERSION = "ehdd-policy", 1
+FORMAT, FORMAT_VERSION = "ehdd-policy", 2
 
 
 class Archive(NamedTuple):
@@ -21,7 +22,7 @@ class Archive(NamedTuple):
 def write_archive(path: PathLike, archive: Archive) -> None:
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version_for(archive.scenario),
         "kind": archive.kind,
         "scenario": archive.scenario,
         "results": archive.results,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ehdd_gym import spaces
 from ehdd_gym.files import PathLike
 from ehdd_gym.model import Model, build_model
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, stored_fields
 from solvers.core.archive import Archive, write_archive
 from solvers.core.hints import Predictor
 from solvers.core.notes import Noted
@@ -112,7 +112,7 @@ class SolvedPolicy(Policy):
         names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
         results = {name: getattr(self, name) for name in names if not name.startswith("_")}
         tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
-        write_archive(path, Archive(self.file_kind, self.scenario.to_dict(), results, tables))
+        write_archive(path, Archive(self.file_kind, stored_fields(self.scenario), results, tables))
 
     @classmethod
     def from_archive(cls, archive: Archive) -> Self:

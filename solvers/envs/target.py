@@ -25,9 +25,10 @@ Stack = tuple[Layer, ...]  # From the inside out.
 SIDES = (Part.OBSERVATIONS, Part.ACTIONS)
 _PART_NAMES = {Part.REWARDS: "the rewards", Part.ACTIONS: "the actions", Part.DYNAMICS: "the start or the dynamics"}
 _FIELDS_FOR = {
-    Part.REWARDS: 'constraint="price" with a multiplier charges for power',
+    Part.REWARDS: 'reward_table sets the reward, and constraint="price" with a multiplier charges for power',
     Part.ACTIONS: 'constraint="hard" trims actions to power_budget_mw',
-    Part.DYNAMICS: "battery_capacity, harvest_units, harvest_matrix, mean_gain and doppler set the dynamics",
+    Part.DYNAMICS: "battery_capacity, wake_cost_units, leakage, harvest_units, harvest_matrix, shared_harvest, "
+    "mean_gain, doppler and channel_matrix set the dynamics",
 }
 
 

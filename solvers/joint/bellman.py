@@ -16,7 +16,7 @@ from solvers.core.threads import split
 from solvers.joint import kernels
 from solvers.joint.layout import Layout
 from solvers.joint.sizing import sweep_cost
-from solvers.joint.transitions import mix_rows, spending_outcomes
+from solvers.joint.transitions import LevelMixer, spending_outcomes
 
 
 class Expectation:
@@ -26,27 +26,28 @@ class Expectation:
     """
 
     def __init__(self, layout: Layout) -> None:
-        batteries, conditions = layout.batteries, layout.conditions
-        self._after, self._chains = np.empty((len(batteries.sorted_vectors), len(conditions.vectors))), layout.chains
+        batteries, self._mix = layout.batteries, LevelMixer(layout.chains)
+        self._after = np.empty((len(batteries.sorted_vectors), len(layout.column_rank)))
+        self._operations = 30.0 * self._after.size * len(layout.groups)
         _, examples, pattern = np.unique(
-            np.hstack([layout.harvest_levels, conditions.place]), axis=0, return_index=True, return_inverse=True
+            np.hstack([layout.harvest_levels, layout.column_places]), axis=0, return_index=True, return_inverse=True
         )
         self._refilling = kernels.Refilling(
             batteries=batteries.sorted_vectors,
             refill=layout.refill,
             harvest_levels=layout.harvest_levels[examples],
-            battery_strides=batteries.strides[conditions.place[examples]],
+            battery_strides=batteries.strides[layout.column_places[examples]],
             pattern=pattern.ravel(),
-            condition_rank=conditions.rank,
+            column_rank=layout.column_rank,
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        split(self._fill_rows, len(self._after), 30.0 * self._after.size * len(self._chains), values)
+        split(self._fill_rows, len(self._after), self._operations, values)
         return self._after
 
     def _fill_rows(self, first: int, stop: int, values: np.ndarray) -> None:
         kernels.refill_rows(first, stop, self._refilling, values, self._after)
-        mix_rows(first, stop, self._after, self._chains)
+        self._mix(first, stop, self._after)
 
 
 class Change(NamedTuple):
@@ -68,13 +69,14 @@ class Bellman:
         self.values, self.choice = np.zeros(layout.shape), np.zeros(layout.shape, dtype=np.int32)
         self.multipliers = np.zeros(layout.shape if own_multipliers else (0, 0))
         self.excess_mw = model.excess_mw(self.actions.sum(axis=1))
-        self.tie = 1e-13 * float(model.slot_reward.gains.max())
+        self.tie = 1e-13 * model.slot_reward.largest_gain
         self._expectation = Expectation(layout)
         self._choices = self._list_choices(is_penalised=not own_multipliers)
         self._sorting = kernels.Sorting(
             battery_rank=layout.batteries.rank,
             condition_strides=layout.conditions.strides[layout.batteries.place],
-            conditions=layout.conditions.sorted_vectors,
+            conditions=layout.sorted_conditions,
+            sun_offsets=layout.suns * len(layout.conditions.vectors),
         )
 
     def _list_choices(self, is_penalised: bool) -> kernels.Choices:

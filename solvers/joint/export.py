@@ -9,7 +9,7 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
-from solvers.joint.layout import strides
+from solvers.joint.layout import chains_of, sizes_of, strides
 from solvers.joint.sizing import count_branches, most_useful_units
 from solvers.joint.transitions import spending_outcomes
 
@@ -40,27 +40,41 @@ def _retention(model: Model, kind: int) -> np.ndarray:
 
 
 def _check_size(model: Model) -> None:
-    scenario = model.scenario
-    _, n_levels, n_harvests = scenario.sensor_shape
+    scenario, sizes = model.scenario, sizes_of(model.scenario)
     job, remedy = f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels."
     check_memory(100 * scenario.n_sensors * scenario.n_states, job, remedy)
-    moves = 1.0
-    for kind in model.kind:
-        moves *= np.count_nonzero(model.channel_matrix[kind]) * np.count_nonzero(model.harvest_matrix[kind])
-        moves *= np.count_nonzero(_retention(model, kind), axis=1).max()
-    bytes_per_branch = 20 * moves + 100 * (n_levels * n_harvests) ** scenario.n_sensors
+    chains = chains_of(model)
+    moves = float(np.count_nonzero(chains.sun))
+    for kind, chain in zip(model.kind, chains.own, strict=True):
+        moves *= np.count_nonzero(chain) * np.count_nonzero(_retention(model, kind), axis=1).max()
+    bytes_per_branch = 20 * moves + 100 * sizes.suns * sizes.conditions**scenario.n_sensors
     check_memory(int(count_branches(model, most_useful_units(model)) * bytes_per_branch), job, remedy)
+
+
+def _battery_strides(model: Model) -> np.ndarray:
+    """How far one unit in each battery moves a state's number."""
+    sizes = sizes_of(model.scenario)
+    return strides(sizes.batteries * sizes.conditions, len(model.kind)) * sizes.conditions
+
+
+def _all_states(model: Model) -> np.ndarray:
+    """In dictionary order, after a shared harvest level if there is one."""
+    scenario = model.scenario
+    *own_shape, n_suns = sizes_of(scenario)
+    suns, *own_parts = np.unravel_index(np.arange(scenario.n_states), (n_suns, *own_shape * scenario.n_sensors))
+    states = np.column_stack(own_parts)
+    spaces.split_states(states).harvest_levels[:] += suns[:, None]
+    return states
 
 
 def _spending_matrix(
     model: Model, actions: np.ndarray, s_indices: np.ndarray, a_indices: np.ndarray
 ) -> "scipy.sparse.csr_matrix":
     """From each state-action pair to the state with what is left in the batteries."""
-    n_sensors, (n_batteries, n_levels, n_harvests) = model.scenario.n_sensors, model.scenario.sensor_shape
+    n_sensors, n_batteries = model.scenario.n_sensors, model.scenario.battery_capacity + 1
     outcomes = spending_outcomes(model, actions)
     spent_units = outcomes.drops[:, None] // strides(n_batteries, n_sensors) % n_batteries
-    battery_strides = strides(n_batteries * n_levels * n_harvests, n_sensors) * n_levels * n_harvests
-    state_drops = spent_units @ battery_strides
+    state_drops = spent_units @ _battery_strides(model)
 
     counts = np.diff(outcomes.starts)[a_indices]
     pair_starts = np.append(0, np.cumsum(counts))
@@ -71,34 +85,41 @@ def _spending_matrix(
     return scipy.sparse.csr_matrix((outcomes.probabilities[outcome], columns, pair_starts), shape=shape)
 
 
-def _refill_matrix(model: Model, kind: int) -> "scipy.sparse.csr_matrix":
-    """One sensor's move from its state after spending to its next state."""
-    sparse, shape = scipy.sparse, model.scenario.sensor_shape
-    kept, level, harvest = np.indices(shape).reshape(len(shape), -1)
-    next_states = np.ravel_multi_index((model.refill[kind, kept, harvest], level, harvest), shape)
-    arrival = sparse.identity(len(kept), format="csr")[next_states]
-    losses, moves = sparse.csr_matrix(_retention(model, kind)), sparse.csr_matrix(model.condition_matrix(kind))
-    matrix = sparse.kron(losses, moves, format="csr") @ arrival
+def _refill_matrix(model: Model, states: np.ndarray) -> "scipy.sparse.csr_matrix":
+    """From the state after spending to the next: the losses, the levels' moves, and then the harvest."""
+    sparse, chains = scipy.sparse, chains_of(model)
+    factors = [chains.sun]
+    for kind, chain in zip(model.kind, chains.own, strict=True):
+        factors += [_retention(model, kind), chain]
+    moves = reduce(partial(sparse.kron, format="csr"), map(sparse.csr_matrix, factors))
+    kept, _, new_harvests = spaces.split_states(states)
+    arrived_units = model.refill[model.kind, kept, new_harvests] - kept
+    next_states = np.arange(len(states)) + arrived_units @ _battery_strides(model)
+    matrix = moves @ sparse.identity(len(states), format="csr")[next_states]
     matrix.eliminate_zeros()
     return matrix
+
+
+def _start_law(model: Model, states: np.ndarray) -> np.ndarray:
+    _, channel_levels, harvest_levels = spaces.split_states(states)
+    own = model.channel_start[model.kind, channel_levels] / (model.scenario.battery_capacity + 1)
+    harvests = model.harvest_start[model.kind, harvest_levels]
+    return own.prod(axis=1) * (harvests[:, 0] if model.scenario.shared_harvest else harvests.prod(axis=1))
 
 
 def explicit_mdp(model: Model, note: str) -> ExportedMDP:
     _check_size(model)
     scenario = model.scenario
-    states = np.column_stack(np.unravel_index(np.arange(scenario.n_states), spaces.state_sizes(scenario)))
-    _, channel_levels, harvest_levels = spaces.split_states(states)
+    states = _all_states(model)
+    channel_levels = spaces.split_states(states).channel_levels
     actions = spaces.joint_actions(scenario.n_sensors, scenario.battery_capacity, most_useful_units(model))
     s_indices, a_indices = map(np.ascontiguousarray, np.nonzero(spaces.affordable(model.most_units(states), actions)))
     reward = model.slot_reward.of_network(channel_levels[s_indices], actions[a_indices])
     reward -= model.penalty(actions.sum(axis=1))[a_indices]
 
-    refill = reduce(partial(scipy.sparse.kron, format="csr"), (_refill_matrix(model, kind) for kind in model.kind))
-    transitions = _spending_matrix(model, actions, s_indices, a_indices) @ refill
+    transitions = _spending_matrix(model, actions, s_indices, a_indices) @ _refill_matrix(model, states)
     transitions.sort_indices()
 
     mdp = ExportedMDP(reward, transitions, scenario.discount, s_indices, a_indices)
-    own_start = model.channel_start[model.kind, channel_levels] * model.harvest_start[model.kind, harvest_levels]
-    mdp.states, mdp.actions, mdp.note = states, actions, note
-    mdp.start = (own_start / (scenario.battery_capacity + 1)).prod(axis=1)
+    mdp.states, mdp.actions, mdp.start, mdp.note = states, actions, _start_law(model, states), note
     return mdp

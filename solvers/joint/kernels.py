@@ -22,7 +22,7 @@ class Refilling(NamedTuple):
     harvest_levels: np.ndarray  # [pattern, sensor]
     battery_strides: np.ndarray  # [pattern, sensor]: each sensor's stride once the conditions are sorted
     pattern: np.ndarray  # [column]
-    condition_rank: np.ndarray  # [column]
+    column_rank: np.ndarray  # [column]
 
 
 @compiled(nogil=True)
@@ -38,7 +38,7 @@ def refill_rows(first: int, stop: int, refilling: Refilling, values: np.ndarray,
             next_rows[pattern] = next_row
         for column in range(after.shape[1]):
             next_row = next_rows[np.uint64(refilling.pattern[column])]
-            after[row, column] = values[np.uint64(next_row), np.uint64(refilling.condition_rank[column])]
+            after[row, column] = values[np.uint64(next_row), np.uint64(refilling.column_rank[column])]
 
 
 class Sorting(NamedTuple):
@@ -47,6 +47,7 @@ class Sorting(NamedTuple):
     battery_rank: np.ndarray  # [row]
     condition_strides: np.ndarray  # [row, sensor]: each sensor's stride once the batteries are sorted
     conditions: np.ndarray  # [column, sensor]
+    sun_offsets: np.ndarray  # [column]: where its sun's columns begin in W
 
 
 class Choices(NamedTuple):
@@ -84,7 +85,7 @@ class _Tile(NamedTuple):
 def _load(tile: _Tile, sorting: Sorting, choices: Choices, after: np.ndarray, left: int, used: int) -> None:
     for row in range(len(tile.after)):
         for lane in range(used):
-            column = 0
+            column = sorting.sun_offsets[np.uint64(left + lane)]
             for sensor in range(sorting.conditions.shape[1]):
                 column += sorting.conditions[np.uint64(left + lane), sensor] * sorting.condition_strides[row, sensor]
             tile.after[row, lane] = after[np.uint64(sorting.battery_rank[row]), np.uint64(column)]

@@ -1,7 +1,10 @@
 """How joint states are numbered, with and without symmetry among identical sensors.
 
-A state is a vector of batteries and a vector of conditions, each sensor's channel and harvest level as one
-number. Vectors are numbered as the digits of one integer, the first sensor's the most significant.
+A state is a vector of batteries, a vector of conditions, and the level of the *sun*. A condition is a sensor's own
+channel level and own harvest level as one number. Under `shared_harvest` the sun is the harvest level, and a sensor has
+only one level of its own; otherwise it is the sun that has only one. Vectors are numbered as the digits of one integer,
+the first sensor's the most significant. A row is a vector of batteries, and a column is a sun and a vector of
+conditions, with the sun the more significant.
 """
 
 import math
@@ -11,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.model import Model
-from ehdd_gym.spaces import blank_states, split_states
+from ehdd_gym.scenario import Scenario
+from ehdd_gym.spaces import blank_states, check_one_sun, split_states
 
 
 def strides(size: int, n_sensors: int) -> np.ndarray:
@@ -24,6 +28,45 @@ def all_vectors(size: int, n_sensors: int) -> np.ndarray:
 
 def count_sorted(size: int, groups: np.ndarray) -> int:
     return math.prod(math.comb(size + int(members) - 1, int(members)) for members in np.bincount(groups))
+
+
+class Sizes(NamedTuple):
+    """How many values each part of a joint state takes."""
+
+    batteries: int
+    channel_levels: int
+    own_harvests: int
+    suns: int
+
+    @property
+    def conditions(self) -> int:
+        return self.channel_levels * self.own_harvests
+
+    def count_columns(self, groups: np.ndarray) -> int:
+        """With the conditions sorted within these groups."""
+        return self.suns * count_sorted(self.conditions, groups)
+
+
+def sizes_of(scenario: Scenario) -> Sizes:
+    batteries, levels, harvests = scenario.sensor_shape
+    return Sizes(batteries, levels, 1, harvests) if scenario.shared_harvest else Sizes(batteries, levels, harvests, 1)
+
+
+class Chains(NamedTuple):
+    """A column's parts move independently, each by its own [from, to] matrix."""
+
+    own: np.ndarray  # [sensor, from, to], between conditions
+    sun: np.ndarray
+
+    def transposed(self) -> "Chains":
+        return Chains(np.ascontiguousarray(self.own.transpose(0, 2, 1)), self.sun.T)
+
+
+def chains_of(model: Model) -> Chains:
+    channels = model.channel_matrix[model.kind]
+    if model.scenario.shared_harvest:
+        return Chains(channels, model.harvest_chains[0])
+    return Chains(np.array(list(map(np.kron, channels, model.harvest_chains[model.kind]))), np.ones((1, 1)))
 
 
 class Orbits:
@@ -62,42 +105,57 @@ class Layout:
 
     def __init__(self, model: Model, groups: np.ndarray) -> None:
         self.model, self.groups = model, groups
-        n_batteries, n_levels, self.n_harvests = model.scenario.sensor_shape
-        self.batteries = Orbits(n_batteries, groups)
-        self.conditions = Orbits(n_levels * self.n_harvests, groups)
-        self.shape = len(self.batteries.vectors), len(self.conditions.sorted_vectors)
+        self.sizes = sizes = sizes_of(model.scenario)
+        self.batteries, self.conditions = Orbits(sizes.batteries, groups), Orbits(sizes.conditions, groups)
+        self.shape = len(self.batteries.vectors), sizes.count_columns(groups)
         # These have the model's tables for each sensor, and not for each kind.
-        self.chains = np.array([model.condition_matrix(kind) for kind in model.kind])
-        self.refill = model.refill[model.kind]
+        self.chains, self.refill = chains_of(model), model.refill[model.kind]
         self.retention = None if model.battery.retention is None else model.battery.retention[model.kind]
-        self.harvest_levels = (self.conditions.vectors % self.n_harvests).astype(np.int32)  # [any conditions, sensor]
-        self.channel_levels = self.conditions.sorted_vectors // self.n_harvests  # [column, sensor]
+
+        # Each sorted column's sun, conditions, channel levels and number among all the columns.
+        n_any, n_sorted = len(self.conditions.vectors), len(self.conditions.sorted_vectors)
+        self.suns, own_rank = np.divmod(np.arange(sizes.suns * n_sorted), n_sorted)
+        self.sorted_conditions = self.conditions.sorted_vectors[own_rank]
+        self.channel_levels = self.sorted_conditions // sizes.own_harvests
+        self.sorted_numbers = self.suns * n_any + self.conditions.sorted_numbers[own_rank]
+
+        # For any column: the sorted one that it becomes, where its sensors then stand, and their harvest levels.
+        any_sun, own_number = np.divmod(np.arange(sizes.suns * n_any), n_any)
+        self.column_rank = any_sun * n_sorted + self.conditions.rank[own_number]
+        self.column_places = self.conditions.place[own_number]
+        own_harvests = (self.conditions.vectors % sizes.own_harvests).astype(np.int32)
+        self.harvest_levels = own_harvests[own_number] + any_sun[:, None].astype(np.int32)
 
     def distinct_channel_levels(self) -> tuple[np.ndarray, np.ndarray]:
         """The vectors that occur, and which of them each column has. A reward depends on no more of the state."""
-        _, n_levels, _ = self.model.scenario.sensor_shape
-        numbers = self.channel_levels @ strides(n_levels, len(self.groups))
+        numbers = self.channel_levels @ strides(self.sizes.channel_levels, len(self.groups))
         _, first_columns, vector_of_column = np.unique(numbers, return_index=True, return_inverse=True)
         return self.channel_levels[first_columns], vector_of_column
 
     def start_weights(self) -> np.ndarray:
         """The start's law over the columns; batteries are uniform."""
-        law = reduce(np.kron, map(self.model.condition_start, self.model.kind))
-        return np.bincount(self.conditions.rank, law)
+        model = self.model
+        channels, harvests = model.channel_start[model.kind], model.harvest_start[model.kind]
+        parts = [harvests[0], *channels] if model.scenario.shared_harvest else map(np.kron, channels, harvests)
+        return np.bincount(self.column_rank, reduce(np.kron, parts))
 
     def locate(self, states: np.ndarray) -> Location:
         batteries, channel_levels, harvest_levels = split_states(states)
-        number = (channel_levels * self.n_harvests + harvest_levels) @ self.conditions.strides
-        places = self.conditions.place[number]
+        if self.model.scenario.shared_harvest:
+            check_one_sun(states, "observation")
+            number = harvest_levels[:, 0] * len(self.conditions.vectors) + channel_levels @ self.conditions.strides
+        else:
+            number = (channel_levels * self.sizes.own_harvests + harvest_levels) @ self.conditions.strides
+        places = self.column_places[number]
         rows = (batteries * self.batteries.strides[places]).sum(axis=1)
-        return Location(rows, self.conditions.rank[number], places)
+        return Location(rows, self.column_rank[number], places)
 
     def states_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         states = blank_states(rows.shape, len(self.groups))
         parts = split_states(states)
         parts.batteries[:] = self.batteries.vectors[rows]
         parts.channel_levels[:] = self.channel_levels[columns]
-        parts.harvest_levels[:] = self.conditions.sorted_vectors[columns] % self.n_harvests
+        parts.harvest_levels[:] = self.harvest_levels[self.sorted_numbers[columns]]
         return states
 
 

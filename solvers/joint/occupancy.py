@@ -12,7 +12,7 @@ from ehdd_gym.compiling import compiled, kernel_step
 from solvers.core.progress import Progress
 from solvers.core.threads import split
 from solvers.joint.layout import Layout
-from solvers.joint.transitions import Outcomes, mix_rows, spending_outcomes, spread_by_losses
+from solvers.joint.transitions import LevelMixer, Outcomes, spending_outcomes, spread_by_losses
 
 # Columns that are treated together, so that all their rows stay in the cache.
 _SPENDING_TILE, _HARVEST_TILE = 256, 64
@@ -116,7 +116,7 @@ def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -
     occupancy = np.zeros_like(law)
     flow = _Flow(law, after=np.empty_like(law), occupancy=occupancy)
     outcomes = spending_outcomes(layout.model, table.actions)
-    backward_chains = np.ascontiguousarray(layout.chains.transpose(0, 2, 1))
+    move_levels = LevelMixer(layout.chains.transposed())
     row_steps = layout.refill * layout.batteries.strides[:, None, None]
     arrivals = _Arrivals(layout.batteries.vectors, row_steps, layout.harvest_levels)
     operations, weight = 50.0 * law.size, 1.0
@@ -125,7 +125,7 @@ def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -
             split(_spend, n_columns, operations, flow, table, outcomes, block=8)
             if layout.retention is not None:
                 split(spread_by_losses, n_columns, operations, flow.after, layout.retention, block=8)
-            split(mix_rows, n_rows, operations, flow.after, backward_chains)
+            split(move_levels, n_rows, operations, flow.after)
             moved = sum(split(_harvest, n_columns, operations, flow, arrivals, weight, block=8))
             weight *= discount
             error = moved * weight * discount / (1 - discount) ** 2

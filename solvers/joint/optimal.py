@@ -13,7 +13,7 @@ import math
 
 from ehdd_gym.model import Model
 from solvers.core.progress import Progress
-from solvers.core.series import EPSILON, future_sum
+from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.joint.bellman import Bellman
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.joint.sizing import most_useful_units
@@ -24,7 +24,7 @@ _STALLED_SWEEPS = 20
 def value_iteration(model: Model, tolerance: float, show_progress: bool) -> JointPolicy:
     discount, n_sensors = model.scenario.discount, model.scenario.n_sensors
     bellman = Bellman(model, model.kind, most_useful_units(model))
-    largest_value = model.slot_reward.gains.max(axis=(1, 2))[model.kind].sum() / (1 - discount)
+    largest_value = model.slot_reward.gain_range / (1 - discount)
     rounding = (2 * (n_sensors + 2) * EPSILON * largest_value + bellman.tie) / (1 - discount)
     target = max(tolerance - rounding, min(tolerance, rounding) / 10)
     widths: list[float] = []
@@ -38,8 +38,9 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
             share = math.log(widths[0] / widths[-1]) / math.log(widths[0] / target)
             progress.update(share, f"sweep {len(widths)}, error at most {widths[-1]:.1e}")
 
-    conditions = bellman.layout.conditions
-    drift = ((low + high) / 2)[conditions.rank]
-    (future,) = future_sum(drift[None], [chain[None] for chain in bellman.layout.chains], discount)
-    bellman.values += future[conditions.sorted_numbers]
+    layout = bellman.layout
+    drift = ((low + high) / 2)[layout.column_rank]
+    chains = [doublings(chain[None], discount) for chain in (layout.chains.sun, *layout.chains.own)]
+    (future,) = future_sum(drift[None], chains, discount)
+    bellman.values += future[layout.sorted_numbers]
     return JointPolicy(**joint_fields(bellman), error_bound=float(widths[-1] + rounding), sweeps=len(widths))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.joint.bellman import Bellman
-from solvers.joint.layout import Layout, count_sorted
+from solvers.joint.layout import Layout, sizes_of
 from solvers.local.tables import idle_value
 
 
@@ -54,11 +54,11 @@ class JointPolicy(SolvedPolicy):
 
     def _table_specs(self) -> dict[str, TableSpec]:
         n_sensors, n_actions = self.scenario.n_sensors, len(self._actions)
-        batteries, levels, harvests = self.scenario.sensor_shape
-        shape = batteries**n_sensors, count_sorted(levels * harvests, self._groups.clip(0, n_sensors))
+        sizes = sizes_of(self.scenario)
+        shape = sizes.batteries**n_sensors, sizes.count_columns(self._groups.clip(0, n_sensors))
         return {
             "groups": TableSpec((n_sensors,), choices=n_sensors),
-            "actions": TableSpec((n_actions, n_sensors), choices=batteries),
+            "actions": TableSpec((n_actions, n_sensors), choices=sizes.batteries),
             "choice": TableSpec(shape, choices=n_actions),
             "values": TableSpec(shape),
         }

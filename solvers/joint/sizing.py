@@ -9,7 +9,7 @@ from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, core_count, spell_count
 from ehdd_gym.spaces import sum_over_joint_actions
 from solvers.joint.kernels import LANES
-from solvers.joint.layout import count_sorted
+from solvers.joint.layout import count_sorted, sizes_of
 
 MAX_SWEEP_OPERATIONS = 2e12
 _ALTERNATIVE = (
@@ -20,9 +20,7 @@ _ALTERNATIVE = (
 
 def most_useful_units(model: Model) -> int:
     """The largest total worth trying: the budget, unless the penalty is too weak to enforce it."""
-    constraint = model.scenario.constraint
-    is_enforced = constraint == "hard" or (constraint == "penalty" and model.multiplier >= model.safe_multiplier)
-    return model.spendable_units if is_enforced else model.all_units
+    return model.spendable_units if model.enforces_budget else model.all_units
 
 
 def _outcomes_by_units(model: Model) -> np.ndarray:
@@ -39,11 +37,11 @@ def count_branches(model: Model, most_units: int) -> float:
 def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_state: int = 12) -> float:
     """The operations in one sweep. Raises `TooLargeError` where the solve would not fit or not end."""
     scenario, n_sensors = model.scenario, len(groups)
-    n_batteries, n_levels, n_harvests = scenario.sensor_shape
-    n_conditions = n_levels * n_harvests
+    sizes = sizes_of(scenario)
+    n_batteries, n_conditions = sizes.batteries, sizes.conditions
     job = f"The joint solve ({spell_count(scenario.n_states)} states)"
-    rows, columns = n_batteries**n_sensors, n_conditions**n_sensors
-    sorted_columns, after_size = count_sorted(n_conditions, groups), count_sorted(n_batteries, groups) * columns
+    rows, columns = n_batteries**n_sensors, sizes.suns * n_conditions**n_sensors
+    sorted_columns, after_size = sizes.count_columns(groups), count_sorted(n_batteries, groups) * columns
     value_bytes = bytes_per_state * rows * sorted_columns + 8 * after_size
     layout_bytes = 8 * n_sensors * n_conditions**2 + 40 * (n_sensors + 1) * (rows + columns)
     lane_bytes = 8 * LANES * core_count()
@@ -53,11 +51,15 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
 
     n_actions = sum_over_joint_actions(np.ones(n_batteries), n_sensors, most_units)
     n_outcomes = sum_over_joint_actions(_outcomes_by_units(model), n_sensors, most_units)
-    action_bytes = 80 * n_outcomes + (lane_bytes + 16 * count_sorted(n_levels, groups)) * n_actions
+    action_bytes = 80 * n_outcomes + (lane_bytes + 16 * count_sorted(sizes.channel_levels, groups)) * n_actions
     check_memory(state_bytes + int(action_bytes), job, _ALTERNATIVE)
 
     tile_operations = LANES * count_branches(model, most_units) + 4 * rows * n_actions * n_sensors
-    operations = tile_operations * math.ceil(sorted_columns / LANES) + after_size * n_sensors * n_conditions
+    if model.battery.retention is not None:
+        tile_operations += LANES * rows * n_sensors * n_batteries / 2
+    sun_moves = np.count_nonzero(model.harvest_chains) / sizes.suns if scenario.shared_harvest else 0
+    level_operations = after_size * (n_sensors * n_conditions + sun_moves)
+    operations = tile_operations * math.ceil(sorted_columns / LANES) + level_operations
     if operations > MAX_SWEEP_OPERATIONS:
         raise TooLargeError(
             f"{job} needs {operations:.1e} operations a sweep, over the limit of {MAX_SWEEP_OPERATIONS:.0e}. "

@@ -25,10 +25,9 @@ def occupancy_of(layout: Layout, table: PolicyTable) -> tuple[np.ndarray, float]
     """The discounted occupancy, and a bound on the error that it leaves in the value."""
     model = layout.model
     penalties = model.penalty(table.actions.sum(axis=1))
-    gain_range = np.ptp(model.slot_reward.gains, axis=(1, 2))[model.kind].sum()
-    reward_range = max(float(gain_range + np.ptp(penalties)), 1.0)
+    reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
     occupancy, error = discounted_occupancy(layout, table, _TOLERANCE / reward_range)
-    largest_reward = model.reward.max() * len(model.kind) + np.abs(penalties).max()
+    largest_reward = np.abs(model.reward).max() * len(model.kind) + np.abs(penalties).max()
     rounding = 1e-13 * largest_reward / (1 - model.scenario.discount)
     return occupancy, float(error * reward_range + rounding)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled, jitable, kernel_step
-from ehdd_gym.model import Model
-from solvers.joint.layout import strides
+from ehdd_gym.model import Model, SparseChains, sparse_chains
+from solvers.joint.layout import Chains, strides
 
 
 class Outcomes(NamedTuple):
@@ -103,7 +103,7 @@ def _mix_axis(source: np.ndarray, target: np.ndarray, chains: np.ndarray, sensor
 
 
 @compiled(nogil=True, fastmath={"contract", "reassoc"})
-def mix_rows(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> None:
+def _mix_conditions(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> None:
     """Multiply each row by the Kronecker product of the chains, a sensor at a time, in place."""
     n_sensors, size, _ = chains.shape
     length = table.shape[1]
@@ -121,3 +121,34 @@ def mix_rows(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> No
         if n_sensors % 2:
             for index in range(length):
                 target[index] = source[index]
+
+
+@compiled(nogil=True, fastmath={"contract"})
+def _mix_suns(first: int, stop: int, table: np.ndarray, moves: SparseChains) -> None:
+    """The table is [row, sun, conditions]."""
+    _, n_suns, length = table.shape
+    mixed = np.empty((n_suns, length))
+    for row in range(first, stop):
+        for sun in range(n_suns):
+            for index in range(length):
+                mixed[sun, index] = 0.0
+            for move in range(moves.starts[0, sun], moves.starts[0, sun + 1]):
+                chance, new_sun = moves.chances[move], moves.targets[move]
+                for index in range(length):
+                    mixed[sun, index] += chance * table[row, new_sun, index]
+        for sun in range(n_suns):
+            for index in range(length):
+                table[row, sun, index] = mixed[sun, index]
+
+
+class LevelMixer:
+    """Multiplies rows over all the columns by the matrix of the levels' moves, in place."""
+
+    def __init__(self, chains: Chains) -> None:
+        self._own, self._n_suns, self._sun_moves = chains.own, len(chains.sun), sparse_chains(chains.sun[None])
+
+    def __call__(self, first: int, stop: int, table: np.ndarray) -> None:
+        n_suns = self._n_suns
+        _mix_conditions(first * n_suns, stop * n_suns, table.reshape(len(table) * n_suns, -1), self._own)
+        if n_suns > 1:
+            _mix_suns(first, stop, table.reshape(len(table), n_suns, -1), self._sun_moves)

@@ -4,7 +4,7 @@ For the priced values Ṽ at λ, any policy's value is the dual value plus E Σ 
 where A ≤ 0 is the sensors' total priced advantage. A controller that sees a whole sample path of levels,
 harvests and transmissions can only do better. On each path the budget is then priced by a multiplier ν_t for
 each slot, which splits the path's problem by sensor. Any ν within the penalty's range gives a valid bound,
-ν = λ gives the dual bound, and a short descent on ν tightens it.
+ν = λ gives the dual bound, and a short descent on ν tightens it. Under one sun, λ is that of the slot's harvest level.
 """
 
 import math
@@ -21,7 +21,7 @@ from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced
-from solvers.local.priced import PricedPolicy
+from solvers.local.guide import Guide, scenario_guide
 from solvers.local.relaxation import DESCENT_STEPS, Paths, Relaxation, tighten
 from solvers.local.tables import continuation
 
@@ -55,21 +55,21 @@ def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> Paths:
     return Paths(first_batteries, seen.channel_levels.copy(), seen.harvest_levels.copy(), np.stack(fires, axis=1))
 
 
-def _relaxation(model: Model, priced: PricedPolicy) -> Relaxation:
+def _relaxation(model: Model, guide: Guide) -> Relaxation:
     scenario, ceiling = model.scenario, model.safe_multiplier
     if scenario.constraint == "penalty":
         ceiling = min(ceiling, model.multiplier)
     return Relaxation(
         kind=model.kind,
         gains=model.slot_reward.gains,
-        values=priced._values,
-        after=scenario.discount * continuation(model, priced._values),
+        values=guide.values,
+        after=scenario.discount * continuation(model, guide.values),
         transmit_probability=model.transmit_probability,
         refill=model.refill,
-        battery=model.battery,
+        battery=guide.model.battery,
         discount=scenario.discount,
         budget_units=model.spendable_units,
-        price=priced.multiplier * scenario.unit_mw,
+        prices=guide.prices * scenario.unit_mw,
         ceiling=ceiling * scenario.unit_mw,
     )
 
@@ -84,7 +84,8 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
     if scenario.constraint == "price" or model.spendable_units == model.all_units:
         return UpperBound(priced.value, priced.error_bound, priced.value)
 
-    problem = _relaxation(model, priced)
+    guide = scenario_guide(model)
+    problem = _relaxation(model, guide)
     keys, gaps = stream_keys(np.random.default_rng([seed, 1]), paths), np.empty(paths)
     batch = max(4, int(_OPERATIONS / 4 / path_operations))
     with Progress("Bounding the optimum") as progress:
@@ -94,5 +95,5 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
             progress.update((first + batch) / paths)
     # A share of the paths may gain nothing on the dual and yet not be among those drawn.
     unseen_share = -math.log(1 - CONFIDENCE) / paths
-    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + priced.error_bound
-    return UpperBound(priced.value + float(gaps.mean()), error, priced.value)
+    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + guide.error_bound
+    return UpperBound(guide.value + float(gaps.mean()), error, priced.value)

@@ -79,7 +79,7 @@ def _break_ties(solver: LocalSolver, price: float, thrifty: np.ndarray) -> None:
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
         return reward + scenario.discount * mean_after_spending(model, after, every_state, units)
 
-    as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * solver.gains.max()
+    as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * model.slot_reward.largest_gain
     solver.choice[as_good] = thrifty[as_good]
 
 

@@ -1,6 +1,7 @@
 """Value iteration for each kind of sensor on its own; `priced` gives the equation.
 
-Tables here are [kind, battery, condition], with the condition as `Model` numbers it.
+Tables here are [kind, battery, condition], where a *condition* is the two levels as one number, level · M + harvest
+level. It is the part of a sensor's state that no action moves.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled, jitable, kernel_step
-from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model, average_over_losses
+from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model, SparseChains, average_over_losses
 from solvers.core.series import EPSILON
 
 _MOST_STALLED_SWEEPS = 20
@@ -19,14 +20,14 @@ class Sensors(NamedTuple):
 
     transmit_probability: np.ndarray
     channel_matrix: np.ndarray
-    harvest_matrix: np.ndarray
+    harvest_moves: SparseChains
     refill: np.ndarray
     battery: BatteryLaw
     discount: float
 
 
 def sensors_of(model: Model) -> Sensors:
-    chains = model.channel_matrix, model.harvest_matrix
+    chains = model.channel_matrix, model.harvest_moves
     return Sensors(model.transmit_probability, *chains, model.refill, model.battery, model.scenario.discount)
 
 
@@ -48,7 +49,7 @@ class Iterate(NamedTuple):
 @jitable
 def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
     """One kind's W, into `after`, which is [units left, condition]."""
-    n_levels, n_harvests = sensors.channel_matrix.shape[1], sensors.harvest_matrix.shape[1]
+    n_levels, n_harvests, moves = sensors.channel_matrix.shape[1], len(by_new_harvest), sensors.harvest_moves
     for kept in range(len(after)):
         for level in range(n_levels):
             for new_harvest in range(n_harvests):
@@ -59,8 +60,8 @@ def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, 
                 by_new_harvest[new_harvest] = total
             for harvest in range(n_harvests):
                 total = 0.0
-                for new_harvest in range(n_harvests):
-                    total += sensors.harvest_matrix[kind, harvest, new_harvest] * by_new_harvest[new_harvest]
+                for move in range(moves.starts[kind, harvest], moves.starts[kind, harvest + 1]):
+                    total += moves.chances[move] * by_new_harvest[moves.targets[move]]
                 after[kept, np.uint64(level * n_harvests + harvest)] = total
     for condition in range(after.shape[1]):
         average_over_losses(sensors.battery.retention, kind, after[:, condition])
@@ -68,7 +69,7 @@ def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, 
 
 @compiled(nogil=True)
 def expect_all(sensors: Sensors, values: np.ndarray, after: np.ndarray) -> None:
-    by_new_harvest = np.empty(sensors.harvest_matrix.shape[1])
+    by_new_harvest = np.empty(sensors.refill.shape[-1])
     for kind in range(len(values)):
         _expect(sensors, kind, values, after[kind], by_new_harvest)
 
@@ -113,7 +114,7 @@ def _adopt(iterate: Iterate, kind: int, new: np.ndarray) -> tuple[float, float, 
 def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate) -> int:
     """Sweep these of `task.kinds` in place, and return the most sweeps that any took."""
     shape = iterate.values.shape[1:]
-    after, new, by_new_harvest = np.empty(shape), np.empty(shape), np.empty(sensors.harvest_matrix.shape[1])
+    after, new, by_new_harvest = np.empty(shape), np.empty(shape), np.empty(sensors.refill.shape[-1])
     most_sweeps = 0
     for kind in task.kinds[first:stop]:
         best_measure, stalls, sweeps = np.inf, 0, 0

@@ -12,7 +12,7 @@ from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
-from solvers.local.dual import cached_dual
+from solvers.local.guide import budget_guide
 from solvers.local.knapsack import best_within_budget
 from solvers.local.tables import continuation, local_shape
 
@@ -73,7 +73,7 @@ class KnapsackPolicy(SolvedPolicy):
             silence_odds=(1 - sends) / np.maximum(sends, 1e-300),
             battery=model.battery,
             budget_units=model.spendable_units,
-            tie=_TIE * float(gains.max()),
+            tie=_TIE * model.slot_reward.largest_gain,
         )
 
     def act(self, states: np.ndarray) -> np.ndarray:
@@ -90,8 +90,8 @@ class KnapsackPolicy(SolvedPolicy):
 
 
 def lookahead(model: Model) -> KnapsackPolicy:
-    """What is kept is worth its priced value at the dual multiplier."""
-    after = continuation(model, cached_dual(model)._values)
+    """What is kept is worth its priced value."""
+    after = continuation(model, budget_guide(model).values)
     weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
     return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
 from solvers.core.policy import SolvedPolicy, TableSpec
-from solvers.core.series import EPSILON, future_sum
+from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.core.threads import split
 from solvers.local import kernels
 from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, sensor_lookup
@@ -38,25 +38,29 @@ class LocalSolver:
         self.choice = np.zeros(shape, dtype=np.int16)
         self.spans = np.zeros(model.n_kinds)
         self.sweeps = 0
-        self.tie = _TIE * float(self.gains.max())
+        self.tie = _TIE * model.slot_reward.largest_gain
         self._plans = np.arange(model.scenario.battery_capacity + 1)
+        # One sun can have hundreds of levels, so its powers are kept from one solve to the next.
+        sun = doublings(model.harvest_chains, model.scenario.discount)
+        self._sun_doublings = list(sun) if model.scenario.shared_harvest else []
 
-    def solve(self, price: float, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
-        """A positive `largest_change` selects the textbook stopping rule."""
-        cost = price * self.model.scenario.unit_mw * self._plans
-        task = self._task(self.gains - cost, kinds, improves=True, largest_change=largest_change)
+    def solve(self, price: float | np.ndarray, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
+        """There may be a price for each harvest level. A positive `largest_change` selects the textbook rule."""
+        cost = np.multiply.outer(self._plans, np.atleast_1d(price) * self.model.scenario.unit_mw)
+        reward = self.gains.transpose(0, 2, 1)[..., None] - cost[:, None]
+        task = self._task(reward, kinds, improves=True, largest_change=largest_change)
         self.sweeps = self._run(task, self.values, self.spans)
 
     def planned_units(self, kinds: np.ndarray | None = None) -> np.ndarray:
         """The discounted units that each kind plans under `choice`, from the start."""
-        task = self._task(np.zeros_like(self.gains) + self._plans, kinds, improves=False)
+        task = self._task(self._plans[:, None, None], kinds, improves=False)
         self._run(task, self._units, np.empty_like(self.spans))
         return mean_at_start(self.model, self._units)
 
-    def dual_value(self, price: float) -> float:
-        """The network's priced optimum, once every kind is solved at this price."""
+    def dual_value(self, mean_price: float) -> float:
+        """The network's priced optimum, once every kind is solved at this price, or at prices with this mean."""
         scenario = self.model.scenario
-        refund = price * scenario.budget_units * scenario.unit_mw / (1 - scenario.discount)
+        refund = mean_price * scenario.budget_units * scenario.unit_mw / (1 - scenario.discount)
         return float(self.counts @ mean_at_start(self.model, self.values)) + idle_value(self.model) + refund
 
     def error_bound(self) -> float:
@@ -66,9 +70,8 @@ class LocalSolver:
     def _task(
         self, reward: np.ndarray, kinds: np.ndarray | None, improves: bool, largest_change: float = 0.0
     ) -> kernels.Task:
-        """`reward` is [kind, level, units]."""
-        n_harvests = self.values.shape[-1]
-        by_units = np.ascontiguousarray(np.repeat(reward.transpose(0, 2, 1), n_harvests, axis=-1))
+        """`reward` broadcasts to [kind, units, channel level, harvest level]."""
+        by_units = by_condition(np.broadcast_to(reward, self.values.shape).astype(float, order="C"))
         kinds = np.arange(self.model.n_kinds) if kinds is None else kinds
         return kernels.Task(kinds, by_units, improves, self.tie, largest_change)
 
@@ -79,8 +82,10 @@ class LocalSolver:
         operations = 1000.0 * len(kinds) * values[0].size
         sweeps = split(kernels.sweep_until_settled, len(kinds), operations, kernels.sensors_of(model), task, iterate)
         if not task.largest_change:
-            chains = [model.channel_matrix[kinds], model.harvest_matrix[kinds]]
-            values[kinds] += future_sum(drift[kinds], chains, model.scenario.discount)[:, None]
+            discount = model.scenario.discount
+            channels = doublings(model.channel_matrix[kinds], discount)
+            harvests = self._sun_doublings or doublings(model.harvest_chains[kinds], discount)
+            values[kinds] += future_sum(drift[kinds], [channels, harvests], discount)[:, None]
         return max(sweeps)
 
 

@@ -21,7 +21,7 @@ class Relaxation(NamedTuple):
     battery: BatteryLaw
     discount: float
     budget_units: int
-    price: float  # the dual's
+    prices: np.ndarray  # the dual's, by harvest level; they differ only under one sun
     ceiling: float  # the highest price that keeps the bound valid
 
 
@@ -157,7 +157,8 @@ def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, worths: _Wor
     """The path's dual value at these prices, less the plain dual's. It also finds each slot's excess."""
     gap = 0.0
     for slot in range(len(descent.prices) - 1, -1, -1):
-        gap = (descent.prices[slot] - problem.price) * problem.budget_units + problem.discount * gap
+        dual_price = problem.prices[paths.harvest_levels[path, slot, 0]]
+        gap = (descent.prices[slot] - dual_price) * problem.budget_units + problem.discount * gap
         descent.excess[slot] = -problem.budget_units
     for sensor in range(len(problem.kind)):
         gap += _solve_backwards(problem, paths, descent.prices, worths, path, sensor)
@@ -193,8 +194,8 @@ def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.n
     descent = _Descent(np.empty(slots), np.empty(slots), np.empty(slots), np.empty(slots))
     for path in range(first, stop):
         for slot in range(slots):
-            descent.prices[slot], descent.steps[slot] = problem.price, problem.ceiling / 16
-            descent.last_excess[slot] = 0.0
+            descent.prices[slot] = problem.prices[paths.harvest_levels[path, slot, 0]]
+            descent.steps[slot], descent.last_excess[slot] = problem.ceiling / 16, 0.0
         gaps[path] = 0.0
         for _ in range(DESCENT_STEPS):
             gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, worths, path))

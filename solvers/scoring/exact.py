@@ -7,7 +7,7 @@ from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import blank_states
 from solvers.core.progress import Progress
-from solvers.joint.layout import Layout, unsorted_layout
+from solvers.joint.layout import Layout, sizes_of, unsorted_layout
 from solvers.joint.occupancy import PolicyTable
 from solvers.joint.transitions import count_outcomes
 from solvers.scoring.actors import Actor
@@ -22,16 +22,16 @@ _REMEDY = 'Leave method as "auto" to simulate instead.'
 
 def _check_size(model: Model, actor: Actor) -> None:
     scenario, n_sensors = model.scenario, model.scenario.n_sensors
-    batteries, levels, harvests = scenario.sensor_shape
+    sizes = sizes_of(scenario)
     job = f"Exact evaluation on {spell_count(scenario.n_states)} joint states"
     if scenario.n_states > MAX_STATES:
         raise TooLargeError(f"{job} is over the limit of {MAX_STATES:,}. {_REMEDY}")
-    rows, columns = batteries**n_sensors, (levels * harvests) ** n_sensors
-    layout_bytes = (40 * n_sensors + 512) * rows + 40 * n_sensors * columns + 8 * n_sensors * (levels * harvests) ** 2
-    needed = 36 * scenario.n_states + 8 * rows * levels**n_sensors + layout_bytes
+    rows, columns = sizes.batteries**n_sensors, sizes.suns * sizes.conditions**n_sensors
+    layout_bytes = (40 * n_sensors + 512) * rows + 40 * n_sensors * columns + 8 * n_sensors * sizes.conditions**2
+    needed = 36 * scenario.n_states + 8 * rows * sizes.channel_levels**n_sensors + layout_bytes
     if actor.is_mixed:
         some_state = blank_states((1,), n_sensors)
-        affordable = ((batteries + 1) / 2) ** n_sensors
+        affordable = ((sizes.batteries + 1) / 2) ** n_sensors
         n_actions = len(actor.law(some_state).actions)
         cells = rows if actor.ignores_levels else scenario.n_states
         entries = cells * min(n_actions, affordable)

@@ -57,8 +57,8 @@ class Habits:
         return not self._are_stock_models and (self._actor.is_mixed or self.obstacle is not None)
 
     def _probe(self) -> str | None:
-        sizes, generator = spaces.state_sizes(self._scenario), np.random.default_rng(0)
-        states = generator.integers(sizes, size=(_PROBE_STATES, len(sizes)))
+        generator = np.random.default_rng(0)
+        states = spaces.random_states(self._scenario, generator, _PROBE_STATES)
         undrawn = self.streams.fingerprint()
         actions = self._actor.act(states)
         if any(caller.memory is not None for caller in self._actor.callers):

@@ -19,7 +19,7 @@ from ehdd_gym.spaces import split_states
 from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.envs.layers import Part
-from solvers.local.dual import tightest_priced
+from solvers.local.guide import scenario_guide
 from solvers.local.tables import continuation, mean_after_spending, mean_at_start, sensor_lookup
 from solvers.scoring.habits import Habits
 from solvers.scoring.matchup import Matchup
@@ -74,7 +74,7 @@ class _Accounts:
     def __init__(self, model: Model, controlled: bool) -> None:
         self._model, self._values, start_value = model, None, 0.0
         if controlled:
-            self._values = tightest_priced(model)._values
+            self._values = scenario_guide(model).values_with_refunds()
             self._after = model.scenario.discount * continuation(model, self._values)
             start_value = mean_at_start(model, self._values)[model.kind].sum()
         at_start = {"value": start_value, "divergence": start_value}

@@ -1,0 +1,71 @@
+"""`tabulate_reward`: from the user's function of the received SNR to a `reward_table`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ehdd_gym.errors import InputError
+from ehdd_gym.model import build_model, expected_by_last_level
+from ehdd_gym.registry import ScenarioLike, make_scenario
+
+
+def tabulate_reward(
+    scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv, function: Callable[[Any], ArrayLike]
+) -> np.ndarray:
+    """A `reward_table` that pays ζ̂1 · E[function(received SNR) | last channel level], to 1e-6.
+
+    ζ̂1 is the probability that the sensor transmits. The table stays as it is when you change other fields, so make
+    it last.
+
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id, a scenario file or an env.
+        function: Of the linear SNR g²α²/σ_w², as an array or as one number at a time. It may have steps. It must be
+            finite from an SNR of 0 up.
+
+    Returns:
+        An array of [level, units], or of [sensor, level, units] where the sensors' tables differ.
+
+    Example:
+        >>> from ehdd_gym import Scenario
+        >>> scenario = Scenario(battery_capacity=2)
+        >>> throughput = tabulate_reward(scenario, lambda snr: np.log2(1 + snr))
+        >>> scenario.replace(reward_table=throughput).reward_table[2][1] == throughput[2, 1].item()
+        True
+    """
+    if not callable(function):
+        raise InputError("function: give a function of the SNR, such as lambda snr: np.log2(1 + snr).")
+    source: Any = scenario
+    if isinstance(scenario, gym.Env | gym.vector.VectorEnv):
+        source = getattr(scenario.unwrapped, "scenario", scenario)
+    model = build_model(make_scenario(source))
+    by_kind = model.transmit_probability[:, None, None] * expected_by_last_level(model, partial(_values, function))
+    return by_kind[0] if (by_kind == by_kind[0]).all() else by_kind[model.kind]
+
+
+def _values(function: Callable[[Any], ArrayLike], snr: np.ndarray) -> np.ndarray:
+    """Checked, and in the shape of `snr`."""
+    flat, values = snr.ravel(), None
+    # A function that takes only one number fails on an array in one of these ways, or gives the wrong shape.
+    with np.errstate(all="ignore"):
+        with suppress(TypeError, ValueError, AttributeError):
+            values = np.asarray(function(flat.copy()), dtype=float)
+        if values is None or values.shape != flat.shape:
+            values = np.array([_one_value(function, own) for own in flat.tolist()])
+    if not np.isfinite(values).all():
+        place = np.argmin(np.isfinite(values))
+        raise InputError(f"function: gives {values[place]} at an SNR of {flat[place]:g}. Keep it finite from 0 up.")
+    return values.reshape(snr.shape)
+
+
+def _one_value(function: Callable[[Any], Any], snr: float) -> float:
+    try:
+        return float(function(snr))
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise InputError(
+            f"function: fails at an SNR of {snr:g} ({error}). It must give one finite number for each SNR from 0 up."
+        ) from error
