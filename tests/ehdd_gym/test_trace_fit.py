@@ -9,7 +9,7 @@ from support import ROOT, SMALL, spend_by_level
 import baselines
 import solvers
 from ehdd_gym import InputError, Scenario
-from ehdd_gym.model.harvest import start_law
+from ehdd_gym.model.chains import start_law
 from ehdd_gym.registry import make_scenario
 from ehdd_gym.traces import Trace, fit_harvest, read_trace
 
