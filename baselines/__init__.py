@@ -23,9 +23,10 @@ __all__ = [
 if TYPE_CHECKING:
     from baselines import plots as plots
     from baselines.agents.callback import ScoreCallback as ScoreCallback
+    from baselines.agents.pooled_policy import PooledPolicy as PooledPolicy
     from baselines.agents.shared_policy import SharedWeightPolicy as SharedWeightPolicy
 else:
-    _SB3_CLASSES = {"ScoreCallback": "callback", "SharedWeightPolicy": "shared_policy"}
+    _SB3_CLASSES = {"ScoreCallback": "callback", "SharedWeightPolicy": "shared_policy", "PooledPolicy": "pooled_policy"}
 
     def __getattr__(name: str) -> Any:
         if name in _SB3_CLASSES:

@@ -16,7 +16,7 @@ from baselines.yardstick import (
     score_reference,
     yardstick_for,
 )
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
@@ -43,7 +43,7 @@ from solvers.toolkit import (
     warn_of_scoring,
 )
 
-BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
+BOUND_ROW, CHAIN_OPTIMUM_ROW, J_OPTIMUM_ROW = "upper bound", "chain optimal", "J-optimal"
 REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "lookahead": solvers.solve_lookahead,
     "myopic": heuristics.myopic_policy,
@@ -52,6 +52,11 @@ REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "suboptimal": lambda scenario: cached_dual(build_model(scenario)),
 }
 RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
+
+
+def j_optimum(scenario: Scenario) -> Policy | None:
+    """The paper's optimal policy: the best for the divergence within the budget. None where that is out of reach."""
+    return optimum_in_reach(scenario.replace(objective="divergence", constraint="hard", multiplier=None))
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,7 @@ class Row:
     error_probability: float | None = None
     error_probability_bound: float | None = None
     note: str = ""
+    error_probability_exact: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +106,9 @@ class Comparison:
         }
 
     def __str__(self) -> str:
-        lines = [_cells(row, paired=not self["lookahead"].exact) for row in self.rows]
+        is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
+        reward_heading = "divergence" if is_divergence else "before penalty"
+        lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
         columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
         table = text_table(columns, ([line[name] for name in columns] for line in lines))
         return "\n".join([table, *map(printable, self.notes)])
@@ -108,10 +116,14 @@ class Comparison:
     __repr__ = __str__
 
 
-def _cells(row: Row, paired: bool) -> dict[str, str]:
-    error_rate = with_error(row.error_probability, row.error_probability_bound, 4)
-    if row.error_probability is not None and row.error_probability < 0.005:
-        error_rate = f"{row.error_probability:.2e} ± {row.error_probability_bound:.0e}"
+def _error_rate_cell(row: Row) -> str:
+    rate, bound = row.error_probability, row.error_probability_bound
+    if rate is None or bound is None or rate >= 0.005:
+        return with_error(rate, None if row.error_probability_exact else bound, 4)
+    return f"{rate:.2e}" if row.error_probability_exact and bound < 1e-3 * rate else f"{rate:.2e} ± {bound:.0e}"
+
+
+def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
     shows_difference = paired and row.policy != "lookahead"
     shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
     return {
@@ -121,10 +133,10 @@ def _cells(row: Row, paired: bool) -> dict[str, str]:
         "score": with_error(row.score, shown_score_error, 4),
         "gap ≤": with_error(row.max_gap, None, 4),
         "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
-        "divergence": with_error(row.divergence, None, 4),
+        reward_heading: with_error(row.divergence, None, 4),
         "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
         "power mW": with_error(row.mean_power_mw, None, 3),
-        "P_e": error_rate,
+        "P_e": _error_rate_cell(row),
     }
 
 
@@ -144,7 +156,7 @@ def compare(
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         agents: A name for each policy. `solvers.evaluate` says what a policy may be.
         deterministic: False scores the agents' sampled actions.
-        fusion: False leaves out the fusion centre's error rate P_e, which is simulated.
+        fusion: False leaves out the fusion centre's error rate P_e.
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The fewest to simulate for a value.
         seed: Fixes whatever is simulated.
@@ -153,7 +165,8 @@ def compare(
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
-    options, target, agents = Scoring(deterministic, method, episodes, seed), inspect_env(env), _checked(agents)
+    options, target = Scoring(deterministic, method, episodes, seed), inspect_env(env)
+    agents = _checked(agents, target.scenario)
     # A policy that does not fit fails now, not after the solve.
     agent_matchups = {name: match(agent, target, deterministic, seed) for name, agent in agents.items()}
     changes = warn_of_scoring(target)
@@ -182,23 +195,31 @@ def compare(
 def _references(scenario: Scenario, top: str, yardstick: Yardstick) -> dict[str, Policy]:
     """In the table's order. The upper bound's row has no policy."""
     references = {} if yardstick.policy is None else {top: yardstick.policy}
-    references |= {name: make(scenario) for name, make in REFERENCE_POLICIES.items()}
+    if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
+        references[J_OPTIMUM_ROW] = for_divergence
+    for name, make in REFERENCE_POLICIES.items():
+        try:
+            references[name] = make(scenario)
+        except TooLargeError:
+            if name != "myopic":
+                raise
     return references | {"random": heuristics.random_policy(scenario)}
 
 
 def _error_rate(matchup: Matchup, options: Scoring) -> ErrorProbability | None:
+    method: ScoringMethod = "simulate" if options.method == "simulate" else "auto"
     try:
-        return measure_errors(matchup, Scoring(options.deterministic, seed=options.seed))
+        return measure_errors(matchup, Scoring(options.deterministic, method, seed=options.seed))
     except UnplayableError:
         # An env that ends its own episodes has no long run, and so no P_e.
         return None
 
 
-def _checked(agents: Mapping[str, PolicyLike] | None) -> dict[str, PolicyLike]:
+def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario) -> dict[str, PolicyLike]:
     if agents is not None and not isinstance(agents, Mapping):
         raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
     for name in agents or {}:
-        if name in RESERVED_NAMES:
+        if name in RESERVED_NAMES or (name == J_OPTIMUM_ROW and scenario.objective == "detection"):
             raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
     return {str(name): agent for name, agent in (agents or {}).items()}
 
@@ -237,6 +258,7 @@ def _row(
         error_probability=None if errors is None else errors.value,
         error_probability_bound=None if errors is None else errors.error_bound,
         note=result.note,
+        error_probability_exact=None if errors is None else errors.exact,
     )
 
 
@@ -248,6 +270,12 @@ def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
             "(± at 99.9%) stands in for it, so true scores are at least these."
         )
+    if any(row.error_probability_exact for row in rows):
+        notes.append("A P_e with no ± is exact.")
+    if target.scenario.objective == "detection":
+        notes.append("Lookahead and the suboptimal policies are those for the divergence, scored on this reward.")
+        if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:
+            notes.append(f"Left out, as too large to find: {', '.join(left_out)}.")
     if target.replay:
         notes.append(
             "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "

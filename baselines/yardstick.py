@@ -31,8 +31,8 @@ ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for t
 def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
     """The optimal policy, or None where solving would take too long or too much memory."""
     try:
-        splits = scenario.constraint == "price"
-        quick = splits or optimum_sweep_cost(build_model(scenario)) <= _MOST_SWEEP_OPERATIONS
+        model = build_model(scenario)
+        quick = model.splits_by_sensor or optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
         return solvers.solve_optimal(scenario) if quick else None
     except TooLargeError:
         return None

@@ -44,6 +44,17 @@ PRESETS: dict[str, dict[str, Any]] = {
     "EHDD-Large-v0": {"n_sensors": 10, "battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4, "snr_db": 5},
     # Fitted to NREL's TMY3 year for Greensboro, NC; docs/traces.md has the command that writes this file.
     "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"), FORMAT_VERSION),
+    "EHDD-Detect-v0": {
+        "objective": "detection",
+        "battery_capacity": 6,
+        "harvest_units": [0, 1],
+        "harvest_matrix": [[0.9, 0.1], [0.4, 0.6]],
+        "discount": 0.95,
+        "power_budget_mw": 4,
+        "snr_db": 15,
+        "detection_probability": 0.99,
+        "mean_gain": 30,
+    },
 }
 
 

@@ -40,7 +40,7 @@ from ehdd_gym.table_checks import check_chain, check_reward_table, rises_from_ze
 from ehdd_gym.validation import Checked
 
 FORMAT_VERSION = 2
-_VERSION_2_FIELDS = ("wake_cost_units", "leakage", "shared_harvest", "channel_matrix", "reward_table")
+_VERSION_2_FIELDS = ("wake_cost_units", "leakage", "shared_harvest", "channel_matrix", "reward_table", "objective")
 MAX_TABLE_ENTRIES = 5_000_000
 _LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
@@ -99,6 +99,7 @@ class Scenario(Checked):
     shared_harvest: bool = Field(default=False, description="One harvest level for the whole network.")
     trace_scale: Scale | None = Field(default=None, description="Replay: units per slot for a reading of 1.")
     trace_edges: HarvestEdges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
+    objective: Literal["divergence", "detection"] = Field(default="divergence", description="divergence or detection.")
     divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
     reward_table: RewardTable | None = Field(default=None, description="Your own reward, by level and units.")
     constraint: Literal["penalty", "price", "hard"] = Field(default="penalty", description="penalty, price or hard.")
@@ -210,6 +211,8 @@ class Scenario(Checked):
                 'multiplier: constraint="price" needs one, per mW. '
                 "solvers.solve_suboptimal(scenario).multiplier gives the paper's."
             )
+        if self.objective == "detection" and self.reward_table is not None:
+            raise InputError('reward_table: would not be used under objective="detection". Give only one of them.')
         if self.deployment_radii_m[0] >= self.deployment_radii_m[1]:
             raise InputError("deployment_radii_m: give the inner radius, then a larger outer one.")
         kinds, _ = sensor_kinds(self)

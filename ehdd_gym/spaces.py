@@ -1,5 +1,6 @@
 """The raw observation and action spaces, and checks on what users put in them."""
 
+import math
 import reprlib
 from typing import NamedTuple
 
@@ -38,6 +39,40 @@ def blank_states(batch_shape: tuple[int, ...], n_sensors: int) -> np.ndarray:
 
 def state_sizes(scenario: Scenario) -> np.ndarray:
     return np.tile(scenario.sensor_shape, scenario.n_sensors)
+
+
+def count_sorted(size: int, groups: np.ndarray) -> int:
+    """The vectors of digits below `size` that are sorted within each group of sensors."""
+    return math.prod(math.comb(size + int(members) - 1, int(members)) for members in np.bincount(groups))
+
+
+class Sizes(NamedTuple):
+    """How many values each part of a joint state takes. A harvest level is each sensor's own, or else the sun's."""
+
+    batteries: int
+    channel_levels: int
+    own_harvests: int
+    suns: int
+
+    @property
+    def conditions(self) -> int:
+        """A sensor's own two levels, taken as one number."""
+        return self.channel_levels * self.own_harvests
+
+    def count_columns(self, groups: np.ndarray) -> int:
+        """The suns, times the vectors of conditions that are sorted within these groups."""
+        return self.suns * count_sorted(self.conditions, groups)
+
+
+def sizes_of(scenario: Scenario) -> Sizes:
+    batteries, levels, harvests = scenario.sensor_shape
+    return Sizes(batteries, levels, 1, harvests) if scenario.shared_harvest else Sizes(batteries, levels, harvests, 1)
+
+
+def count_stored_states(scenario: Scenario, groups: np.ndarray) -> int:
+    """The joint states that a solver holds, if the sensors within each group are alike."""
+    sizes = sizes_of(scenario)
+    return sizes.batteries**scenario.n_sensors * sizes.count_columns(groups)
 
 
 def observation_space(scenario: Scenario) -> MultiDiscrete:

@@ -4,16 +4,25 @@ from typing import Unpack
 
 from ehdd_gym.errors import check_count, check_positive, warn
 from ehdd_gym.model import build_model
+from ehdd_gym.scenario import Scenario
 from solvers import subgradient
 from solvers.core.hints import EnvLike, SolvingMethod
+from solvers.core.notes import join_notes
 from solvers.envs.target import scenario_alone
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
-from solvers.local.bounds import UpperBound, relaxed_bound
+from solvers.local.bounds import UpperBound, detection_bound, relaxed_bound
 from solvers.local.dual import solve_dual
 from solvers.local.lookahead import KnapsackPolicy, lookahead
 from solvers.local.priced import PricedPolicy, solve_priced
+
+
+def _with_objective(note: str, scenario: Scenario) -> str:
+    is_borrowed = scenario.objective == "detection"
+    return join_notes(
+        note, 'This is the policy for objective="divergence", as it needs a sum over the sensors.' * is_borrowed
+    )
 
 
 def solve_optimal(
@@ -28,7 +37,7 @@ def solve_optimal(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        tolerance: The largest `error_bound` to accept.
+        tolerance: The largest `error_bound` to accept. Under `objective="detection"` the reward's own error is added.
         method: `"exact"`, or `"subgradient"` for the paper's Algorithm 1.
         progress: Whether a long solve reports on standard error.
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
@@ -47,10 +56,10 @@ def solve_optimal(
     model, tolerance = build_model(scenario), check_positive("tolerance", tolerance)
     if schedule := subgradient.schedule_for(method, options):
         return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
-    splits = scenario.constraint == "price"
+    splits = model.splits_by_sensor
     policy = solve_priced(model, model.multiplier) if splits else value_iteration(model, tolerance, progress)
-    if policy.error_bound > tolerance:
-        warn(f"Rounding holds error_bound at {policy.error_bound:.1e}, above the tolerance of {tolerance:g}.")
+    if (own_error := policy.error_bound - model.value_error_bound) > tolerance:
+        warn(f"Rounding holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
     return policy.with_note(note)
 
 
@@ -80,7 +89,7 @@ def solve_suboptimal(
     model = build_model(scenario)
     if schedule := subgradient.schedule_for(method, options):
         return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
-    return solve_dual(model, progress).with_note(note)
+    return solve_dual(model, progress).with_note(_with_objective(note, scenario))
 
 
 def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
@@ -98,11 +107,13 @@ def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
         15
     """
     scenario, note = scenario_alone(env)
-    return lookahead(build_model(scenario)).with_note(note)
+    return lookahead(build_model(scenario)).with_note(_with_objective(note, scenario))
 
 
 def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
     """A bound on the scenario's own optimum, at any size. It is never above the dual bound.
+
+    Under `objective="detection"` it is loose: it gives every sensor its largest plan in every slot.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -116,7 +127,8 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
     """
     scenario, note = scenario_alone(env)
     paths = None if paths is None else check_count("paths", paths, 2)
-    return relaxed_bound(build_model(scenario), paths, check_count("seed", seed, 0)).with_note(note)
+    model, seed = build_model(scenario), check_count("seed", seed, 0)
+    return (relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)).with_note(note)
 
 
 def export_mdp(env: EnvLike) -> ExportedMDP:

@@ -11,11 +11,19 @@ from solvers.core.hints import EnvLike
 from solvers.envs.target import differing_fields, scenario_of
 from solvers.joint.policy import JointPolicy
 from solvers.local.lookahead import KnapsackPolicy
+from solvers.local.myopic import SearchingMyopicPolicy
 from solvers.local.priced import PricedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
 
-StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy
-_CLASSES: list[type[StoredPolicy]] = [JointPolicy, PricedPolicy, KnapsackPolicy, PerStateIterate, UniformIterate]
+StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | SearchingMyopicPolicy
+_CLASSES: list[type[StoredPolicy]] = [
+    JointPolicy,
+    PricedPolicy,
+    KnapsackPolicy,
+    SearchingMyopicPolicy,
+    PerStateIterate,
+    UniformIterate,
+]
 
 
 def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy:

@@ -164,6 +164,11 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
 
 def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) -> UniformIterate:
     """Algorithm 2. Its excess is a sensor's mean discounted power from the start, less P_tot / N."""
+    if not model.has_summed_reward:
+        raise InputError(
+            'method: Algorithm 2 needs a reward that is a sum over the sensors, and objective="detection" is none. '
+            'Use method="exact", which gives the policy for the divergence.'
+        )
     scenario, solver, price = model.scenario, LocalSolver(model), np.zeros(1)
 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
@@ -185,7 +190,7 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
 
 def inner_sweeps(model: Model) -> int:
     """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
-    solver = LocalSolver(model)
+    solver = LocalSolver(model.with_summed_reward)
     solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario.discount))
     return solver.sweeps
 

@@ -11,14 +11,15 @@ from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
-from solvers.local.lookahead import myopic
+from solvers.local.myopic import myopic
 from solvers.local.priced import PricedPolicy
 from solvers.local.tables import local_shape, sensor_lookup
 from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, match_with_warnings, score, warn_of_scoring
-from solvers.scoring.fusion_error import TOO_RARE, ErrorProbability, measure_errors
+from solvers.scoring.fusion_error import ErrorProbability, measure_errors
 from solvers.scoring.matchup import Matchup, match
 from solvers.scoring.playing import UnplayableError
 from solvers.scoring.regret import regret_by_state
+from solvers.scoring.simulated_errors import TOO_RARE
 from solvers.subgradient import inner_sweeps
 
 __all__ = [

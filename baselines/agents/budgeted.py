@@ -1,7 +1,8 @@
 """A law over the joint actions that batteries and budget allow, with P(a) ∝ exp Σ_n score[n, a_n].
 
 Dynamic programming over the budget left gives its normaliser, marginals, samples and mode in time linear in
-the number of sensors.
+the number of sensors. The exponent may also have a score for the units of the budget that are left over, through
+which the sensors can agree on how much to spend before they agree on who does.
 """
 
 from typing import Any, NamedTuple
@@ -16,24 +17,40 @@ from solvers.toolkit import best_within_budget
 _LOWEST_LOG_ODDS = -60.0
 
 
+class _Scores(NamedTuple):
+    own: np.ndarray  # [batch, sensor, units]
+    leftover: np.ndarray  # [batch, units left over], or [batch, 0] where they count for nothing
+    most: np.ndarray  # [batch, sensor]: the largest plans
+    budget: int
+
+
 class _Ways(NamedTuple):
     """One state's odds."""
 
     odds: np.ndarray  # [sensor, units]
-    rest: np.ndarray  # [n, c]: the odds of all the ways for sensors n… to spend at most c, over scales[n…]
+    rest: np.ndarray  # [n, c]: the odds of all the ways for sensors n… to spend from c units, over scales[n…]
     scales: np.ndarray  # [sensor]
 
 
-def _blank_ways(scores: np.ndarray, budget: int) -> _Ways:
-    _, n_sensors, choices = scores.shape
+def _blank_ways(scores: _Scores) -> _Ways:
+    (_, n_sensors, choices), budget = scores.own.shape, scores.budget
     return _Ways(np.empty((n_sensors, choices)), np.ones((n_sensors + 1, budget + 1)), np.empty(n_sensors))
 
 
 @kernel_step
-def _count_ways(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> float:
+def _count_ways(all_scores: _Scores, row: int, ways: _Ways) -> float:
     """Fill `ways` for one state, and return log Z."""
-    odds, rest, scales = ways
-    n_sensors, budget, log_total = len(scores), rest.shape[1] - 1, 0.0
+    (odds, rest, scales), scores, most, leftover = (
+        ways,
+        all_scores.own[row],
+        all_scores.most[row],
+        all_scores.leftover[row],
+    )
+    n_sensors, budget, log_total = len(scores), all_scores.budget, 0.0
+    if len(leftover):
+        log_total = leftover.max()
+        for left in range(budget + 1):
+            rest[n_sensors, left] = np.exp(max(leftover[left] - log_total, _LOWEST_LOG_ODDS))
     for sensor in range(n_sensors - 1, -1, -1):
         top = scores[sensor, 0]
         for units in range(most[sensor] + 1):
@@ -52,14 +69,16 @@ def _count_ways(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> float:
 
 
 @compiled()
-def _marginals(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> tuple[np.ndarray, np.ndarray]:
-    batch, n_sensors, _ = scores.shape
-    log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.shape, np.float32)
-    budget = ways.rest.shape[1] - 1
+def _marginals(scores: _Scores, ways: _Ways) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """log Z, and the laws of each sensor's units and of the leftover."""
+    (batch, n_sensors, _), most, budget = scores.own.shape, scores.most, scores.budget
+    log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.own.shape, np.float32)
+    n_leftovers = scores.leftover.shape[1]
+    leftover_law = np.empty((batch, n_leftovers), np.float32)
     # The odds of coming to a sensor, and to the next, with each number of units left.
     reach, onward = np.empty(budget + 1), np.empty(budget + 1)
     for row in range(batch):
-        log_totals[row] = _count_ways(scores[row], most[row], ways)
+        log_totals[row] = _count_ways(scores, row, ways)
         reach[:] = 0.0
         reach[budget] = 1.0
         for sensor in range(n_sensors):
@@ -71,16 +90,18 @@ def _marginals(scores: np.ndarray, most: np.ndarray, ways: _Ways) -> tuple[np.nd
                     mass += reach[left] * own * ways.rest[sensor + 1, left - units]
                 marginals[row, sensor, units] = mass
             reach, onward = onward, reach
-    return log_totals, marginals
+        for left in range(n_leftovers):
+            leftover_law[row, left] = reach[left] * ways.rest[n_sensors, left]
+    return log_totals, marginals, leftover_law
 
 
 @compiled()
-def _samples(scores: np.ndarray, most: np.ndarray, ways: _Ways, uniforms: np.ndarray) -> np.ndarray:
-    batch, n_sensors, _ = scores.shape
+def _samples(scores: _Scores, ways: _Ways, uniforms: np.ndarray) -> np.ndarray:
+    (batch, n_sensors, _), most = scores.own.shape, scores.most
     actions = np.zeros((batch, n_sensors), np.int64)
     for row in range(batch):
-        _count_ways(scores[row], most[row], ways)
-        left = ways.rest.shape[1] - 1
+        _count_ways(scores, row, ways)
+        left = scores.budget
         for sensor in range(n_sensors):
             draw = uniforms[row, sensor] * ways.rest[sensor, left] * ways.scales[sensor]
             for units in range(min(most[row, sensor], left) + 1):
@@ -93,26 +114,49 @@ def _samples(scores: np.ndarray, most: np.ndarray, ways: _Ways, uniforms: np.nda
 
 
 @compiled()
-def _modes(scores: np.ndarray, most: np.ndarray, budget: int) -> np.ndarray:
-    actions, best = np.empty_like(most), np.zeros((most.shape[1] + 1, budget + 1))
-    for row in range(len(scores)):
-        best_within_budget(scores[row], most[row], 0.0, best, actions[row])
+def _modes(scores: _Scores) -> np.ndarray:
+    actions, best = np.empty_like(scores.most), np.zeros((scores.most.shape[1] + 1, scores.budget + 1))
+    for row in range(len(actions)):
+        best_within_budget(scores.own[row], scores.most[row], 0.0, best, actions[row])
+    return actions
+
+
+@compiled()
+def _modes_with_leftover(scores: _Scores) -> np.ndarray:
+    """Here a sensor may have to take more than it wants, which the quicker knapsack rules out."""
+    actions, n_sensors = np.empty_like(scores.most), scores.most.shape[1]
+    best, chosen = np.empty((n_sensors + 1, scores.budget + 1)), np.zeros((n_sensors, scores.budget + 1), np.int64)
+    for row in range(len(actions)):
+        for left in range(scores.budget + 1):
+            best[n_sensors, left] = scores.leftover[row, left]
+        for sensor in range(n_sensors - 1, -1, -1):
+            for left in range(scores.budget + 1):
+                best[sensor, left] = -np.inf
+                for units in range(min(scores.most[row, sensor], left) + 1):
+                    total = scores.own[row, sensor, units] + best[sensor + 1, left - units]
+                    if total > best[sensor, left]:
+                        best[sensor, left], chosen[sensor, left] = total, units
+        left = scores.budget
+        for sensor in range(n_sensors):
+            actions[row, sensor] = chosen[sensor, left]
+            left -= chosen[sensor, left]
     return actions
 
 
 class _LogNormaliser(torch.autograd.Function):
-    """log Z, whose gradient is the marginals."""
+    """log Z, whose gradients are the marginals. `scores` holds the two tensors as arrays."""
 
     @staticmethod
-    def forward(context: Any, scores: torch.Tensor, most: np.ndarray, budget: int) -> torch.Tensor:
-        array = _as_array(scores)
-        log_totals, marginals = _marginals(array, most, _blank_ways(array, budget))
-        context.marginals = torch.from_numpy(marginals).to(scores.device)
-        return torch.from_numpy(log_totals).to(scores.device)
+    def forward(context: Any, own: torch.Tensor, leftover: torch.Tensor, scores: _Scores) -> torch.Tensor:
+        log_totals, *context.laws = (
+            torch.from_numpy(array).to(own.device) for array in _marginals(scores, _blank_ways(scores))
+        )
+        return log_totals
 
     @staticmethod
-    def backward(context: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:  # type: ignore[override]
-        return upstream[:, None, None] * context.marginals, None, None
+    def backward(context: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:  # type: ignore[override]
+        marginals, leftover_law = context.laws
+        return upstream[:, None, None] * marginals, upstream[:, None] * leftover_law, None
 
 
 def _as_array(scores: torch.Tensor) -> np.ndarray:
@@ -120,21 +164,32 @@ def _as_array(scores: torch.Tensor) -> np.ndarray:
 
 
 class BudgetedDistribution:
-    """With the methods that Stable-Baselines3 asks of a distribution. `scores` is [batch, sensor, units]."""
+    """With the methods that Stable-Baselines3 asks of a distribution.
 
-    def __init__(self, scores: torch.Tensor, most_units: np.ndarray, budget: int) -> None:
-        self._scores, self._budget = scores, budget
-        self._most = np.ascontiguousarray(np.minimum(most_units, budget), dtype=np.int64)
+    `scores` is [batch, sensor, units], and `leftover_scores` is [batch, units of the budget left over].
+    """
+
+    def __init__(
+        self, scores: torch.Tensor, most_units: np.ndarray, budget: int, leftover_scores: torch.Tensor | None = None
+    ) -> None:
+        self._own = scores
+        self._leftover = scores.new_zeros(len(scores), 0) if leftover_scores is None else leftover_scores
+        self._counts_leftover = leftover_scores is not None
+        most = np.ascontiguousarray(np.minimum(most_units, budget), dtype=np.int64)
+        self._scores = _Scores(_as_array(self._own), _as_array(self._leftover), most, budget)
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
-        chosen = self._scores.gather(2, actions.long()[..., None]).sum(dim=(1, 2))
-        return chosen - _LogNormaliser.apply(self._scores, self._most, self._budget)
+        units = actions.long()
+        chosen = self._own.gather(2, units[..., None]).sum(dim=(1, 2))
+        if self._counts_leftover:
+            chosen = chosen + self._leftover.gather(1, self._scores.budget - units.sum(dim=1, keepdim=True))[:, 0]
+        return chosen - _LogNormaliser.apply(self._own, self._leftover, self._scores)
 
     def get_actions(self, deterministic: bool = False) -> torch.Tensor:
-        scores = _as_array(self._scores)
+        scores = self._scores
         if deterministic:
-            actions = _modes(scores, self._most, self._budget)
+            actions = _modes_with_leftover(scores) if self._counts_leftover else _modes(scores)
         else:
-            uniforms = torch.rand(self._most.shape, dtype=torch.float64).numpy()
-            actions = _samples(scores, self._most, _blank_ways(scores, self._budget), uniforms)
-        return torch.from_numpy(actions).to(self._scores.device)
+            uniforms = torch.rand(scores.most.shape, dtype=torch.float64).numpy()
+            actions = _samples(scores, _blank_ways(scores), uniforms)
+        return torch.from_numpy(actions).to(self._own.device)

@@ -11,6 +11,7 @@ import torch
 from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
+from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
 from baselines.agents.shared_policy import SharedWeightPolicy
 from ehdd_gym.envs.sb3 import EHDDVecEnv
@@ -56,15 +57,15 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
     stored_steps = settings.get("buffer_size", recipe.envs * settings.get("n_steps", 1))
     job = f"The {recipe.name} recipe's buffer at {scenario.n_sensors:,} sensors"
     check_memory(64 * int(stored_steps) * scenario.n_sensors, job, "Lower its envs or buffer_size.")
-    env = EHDDVecEnv(scenario, recipe.envs, recipe.actions, recipe.observations)
+    env = EHDDVecEnv(scenario, recipe.envs, recipe.actions, recipe.observations, reward=recipe.reward)
     if recipe.anneal and "learning_rate" in settings:
         settings["learning_rate"] = _LinearFall(settings["learning_rate"])
     policy: Any = "MlpPolicy"
-    if recipe.policy == "shared":
+    if recipe.policy != "mlp":
         is_raw = recipe.actions == recipe.observations == "raw"
         if not (is_raw and recipe.algorithm in ("PPO", "A2C")):
-            raise InputError('policy: "shared" needs PPO or A2C, with raw actions and observations.')
-        policy = SharedWeightPolicy
+            raise InputError(f'policy: "{recipe.policy}" needs PPO or A2C, with raw actions and observations.')
+        policy = PooledPolicy if recipe.policy == "pooled" else SharedWeightPolicy
         settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
     model = algorithm_class(recipe)(policy, env, gamma=scenario.discount, seed=seed, **settings)
     # The default logger makes a temporary folder for every model.

@@ -1,14 +1,15 @@
 """Tabular Q-learning on the local problem, with the multiplier learnt by dual ascent.
 
 Each sensor sees its own state and is paid its own divergence less the price of its own power, as in
-`parallel_env` under `constraint="price"`. Identical sensors share a table.
+`parallel_env` under `constraint="price"`. The detection reward has no such parts, so each is paid
+all of it. Identical sensors share a table.
 """
 
 import numpy as np
 
 from baselines.agents.curve import Curve
 from baselines.agents.recipes import Recipe
-from ehdd_gym.dynamics import Networks, episode_slots, stream_keys
+from ehdd_gym.dynamics import Networks, Slot, episode_slots, stream_keys
 from ehdd_gym.errors import check_choice
 from ehdd_gym.model import Model, build_model, trimmed
 from ehdd_gym.resources import check_memory
@@ -54,6 +55,15 @@ def _update(
     table[seen] += (mean_target - table[seen]) / updates[seen] ** rate_decay
 
 
+def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarray:
+    """What each sensor is paid before the price of its power, less what it would be for idling."""
+    if not model.has_summed_reward:
+        return played.rewards[:, None] - model.slot_reward.idle
+    if played.sampled_rewards is not None:
+        return played.sampled_rewards - model.reward[model.kind, last_levels, 0]
+    return model.summed_reward.gains[model.kind, last_levels, played.applied]
+
+
 def learn(
     recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress
 ) -> tuple[TabularPolicy, list[dict]]:
@@ -62,7 +72,7 @@ def learn(
     exploration, rate_decay, multiplier_step = (recipe.settings[name] for name in SETTINGS)
     shape, generator = table_shape(scenario), np.random.default_rng(seed)
     check_memory(48 * int(np.prod(shape)), "The Q table", "Use the shared-ppo recipe.")
-    networks = Networks(scenario.replace(constraint="price", multiplier=0.0), recipe.envs)
+    networks = Networks(scenario.replace(constraint="price", multiplier=0.0), recipe.envs, reward=recipe.reward)
     networks.streams[:] = stream_keys(generator, recipe.envs)
     model, table = networks.model, _blank_table(networks.model)
     policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve()
@@ -75,11 +85,10 @@ def learn(
         states = networks.states.copy()
         best = sensor_lookup(model, table.argmax(axis=-1), states)
         explores = generator.random(best.shape) < exploration
-        applied = networks.step(np.where(explores, generator.integers(model.most_units(states) + 1), best)).applied
+        played = networks.step(np.where(explores, generator.integers(model.most_units(states) + 1), best))
 
-        parts = split_states(states)
-        reward = model.slot_reward.gains[model.kind, parts.channel_levels, applied]
-        reward -= multiplier * scenario.unit_mw * applied
+        parts, applied = split_states(states), played.applied
+        reward = _own_gains(model, parts.channel_levels, played) - multiplier * scenario.unit_mw * applied
         targets = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
         entries = np.ravel_multi_index((model.kind, *parts, applied), shape)
         _update(table.ravel(), updates, entries.ravel(), targets.ravel(), rate_decay)

@@ -12,7 +12,8 @@ from pydantic import Field
 from ehdd_gym.errors import InputError, suggest
 from ehdd_gym.validation import Checked
 
-BEST = "shared-ppo"
+# A sensor needs to see the others only where the reward is no sum over the sensors.
+BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
 
 
 class Recipe(Checked):
@@ -22,9 +23,10 @@ class Recipe(Checked):
     algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning"]
     steps: int = Field(ge=1, strict=True)
     envs: int = Field(ge=1, le=65_536, strict=True)
-    policy: Literal["mlp", "shared"] = "mlp"
+    policy: Literal["mlp", "shared", "pooled"] = "mlp"
     actions: Literal["raw", "discrete", "box"] = "raw"
     observations: Literal["raw", "scaled"] = "raw"
+    reward: Literal["expected", "sampled"] = "expected"
     reward_scale: float = Field(1.0, gt=0, allow_inf_nan=False)
     anneal: bool = True
     settings: dict[str, Any] = Field(default_factory=dict)
@@ -36,6 +38,15 @@ class Recipe(Checked):
             raise InputError("settings: give a table of the algorithm's own arguments.")
         return Recipe(**{**dict(self), **fields, "settings": copy.deepcopy(self.settings | settings)})
 
+    def stored_fields(self) -> dict[str, Any]:
+        """As a run's record holds them. Version 1 of that format has no `reward`."""
+        return self.model_dump(mode="json", exclude={"reward"} if self.reward == "expected" else None)
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version of a run's record that can hold it."""
+        return 2 if self.reward == "sampled" or self.policy == "pooled" else 1
+
 
 class RecipeChanges(TypedDict, total=False):
     """The fields of a `Recipe` that `train` takes as keywords."""
@@ -46,6 +57,7 @@ class RecipeChanges(TypedDict, total=False):
     policy: str
     actions: str
     observations: str
+    reward: str
     reward_scale: float
     anneal: bool
     settings: dict[str, Any]
@@ -56,11 +68,11 @@ def recipe_tables() -> dict[str, dict[str, Any]]:
     return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text(encoding="utf-8"))
 
 
-def find_recipe(name: str | None = None) -> Recipe:
-    """By name, in any letter case and with any separator; by default the best."""
+def find_recipe(name: str | None = None, objective: str = "divergence") -> Recipe:
+    """By name, in any letter case and with any separator; by default the best for the objective."""
     tables = recipe_tables()
     spellings = {known.replace("-", ""): known for known in tables}
-    known = spellings.get(re.sub(r"[-_ ]", "", str(name or BEST).lower()))
+    known = spellings.get(re.sub(r"[-_ ]", "", str(name or BEST_BY_OBJECTIVE[objective]).lower()))
     if known is None:
         raise InputError(f"algo: {name!r} is not a recipe. {suggest(name, tables)}")
     return Recipe(name=known, **copy.deepcopy(tables[known]))

@@ -57,9 +57,9 @@ class Run(Policy):
         fields = stored_fields(self.scenario)
         record = {
             "format": FORMAT,
-            "format_version": format_version_for(fields),
+            "format_version": max(format_version_for(fields), self.recipe.format_version),
             "scenario": fields,
-            "recipe": self.recipe.model_dump(mode="json"),
+            "recipe": self.recipe.stored_fields(),
             "seed": self.seed,
             "curve": self.curve,
             "note": self.note,

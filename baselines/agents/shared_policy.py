@@ -26,7 +26,7 @@ class _BaseOptions(TypedDict, total=False):
     optimizer_kwargs: dict[str, Any] | None
 
 
-class _Batch(NamedTuple):
+class SensorBatch(NamedTuple):
     """Local states repeat across a batch, so the networks run once on each distinct one."""
 
     features: torch.Tensor  # [distinct local state, feature]
@@ -37,7 +37,7 @@ class _Batch(NamedTuple):
         return outputs.index_select(0, self.places.ravel()).view(*self.places.shape, -1)
 
 
-def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
+def small_network(inputs: int, width: int, outputs: int) -> nn.Sequential:
     layers = (nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs))
     with torch.no_grad():
         layers[-1].weight *= 0.1
@@ -128,11 +128,13 @@ class SharedWeightPolicy(ActorCriticPolicy):
         self.kind_codes = nn.Embedding(n_kinds, _KIND_CODE_SIZE)
         nn.init.zeros_(self.kind_codes.weight)
         n_ramps = 2
-        inputs = _KIND_CODE_SIZE + n_ramps + sum(self._sensor_shape)
-        self.actor, self.critic = _network(inputs, width, n_batteries), _network(inputs, width, 1)
+        self._build_networks(_KIND_CODE_SIZE + n_ramps + sum(self._sensor_shape), width, n_batteries)
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
-    def _read(self, observations: PyTorchObs) -> _Batch:
+    def _build_networks(self, inputs: int, width: int, n_plans: int) -> None:
+        self.actor, self.critic = small_network(inputs, width, n_plans), small_network(inputs, width, 1)
+
+    def _read(self, observations: PyTorchObs) -> SensorBatch:
         assert isinstance(observations, torch.Tensor)
         states = split_states(observations.cpu().numpy().astype(np.int64).reshape(len(observations), -1))
         numbers = np.ravel_multi_index((self._kinds, *states), self._local_shape)
@@ -150,14 +152,14 @@ class SharedWeightPolicy(ActorCriticPolicy):
         features = torch.cat([self.kind_codes(torch.as_tensor(kinds, device=self.device)), own_state], dim=1)
         place_among_present = np.cumsum(is_present) - 1
         most_units = states.batteries if self._most_units is None else self._most_units[self._kinds, states.batteries]
-        return _Batch(features, torch.as_tensor(place_among_present[numbers], device=self.device), most_units)
+        return SensorBatch(features, torch.as_tensor(place_among_present[numbers], device=self.device), most_units)
 
-    def _distribution(self, batch: _Batch) -> BudgetedDistribution:
+    def _distribution(self, batch: SensorBatch) -> BudgetedDistribution:
         # The network gives each further unit's worth, so neighbouring actions share what is learnt.
         scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
         return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"])
 
-    def _values(self, batch: _Batch) -> torch.Tensor:
+    def _values(self, batch: SensorBatch) -> torch.Tensor:
         return batch.for_each_sensor(self.critic(batch.features)).sum(dim=1)
 
     def forward(

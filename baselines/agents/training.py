@@ -34,12 +34,13 @@ def train(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        algo: A recipe's name, such as `"ppo"`. By default the best.
+        algo: A recipe's name, such as `"ppo"`. By default the best for the scenario's objective.
         seed: Fixes the training.
         steps: Env steps to train for, in place of the recipe's.
         evaluations: The points on the learning curve.
         progress: Whether a long run reports on standard error.
-        **changes: Other fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`.
+        **changes: Other fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`. With
+            `reward="sampled"`, here or in the env, it learns from sampled rewards.
 
     Returns:
         A run with `.predict`, `.curve`, `.model` and `.save`.
@@ -52,7 +53,8 @@ def train(
     target = inspect_env(env)
     if target.replay:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
-    recipe = (algo if isinstance(algo, Recipe) else find_recipe(algo)).changed(**changes)
+    recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, target.scenario.objective)
+    recipe = recipe.changed(reward="sampled" if target.samples_reward else recipe.reward).changed(**changes)
     if steps is not None:
         recipe = recipe.changed(steps=check_count("steps", steps))
     if check_count("seed", seed, 0) >= 2**32:

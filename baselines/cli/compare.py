@@ -20,10 +20,11 @@ def compare(
     scenario: options.ScenarioArgument = None,
     train: Annotated[str | None, typer.Option(help="Also train this recipe, such as ppo.")] = None,
     steps: options.Steps = None,
+    reward: options.Reward = None,
     plot: Annotated[Path, typer.Option(help="Where --train draws its curve.")] = Path("ehdd-training.png"),
     agent: options.Agents = None,
     replay: Annotated[Path | None, typer.Option(help="Drive the harvest from this trace.")] = None,
-    fusion: Annotated[bool, typer.Option(help="Simulate the fusion centre's error rate.")] = True,
+    fusion: Annotated[bool, typer.Option(help="Give the fusion centre's error rate.")] = True,
     simulate: Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")] = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
@@ -37,8 +38,8 @@ def compare(
 ) -> None:
     """Score the reference policies, and any agents, against the optimum."""
     recipe = None if train is None else find_recipe(train)
-    if steps is not None and recipe is None:
-        raise InputError("--steps: applies only with --train.")
+    if recipe is None and (steps is not None or reward is not None):
+        raise InputError(f"{'--reward' if steps is None else '--steps'}: applies only with --train.")
     agents = options.load_agents(agent, taken=(recipe.name,) if recipe else ())
     # Without a scenario, an agent is scored on its own.
     own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
@@ -57,7 +58,7 @@ def compare(
         check_picture_path(plot)
         for policy in agents.values():
             match(policy, inspect_env(env))  # One that does not fit fails before the training.
-        run = training.train(on_chain, recipe, seed=seed, steps=steps)
+        run = training.train(on_chain, recipe, seed=seed, steps=steps, **options.reward_change(reward))
         agents[recipe.name] = run
     method: ScoringMethod = "simulate" if simulate else "auto"
     table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)

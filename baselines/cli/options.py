@@ -12,8 +12,9 @@ import typer
 from typer.core import TyperCommand
 
 import solvers
+from baselines.agents.recipes import RecipeChanges
 from baselines.agents.runs import load_run
-from baselines.comparison import RESERVED_NAMES
+from baselines.comparison import J_OPTIMUM_ROW, RESERVED_NAMES
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
@@ -30,6 +31,9 @@ ScenarioOption = Annotated[str | None, typer.Option(help=_SCENARIO_HELP)]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Seed = Annotated[int, typer.Option(help="Seed for training and simulation.")]
 Steps = Annotated[int | None, typer.Option(help="Env steps to train for.", show_default="the recipe's")]
+Reward = Annotated[
+    str | None, typer.Option(help="Learn from the expected reward, or the sampled one.", show_default="expected")
+]
 Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
 Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=_TRACE_PANEL)]
@@ -94,12 +98,17 @@ def named_env(source: ScenarioLike, **fields: Any) -> EnvLike:
     return make_scenario(source, **fields) if spec is None else make_own_env(spec, **fields)
 
 
+def reward_change(reward: str | None) -> RecipeChanges:
+    """Nothing where the flag is not given, so that an id which names its own reward keeps it."""
+    return {} if reward is None else {"reward": reward}
+
+
 def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[str, Any]:
     """Each under its file's name, or under more of its path where that is in use."""
     agents: dict[str, Any] = {}
     for path in paths or []:
         choices = (path.resolve().name if path.is_dir() else path.stem, str(path), f"{path} ({len(agents) + 1})")
-        name = next(name for name in choices if name not in (*RESERVED_NAMES, *taken, *agents))
+        name = next(name for name in choices if name not in (*RESERVED_NAMES, J_OPTIMUM_ROW, *taken, *agents))
         agents[name] = load_run(path) if path.is_dir() else solvers.load_policy(path)
     return agents
 

@@ -1,5 +1,6 @@
 """`ehdd solve`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -37,17 +38,20 @@ def solve(
         results = {"value": solved.value}
     elif policy == "suboptimal":
         solved = solvers.solve_suboptimal(problem, method=how)
-        results = {"upper_bound": solved.upper_bound}
+        results = {"upper_bound": solved.upper_bound} if solved.scenario.objective == "divergence" else {}
     elif method == "exact":
         solved, results = solvers.solve_lookahead(problem), {}
     else:
         raise InputError("--method: lookahead has only the exact one.")
     details = {name: getattr(solved, name) for name in _RESULTS if hasattr(solved, name)}
+    details = {name: value for name, value in details.items() if not math.isnan(value)}
     record = {"policy": policy, **results, **details}
     if output is not None:
         solved.save(output)
     table = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
     options.report(as_json, {"scenario": stored_fields(solved.scenario), **record, "note": solved.note}, table)
+    if solved.note and not as_json:
+        options.tell(solved.note)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")
 
 

@@ -8,30 +8,38 @@ import typer
 
 import solvers
 from baselines.agents import training
-from baselines.agents.recipes import BEST, find_recipe, recipe_tables
+from baselines.agents.recipes import BEST_BY_OBJECTIVE, find_recipe, recipe_tables
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.comparison import Comparison, compare
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
+from solvers.toolkit import scenario_of
 
 
 def train(
+    context: typer.Context,
     scenario: options.ScenarioArgument = None,
-    algo: Annotated[str, typer.Option(help=f"One of {', '.join(recipe_tables())}.")] = BEST,
+    algo: Annotated[
+        str, typer.Option(help=f"One of {', '.join(recipe_tables())}.", show_default="the best for the objective")
+    ] = BEST_BY_OBJECTIVE["divergence"],
     seed: options.Seed = 0,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A new folder.", show_default="runs/ALGO-seedSEED")
     ] = None,
     steps: options.Steps = None,
+    reward: options.Reward = None,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
     """Train an agent, save the run, and draw where it loses."""
-    problem, recipe = options.named_env(scenario or options.DEFAULT_ID, **fields), find_recipe(algo)
+    problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
+    source = context.get_parameter_source("algo")
+    is_chosen = source is not None and source.name != "DEFAULT"
+    recipe = find_recipe(algo if is_chosen else None, scenario_of(problem).objective)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
-    run = training.train(problem, recipe, seed=seed, steps=steps)
+    run = training.train(problem, recipe, seed=seed, steps=steps, **options.reward_change(reward))
     run.save(folder)
     comparison = compare(run.scenario, {recipe.name: run}, fusion=False)
     comparison.notes.extend(filter(None, [run.note]))

@@ -47,11 +47,11 @@ def measure(
     if metric == "sweeps":
         return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = dict(vars(measure_errors(matchup, Scoring(episodes=episodes))))
+        figures = dict(vars(measure_errors(matchup, Scoring(method="simulate", episodes=episodes))))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
-    if metric == "J" and scenario.reward_table is not None:
-        raise InputError('metric: "J" is not the reward where there is a reward_table. Use "divergence".')
+    if metric == "J" and (scenario.reward_table is not None or not model.has_summed_reward):
+        raise InputError('metric: "J" is not the reward of this scenario. Use "divergence", its reward before penalty.')
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
     result = score(matchup, Scoring(method="simulate" if quick else "auto", episodes=episodes))

@@ -6,12 +6,13 @@ import re
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
 from baselines.agents.recipes import Recipe, find_recipe
 from baselines.agents.training import learner_for
+from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike, read_toml
 from ehdd_gym.registry import PRESETS, make_scenario, own_spec
@@ -30,6 +31,7 @@ class _Grid(Checked):
     algorithms: tuple[str, ...] = Field(min_length=1)
     seeds: tuple[Seed, ...] = Field(min_length=1)
     steps: Count | None = None
+    reward: Literal["expected", "sampled"] | None = None
     evaluations: Count = 8
     recipes: dict[str, dict[str, Any]] = Field(default_factory=dict)
     also: tuple[dict[str, Any], ...] = ()
@@ -55,10 +57,17 @@ class Job:
         return f"{self.scenario_name}, {self.recipe.name}, seed {self.seed}"
 
 
-def _scenario(entry: Any, folder: Path, overrides: dict[str, Any]) -> tuple[str, Scenario]:
-    """An id, a path from the sweep file's folder, or a table with `name`, `base` and fields."""
+class _Problem(NamedTuple):
+    name: str
+    scenario: Scenario
+    reward: str | None  # None leaves it to the recipe
+
+
+def _problem(entry: Any, folder: Path, overrides: dict[str, Any], reward: str | None) -> _Problem:
+    """An id, a path from the sweep file's folder, or a table with `name`, `base`, `reward` and fields."""
     fields = dict(entry) if isinstance(entry, dict) else {"base": entry}
     base, name = fields.pop("base", "EHDD-v0"), fields.pop("name", None)
+    reward = fields.pop("reward", reward)
     if not isinstance(base, str):
         raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
     try:
@@ -67,7 +76,10 @@ def _scenario(entry: Any, folder: Path, overrides: dict[str, Any]) -> tuple[str,
     except InputError as error:
         raise InputError(f"scenarios: {error}") from None
     changes = [f"{key}={value}" for key, value in {**fields, **overrides}.items()]
-    return " ".join([base, *changes]) if name is None else str(name), scenario
+    changes += ["reward=sampled"] if reward == "sampled" else []
+    if reward is None and is_id and (spec := own_spec(base)):
+        reward = spec.kwargs.get("reward")
+    return _Problem(" ".join([base, *changes]) if name is None else str(name), scenario, reward)
 
 
 def _recipe(name: str, grid: _Grid) -> Recipe:
@@ -97,10 +109,11 @@ def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
         for grid in [first, *(_Grid(**{**table, "also": (), **extra}) for extra in first.also)]:
             if len(jobs) + len(grid.scenarios) * len(grid.algorithms) * len(grid.seeds) > MAX_JOBS:
                 raise InputError(f"seeds: the sweep has over {MAX_JOBS:,} runs. Split it.")
-            scenarios = [_scenario(entry, Path(path).parent, overrides) for entry in grid.scenarios]
+            problems = [_problem(entry, Path(path).parent, overrides, grid.reward) for entry in grid.scenarios]
             recipes = [_recipe(name, grid) for name in grid.algorithms]
-            for (name, scenario), recipe, seed in product(scenarios, recipes, grid.seeds):
-                job = Job(name, scenario, recipe, seed, grid.evaluations)
+            for (name, scenario, reward), recipe, seed in product(problems, recipes, grid.seeds):
+                job = Job(name, scenario, recipe.changed(reward=reward or recipe.reward), seed, grid.evaluations)
+                check_reward_option(scenario, job.recipe.reward)
                 jobs[name, job.folder_name] = job
         _check_names(list(jobs.values()))
     except InputError as error:

@@ -232,3 +232,17 @@ def advance(
             _move_sensor(physics, batch, slot, rows, sensor, replayed)
         _end_episodes(lifetime, batch, slot, rows)
     return True
+
+
+@compiled(makes_arrays=False)
+def pay_from_table(
+    table: np.ndarray, shape: tuple[int, int], batch: Batch, slot: Slot, last_levels: np.ndarray
+) -> None:
+    """Pay a reward that is no sum over the sensors. The table is flat, with `shape` (levels, plans) for each sensor."""
+    n_levels, n_plans = shape
+    for row in range(len(last_levels)):
+        place = 0
+        for sensor in range(last_levels.shape[1]):
+            place = (place * n_levels + last_levels[row, sensor]) * n_plans + slot.applied[row, sensor]
+        slot.figures[DIVERGENCE, row] = 0.0 if batch.resting[row] else table[place]
+        slot.figures[REWARD, row] = slot.figures[DIVERGENCE, row] - slot.figures[PENALTY, row]

@@ -9,7 +9,7 @@ from ehdd_gym import spaces
 from ehdd_gym.compiling import FixedTypes
 from ehdd_gym.dynamics import kernels
 from ehdd_gym.dynamics.replay import Replay
-from ehdd_gym.dynamics.slot import DIVERGENCE, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
+from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.tape import Tape
 from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, suggest
@@ -28,6 +28,15 @@ def episode_slots(discount: float) -> int:
     return round(10 / (1 - discount))
 
 
+def check_reward_option(scenario: Scenario, reward: str) -> None:
+    check_choice("reward", reward, ("expected", "sampled"))
+    if reward == "sampled" and scenario.reward_table is not None:
+        raise InputError(
+            'reward: "sampled" needs a reward at the realised gain, and reward_table gives only its mean. '
+            'Use reward="expected", or remove reward_table.'
+        )
+
+
 class Networks:
     """`count` networks that step together. Set `streams`, then `restart`, then `step`."""
 
@@ -40,17 +49,15 @@ class Networks:
         fusion: bool = False,
         replay: TraceLike | None = None,
         shared_sun: bool = True,
+        *,
+        pays: bool = True,
     ) -> None:
+        """With `pays=False` the caller reads no rewards, which spares working out those of "detection"."""
         check_choice("lifetime", lifetime, ("fixed", "geometric"))
-        check_choice("reward", reward, ("expected", "sampled"))
+        check_reward_option(scenario, reward)
         for name, flag in (("fusion", fusion), ("shared_sun", shared_sun)):
             if not isinstance(flag, bool | np.bool_):
                 raise InputError(f"{name}: give True or False, not {flag!r}.")
-        if reward == "sampled" and scenario.reward_table is not None:
-            raise InputError(
-                'reward: "sampled" needs a reward at the realised gain, and reward_table gives only its mean. '
-                'Use reward="expected", or remove reward_table.'
-            )
         count = check_count("num_envs", count)
         check_memory(count * (200 * scenario.n_sensors + 100), f"num_envs: {count:,}", "Use fewer envs.")
         self.model = model = build_model(scenario)
@@ -63,6 +70,9 @@ class Networks:
         self.replay = None if replay is None else Replay(replay, model, count, shared_sun)
         self._action_shape = (count, scenario.n_sensors)
         self._physics = kernels.physics_of(model)
+        self._pays_jointly = pays and not model.has_summed_reward and not self.samples_reward
+        self._joint_table = model.detection_reward.flat_table if self._pays_jointly else None
+        self._table_shape = (model.edges.shape[1], scenario.battery_capacity + 1)
         self._link_kernels()
         if lifetime == "fixed":
             self._episode_end = kernels.Lifetime(survival=1.0, horizon=float(episode_slots(scenario.discount)))
@@ -72,10 +82,13 @@ class Networks:
     def _link_kernels(self) -> None:
         self._batch = kernels.batch_of(self.states, self.streams, self.ages, self.resting)
         self._restart, self._advance = FixedTypes(kernels.restart), FixedTypes(kernels.advance)
+        self._pay_from_table = FixedTypes(kernels.pay_from_table)
+        self._channel_levels = spaces.split_states(self.states).channel_levels
 
     def __getstate__(self) -> dict[str, Any]:
         # Machine code does not pickle, and a copy of a view no longer shares the memory of what it viewed.
-        return {name: value for name, value in vars(self).items() if name not in ("_batch", "_restart", "_advance")}
+        linked = ("_batch", "_restart", "_advance", "_pay_from_table", "_channel_levels")
+        return {name: value for name, value in vars(self).items() if name not in linked}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)
@@ -148,27 +161,46 @@ class Networks:
         applied, transmitted = np.empty(shape, np.int64), np.empty(shape, np.bool_)
         slot = Slot(figures, flags, applied, transmitted)
         before = self.states if self.tape is None else self.states.copy()
+        last_levels = self._channel_levels.copy() if self._pays_jointly else None
         replayed = _NOT_REPLAYED if self.replay is None else self.replay.upcoming(self.ages)
         if not self._advance.call(self._physics, self._episode_end, self._batch, slot, requested, replayed):
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
         if self.tape is not None:
             self.tape.note_slot(before, applied, ~self.resting, self.states)
+        if last_levels is not None:
+            if self._joint_table is None:
+                self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))
+            else:
+                self._pay_from_table.call(self._joint_table, self._table_shape, self._batch, slot, last_levels)
         return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
+
+    def _pay(self, slot: Slot, rewards: np.ndarray) -> None:
+        """In place of what `kernels.advance` paid before the penalty."""
+        slot.figures[DIVERGENCE] = rewards * ~self.resting
+        slot.figures[REWARD] = slot.figures[DIVERGENCE] - slot.figures[PENALTY]
 
     def _with_realised_gains(self, slot: Slot) -> Slot:
         model, n_sensors = self.model, self.model.scenario.n_sensors
-        new_levels = spaces.split_states(self.states).channel_levels
-        snr = model.received_snr(new_levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW))
-        if self.samples_reward:
+        snr = model.received_snr(
+            self._channel_levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW)
+        )
+        decision = self._decide(slot, snr) if self.fusion or not model.has_summed_reward else None
+        if self.samples_reward and model.has_summed_reward:
             rewards = model.sampled_rewards(snr) * ~self.resting[:, None]
-            slot.figures[DIVERGENCE] = rewards.sum(axis=1)
-            slot.figures[REWARD] = slot.figures[DIVERGENCE] - slot.figures[PENALTY]
+            self._pay(slot, rewards.sum(axis=1))
             slot = slot._replace(sampled_rewards=rewards)
-        if self.fusion:
-            from scipy.special import ndtri
+        elif self.samples_reward:
+            self._pay(slot, decision == slot.flags[EVENT])
+            even_shares = np.repeat(slot.figures[DIVERGENCE, :, None] / n_sensors, n_sensors, axis=1)
+            slot = slot._replace(sampled_rewards=even_shares)
+        return slot._replace(decision=decision) if self.fusion else slot
 
-            noise = ndtri(np.maximum(sensor_uniforms(self.streams, n_sensors, NOISE_DRAW), 2.0**-54))
-            evidence = fusion_centre.evidence(np.sqrt(snr), slot.transmitted, noise)
-            likelihoods = fusion_centre.log_likelihoods(evidence, model.log_rates[model.kind].T)
-            slot = slot._replace(decision=fusion_centre.decide(*likelihoods, model.scenario.prior_h1))
-        return slot
+    def _decide(self, slot: Slot, snr: np.ndarray) -> np.ndarray:
+        """Whether the fusion centre declares an event."""
+        from scipy.special import ndtri
+
+        model = self.model
+        noise = ndtri(np.maximum(sensor_uniforms(self.streams, model.scenario.n_sensors, NOISE_DRAW), 2.0**-54))
+        evidence = fusion_centre.evidence(np.sqrt(snr), slot.transmitted, noise)
+        likelihoods = fusion_centre.log_likelihoods(evidence, model.log_rates[model.kind].T)
+        return fusion_centre.decide(*likelihoods, model.scenario.prior_h1)

@@ -20,8 +20,9 @@ class EHDDParallelEnv(ParallelEnv):
 
     An agent sees `{"observation": [battery, channel level, harvest level], "action_mask": …}` and picks
     its units from `Discrete(K + 1)`. The rewards sum to the network's: each agent gets its own divergence,
-    less the price of its own power over an even share of the budget (`"price"`) or an even share of the
-    penalty. With `team_reward=True` each gets that sum. `state()` is the single env's observation.
+    or an even share of the detection reward, less the price of its own power over an even share of the budget
+    (`"price"`) or an even share of the penalty. With `team_reward=True` each gets that sum.
+    `state()` is the single env's observation.
     """
 
     metadata = {**RENDER_METADATA, "name": "ehdd_v0", "is_parallelizable": True}  # noqa: RUF012

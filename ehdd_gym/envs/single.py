@@ -28,8 +28,8 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
 
     **Start**: uniform batteries and stationary levels, or `reset(options={"state": obs})`.
 
-    **Reward**: the J-divergence that the applied action delivers to the fusion centre, or the scenario's
-    `reward_table`, less the penalty.
+    **Reward**: the J-divergence that the applied action delivers to the fusion centre, less the penalty. A
+    `reward_table` replaces J, and so does the probability of a right decision under `objective="detection"`.
 
     **Episode end**: `lifetime="fixed"` truncates after round(10 / (1 − η)) slots; train with gamma = η.
     `lifetime="geometric"` terminates with probability 1 − η; train with gamma = 1.

@@ -11,10 +11,15 @@ from ehdd_gym.model import channel, divergence, harvest, sensing
 from ehdd_gym.model.battery import BatteryLaw, battery_law, recharged
 from ehdd_gym.model.budget import Budget, budget_of, excess_over, penalty_for, trimmed
 from ehdd_gym.model.chains import SparseChains, given_matrix, sparse_chains, start_law
+from ehdd_gym.model.detection import DetectionReward
+from ehdd_gym.model.fusion_errors import FusionErrors, Links
 from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
 from ehdd_gym.quantizer import level_probabilities, level_widths
 from ehdd_gym.scenario import Scenario, level_edges, sensor_kinds
-from ehdd_gym.spaces import battery_masks, split_states
+from ehdd_gym.spaces import battery_masks, count_stored_states, split_states
+
+# These would take a joint solve 48 GB. The limit is fixed, so that a reward is the same on every machine.
+_MOST_SOLVABLE_STATES = 4 * 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +43,52 @@ class Model:
     harvest_chains: np.ndarray  # [chain, from, to]
     harvest_start: np.ndarray  # [kind, harvest level]
     battery: BatteryLaw
-    reward: np.ndarray  # [kind, last level, units]
+    reward: np.ndarray  # [kind, last level, units]; zeros under "detection", whose reward is no sum
 
     @property
     def n_kinds(self) -> int:
         return len(self.reward)
 
+    @property
+    def has_summed_reward(self) -> bool:
+        return self.scenario.objective == "divergence"
+
+    @property
+    def splits_by_sensor(self) -> bool:
+        """Whether each sensor can be solved alone."""
+        return self.has_summed_reward and self.scenario.constraint == "price"
+
     @cached_property
-    def slot_reward(self) -> Reward:
+    def with_summed_reward(self) -> "Model":
+        """The same scenario under "divergence", for the policies that need a sum over the sensors."""
+        return self if self.has_summed_reward else build_model(self.scenario.replace(objective="divergence"))
+
+    @cached_property
+    def summed_reward(self) -> Reward:
+        assert self.has_summed_reward, "This is for `with_summed_reward`."
         return Reward(self.reward, self.kind, self.channel_start)
+
+    @cached_property
+    def detection_reward(self) -> DetectionReward:
+        return DetectionReward(self.scenario, self.n_kinds, self.fusion_errors)
+
+    @property
+    def slot_reward(self) -> Reward | DetectionReward:
+        """The scenario's own."""
+        return self.summed_reward if self.has_summed_reward else self.detection_reward
+
+    @property
+    def value_error_bound(self) -> float:
+        """What the reward's own error can add to any value."""
+        return self.slot_reward.error_bound / (1 - self.scenario.discount)
+
+    @cached_property
+    def fusion_errors(self) -> FusionErrors:
+        scenario = self.scenario
+        next_levels = np.concatenate([self.channel_matrix, self.channel_start[:, None]], axis=1)
+        sizes = scenario.battery_capacity, scenario.prior_h1
+        links = Links(self.kind, self.log_rates, self.edges, self.unit_snr, next_levels, *sizes)
+        return FusionErrors(links, is_precise=count_stored_states(scenario, self.kind) <= _MOST_SOLVABLE_STATES)
 
     @property
     def harvest_matrix(self) -> np.ndarray:
@@ -139,7 +181,9 @@ def build_model(scenario: Scenario) -> Model:
     with_own_harvest = sensors[:1] if scenario.shared_harvest else sensors
     harvest_chains = np.array([harvest.transition_matrix(sensor) for sensor in with_own_harvest])
 
-    if scenario.reward_table is None:
+    if scenario.objective == "detection":
+        reward = np.zeros((*edges.shape, scenario.battery_capacity + 1))
+    elif scenario.reward_table is None:
         mean_snr = np.outer(unit_snr, np.arange(scenario.battery_capacity + 1))
         divergence_by_new_level = [
             divergence.mean_by_level(divergence_curve(scenario, test), edges[kind], mean_snr[kind])

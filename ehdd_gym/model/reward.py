@@ -38,6 +38,7 @@ class Reward:
     table: np.ndarray  # [kind, last level, units]
     kind: np.ndarray  # [sensor]
     level_law: np.ndarray  # [kind, level]: the channel's stationary law
+    error_bound = 0.0  # The table is the reward, by definition.
 
     @cached_property
     def _idle_by_kind(self) -> np.ndarray:

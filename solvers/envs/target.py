@@ -49,6 +49,7 @@ class Target:
     spaces: Mapping[Part, gym.Space] = field(default_factory=dict)  # outermost; the raw ones if left out
     replay: Replayed | None = None
     time_limit_note: str = ""
+    samples_reward: bool = False  # in any copy. That changes no value, but it does change what an agent learns from.
 
     @property
     def layers(self) -> list[Layer]:
@@ -129,6 +130,7 @@ def inspect_env(env: EnvLike) -> Target:
         spaces=outer_spaces,
         replay=inside.replay,
         time_limit_note=inside.time_limit_note or _time_limit_note(layers, inside.scenario),
+        samples_reward=inside.samples_reward,
     )
 
 
@@ -139,7 +141,7 @@ def _inspect_base(base: Any) -> Target:
             f"env: give an EHDD env, a Scenario, a registered id or a TOML path, not {type(base).__name__}."
         )
     replay = Replayed(networks.replay.trace, networks.replay.shared_sun) if networks.replay else None
-    return Target(networks.model.scenario, replay=replay)
+    return Target(networks.model.scenario, replay=replay, samples_reward=networks.samples_reward)
 
 
 def _inspect_copy(copy: gym.Env) -> Target:
@@ -159,7 +161,8 @@ def _inspect_copies(core: Any) -> Target:
             raise InputError("env: its copies differ in their replay. Pass one of them.")
     stacks = tuple(dict.fromkeys(copy.stacks[0] for copy in copies))
     time_limit_note = max(copy.time_limit_note for copy in copies)
-    return Target(first.scenario, None, stacks, first.spaces, first.replay, time_limit_note)
+    samples_reward = any(copy.samples_reward for copy in copies)
+    return Target(first.scenario, None, stacks, first.spaces, first.replay, time_limit_note, samples_reward)
 
 
 def _time_limit_note(layers: list[Any], scenario: Scenario) -> str:

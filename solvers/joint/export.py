@@ -9,7 +9,8 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
-from solvers.joint.layout import chains_of, sizes_of, strides
+from ehdd_gym.spaces import sizes_of
+from solvers.joint.layout import chains_of, strides
 from solvers.joint.sizing import count_branches, most_useful_units
 from solvers.joint.transitions import spending_outcomes
 

@@ -7,15 +7,13 @@ the first sensor's the most significant. A row is a vector of batteries, and a c
 conditions, with the sun the more significant.
 """
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym.model import Model
-from ehdd_gym.scenario import Scenario
-from ehdd_gym.spaces import blank_states, check_one_sun, split_states
+from ehdd_gym.spaces import blank_states, check_one_sun, sizes_of, split_states
 
 
 def strides(size: int, n_sensors: int) -> np.ndarray:
@@ -24,32 +22,6 @@ def strides(size: int, n_sensors: int) -> np.ndarray:
 
 def all_vectors(size: int, n_sensors: int) -> np.ndarray:
     return np.arange(size**n_sensors)[:, None] // strides(size, n_sensors) % size
-
-
-def count_sorted(size: int, groups: np.ndarray) -> int:
-    return math.prod(math.comb(size + int(members) - 1, int(members)) for members in np.bincount(groups))
-
-
-class Sizes(NamedTuple):
-    """How many values each part of a joint state takes."""
-
-    batteries: int
-    channel_levels: int
-    own_harvests: int
-    suns: int
-
-    @property
-    def conditions(self) -> int:
-        return self.channel_levels * self.own_harvests
-
-    def count_columns(self, groups: np.ndarray) -> int:
-        """With the conditions sorted within these groups."""
-        return self.suns * count_sorted(self.conditions, groups)
-
-
-def sizes_of(scenario: Scenario) -> Sizes:
-    batteries, levels, harvests = scenario.sensor_shape
-    return Sizes(batteries, levels, 1, harvests) if scenario.shared_harvest else Sizes(batteries, levels, harvests, 1)
 
 
 class Chains(NamedTuple):

@@ -16,6 +16,8 @@ from solvers.joint.transitions import LevelMixer, Outcomes, spending_outcomes, s
 
 # Columns that are treated together, so that all their rows stay in the cache.
 _SPENDING_TILE, _HARVEST_TILE = 256, 64
+# A law that moves less than this in a slot has settled as far as rounding lets it.
+ROUNDING_MOVE = 4e-15
 
 
 class PolicyTable(NamedTuple):
@@ -109,32 +111,43 @@ def _harvest(first: int, stop: int, flow: _Flow, arrivals: _Arrivals, weight: fl
     return moved
 
 
+class Walk:
+    """The state's `law` under a policy, a slot at a time from the start."""
+
+    def __init__(self, layout: Layout, table: PolicyTable) -> None:
+        self._layout, self._table, (n_rows, _) = layout, table, layout.shape
+        self.law = np.tile(layout.start_weights() / n_rows, (n_rows, 1))
+        self.occupancy = np.zeros_like(self.law)
+        self._flow = _Flow(self.law, after=np.empty_like(self.law), occupancy=self.occupancy)
+        self._outcomes = spending_outcomes(layout.model, table.actions)
+        self._move_levels = LevelMixer(layout.chains.transposed())
+        row_steps = layout.refill * layout.batteries.strides[:, None, None]
+        self._arrivals = _Arrivals(layout.batteries.vectors, row_steps, layout.harvest_levels)
+
+    def step(self, weight: float = 0.0) -> float:
+        """Add `weight` times the law to `occupancy`, and move on. Returns how far the law moved, in the 1-norm."""
+        (n_rows, n_columns), flow, operations = self._layout.shape, self._flow, 50.0 * self.law.size
+        split(_spend, n_columns, operations, flow, self._table, self._outcomes, block=8)
+        if self._layout.retention is not None:
+            split(spread_by_losses, n_columns, operations, flow.after, self._layout.retention, block=8)
+        split(self._move_levels, n_rows, operations, flow.after)
+        return sum(split(_harvest, n_columns, operations, flow, self._arrivals, weight, block=8))
+
+
 def discounted_occupancy(layout: Layout, table: PolicyTable, tolerance: float) -> tuple[np.ndarray, float]:
     """Σ_t η^t μ_t, and a bound of at most `tolerance`, rounding allowing, on its error in the 1-norm."""
-    discount, (n_rows, n_columns) = layout.model.scenario.discount, layout.shape
-    law = np.tile(layout.start_weights() / n_rows, (n_rows, 1))
-    occupancy = np.zeros_like(law)
-    flow = _Flow(law, after=np.empty_like(law), occupancy=occupancy)
-    outcomes = spending_outcomes(layout.model, table.actions)
-    move_levels = LevelMixer(layout.chains.transposed())
-    row_steps = layout.refill * layout.batteries.strides[:, None, None]
-    arrivals = _Arrivals(layout.batteries.vectors, row_steps, layout.harvest_levels)
-    operations, weight = 50.0 * law.size, 1.0
+    discount, walk, weight = layout.model.scenario.discount, Walk(layout, table), 1.0
     with Progress("Evaluating") as progress:
         while True:
-            split(_spend, n_columns, operations, flow, table, outcomes, block=8)
-            if layout.retention is not None:
-                split(spread_by_losses, n_columns, operations, flow.after, layout.retention, block=8)
-            split(move_levels, n_rows, operations, flow.after)
-            moved = sum(split(_harvest, n_columns, operations, flow, arrivals, weight, block=8))
+            moved = walk.step(weight)
             weight *= discount
             error = moved * weight * discount / (1 - discount) ** 2
-            if error <= tolerance or moved < 4e-15:
+            if error <= tolerance or moved < ROUNDING_MOVE:
                 break
             progress.update(np.log(error) / np.log(tolerance))
-    law *= weight / (1 - discount)
-    occupancy += law
-    return occupancy, error
+    walk.law *= weight / (1 - discount)
+    walk.occupancy += walk.law
+    return walk.occupancy, error
 
 
 @compiled(makes_arrays=False, nogil=True)

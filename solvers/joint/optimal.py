@@ -43,4 +43,5 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
     chains = [doublings(chain[None], discount) for chain in (layout.chains.sun, *layout.chains.own)]
     (future,) = future_sum(drift[None], chains, discount)
     bellman.values += future[layout.sorted_numbers]
-    return JointPolicy(**joint_fields(bellman), error_bound=float(widths[-1] + rounding), sweeps=len(widths))
+    error_bound = float(widths[-1] + rounding) + model.value_error_bound
+    return JointPolicy(**joint_fields(bellman), error_bound=error_bound, sweeps=len(widths))

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ehdd_gym.spaces import sizes_of
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.joint.bellman import Bellman
-from solvers.joint.layout import Layout, sizes_of
+from solvers.joint.layout import Layout
 from solvers.local.tables import idle_value
 
 

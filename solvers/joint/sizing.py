@@ -7,15 +7,15 @@ import numpy as np
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, core_count, spell_count
-from ehdd_gym.spaces import sum_over_joint_actions
+from ehdd_gym.spaces import count_sorted, sizes_of, sum_over_joint_actions
 from solvers.joint.kernels import LANES
-from solvers.joint.layout import count_sorted, sizes_of
 
 MAX_SWEEP_OPERATIONS = 2e12
-_ALTERNATIVE = (
-    "Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does, or set "
-    'constraint="price" and a multiplier, which is exact at any size.'
-)
+
+
+def _alternative(model: Model) -> str:
+    by_price = ', or set constraint="price" and a multiplier, which is exact at any size' * model.has_summed_reward
+    return f"Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does{by_price}."
 
 
 def most_useful_units(model: Model) -> int:
@@ -47,12 +47,12 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     lane_bytes = 8 * LANES * core_count()
     state_bytes = value_bytes + layout_bytes + lane_bytes * rows
     # This comes first, since only a problem that passes it has few enough actions to count.
-    check_memory(state_bytes, job, _ALTERNATIVE)
+    check_memory(state_bytes, job, _alternative(model))
 
     n_actions = sum_over_joint_actions(np.ones(n_batteries), n_sensors, most_units)
     n_outcomes = sum_over_joint_actions(_outcomes_by_units(model), n_sensors, most_units)
     action_bytes = 80 * n_outcomes + (lane_bytes + 16 * count_sorted(sizes.channel_levels, groups)) * n_actions
-    check_memory(state_bytes + int(action_bytes), job, _ALTERNATIVE)
+    check_memory(state_bytes + int(action_bytes), job, _alternative(model))
 
     tile_operations = LANES * count_branches(model, most_units) + 4 * rows * n_actions * n_sensors
     if model.battery.retention is not None:
@@ -63,8 +63,10 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     if operations > MAX_SWEEP_OPERATIONS:
         raise TooLargeError(
             f"{job} needs {operations:.1e} operations a sweep, over the limit of {MAX_SWEEP_OPERATIONS:.0e}. "
-            + _ALTERNATIVE
+            + _alternative(model)
         )
+    if not (model.has_summed_reward or model.fusion_errors.is_precise):
+        raise TooLargeError(f'{job} is past the size at which the "detection" reward holds 1e-6. {_alternative(model)}')
     return operations
 
 

@@ -27,9 +27,9 @@ def occupancy_of(layout: Layout, table: PolicyTable) -> tuple[np.ndarray, float]
     penalties = model.penalty(table.actions.sum(axis=1))
     reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
     occupancy, error = discounted_occupancy(layout, table, _TOLERANCE / reward_range)
-    largest_reward = np.abs(model.reward).max() * len(model.kind) + np.abs(penalties).max()
+    largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * largest_reward / (1 - model.scenario.discount)
-    return occupancy, float(error * reward_range + rounding)
+    return occupancy, float(error * reward_range + rounding) + model.value_error_bound
 
 
 def value_of(layout: Layout, table: PolicyTable) -> TableValue:

@@ -61,7 +61,7 @@ def _relaxation(model: Model, guide: Guide) -> Relaxation:
         ceiling = min(ceiling, model.multiplier)
     return Relaxation(
         kind=model.kind,
-        gains=model.slot_reward.gains,
+        gains=model.summed_reward.gains,
         values=guide.values,
         after=scenario.discount * continuation(model, guide.values),
         transmit_probability=model.transmit_probability,
@@ -72,6 +72,16 @@ def _relaxation(model: Model, guide: Guide) -> Relaxation:
         prices=guide.prices * scenario.unit_mw,
         ceiling=ceiling * scenario.unit_mw,
     )
+
+
+def detection_bound(model: Model) -> UpperBound:
+    """The priced values bound nothing here. More power never hurts a decision, so each sensor gets its largest plan."""
+    scenario, most_units = model.scenario, model.battery.most_units[model.kind, -1]
+    if model.enforces_budget:
+        most_units = np.minimum(most_units, model.spendable_units)
+    largest_refund = -float(model.penalty(np.zeros(1))[0])
+    value = (model.detection_reward.mean_over_levels(most_units) + largest_refund) / (1 - scenario.discount)
+    return UpperBound(value, model.value_error_bound, value)
 
 
 def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:

@@ -4,6 +4,8 @@ The dual D(λ) is convex and piecewise linear, a line for each policy. Keep one 
 that does not, and solve where they cross; when that yields no new line, the crossing is the minimum.
 """
 
+import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -41,6 +43,10 @@ def _crossing_price(solver: LocalSolver, low: _Line, high: _Line, kinds: np.ndar
 
 
 def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
+    if not model.has_summed_reward:
+        # The policy carries over to this reward, and its values do not.
+        summed = solve_dual(model.with_summed_reward, show_progress)
+        return replace(summed, scenario=model.scenario, value=math.nan, error_bound=math.nan)
     scenario, solver, n_kinds = model.scenario, LocalSolver(model), model.n_kinds
     allowed_units = scenario.budget_units / (1 - scenario.discount) * (1 + 1e-12) + 1e-13
     # At the safe multiplier no unit is worth its price.
@@ -79,7 +85,7 @@ def _break_ties(solver: LocalSolver, price: float, thrifty: np.ndarray) -> None:
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
         return reward + scenario.discount * mean_after_spending(model, after, every_state, units)
 
-    as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * model.slot_reward.largest_gain
+    as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * model.summed_reward.largest_gain
     solver.choice[as_good] = thrifty[as_good]
 
 

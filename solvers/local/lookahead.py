@@ -64,8 +64,8 @@ class KnapsackPolicy(SolvedPolicy):
 
     @cached_property
     def _stakes(self) -> _Stakes:
-        model = self.physics
-        gains, sends = model.slot_reward.gains, model.transmit_probability
+        model = self.physics.with_summed_reward
+        gains, sends = model.summed_reward.gains, model.transmit_probability
         return _Stakes(
             kind=model.kind,
             gains=gains,
@@ -73,7 +73,7 @@ class KnapsackPolicy(SolvedPolicy):
             silence_odds=(1 - sends) / np.maximum(sends, 1e-300),
             battery=model.battery,
             budget_units=model.spendable_units,
-            tie=_TIE * model.slot_reward.largest_gain,
+            tie=_TIE * model.summed_reward.largest_gain,
         )
 
     def act(self, states: np.ndarray) -> np.ndarray:
@@ -91,11 +91,6 @@ class KnapsackPolicy(SolvedPolicy):
 
 def lookahead(model: Model) -> KnapsackPolicy:
     """What is kept is worth its priced value."""
-    after = continuation(model, budget_guide(model).values)
+    after = continuation(model, budget_guide(model.with_summed_reward).values)
     weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
     return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))
-
-
-def myopic(model: Model) -> KnapsackPolicy:
-    """What is kept is worth nothing."""
-    return KnapsackPolicy(model.scenario, np.zeros(local_shape(model)))

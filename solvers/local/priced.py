@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ehdd_gym.errors import InputError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
 from solvers.core.policy import SolvedPolicy, TableSpec
@@ -32,13 +33,13 @@ class LocalSolver:
         shape = local_shape(model)
         job = f"Solving {model.n_kinds:,} different sensors with {math.prod(model.scenario.sensor_shape):,} states each"
         check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")
-        self.model, self.gains = model, model.slot_reward.gains
+        self.model, self.gains = model, model.summed_reward.gains
         self.counts = np.bincount(model.kind)
         self.values, self._units = np.zeros(shape), np.zeros(shape)
         self.choice = np.zeros(shape, dtype=np.int16)
         self.spans = np.zeros(model.n_kinds)
         self.sweeps = 0
-        self.tie = _TIE * model.slot_reward.largest_gain
+        self.tie = _TIE * model.summed_reward.largest_gain
         self._plans = np.arange(model.scenario.battery_capacity + 1)
         # One sun can have hundreds of levels, so its powers are kept from one solve to the next.
         sun = doublings(model.harvest_chains, model.scenario.discount)
@@ -91,7 +92,10 @@ class LocalSolver:
 
 @dataclass(frozen=True, eq=False)
 class PricedPolicy(SolvedPolicy):
-    """Each sensor acts on its own state, at `multiplier` per mW. `value` is the priced optimum."""
+    """Each sensor acts on its own state, at `multiplier` per mW. `value` is the priced optimum.
+
+    Under `objective="detection"` it is the policy for the divergence, and `value` and `error_bound` are NaN.
+    """
 
     file_kind: ClassVar[str] = "priced"
     multiplier: float
@@ -104,7 +108,15 @@ class PricedPolicy(SolvedPolicy):
     @property
     def upper_bound(self) -> float:
         """The dual's value: no policy that keeps the budget does better."""
+        self._check_has_values("upper_bound")
         return self.value
+
+    def _check_has_values(self, name: str) -> None:
+        if not self.physics.has_summed_reward:
+            raise InputError(
+                f'{name}: under objective="detection" this policy is solved for the divergence, so its priced values '
+                "say nothing of this reward. Use solvers.evaluate and solvers.upper_bound."
+            )
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return sensor_lookup(self.physics, self._choice, states).astype(np.int64)
@@ -120,6 +132,7 @@ class PricedPolicy(SolvedPolicy):
             >>> round(float(solvers.solve_suboptimal({"n_sensors": 2}).state_value([5, 2, 1, 1, 0, 1])), 2)
             42.17
         """
+        self._check_has_values("state_value")
         model = self.physics
         offset = self.value - mean_at_start(model, self._values)[model.kind].sum()
 

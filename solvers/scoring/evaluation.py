@@ -25,6 +25,7 @@ class _Samples(NamedTuple):
     values: np.ndarray
     luck: Hashable  # Results with the same label met the same luck, sample by sample.
     are_grouped: bool  # Only the groups of `statistics.in_groups` are independent.
+    reward_error: float = 0.0  # what the reward's own error can add to their mean
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def combined_error(terms: list[tuple[float, Evaluation]]) -> float:
         if (own := result._samples) is None:
             proven += abs(weight) * result.error_bound
             continue
+        proven += abs(weight) * own.reward_error
         total = by_luck.get(own.luck, _Samples(np.zeros_like(own.values), own.luck, False))
         by_luck[own.luck] = _Samples(total.values + weight * own.values, own.luck, total.are_grouped or own.are_grouped)
     return proven + sum(map(_sampling_error, by_luck.values()))
@@ -147,7 +149,7 @@ def warn_of_scoring(target: Target) -> str:
 def score(matchup: Matchup, options: Scoring) -> Evaluation:
     """`evaluate`, once the env is inspected and the policy is matched to it."""
     with watching(matchup, options.seed) as habits:
-        reason = _reason_to_simulate(matchup, habits, options)
+        reason = reason_to_simulate(matchup, habits, options)
         if reason and options.method == "exact":
             raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
         if reason is None:
@@ -161,7 +163,7 @@ def score(matchup: Matchup, options: Scoring) -> Evaluation:
         return _by_simulation(matchup, habits, options, reason)
 
 
-def _reason_to_simulate(matchup: Matchup, habits: Habits, options: Scoring) -> str | None:
+def reason_to_simulate(matchup: Matchup, habits: Habits, options: Scoring) -> str | None:
     if matchup.is_played:
         return matchup.reason_played
     if options.method == "simulate":
@@ -177,9 +179,10 @@ def _by_simulation(matchup: Matchup, habits: Habits, options: Scoring, reason: s
         figures = simulate_model(matchup, habits, options.episodes, options.seed)
         episodes = len(figures.value)
     luck = (options.seed, matchup.is_played, episodes, len(figures.value))
-    samples = _Samples(figures.value, luck, are_grouped=not matchup.is_played and habits.may_share_draws)
+    are_grouped = not matchup.is_played and habits.may_share_draws
+    samples = _Samples(figures.value, luck, are_grouped, matchup.model.value_error_bound)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
-    error = _sampling_error(samples) + _ROUNDING * abs(means["value"])
+    error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + matchup.model.value_error_bound
     headline, details = f"simulated over {episodes:,} episodes: {reason}", join_notes(*notes)
     note = f"{headline}. {details}" if details else headline
     return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)

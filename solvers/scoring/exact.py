@@ -5,9 +5,9 @@ import numpy as np
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
-from ehdd_gym.spaces import blank_states
+from ehdd_gym.spaces import blank_states, sizes_of
 from solvers.core.progress import Progress
-from solvers.joint.layout import Layout, sizes_of, unsorted_layout
+from solvers.joint.layout import Layout, unsorted_layout
 from solvers.joint.occupancy import PolicyTable
 from solvers.joint.transitions import count_outcomes
 from solvers.scoring.actors import Actor

@@ -1,45 +1,20 @@
-"""`error_probability`: the fusion centre's long-run error rate, from independent networks.
+"""`error_probability`: the fusion centre's long-run error rate, exactly where that is in reach."""
 
-Where errors are rare, a few unlucky networks hold most of the mean, and a small sample that misses them looks
-precise. So the sample grows until it is large for its skew, and if that cannot be afforded the interval is
-stretched to the mean of a log-normal law, which a product of many sensors' factors nearly has.
-"""
-
-import math
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple
 
-import numpy as np
-
-from ehdd_gym import spaces
-from ehdd_gym.dynamics import stream_keys
-from ehdd_gym.errors import warn
-from ehdd_gym.model import Model
-from ehdd_gym.resources import check_memory
-from solvers.core.hints import EnvLike, PolicyLike
+from ehdd_gym.errors import InputError, TooLargeError
+from ehdd_gym.resources import spell_count
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import Noted, join_notes
-from solvers.core.progress import Progress
-from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
-from solvers.scoring.evaluation import Scoring, match_with_warnings
-from solvers.scoring.habits import Habits, watching
+from solvers.joint.long_run import long_run_of
+from solvers.scoring.evaluation import Scoring, match_with_warnings, reason_to_simulate
+from solvers.scoring.exact import tabulate
+from solvers.scoring.habits import watching
 from solvers.scoring.matchup import Matchup
-from solvers.scoring.playing import Player, UnplayableError, playing
-from solvers.scoring.simulated import Slot, independent_batches, rollout
-from solvers.scoring.slot_errors import SlotErrors
+from solvers.scoring.simulated_errors import simulate_errors
 
-_MEASURED_SLOTS = 100
-_DEFAULT_SENSORS = 6_000  # sensors times networks
-_MOST_SENSORS = 150_000
-_MOST_PLAYED_SLOTS = 200_000
-_FIRST_WARM_UP, _LONGEST_WARM_UP = 20, 5_000
-# Cochran's rule asks for 25 for a plain interval; one that is widened for skew needs fewer.
-_SAMPLES_A_SQUARED_SKEW = 8
-TOO_RARE = (
-    "P_e rests on a few unlucky networks, so it may be too low, and its interval assumes that networks' error rates "
-    "are log-normal. More episodes narrow it."
-)
+# The long run takes more sweeps than a discounted value does, so its limit is lower, unless it is asked for.
+MOST_STATES = 1_200_000
 
 
 @dataclass(frozen=True)
@@ -48,12 +23,13 @@ class ErrorProbability(Noted):
 
     Attributes:
         value: P_e.
-        error_bound: A 95% half-width on it.
+        error_bound: How far off it can be if `exact`, and otherwise a 95% half-width.
         false_alarm_rate: The chance of declaring an event when there is none.
         miss_rate: The chance of missing one.
         mean_power_mw: The planned power.
         consumed_power_mw: The power spent by the sensors that transmit.
         violation_rate: The share of slots over budget.
+        exact: Whether these were computed and not simulated. If not, `note` says why.
     """
 
     value: float
@@ -63,192 +39,57 @@ class ErrorProbability(Noted):
     mean_power_mw: float
     consumed_power_mw: float
     violation_rate: float
-
-
-class _Rates(NamedTuple):
-    """Means over time, each with an entry for each sample."""
-
-    error: np.ndarray
-    false_alarm: np.ndarray
-    miss: np.ndarray
-    planned_mw: np.ndarray
-    consumed_mw: np.ndarray
-    over_budget: np.ndarray
-
-
-def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], is_aimed: bool) -> np.ndarray:
-    """The `_Rates` of each network, as [rate, network]."""
-    prior_h1, unit_mw = model.scenario.prior_h1, model.scenario.unit_mw
-    totals, length = np.zeros((len(_Rates._fields), 1)), 0
-    for states, applied in slots:
-        false_alarm, miss = errors.draw(states, applied, is_aimed)
-        units = applied.sum(axis=1)
-        rates = _Rates(
-            error=(1 - prior_h1) * false_alarm + prior_h1 * miss,
-            false_alarm=false_alarm,
-            miss=miss,
-            planned_mw=units * unit_mw,
-            consumed_mw=applied @ model.transmit_probability[model.kind] * unit_mw,
-            over_budget=units > model.spendable_units,
-        )
-        totals, length = totals + np.array(rates), length + 1
-    return totals / length
-
-
-def _warm_up(slots: Iterator[Slot], capacity: int) -> int:
-    """Play stretches of doubling length until the mean battery stops drifting. Returns the slots played."""
-
-    def mean_battery(length: int) -> np.ndarray:
-        return np.mean([spaces.split_states(slot.states).batteries.mean(axis=1) for slot in islice(slots, length)], 0)
-
-    length = played = _FIRST_WARM_UP + 2 * capacity
-    before = mean_battery(length)
-    while True:
-        after, played = mean_battery(length), played + length
-        if abs((after - before).mean()) <= half_width(after - before, 0.99) + 1e-4:
-            return played
-        if length > _LONGEST_WARM_UP + 2 * capacity:
-            warn("The batteries still drift after the warm-up, so P_e is not yet long-run.")
-            return played
-        before, length = after, 2 * length
-
-
-class _ModelSampler:
-    """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
-
-    def __init__(self, matchup: Matchup, habits: Habits, options: Scoring) -> None:
-        self._matchup, self._habits, self._errors = matchup, habits, SlotErrors(matchup.model, options.seed)
-        self._generator, self._scenario = np.random.default_rng(options.seed), matchup.target.scenario
-        n_sensors = self._scenario.n_sensors
-        self._networks = max(options.episodes or min(_DEFAULT_SENSORS // n_sensors, 4000), FEWEST_SAMPLES)
-        check_memory(1000 * self._networks * n_sensors, f"episodes: {self._networks:,}", "Use fewer.")
-        self.most_batches = _MOST_SENSORS // (self._networks * n_sensors)
-        self._warm_up_slots = 0
-        if habits.may_share_draws:
-            # A group is too small to show a drift, so one whole batch sets the warm-up for all.
-            self._warm_up_slots = _warm_up(rollout(matchup, self._keys(1)), self._scenario.battery_capacity)
-
-    def _keys(self, batches: int) -> np.ndarray:
-        return stream_keys(self._generator, batches * self._networks)
-
-    def sample(self, batches: int, is_aimed: bool) -> np.ndarray:
-        if not self._habits.may_share_draws:
-            return self._watch(self._keys(batches), is_aimed)
-        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._habits))
-        return np.column_stack([self._watch(keys, is_aimed).mean(axis=1) for keys in groups])
-
-    def _watch(self, keys: np.ndarray, is_aimed: bool) -> np.ndarray:
-        slots = rollout(self._matchup, keys)
-        skipped = self._warm_up_slots
-        if not skipped:
-            self._warm_up_slots = _warm_up(slots, self._scenario.battery_capacity)
-        # An aimed draw costs more, and varies so little that more networks help more than more slots.
-        watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
-        return _measure(self._matchup.model, self._errors, watched, is_aimed)
-
-
-class _EnvSampler:
-    """Rounds on the user's env. Its wrappers restart with each episode, whose second half is nearest the long run."""
-
-    def __init__(self, matchup: Matchup, player: Player, options: Scoring) -> None:
-        self._model, self._player, self._errors = matchup.model, player, SlotErrors(matchup.model, options.seed)
-        self._rounds = player.count_rounds(options.episodes)
-        self.most_batches = _MOST_PLAYED_SLOTS // (self._rounds * player.slots)
-
-    def sample(self, batches: int, is_aimed: bool) -> np.ndarray:
-        return np.column_stack([self._watch_round(is_aimed) for _ in range(batches * self._rounds)])
-
-    def _watch_round(self, is_aimed: bool) -> np.ndarray:
-        played = self._player.play_round()
-        if played.terminated.any():
-            raise UnplayableError("env: a layer ends its episodes, so it has no long run. Remove that layer for P_e.")
-        second_half = slice(played.lengths.min() // 2, played.lengths.min())
-        all_at_once = Slot(np.concatenate(played.states[second_half]), np.concatenate(played.applied[second_half]))
-        return _measure(self._model, self._errors, [all_at_once], is_aimed).mean(axis=1)
-
-
-def _log_variance(errors: np.ndarray) -> float:
-    """Of the log-normal law with the same upper half. The lower half is mostly the noise of the draws."""
-    median, upper = np.quantile(errors, [0.5, 0.84])
-    return min(math.log(upper / median) ** 2, 50.0) if median > 0 else 0.0
-
-
-def _log_normal_limit(errors: np.ndarray) -> float:
-    """An upper confidence limit on the mean, exp(μ + σ²/2), with μ and σ read from quantiles."""
-    variance = _log_variance(errors)
-    standard_error = math.sqrt((1.6 * variance + 2 * variance**2) / len(errors))
-    return min(float(np.median(errors)) * math.exp(variance / 2 + 2 * standard_error), 0.5)
-
-
-def _samples_needed(errors: np.ndarray) -> float:
-    """A small sample understates its own skew, so that of a log-normal law counts too."""
-    log_variance = _log_variance(errors)
-    log_normal_skew = (math.exp(log_variance) + 2) * math.sqrt(math.expm1(log_variance))
-    is_constant = np.ptp(errors) <= 1e-12 * errors.max()
-    return 0.0 if is_constant else _SAMPLES_A_SQUARED_SKEW * max(skewness(errors), log_normal_skew) ** 2
-
-
-def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int) -> tuple[_Rates, bool]:
-    """The samples, and whether they are enough for an interval."""
-    with Progress("Simulating the fusion centre") as progress:
-        rates = _Rates(*sample(1, False))
-        if _samples_needed(rates.error) <= len(rates.error):
-            return rates, True
-        samples, batches = sample(1, True), 1
-        while True:
-            rates = _Rates(*samples)
-            needed_batches = batches * _samples_needed(rates.error) / len(rates.error)
-            if needed_batches <= batches or batches >= most_batches:
-                return rates, needed_batches <= batches
-            progress.update(batches / min(needed_batches, most_batches), f"{len(rates.error):,} samples")
-            more = min(batches, most_batches - batches)
-            samples, batches = np.hstack([samples, sample(more, True)]), batches + more
+    exact: bool = False
 
 
 def error_probability(
-    policy: PolicyLike, env: EnvLike, *, deterministic: bool = True, episodes: int | None = None, seed: int = 0
+    policy: PolicyLike,
+    env: EnvLike,
+    *,
+    deterministic: bool = True,
+    method: ScoringMethod = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
 ) -> ErrorProbability:
-    """The fusion centre's long-run error rate P_e under a policy, by simulation.
+    """The fusion centre's long-run error rate P_e under a policy.
+
+    It is exact wherever `evaluate` is, up to 1.2 million joint states, and is otherwise simulated.
 
     Args:
         policy: As for `evaluate`.
         env: As for `evaluate`.
         deterministic: False scores an agent's sampled actions.
-        episodes: The fewest independent networks to watch. More are taken where the interval needs them.
-        seed: Fixes the simulation.
+        method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
+        episodes: The fewest independent networks to simulate. More are taken where the interval needs them.
+        seed: Fixes a simulation.
 
     Example:
         >>> one_unit_each = lambda observations: observations[:, ::3].clip(0, 1)
-        >>> round(error_probability(one_unit_each, "EHDD-v0").value, 2)
-        0.32
+        >>> result = error_probability(one_unit_each, "EHDD-v0")
+        >>> round(result.value, 2), result.exact
+        (0.32, True)
     """
-    options = Scoring(deterministic, episodes=episodes, seed=seed)
+    options = Scoring(deterministic, method, episodes, seed)
     return measure_errors(match_with_warnings(policy, env, options), options)
 
 
 def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
     """`error_probability`, once the env is inspected and the policy is matched to it."""
-    notes = [matchup.note]
+    n_states = matchup.target.scenario.n_states
     with watching(matchup, options.seed) as habits:
-        if matchup.is_played:
-            notes.append("P_e is measured over the second half of each episode.")
-            with playing(matchup, options.seed, notes) as player:
-                on_env = _EnvSampler(matchup, player, options)
-                rates, is_enough = _sample_enough(on_env.sample, on_env.most_batches)
-        else:
-            on_model = _ModelSampler(matchup, habits, options)
-            rates, is_enough = _sample_enough(on_model.sample, on_model.most_batches)
-    error_bound = half_width(rates.error)
-    if not is_enough:
-        error_bound = max(error_bound, _log_normal_limit(rates.error) - float(rates.error.mean()))
-        notes.append(TOO_RARE)
-    means = _Rates(*np.mean(rates, axis=1).tolist())
-    return ErrorProbability(
-        value=float(means.error),
-        error_bound=error_bound,
-        false_alarm_rate=min(float(means.false_alarm), 1.0),
-        miss_rate=min(float(means.miss), 1.0),
-        mean_power_mw=float(means.planned_mw),
-        consumed_power_mw=float(means.consumed_mw),
-        violation_rate=float(means.over_budget),
-    ).with_note(join_notes(*notes))
+        reason = reason_to_simulate(matchup, habits, options)
+        if reason and options.method == "exact":
+            raise InputError(f'method: no exact P_e is possible, as {reason}. Use method="auto".')
+        if reason is None and n_states > MOST_STATES and options.method == "auto":
+            reason = f"{spell_count(n_states)} joint states"
+        if reason is None:
+            try:
+                figures = long_run_of(*tabulate(matchup.model, matchup.actor))
+                return ErrorProbability(**figures._asdict(), exact=True).with_note(matchup.note)
+            except TooLargeError:
+                if options.method == "exact":
+                    raise
+                reason = "the exact long run would take too long"
+        notes = [f"P_e is simulated: {reason}.", matchup.note]
+        figures = simulate_errors(matchup, habits, options, notes)
+    return ErrorProbability(**figures._asdict(), exact=False).with_note(join_notes(*notes))

@@ -2,7 +2,8 @@
 
 For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an
 episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth. That holds
-only where the start and the dynamics are the model's, and the policy cannot see the future.
+only where the start and the dynamics are the model's, and the policy cannot see the future. The priced
+values say nothing of the detection reward, so that goes without.
 """
 
 from collections.abc import Iterator
@@ -49,7 +50,7 @@ def rollout(matchup: Matchup, keys: np.ndarray) -> Iterator[Slot]:
     """Slots of the model without end, a network for each key. The same keys give every policy the same luck."""
     replay = matchup.target.replay
     trace, shared_sun = replay or (None, False)
-    networks = Networks(matchup.target.scenario, len(keys), replay=trace, shared_sun=shared_sun)
+    networks = Networks(matchup.target.scenario, len(keys), replay=trace, shared_sun=shared_sun, pays=False)
     networks.streams[:] = keys
     networks.restart()
     for slot in count():
@@ -73,7 +74,7 @@ class _Accounts:
 
     def __init__(self, model: Model, controlled: bool) -> None:
         self._model, self._values, start_value = model, None, 0.0
-        if controlled:
+        if controlled and model.has_summed_reward:
             self._values = scenario_guide(model).values_with_refunds()
             self._after = model.scenario.discount * continuation(model, self._values)
             start_value = mean_at_start(model, self._values)[model.kind].sum()

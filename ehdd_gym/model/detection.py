@@ -1,0 +1,66 @@
+"""A slot's reward under `objective="detection"`: the probability that the fusion centre decides rightly.
+
+It has the methods of `reward.Reward`, but no table for each sensor, since it is no sum over the sensors.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ehdd_gym.model.fusion_errors import FusionErrors
+from ehdd_gym.scenario import Scenario
+
+# A table of every slot's reward is made only where that takes a few seconds at most.
+_MOST_TABLE_ENTRIES, _MOST_TABULATED_REPORTS = 200_000, 64
+
+
+@dataclass(frozen=True, eq=False)
+class DetectionReward:
+    scenario: Scenario
+    n_kinds: int
+    errors: FusionErrors
+
+    @property
+    def idle(self) -> float:
+        return 1 - self.errors.error_without_reports
+
+    @property
+    def largest_gain(self) -> float:
+        return self.errors.error_without_reports
+
+    gain_range = largest_gain
+
+    @property
+    def largest_unit_gain(self) -> float:
+        return self.errors.largest_unit_gain
+
+    @property
+    def error_bound(self) -> float:
+        return self.errors.error_bound
+
+    def of_network(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
+        return 1 - self.errors.probabilities(levels, units)
+
+    def of_sensors(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """Even shares."""
+        n_sensors = self.scenario.n_sensors
+        return np.repeat(self.of_network(levels, units)[:, None] / n_sensors, n_sensors, axis=1)
+
+    def joint_gains(self, levels: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        errors = np.column_stack([self.errors.probabilities(vector[None], actions) for vector in levels])
+        return self.errors.error_without_reports - errors
+
+    def mean_over_levels(self, units: np.ndarray) -> float:
+        """Of one plan, with the last levels drawn from their stationary laws."""
+        return float(self.of_network(np.full((1, len(units)), self.errors.unknown_level), units[None])[0])
+
+    @cached_property
+    def flat_table(self) -> np.ndarray | None:
+        """`of_network` over [level of sensor 0, its units, level of sensor 1, …], where that is small."""
+        choices, levels, _ = self.scenario.sensor_shape
+        n_entries = (levels * choices) ** self.scenario.n_sensors
+        if n_entries > _MOST_TABLE_ENTRIES or self.n_kinds * levels * choices > _MOST_TABULATED_REPORTS:
+            return None
+        slots = np.column_stack(np.unravel_index(np.arange(n_entries), (levels, choices) * self.scenario.n_sensors))
+        return self.of_network(slots[:, ::2], slots[:, 1::2])

@@ -1,0 +1,198 @@
+"""The fusion centre's error probability in one slot, given the last channel levels and the plan.
+
+A sensor that plans to send makes a *report*, which is numbered from 1 by its kind, last level and units. Wherever the
+joint problem could be solved, the reports' ROCs are combined in pairs, to a proven `PRECISE_ERROR`. In larger networks
+three reports or more go through their spectra instead.
+"""
+
+import math
+from collections import OrderedDict
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ehdd_gym.errors import TooLargeError
+from ehdd_gym.model import roc
+from ehdd_gym.model.quadrature import panel_rule
+from ehdd_gym.model.spectra import Spectra
+from ehdd_gym.quantizer import level_widths
+
+PRECISE_ERROR = 5e-7
+MOST_SENSORS, MOST_SPECTRA = 100, 5_000
+# The ROCs' part of the error in a large network.
+_SPECTRA_ROC_ERROR = 1e-5
+_MOST_KEPT_ROCS, _MOST_KEPT_ERRORS = 4096, 1_000_000
+_WIDEST_LEVEL, _FAINTEST_SNR = 40.0, 1e-6
+# Outcomes this near the threshold are taken to fall evenly on its two sides.
+_NEAR_TIE = 1e-5
+_PRIORS_TESTED, _PRIORS_CHECKED = 33, 1025
+
+
+class Links(NamedTuple):
+    """What a report depends on, from the `Model`."""
+
+    kind: np.ndarray  # [sensor]
+    log_rates: np.ndarray
+    edges: np.ndarray
+    unit_snr: np.ndarray
+    next_levels: np.ndarray  # [kind, last level, new level], with one more last level: "unknown"
+    capacity: int
+    prior_h1: float
+
+
+class ErrorRates(NamedTuple):
+    error: float
+    error_bound: float  # The true P_e is at most this much lower.
+    false_alarm: float
+    miss: float
+
+
+def _gain_rule(edge: float, width: float, mean_snr: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for z = g²/γ within a level. A report changes evenly with log z, and the weight with z."""
+    width = min(width, _WIDEST_LEVEL)
+    lowest = edge or _FAINTEST_SNR * min(width, 1 / mean_snr)
+    by_ratio = np.geomspace(lowest, edge + width, 1 + math.ceil(math.log((edge + width) / lowest, 4))) - edge
+    above_edge, weights = panel_rule(np.union1d(by_ratio[:-1], [*np.arange(0, width, 15), width]))
+    weights *= np.exp(-above_edge)
+    return edge + above_edge, weights / weights.sum()
+
+
+class FusionErrors:
+    """Each error is found when it is first asked for, and is then kept."""
+
+    def __init__(self, links: Links, is_precise: bool) -> None:
+        self._links, self.is_precise = links, is_precise
+        n_kinds, n_last_levels, _ = links.next_levels.shape
+        self.unknown_level = n_last_levels - 1
+        self._report_shape = (n_kinds, n_last_levels, links.capacity)
+        n_sensors, n_reports = len(links.kind), math.prod(self._report_shape)
+        if not is_precise and (n_sensors > MOST_SENSORS or n_reports > MOST_SPECTRA):
+            raise TooLargeError(
+                f'objective: "detection" takes up to {MOST_SENSORS} sensors, with different sensors × (channel '
+                f"levels + 1) × battery_capacity up to {MOST_SPECTRA:,}; this has {n_sensors:,} and {n_reports:,}. "
+                'Use fewer, or train on "divergence" and measure solvers.error_probability.'
+            )
+        self._scale = math.sqrt(links.prior_h1 * (1 - links.prior_h1))
+        self._log_threshold = math.log((1 - links.prior_h1) / links.prior_h1)
+        # N reports take N polygons of their own and N − 2 of pairs, and `_scale` is at most a half.
+        self._tolerance = (PRECISE_ERROR if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
+        self._own_rocs: dict[int, roc.Roc] = {}
+        self._joint_rocs: OrderedDict[tuple[int, ...], roc.Roc] = OrderedDict()
+        self._errors: dict[bytes, float] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Links, bool]]:
+        # What is kept is large, and a copy can find it again.
+        return type(self), (self._links, self.is_precise)
+
+    @property
+    def error_without_reports(self) -> float:
+        return min(self._links.prior_h1, 1 - self._links.prior_h1)
+
+    @cached_property
+    def error_bound(self) -> float:
+        """On any slot's error probability."""
+        if self.is_precise:
+            return PRECISE_ERROR
+        kind, overlaps = self._links.kind, np.reshape([own.overlap for own in self._all_rocs], self._report_shape)
+        three_weakest = np.sort(overlaps.max(axis=(1, 2))[kind])[-3:]
+        return self._spectra.error_bound(float(three_weakest.prod())) + 2 * _SPECTRA_ROC_ERROR
+
+    def _numbers(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """Each row's reports in rising order, after a 0 for each sensor that makes none."""
+        _, n_last_levels, capacity = self._report_shape
+        numbers = ((self._links.kind * n_last_levels + levels) * capacity + units) * (units > 0)
+        return np.sort(numbers.astype(np.int32, order="C"), axis=1)
+
+    def _report(self, number: int) -> roc.Report:
+        links, (kind, last_level, fewer_units) = self._links, np.unravel_index(number - 1, self._report_shape)
+        edges, mean_snr = links.edges[kind], float(links.unit_snr[kind] * (fewer_units + 1))
+        chances, widths = links.next_levels[kind, last_level], level_widths(edges)
+        rules = {level: _gain_rule(edges[level], widths[level], mean_snr) for level in np.flatnonzero(chances)}
+        snr = mean_snr * np.concatenate([gains for gains, _ in rules.values()])
+        weights = np.concatenate([chances[level] * own for level, (_, own) in rules.items()])
+        return roc.Report(snr, weights, np.exp(links.log_rates[kind]))
+
+    def _roc(self, reports: tuple[int, ...]) -> roc.Roc:
+        if len(reports) == 1:
+            if reports[0] not in self._own_rocs:
+                self._own_rocs[reports[0]] = roc.report_roc(self._report(reports[0]), self._tolerance)
+            return self._own_rocs[reports[0]]
+        found = self._joint_rocs.pop(reports, None) or roc.pair_roc(*self._halves(reports), self._tolerance)
+        self._joint_rocs[reports] = found
+        if len(self._joint_rocs) > _MOST_KEPT_ROCS:
+            self._joint_rocs.popitem(last=False)
+        return found
+
+    def _halves(self, reports: tuple[int, ...]) -> tuple[roc.Roc, roc.Roc]:
+        return self._roc(reports[: len(reports) // 2]), self._roc(reports[len(reports) // 2 :])
+
+    @cached_property
+    def _all_rocs(self) -> list[roc.Roc]:
+        return [self._roc((number + 1,)) for number in range(math.prod(self._report_shape))]
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return Spectra(self._all_rocs, len(self._links.kind), self._links.prior_h1)
+
+    def _rates(self, numbers: np.ndarray) -> ErrorRates:
+        reports, prior_h1 = tuple(filter(None, numbers.tolist())), self._links.prior_h1
+        if not reports:
+            # A tie decides "no event".
+            return ErrorRates(self.error_without_reports, 0.0, float(prior_h1 > 0.5), float(prior_h1 <= 0.5))
+        if len(reports) == 1:
+            tests, excess, near = partial(roc.report_tests, self._report(reports[0])), 0.0, 0.0
+        else:
+            halves = self._halves(reports)
+            tests, excess, near = partial(roc.pair_tests, *halves), roc.pair_excess(*halves), _NEAR_TIE
+        false_alarms, misses = tests(self._log_threshold + np.array([0.0, -near, near])).tolist()
+        error = (1 - prior_h1) * false_alarms[0] + prior_h1 * misses[0]
+        return ErrorRates(error, self._scale * excess, sum(false_alarms[1:]) / 2, sum(misses[1:]) / 2)
+
+    def _find(self, numbers: np.ndarray) -> np.ndarray:
+        errors = np.empty(len(numbers))
+        is_many = (np.count_nonzero(numbers, axis=1) > 2) & (not self.is_precise)
+        if is_many.any():
+            errors[is_many] = self._spectra.error_probabilities(numbers[is_many])
+        errors[~is_many] = [self._rates(row).error for row in numbers[~is_many]]
+        return errors.clip(0, self.error_without_reports)
+
+    def probabilities(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """P_e for last channel levels and plans that are [batch, sensor]."""
+        numbers = self._numbers(levels, units)
+        keys = numbers.view(f"V{numbers.itemsize * numbers.shape[1]}").ravel().tolist()
+        if len(self._errors) > _MOST_KEPT_ERRORS:
+            self._errors = {}
+        known = self._errors
+        if row_of_new := {key: row for row, key in enumerate(keys) if key not in known}:
+            known.update(zip(row_of_new, self._find(numbers[list(row_of_new.values())]).tolist(), strict=True))
+        return np.fromiter(map(known.__getitem__, keys), float, len(keys))
+
+    def mean_rates(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> ErrorRates:
+        """Over a batch of slots that have these shares of the time."""
+        distinct, place = np.unique(self._numbers(levels, units), axis=0, return_inverse=True)
+        rates = np.array([self._rates(numbers) for numbers in distinct])
+        return ErrorRates(*(np.bincount(place.ravel(), shares) @ rates).tolist())
+
+    @cached_property
+    def largest_unit_gain(self) -> float:
+        """At least the most that one more unit can take off a slot's P_e.
+
+        The other reports only move the prior that a sensor's report meets, so it is enough to try each sensor alone at
+        every prior. P_e is concave in the prior: it lies under each test's line and over each chord.
+        """
+        n_kinds, n_last_levels, capacity = self._report_shape
+        tested, checked = np.linspace(0, 1, _PRIORS_TESTED), np.linspace(0, 1, _PRIORS_CHECKED)
+        log_thresholds, largest = np.log((1 - tested[1:-1]) / tested[1:-1]), 0.0
+        without_report = np.minimum(checked, 1 - checked)
+        for kind, level in np.ndindex(n_kinds, self.unknown_level):
+            most_before = without_report
+            for units in range(1, capacity + 1):
+                report = self._report((kind * n_last_levels + level) * capacity + units)
+                false_alarms, misses = roc.report_tests(report, log_thresholds)
+                errors = np.pad((1 - tested[1:-1]) * false_alarms + tested[1:-1] * misses, 1)
+                largest = max(largest, float((most_before - np.interp(checked, tested, errors)).max()))
+                lines = np.outer(false_alarms, 1 - checked) + np.outer(misses, checked)
+                most_before = np.minimum(lines.min(axis=0), without_report)
+        # Between two checked priors a difference of two errors can rise by at most their distance.
+        return min(largest + float(checked[1]) + 2 * self.error_bound, self.error_without_reports)
