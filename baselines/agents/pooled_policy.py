@@ -6,6 +6,13 @@ from torch import nn
 from baselines.agents.budgeted import BudgetedDistribution
 from baselines.agents.shared_policy import SensorBatch, SharedWeightPolicy, small_network
 
+_LARGEST_SCORE = 12.0
+
+
+def _bounded(scores: torch.Tensor) -> torch.Tensor:
+    """The sensors' scores and the total's can cancel, and left alone they drift apart until training collapses."""
+    return _LARGEST_SCORE * torch.tanh(scores / _LARGEST_SCORE)
+
 
 def _encoder(inputs: int, width: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width))
@@ -39,8 +46,8 @@ class PooledPolicy(SharedWeightPolicy):
         self.critic = small_network(width, width, 1)
 
     def _distribution(self, batch: SensorBatch) -> BudgetedDistribution:
-        scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
-        by_total = self.totals(_pooled(self.actor_codes, batch))
+        scores = batch.for_each_sensor(_bounded(self.actor(batch.features).cumsum(dim=1)))
+        by_total = _bounded(self.totals(_pooled(self.actor_codes, batch)))
         return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"], by_total.flip(1))
 
     def _values(self, batch: SensorBatch) -> torch.Tensor:
