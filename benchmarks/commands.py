@@ -11,6 +11,8 @@ COMMANDS = [
     "solve --n-sensors 4",
     "solve --n-sensors 4 --mean-gain 1.5,2,2.5,3",
 ]
+# The first release cannot run these.
+NEWER_COMMANDS = ["compare EHDD-Detect-v0"]
 
 
 def measure(arguments: str) -> str:
@@ -25,7 +27,7 @@ def measure(arguments: str) -> str:
 
 
 if __name__ == "__main__":
-    for warm_up in COMMANDS[:2]:
+    for warm_up in COMMANDS[:2] + NEWER_COMMANDS:
         measure(warm_up)
-    for command in COMMANDS + ["solve --n-sensors 5"] * ("--five" in sys.argv):
+    for command in NEWER_COMMANDS + COMMANDS + ["solve --n-sensors 5"] * ("--five" in sys.argv):
         print(measure(command), flush=True)

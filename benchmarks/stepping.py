@@ -47,6 +47,8 @@ def main() -> None:
     ours = "ehdd_gym:EHDD-v0"
     own, peer = step_microseconds([gym.make(name) for name in (ours, "FrozenLake-v1")], 5000)
     print(f"single step: ours {own:.1f} µs, FrozenLake {peer:.1f} µs ({peer / own:.2f}x)")
+    own, peer = step_microseconds([gym.make(name) for name in ("EHDD-Detect-v0", ours)], 5000)
+    print(f"single step: EHDD-Detect-v0 {own:.1f} µs, EHDD-v0 {peer:.1f} µs ({peer / own:.2f}x)")
     own, peer = step_microseconds([gym.make_vec(name, 4096) for name in (ours, "CartPole-v1")], 500)
     print(f"4,096 envs: ours {own:.0f} µs, CartPole {peer:.0f} µs ({peer / own:.2f}x)")
     first_step_s(ours)
