@@ -134,9 +134,8 @@ def simulated_score(seed: int) -> bool:
 
 def error_rate(scenario: Scenario, episodes: int | None, seed: int, wrapper: type[gym.Wrapper] | None = None) -> bool:
     env = scenario if wrapper is None else wrapper(gym.make("EHDD-v0", scenario=scenario))
-    return holds(
-        solvers.error_probability(one_unit, env, episodes=episodes, seed=seed), true_error_probability(scenario)
-    )
+    found = solvers.error_probability(one_unit, env, method="simulate", episodes=episodes, seed=seed)
+    return holds(found, true_error_probability(scenario))
 
 
 @cache

@@ -1,10 +1,8 @@
 """Does the optimum of the paper's J err least, or the optimum of the exact mixture J-divergence?"""
 
-import numpy as np
+from objectives import error_rates
 
-import solvers
 from ehdd_gym.registry import make_scenario
-from solvers.core.statistics import half_width
 
 CASES = [
     ("EHDD-v0", {}),
@@ -15,23 +13,8 @@ CASES = [
     ("EHDD-Pair-v0", {}),
     ("EHDD-Scarce-v0", {}),
 ]
-SEEDS = range(10)
-
-
-def main() -> None:
-    for env_id, fields in CASES:
-        scenario, rates = make_scenario(env_id, **fields), []
-        for divergence in ("gaussian", "mixture"):
-            policy = solvers.solve_optimal(scenario.replace(divergence=divergence))
-            rates.append([solvers.error_probability(policy, scenario, seed=seed).value for seed in SEEDS])
-        # Both policies meet the same luck under a seed, so the differences are paired.
-        change = np.subtract(rates[1], rates[0])
-        print(
-            f"{env_id} {fields}: paper's J {np.mean(rates[0]):.5f}, mixture {np.mean(rates[1]):.5f}, "
-            f"change {change.mean():+.5f} ± {half_width(change):.5f}",
-            flush=True,
-        )
-
 
 if __name__ == "__main__":
-    main()
+    for env_id, fields in CASES:
+        rates = error_rates(make_scenario(env_id, **fields))
+        print(env_id, fields, ", ".join(f"{name} {rate:.5f}" for name, rate in rates.items()), flush=True)

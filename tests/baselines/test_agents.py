@@ -44,6 +44,28 @@ def test_the_best_recipe_learns_from_the_env_alone(monkeypatch):
     assert baselines.compare(run.scenario, {"agent": run}, fusion=False)["agent"].score > 0.95
 
 
+def test_the_recipe_for_detection_learns_to_take_turns():
+    run = baselines.train("EHDD-Detect-v0", steps=200_000, evaluations=1)
+    # The policy that cannot see the other sensors stays under 0.6.
+    assert run.recipe.name == "pooled-ppo" and run.curve[-1]["score"] > 0.8
+
+
+@pytest.mark.parametrize("objective", ["divergence", "detection"])
+@pytest.mark.parametrize("algo", ["frugal-ppo", "q-learning"])
+def test_a_sampled_reward_is_learnt_from_and_recorded(algo, objective, tmp_path):
+    scenario, options = SMALL.replace(objective=objective), {"steps": 1000, "envs": 10, "evaluations": 1}
+
+    def weights(name, env, **changes):
+        baselines.train(env, algo, **options, **changes).save(tmp_path / name)
+        with np.load(tmp_path / name / "weights.npz") as arrays:
+            return [arrays[key].tolist() for key in arrays if key != "header"]
+
+    by_env = weights("env", gym.make("EHDD-v0", scenario=scenario, reward="sampled"))
+    assert by_env == weights("keyword", scenario, reward="sampled") != weights("expected", scenario)
+    assert json.loads((tmp_path / "env" / "run.json").read_text())["format_version"] == 2
+    assert baselines.load_run(tmp_path / "env").recipe.reward == "sampled"
+
+
 def test_q_learning_finds_the_priced_optimum():
     assert (
         baselines.train(
@@ -53,14 +75,17 @@ def test_q_learning_finds_the_priced_optimum():
     )
 
 
-def test_the_budgeted_law_against_enumeration():
+@pytest.mark.parametrize("scores_the_total", [False, True])
+def test_the_budgeted_law_against_enumeration(scores_the_total):
     torch.manual_seed(0)
     scores, batteries = torch.randn(1, 3, 4, requires_grad=True), np.array([[3, 1, 2]])
     allowed = torch.tensor([a for a in itertools.product(range(4), range(2), range(3)) if sum(a) <= 3])
-    expected = scores[0, torch.arange(3), allowed].sum(dim=1).log_softmax(0)
+    by_leftover = torch.randn(1, 4) * scores_the_total
+    expected = (scores[0, torch.arange(3), allowed].sum(dim=1) + by_leftover[0, 3 - allowed.sum(dim=1)]).log_softmax(0)
 
     def law(count):
-        return BudgetedDistribution(scores.expand(count, -1, -1), batteries.repeat(count, axis=0), 3)
+        leftover_scores = by_leftover.expand(count, -1) if scores_the_total else None
+        return BudgetedDistribution(scores.expand(count, -1, -1), batteries.repeat(count, axis=0), 3, leftover_scores)
 
     found = law(len(allowed)).log_prob(allowed)
     torch.testing.assert_close(found, expected)

@@ -132,7 +132,17 @@ def test_errors_name_the_file_and_key(old, new, message, tmp_path):
 
 
 def test_the_leaderboard_file_is_whole():
-    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (7 * 2 + 1) * 3
+    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (7 * 2 + 1 + 4 * 6) * 3
+
+
+def test_the_leaderboard_keeps_to_its_numbers_of_samples():
+    jobs = [job for job in read_plan(ROOT / "benchmarks" / "leaderboard.toml") if "Detect" in job.scenario_name]
+    assert len(jobs) == 2 * 3 * 4 * 3
+    for job in jobs:
+        _, reward, samples = job.scenario_name.split(", ")
+        rollout = job.recipe.envs * job.recipe.settings.get("n_steps", 1)
+        assert job.recipe.reward == reward and job.recipe.steps % rollout == 0
+        assert 0 <= int(samples.replace(",", "")) - job.recipe.steps - 20 * job.recipe.envs < rollout
 
 
 def test_a_newer_run_is_told_from_a_damaged_one_whatever_the_path_says(tmp_path):

@@ -15,8 +15,13 @@ def always(units):
     return lambda observations: np.full_like(observations[:, ::3], units)
 
 
+@pytest.fixture(params=["exact", "simulate"])
+def method(request):
+    return request.param
+
+
 @pytest.mark.parametrize(("snr_db", "prior_h1"), [(3, 0.5), (10, 0.3)])
-def test_one_sensor_against_quadrature(snr_db, prior_h1):
+def test_one_sensor_against_quadrature(snr_db, prior_h1, method):
     scenario = Scenario(n_sensors=1, harvest_units=[5], snr_db=snr_db, prior_h1=prior_h1)
     rates = build_model(scenario).fire_probability[0]
 
@@ -28,25 +33,27 @@ def test_one_sensor_against_quadrature(snr_db, prior_h1):
         return np.exp(-z) * np.trapezoid([f0 * declared, f1 * ~declared], y)
 
     false_alarm, miss = integrate.quad_vec(mistakes, 0, 25, epsabs=1e-4, limit=30)[0]
-    found = solvers.error_probability(always(3), scenario)
-    assert abs(found.value - (1 - prior_h1) * false_alarm - prior_h1 * miss) < 2 * found.error_bound < 0.002
+    found = solvers.error_probability(always(3), scenario, method=method)
+    # An exact result is far closer than this quadrature is.
+    allowed = 2e-5 if found.exact else 2 * found.error_bound
+    assert abs(found.value - (1 - prior_h1) * false_alarm - prior_h1 * miss) < allowed < 0.002
     assert [found.false_alarm_rate, found.miss_rate] == pytest.approx([false_alarm, miss], abs=0.004)
     assert found.consumed_power_mw == pytest.approx(3 * (rates @ [1 - prior_h1, prior_h1]))
 
 
 @pytest.mark.parametrize("prior_h1", [0.2, 0.5, 0.9])
-def test_silence_gives_the_smaller_prior(prior_h1):
-    found = solvers.error_probability(always(0), SMALL.replace(prior_h1=prior_h1), episodes=10)
+def test_silence_gives_the_smaller_prior(prior_h1, method):
+    found = solvers.error_probability(always(0), SMALL.replace(prior_h1=prior_h1), method=method, episodes=10)
     assert found.value == pytest.approx(min(prior_h1, 1 - prior_h1), abs=1e-14)
 
 
-def test_agrees_with_the_envs_counted_decisions():
+def test_agrees_with_the_envs_counted_decisions(method):
     envs = gym.make_vec("EHDD-v0", 5000, scenario=SMALL, fusion=True, discount=0.99, prior_h1=0.4)
     observations, wrong = envs.reset(seed=0)[0], []
     for _ in range(130):
         observations, *_, info = envs.step(spend_by_level(observations))
         wrong.append(info["decision"] != info["hypothesis"])
-    found, counted = solvers.error_probability(spend_by_level, envs), np.mean(wrong[30:], axis=0)
+    found, counted = solvers.error_probability(spend_by_level, envs, method=method), np.mean(wrong[30:], axis=0)
     assert abs(found.value - counted.mean()) < found.error_bound + 3 * stats.sem(counted)
 
 
@@ -71,13 +78,13 @@ def test_a_rate_that_rests_on_unlucky_networks():
 @pytest.mark.parametrize(
     "fields", [{"energy_unit_mj": 1e-9}, {"energy_unit_mj": 1e9}, {"llr_threshold": 0, "energy_unit_mj": 1e6}]
 )
-def test_finite_at_any_snr(snr_db, fields):
-    found = solvers.error_probability(always(1), SMALL.replace(snr_db=snr_db, **fields), episodes=50)
+def test_finite_at_any_snr(snr_db, fields, method):
+    found = solvers.error_probability(always(1), SMALL.replace(snr_db=snr_db, **fields), method=method, episodes=50)
     assert np.isfinite(astuple(found)).all() and 0 <= found.value <= 0.5 + found.error_bound + 1e-12
 
 
-def test_is_long_run_even_when_batteries_drain_slowly():
+def test_is_long_run_even_when_batteries_drain_slowly(method):
     scenario = Scenario(
         n_sensors=1, battery_capacity=200, harvest_units=[0], snr_db=20, detection_probability=0.1, discount=0.5
     )
-    assert solvers.error_probability(always(1), scenario, episodes=100).value == pytest.approx(0.5)
+    assert solvers.error_probability(always(1), scenario, method=method, episodes=100).value == pytest.approx(0.5)

@@ -1,0 +1,42 @@
+"""The exact P_e of the optimum for each of three rewards, against the channel's mean gain. It draws a picture."""
+
+import sys
+
+import solvers
+from baselines.plots.style import Plot, line_style, new_figure
+from ehdd_gym import Scenario
+from ehdd_gym.registry import make_scenario
+
+REWARDS = {
+    "best (detection objective)": {"objective": "detection"},
+    "J-optimal": {"objective": "divergence", "divergence": "gaussian"},
+    "mixture-optimal": {"objective": "divergence", "divergence": "mixture"},
+}
+PANELS = {"EHDD-v0": "the paper's defaults", "EHDD-Detect-v0": "good sensors, little energy"}
+MEAN_GAINS = (0.3, 1, 2, 5, 10, 30, 100)
+
+
+def error_rates(scenario: Scenario) -> dict[str, float]:
+    policies = {name: solvers.solve_optimal(scenario.replace(**fields)) for name, fields in REWARDS.items()}
+    return {name: solvers.error_probability(own, scenario, method="exact").value for name, own in policies.items()}
+
+
+def draw() -> Plot:
+    (figure, panels), rows = new_figure(1, len(PANELS), sharey=True), []
+    for (env_id, title), axes in zip(PANELS.items(), panels[0], strict=True):
+        rates = [error_rates(make_scenario(env_id, mean_gain=gain)) for gain in MEAN_GAINS]
+        rows += [{"id": env_id, "mean_gain": gain, **own} for gain, own in zip(MEAN_GAINS, rates, strict=True)]
+        for index, name in enumerate(REWARDS):
+            axes.plot(MEAN_GAINS, [own[name] for own in rates], label=name, **line_style(index))
+        axes.axvline(make_scenario(env_id).mean_gain, color="0.75", linewidth=1, zorder=0, label="the id's own gain")
+        axes.set(title=f"{env_id}: {title}", xscale="log", xlabel=r"mean channel gain $\gamma$")
+    panels[0, 0].set(ylabel="long-run error probability $P_e$", ylim=(0, None))
+    panels[0, 0].legend(frameon=False, loc="lower left")
+    return Plot(figure, rows)
+
+
+if __name__ == "__main__":
+    plot = draw()
+    plot.save(sys.argv[1] if len(sys.argv) > 1 else "objectives.png", csv=False)
+    for row in plot.rows:
+        print(row["id"], f"gain {row['mean_gain']}:", ", ".join(f"{name} {row[name]:.4f}" for name in REWARDS))
