@@ -1,4 +1,4 @@
-"""The exact P_e of the optimum for each of three rewards, against the channel's mean gain. It draws a picture."""
+"""The exact P_e of the optimum for each of three rewards: a picture against the channel's mean gain, and a table."""
 
 import sys
 
@@ -14,6 +14,16 @@ REWARDS = {
 }
 PANELS = {"EHDD-v0": "the paper's defaults", "EHDD-Detect-v0": "good sensors, little energy"}
 MEAN_GAINS = (0.3, 1, 2, 5, 10, 30, 100)
+TABLE = [
+    ("EHDD-v0", {}),
+    ("EHDD-v0", {"snr_db": 10}),
+    ("EHDD-v0", {"snr_db": 20}),
+    ("EHDD-v0", {"energy_unit_mj": 5, "power_budget_mw": 25}),
+    ("EHDD-v0", {"snr_db": 10, "energy_unit_mj": 5, "power_budget_mw": 25}),
+    ("EHDD-Pair-v0", {}),
+    ("EHDD-Scarce-v0", {}),
+    ("EHDD-Detect-v0", {}),
+]
 
 
 def error_rates(scenario: Scenario) -> dict[str, float]:
@@ -38,5 +48,7 @@ def draw() -> Plot:
 if __name__ == "__main__":
     plot = draw()
     plot.save(sys.argv[1] if len(sys.argv) > 1 else "objectives.png", csv=False)
-    for row in plot.rows:
-        print(row["id"], f"gain {row['mean_gain']}:", ", ".join(f"{name} {row[name]:.4f}" for name in REWARDS))
+    print(*plot.rows, sep="\n")
+    for env_id, fields in TABLE:
+        rates = error_rates(make_scenario(env_id, **fields))
+        print(env_id, fields, ", ".join(f"{name} {rate:.6f}" for name, rate in rates.items()), flush=True)

@@ -69,7 +69,8 @@ def test_flags_keep_their_names_and_defaults(command):
         "ehdd_gym:InputError",
         "ehdd_gym:TooLargeError",
         "solvers:NotConvergedWarning",
-        # A run's model.zip names these two.
+        # A run's model.zip names these.
+        "baselines.agents.pooled_policy:PooledPolicy",
         "baselines.agents.shared_policy:SharedWeightPolicy",
         "baselines.agents.deep:_LinearFall",
     ],
