@@ -265,13 +265,13 @@ def _row(
 def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
     top = rows[0].policy
     notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
+    if any(row.error_probability_exact for row in rows):
+        notes[0] += " A P_e with no ± is exact."
     if top == BOUND_ROW:
         notes.append(
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
             "(± at 99.9%) stands in for it, so true scores are at least these."
         )
-    if any(row.error_probability_exact for row in rows):
-        notes.append("A P_e with no ± is exact.")
     if target.scenario.objective == "detection":
         notes.append("Lookahead and the suboptimal policies are those for the divergence, scored on this reward.")
         if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:

@@ -232,9 +232,10 @@ class RandomStreams:
             sources[id(source)] = source
         self._streams = list(filter(None, map(_stream_of, sources.values())))
 
-    def fingerprint(self) -> bytes:
+    def fingerprint(self, with_random_module: bool = True) -> bytes:
         """It changes when any of them is drawn from."""
-        states = [stream.get_state() for stream in self._streams]
+        watched = (stream for stream in self._streams if with_random_module or stream.get_state != random.getstate)
+        states = [stream.get_state() for stream in watched]
         tensors = loaded_classes("torch", "Tensor")
         return pickle.dumps([state.cpu().numpy() if isinstance(state, tensors) else state for state in states])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 import gymnasium as gym
 import numpy as np
@@ -59,7 +59,9 @@ class Habits:
     def _probe(self) -> str | None:
         generator = np.random.default_rng(0)
         states = spaces.random_states(self._scenario, generator, _PROBE_STATES)
-        undrawn = self.streams.fingerprint()
+        # Other threads, such as a Dask worker's, draw from the `random` module. A stock model does not.
+        fingerprint = partial(self.streams.fingerprint, with_random_module=not self._are_stock_models)
+        undrawn = fingerprint()
         actions = self._actor.act(states)
         if any(caller.memory is not None for caller in self._actor.callers):
             return "the policy has memory"
@@ -73,7 +75,7 @@ class Habits:
             rows = generator.permutation(_PROBE_STATES)[:size]
             if not np.array_equal(self._actor.act(states[rows]), actions[rows]):
                 return "the policy is random or has memory"
-        return None if self.streams.fingerprint() == undrawn else "the policy draws random numbers"
+        return None if fingerprint() == undrawn else "the policy draws random numbers"
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A score is about the env that the user passed, or says that it is not."""
 
 import copy
+import random
 import warnings
 
 import gymnasium as gym
@@ -256,3 +257,15 @@ def test_the_stock_stack_of_a_training_run_is_exact_and_silent():
         envs = VecNormalize(VecMonitor(ehdd_gym.sb3_vec_env(SMALL, 2, actions="discrete", observations="scaled")))
         table = baselines.compare(make(), {"ppo": PPO("MlpPolicy", envs, n_steps=32)})
     assert all(row.exact and not row.note for row in table) and len(table.notes) == 1
+
+
+def test_another_threads_draw_does_not_cost_a_stock_model_its_exact_score(monkeypatch):
+    model, check_range = PPO("MlpPolicy", make()), ehdd_gym.spaces.check_range
+
+    def with_a_draw(*arguments):
+        random.random()
+        return check_range(*arguments)
+
+    monkeypatch.setattr(ehdd_gym.spaces, "check_range", with_a_draw)
+    assert solvers.evaluate(model, make()).exact
+    assert not solvers.evaluate(spend_by_level, make(), episodes=32).exact
