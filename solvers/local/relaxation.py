@@ -180,7 +180,20 @@ def _move_prices(descent: _Descent, ceiling: float) -> None:
         descent.steps[slot], descent.last_excess[slot] = step, excess
 
 
-@compiled(nogil=True)
+@compiled(makes_arrays=False, nogil=True)
+def _descend(
+    first: int, stop: int, problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, gaps: np.ndarray
+) -> None:
+    for path in range(first, stop):
+        for slot in range(len(descent.prices)):
+            descent.prices[slot] = problem.prices[paths.harvest_levels[path, slot, 0]]
+            descent.steps[slot], descent.last_excess[slot] = problem.ceiling / 16, 0.0
+        gaps[path] = 0.0
+        for _ in range(DESCENT_STEPS):
+            gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, worths, path))
+            _move_prices(descent, problem.ceiling)
+
+
 def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.ndarray) -> None:
     """Fill `gaps` with the least `_dual_gap` that a short descent finds on each path."""
     slots, batteries = paths.fires.shape[1], problem.gains.shape[-1]
@@ -192,11 +205,4 @@ def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.n
         onward=np.empty(batteries),
     )
     descent = _Descent(np.empty(slots), np.empty(slots), np.empty(slots), np.empty(slots))
-    for path in range(first, stop):
-        for slot in range(slots):
-            descent.prices[slot] = problem.prices[paths.harvest_levels[path, slot, 0]]
-            descent.steps[slot], descent.last_excess[slot] = problem.ceiling / 16, 0.0
-        gaps[path] = 0.0
-        for _ in range(DESCENT_STEPS):
-            gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, worths, path))
-            _move_prices(descent, problem.ceiling)
+    _descend(first, stop, problem, paths, descent, worths, gaps)
