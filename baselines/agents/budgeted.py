@@ -40,12 +40,8 @@ def _blank_ways(scores: _Scores) -> _Ways:
 @kernel_step
 def _count_ways(all_scores: _Scores, row: int, ways: _Ways) -> float:
     """Fill `ways` for one state, and return log Z."""
-    (odds, rest, scales), scores, most, leftover = (
-        ways,
-        all_scores.own[row],
-        all_scores.most[row],
-        all_scores.leftover[row],
-    )
+    odds, rest, scales = ways
+    scores, most, leftover = all_scores.own[row], all_scores.most[row], all_scores.leftover[row]
     n_sensors, budget, log_total = len(scores), all_scores.budget, 0.0
     if len(leftover):
         log_total = leftover.max()
@@ -174,9 +170,12 @@ class BudgetedDistribution:
     ) -> None:
         self._own = scores
         self._leftover = scores.new_zeros(len(scores), 0) if leftover_scores is None else leftover_scores
-        self._counts_leftover = leftover_scores is not None
         most = np.ascontiguousarray(np.minimum(most_units, budget), dtype=np.int64)
         self._scores = _Scores(_as_array(self._own), _as_array(self._leftover), most, budget)
+
+    @property
+    def _counts_leftover(self) -> bool:
+        return self._leftover.shape[1] > 0
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
         units = actions.long()

@@ -4,7 +4,7 @@ The law is pushed forward from the start. What it has left to move is estimated 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,8 +20,9 @@ _MOST_STATE_SLOTS, _MOST_SLOTS = 4e9, 200_000
 _SMALLEST_MOVE = 25 * ROUNDING_MOVE
 
 
-class LongRun(NamedTuple):
-    """As in `ErrorProbability`."""
+@dataclass(frozen=True)
+class LongRun:
+    """`ErrorProbability` explains the fields, and adds how they were found."""
 
     value: float
     error_bound: float

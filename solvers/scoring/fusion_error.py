@@ -6,7 +6,7 @@ from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.resources import spell_count
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import Noted, join_notes
-from solvers.joint.long_run import long_run_of
+from solvers.joint.long_run import LongRun, long_run_of
 from solvers.scoring.evaluation import Scoring, match_with_warnings, reason_to_simulate
 from solvers.scoring.exact import tabulate
 from solvers.scoring.habits import watching
@@ -18,7 +18,7 @@ MOST_STATES = 1_200_000
 
 
 @dataclass(frozen=True)
-class ErrorProbability(Noted):
+class ErrorProbability(LongRun, Noted):
     """The fusion centre's errors, and the sensors' spending, in the long run.
 
     Attributes:
@@ -32,13 +32,6 @@ class ErrorProbability(Noted):
         exact: Whether these were computed and not simulated. If not, `note` says why.
     """
 
-    value: float
-    error_bound: float
-    false_alarm_rate: float
-    miss_rate: float
-    mean_power_mw: float
-    consumed_power_mw: float
-    violation_rate: float
     exact: bool = False
 
 
@@ -85,11 +78,11 @@ def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
         if reason is None:
             try:
                 figures = long_run_of(*tabulate(matchup.model, matchup.actor))
-                return ErrorProbability(**figures._asdict(), exact=True).with_note(matchup.note)
+                return ErrorProbability(**vars(figures), exact=True).with_note(matchup.note)
             except TooLargeError:
                 if options.method == "exact":
                     raise
                 reason = "the exact long run would take too long"
         notes = [f"P_e is simulated: {reason}.", matchup.note]
         figures = simulate_errors(matchup, habits, options, notes)
-    return ErrorProbability(**figures._asdict(), exact=False).with_note(join_notes(*notes))
+    return ErrorProbability(**vars(figures), exact=False).with_note(join_notes(*notes))
