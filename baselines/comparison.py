@@ -277,6 +277,7 @@ def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
         if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:
             notes.append(f"Left out, as too large to find: {', '.join(left_out)}.")
     if target.replay:
+        notes.append(f"{target.replay.trace}.")
         notes.append(
             "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "
             "whose optimum is no ceiling here: a score can exceed 1."

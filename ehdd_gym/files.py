@@ -42,12 +42,13 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, path: PathLike) -> str:
+def decode(data: bytes, path: PathLike, allow_nul: bool = False) -> str:
     """Text with LF line ends, from any Unicode encoding or a common code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    # In UTF-16 every other byte of plain letters is 0.
+    if encoding is None and abs(lead := head[1::2].count(0) - head[::2].count(0)) > len(head) // 4:
+        encoding = "utf-16-le" if lead > 0 else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -56,7 +57,7 @@ def decode(data: bytes, path: PathLike) -> str:
         text = data.decode(_code_page(data), errors="replace")
     # Loggers pad with NULs, and DOS tools end with Ctrl-Z.
     text = text.rstrip("\0\x1a").lstrip("\ufeff")
-    if "\0" in text:
+    if "\0" in text and (not allow_nul or re.search(r"[\x01-\x08\x0e-\x19]", text[:65536])):
         raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 

@@ -21,7 +21,7 @@ ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike
 ENV_OPTIONS = ("lifetime", "reward", "fusion", "replay", "shared_sun")
 _ENTRY_POINT = "ehdd_gym.envs.single:EHDDEnv"
 
-PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, dict[str, Any] | Path] = {
     "EHDD-v0": {},
     "EHDD-Pair-v0": {
         "n_sensors": 2,
@@ -55,6 +55,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "detection_probability": 0.99,
         "mean_gain": 30,
     },
+    # The same year, with a clock. It is long, so it is read only when it is needed.
+    "EHDD-Day-v0": Path(__file__).with_name("day.toml"),
 }
 
 
@@ -66,7 +68,7 @@ def register_envs() -> None:
                 env_id,
                 entry_point=_ENTRY_POINT,
                 vector_entry_point="ehdd_gym.envs.vector:EHDDVectorEnv",
-                kwargs={"scenario": fields},
+                kwargs={"scenario": env_id if isinstance(fields, Path) else fields},
             )
 
 

@@ -36,11 +36,19 @@ from ehdd_gym.field_types import (
 )
 from ehdd_gym.files import PathLike, read_toml, write_settings
 from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
-from ehdd_gym.table_checks import check_chain, check_reward_table, rises_from_zero
+from ehdd_gym.table_checks import check_chain, check_clock, check_reward_table, rises_from_zero
 from ehdd_gym.validation import Checked
 
 FORMAT_VERSION = 2
-_VERSION_2_FIELDS = ("wake_cost_units", "leakage", "shared_harvest", "channel_matrix", "reward_table", "objective")
+_VERSION_2_FIELDS = (
+    "wake_cost_units",
+    "leakage",
+    "shared_harvest",
+    "channel_matrix",
+    "reward_table",
+    "objective",
+    "trace_times_s",
+)
 MAX_TABLE_ENTRIES = 5_000_000
 _LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
@@ -99,6 +107,7 @@ class Scenario(Checked):
     shared_harvest: bool = Field(default=False, description="One harvest level for the whole network.")
     trace_scale: Scale | None = Field(default=None, description="Replay: units per slot for a reading of 1.")
     trace_edges: HarvestEdges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
+    trace_times_s: HarvestEdges | None = Field(default=None, description="Replay: each harvest level's time of day.")
     objective: Literal["divergence", "detection"] = Field(default="divergence", description="divergence or detection.")
     divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
     reward_table: RewardTable | None = Field(default=None, description="Your own reward, by level and units.")
@@ -247,7 +256,9 @@ class Scenario(Checked):
                 "Give one for the network; only harvest_units may differ by sensor."
             )
         edges = self.trace_edges
-        if edges is not None and (len(edges) != harvests or not rises_from_zero(edges)):
+        if self.trace_times_s is not None:
+            check_clock(self.trace_times_s, edges, self.trace_scale, harvests)
+        elif edges is not None and (len(edges) != harvests or not rises_from_zero(edges)):
             raise InputError(
                 f"trace_edges: give {harvests} rising readings from 0, one for each of harvest_units; "
                 "or remove it and trace_scale."

@@ -1,7 +1,8 @@
 """Checks on the tables that a user gives a scenario, whose sizes depend on its other fields."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
+from operator import itemgetter
 
 import numpy as np
 
@@ -46,3 +47,24 @@ def check_reward_table(rows: Rows, levels: int, capacity: int) -> None:
 
 def rises_from_zero(values: Sequence[float] | np.ndarray) -> bool:
     return values[0] == 0 and all(low < high for low, high in pairwise(values))
+
+
+def check_clock(
+    times_s: Sequence[float] | np.ndarray,
+    edges: Sequence[float] | np.ndarray | None,
+    scale: float | None,
+    n_levels: int,
+) -> None:
+    remedy = "Fit it again, or remove trace_times_s, trace_edges and trace_scale."
+    if edges is None or scale is None or not len(times_s) == len(edges) == n_levels:
+        raise InputError(
+            f"trace_times_s: needs trace_scale, and a time and one of trace_edges for each of the {n_levels} "
+            f"harvest_units. {remedy}"
+        )
+    groups = [
+        (time_s, [edge for _, edge in own]) for time_s, own in groupby(zip(times_s, edges, strict=True), itemgetter(0))
+    ]
+    if any(abs(time_s - slot * 86_400 / len(groups)) > 1e-3 for slot, (time_s, _) in enumerate(groups)):
+        raise InputError(f"trace_times_s: must go from 0 through one day in even steps, in seconds. {remedy}")
+    if not all(rises_from_zero(own) for _, own in groups):
+        raise InputError(f"trace_edges: must rise from 0 within each of trace_times_s. {remedy}")

@@ -30,6 +30,7 @@ def compare(
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
     column: options.Column = None,
+    time: options.Time = None,
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     step_s: options.StepSeconds = None,
@@ -46,7 +47,9 @@ def compare(
     source = scenario or own
     env = on_chain = options.named_env(source, **fields)
     if replay is not None:
-        trace = read_trace(replay, column, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet)
+        trace = read_trace(
+            replay, column, time=time or None, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet
+        )
         if isinstance(on_chain, Scenario):
             env = EHDDEnv(on_chain, replay=trace)
         else:

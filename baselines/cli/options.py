@@ -22,7 +22,7 @@ from solvers.toolkit import EnvLike
 
 DEFAULT_ID = "EHDD-v0"
 _SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."
-_LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges")
+_LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges", "trace_times_s")
 _TRUTH_WORDS = ("true", "false", "yes", "no", "on", "off", "1", "0")
 _TRACE_PANEL = "Reading the trace (needed only where a message asks)"
 
@@ -36,6 +36,10 @@ Reward = Annotated[
 ]
 Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
+Time = Annotated[
+    list[str] | None,
+    typer.Option(help="The column of times; several as date,clock; or none.", rich_help_panel=_TRACE_PANEL),
+]
 Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=_TRACE_PANEL)]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", rich_help_panel=_TRACE_PANEL)]
 StepSeconds = Annotated[

@@ -1,13 +1,18 @@
 """A fitted harvest chain against its trace."""
 
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
 from scipy import fft
 
 from baselines.plots.style import Plot, line_style, new_figure
 from ehdd_gym.model import start_law
-from ehdd_gym.traces import HarvestFit, Trace, level_of
+from ehdd_gym.traces import HarvestFit, Trace, by_day, level_of
 
 _TWO_DAYS_S = 172_800
+_TRACE_STYLE: dict[str, Any] = line_style(0) | {"marker": None, "label": "trace"}
+_CHAIN_STYLE: dict[str, Any] = line_style(1) | {"marker": None, "label": "chain"}
 
 
 def trace_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
@@ -37,34 +42,65 @@ def dark_spells(values: np.ndarray, edges: tuple[float, ...]) -> np.ndarray:
     return lengths[1:-1][(runs[1:-1] == 0) & (runs[:-2] == 1) & (runs[2:] == 1)]
 
 
-def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
-    figure, ((shares, memory, spells),) = new_figure(1, 3, (4.2, 3.3))
+def _draw_levels(axes: Axes, trace: Trace, fit: HarvestFit) -> None:
     levels, readings = np.arange(len(fit.edges)), trace.values[~np.isnan(trace.values)]
     seen = np.bincount(level_of(readings, fit.edges), minlength=len(levels)) / len(readings)
-    shares.bar(levels - 0.2, seen, 0.4, color="0.25", label="trace")
-    shares.bar(
+    axes.bar(levels - 0.2, seen, 0.4, color="0.25", label="trace")
+    axes.bar(
         levels + 0.2, start_law(fit.harvest_matrix), 0.4, color="white", edgecolor="#0072B2", hatch="//", label="chain"
     )
-    shares.set(title="Levels", xlabel="harvest (units a slot)", ylabel="share of slots")
-    shares.set_xticks(levels, fit.harvest_units)
+    axes.set(title="Levels", xlabel="harvest (units a slot)", ylabel="share of slots")
+    axes.set_xticks(levels, [str(units) for units in fit.harvest_units])
 
-    slot_length, unit = (1.0, "slots") if trace.step_s is None else (trace.step_s / 3600, "h")
-    lags = int(min(np.clip(_TWO_DAYS_S / (trace.step_s or 3600), 48, 20_000) + 1, len(trace.values) // 2 + 1))
-    styles = [line_style(index) | {"marker": None, "label": name} for index, name in enumerate(("trace", "chain"))]
-    memory.plot(np.arange(lags) * slot_length, trace_autocorrelation(trace.values, lags), **styles[0])
-    memory.plot(np.arange(lags) * slot_length, chain_autocorrelation(fit, lags), **styles[1])
-    memory.set(title="Autocorrelation", xlabel=f"lag ({unit})", ylabel="correlation")
 
-    lengths = np.sort(dark_spells(trace.values, fit.edges))
-    slots = np.unique(np.linspace(0, 1.5 * lengths[-1] + 2 if len(lengths) else lags, 500).astype(int))
+def _slot_length(trace: Trace) -> tuple[float, str]:
+    return (1.0, "slots") if trace.step_s is None else (trace.step_s / 3600, "h")
+
+
+def _count_lags(trace: Trace) -> int:
+    return int(min(np.clip(_TWO_DAYS_S / (trace.step_s or 3600), 48, 20_000) + 1, len(trace.values) // 2 + 1))
+
+
+def _draw_autocorrelation(axes: Axes, trace: Trace, fit: HarvestFit) -> None:
+    (slot_length, unit), lags = _slot_length(trace), _count_lags(trace)
+    axes.plot(np.arange(lags) * slot_length, trace_autocorrelation(trace.values, lags), **_TRACE_STYLE)
+    axes.plot(np.arange(lags) * slot_length, chain_autocorrelation(fit, lags), **_CHAIN_STYLE)
+    axes.set(title="Autocorrelation", xlabel=f"lag ({unit})", ylabel="correlation")
+
+
+def _draw_dark_spells(axes: Axes, trace: Trace, fit: HarvestFit) -> None:
+    (slot_length, unit), lengths = _slot_length(trace), np.sort(dark_spells(trace.values, fit.edges))
+    slots = np.unique(np.linspace(0, 1.5 * lengths[-1] + 2 if len(lengths) else _count_lags(trace), 500).astype(int))
     if len(lengths):
-        spells.step(
-            slots * slot_length, 1 - np.searchsorted(lengths, slots, "right") / len(lengths), where="post", **styles[0]
-        )
-    spells.step(slots * slot_length, fit.harvest_matrix[0, 0] ** slots, where="post", **styles[1])
-    spells.set(
+        longer = 1 - np.searchsorted(lengths, slots, "right") / len(lengths)
+        axes.step(slots * slot_length, longer, where="post", **_TRACE_STYLE)
+    axes.step(slots * slot_length, fit.harvest_matrix[0, 0] ** slots, where="post", **_CHAIN_STYLE)
+    axes.set(
         title="Dark spells (stays in the lowest level)", xlabel=f"length ({unit})", ylabel="share that last longer"
     )
-    for axes in (shares, memory, spells):
-        axes.legend()
+
+
+def _draw_day(axes: Axes, days: np.ndarray, fit: HarvestFit) -> None:
+    level_hours, law = np.array(fit.times_s) / 3600, start_law(fit.harvest_matrix)
+    hours, slot_of_level = np.unique(level_hours, return_inverse=True)
+    low, high = np.nanquantile(fit.scale * days, [0.1, 0.9], axis=0)
+    axes.fill_between(hours, low, high, color="0.88", label="8 days in 10")
+    axes.plot(hours, fit.scale * np.nanmean(days, axis=0), **_TRACE_STYLE)
+    chain_means = len(hours) * np.bincount(slot_of_level, law * fit.harvest_units)
+    axes.plot(hours, chain_means, **_CHAIN_STYLE)
+    axes.plot(level_hours, fit.harvest_units, ".", color=_CHAIN_STYLE["color"], markersize=4, label="chain's levels")
+    axes.set(title="The mean day", xlabel="time of day (h)", ylabel="harvest (units a slot)", xticks=range(0, 25, 6))
+
+
+def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
+    if fit.times_s is None or fit.step_s is None:
+        figure, (panels,) = new_figure(1, 3, (4.2, 3.3))
+        for draw, axes in zip((_draw_levels, _draw_autocorrelation, _draw_dark_spells), panels, strict=True):
+            draw(axes, trace, fit)
+    else:
+        (figure, (panels,)), days = new_figure(1, 2, (5.6, 3.3)), by_day(trace, fit.step_s)
+        _draw_day(panels[0], days, fit)
+        _draw_autocorrelation(panels[1], Trace(days.ravel(), fit.step_s), fit)
+    for axes in panels:
+        axes.legend(fontsize=None if fit.times_s is None else "small")
     return Plot(figure, [])

@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ehdd_gym.registry import ENV_OPTIONS
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.traces import Trace
+from ehdd_gym.traces import Trace, as_trace, is_pandas
 
 _OURS = ("scenario", *Scenario.model_fields, *ENV_OPTIONS)
 
@@ -40,7 +40,10 @@ class JsonSpec:
         # Only on request, since a long replayed trace makes a long list.
         if self._spec is not None and not self._spec_is_plain:
             # A subclass may need its own arguments as they are.
-            kwargs = {name: _as_json(value) if name in _OURS else value for name, value in self._spec.kwargs.items()}
+            given = dict(self._spec.kwargs)
+            if is_pandas(given.get("replay")):
+                given["replay"] = as_trace(given["replay"])
+            kwargs = {name: _as_json(value) if name in _OURS else value for name, value in given.items()}
             self._spec, self._spec_is_plain = replace(self._spec, kwargs=kwargs), True
         return self._spec
 

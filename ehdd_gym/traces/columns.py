@@ -1,69 +1,145 @@
-"""Which column holds the harvest."""
+"""A table's columns: finding the one that the user names, guessing the harvest's, and offering the choices."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
 
 from ehdd_gym.errors import InputError
+from ehdd_gym.traces.names import Likeness, is_no_harvest, is_wholly_known, likeness, plain, without_unit
+from ehdd_gym.traces.numbers import MISSING
+from ehdd_gym.traces.trace import DAY_S, MISSING_BELOW
 
-_IRRADIANCE = re.compile(
-    r"(?<![a-z])(ghi|poa|gti|irr|rad|sw(in|d|down)?|slr\w*|g\([hi]\))(?![a-z])|glob|irradia|solar|radia|strahlung"
-    r"|rayonnement|pyran|insol|w ?/ ?m|w.?m.?-2|wm2"
-)
-_OTHER_HARVEST = re.compile(r"harvest|power|energy|light|lux|sun|(?<![a-z])(pv|lx|value|reading)(?![a-z])")
-_WEATHER = re.compile(r"temp(?!o)|humid|pressure")
-_DECOY = re.compile(
-    r"clear|accum|cumul|flag|uncert|source|illum|zenith|azim|angle|elevation|diffus|direct|reflect|upwell|infrared"
-    r"|temp(?!o)|quality|status|(?<![a-z])(dni|dhi|etrn?|qc|std|net|ir|uv[ab]?|id)(?![a-z])"
-)
+_MOST_OFFERED, _FIRST_SHOWN = 40, 3
+# Pyranometers read a few W/m² below 0 at night.
+_NIGHT_OFFSET = 15.0
 
 
-def _listed(names: Sequence[str], positions: Sequence[int]) -> str:
-    listed = [repr(names[i][:60]) if names[i] else f"{i} (unnamed)" for i in positions[:12]]
-    return ", ".join(listed) + ", …" * (len(positions) > 12)
+def _matches(rows: Sequence[Sequence[str]], wanted: str) -> list[int]:
+    """By the exact name, or else in any letter case, or else without its unit."""
+    for spelling in (str, plain, lambda name: plain(without_unit(name))):
+        key = wanted if spelling is str else plain(wanted)
+        if found := sorted({i for row in rows for i, name in enumerate(row) if name and spelling(name) == key}):
+            return found
+    return []
 
 
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+class Columns:
+    """`first_cells` gives the top of a column as text. `other_rows`, above the header, may name columns too."""
 
+    def __init__(
+        self,
+        header_rows: Sequence[Sequence[str]],
+        first_cells: Callable[[int], list[str]],
+        other_rows: Sequence[Sequence[str]] = (),
+    ) -> None:
+        self.header_rows, self._first_cells, self._other_rows = header_rows, first_cells, other_rows
+        self.names = [" ".join(filter(None, cells)) for cells in zip_longest(*header_rows)]
 
-def find_column(header_rows: Sequence[Sequence[str]], wanted: str | int) -> int:
-    """By name in any letter case, with or without its unit, or by position."""
-    width = len(header_rows[-1])
-    for spelling in (str, _plain, lambda name: _plain(re.split(r"[(\[]", name)[0])) if isinstance(wanted, str) else ():
-        key = wanted if spelling is str else _plain(str(wanted))
-        matches = sorted({i for row in header_rows for i, name in enumerate(row) if spelling(name) == key})
-        if len(matches) > 1:
-            raise InputError(f"column: {wanted!r} names the columns at {matches}. Give one of these positions.")
-        if matches:
-            return matches[0]
-    if str(wanted).isdecimal() and int(wanted) < width:
-        return int(wanted)
-    names = max(reversed(header_rows), key=lambda row: sum(map(bool, row)))
-    raise InputError(f"column: {wanted!r} is not there. Choose from {_listed(names, range(width))}.")
+    def first_numbers(self, position: int) -> np.ndarray:
+        """Roughly read, and without the missing ones."""
+        cells = [cell.strip(" '").replace(",", ".") for cell in self._first_cells(position)]
+        numbers = np.array(pd.to_numeric(np.array(cells, dtype=object), errors="coerce"), dtype=float)
+        return numbers[np.isfinite(numbers)]
 
+    def matches(self, wanted: str | int) -> list[int]:
+        if isinstance(wanted, str):
+            if self.names.count(wanted) == 1:
+                return [self.names.index(wanted)]
+            if found := _matches([*self.header_rows, self.names], wanted):
+                return found
+        if str(wanted).isdecimal():
+            return [int(wanted)] if int(wanted) < len(self.names) else []
+        return [position for position in _matches(self._other_rows, str(wanted)) if position < len(self.names)]
 
-def choose_column(names: Sequence[str], numeric: list[int], blank: Sequence[int] = ()) -> int:
-    """The only column named like irradiance or, failing that, the only one of numbers."""
-    candidates = numeric or list(blank)
-    for pattern in (_IRRADIANCE, _OTHER_HARVEST):
-        likely = [
-            i
-            for i in sorted([*numeric, *blank])
-            if pattern.search(_plain(names[i])) and not _DECOY.search(_plain(names[i]))
-        ]
-        if likely:
-            candidates = likely
-            break
-    if len(candidates) == 1 and not likely and _WEATHER.search(_plain(names[candidates[0]])):
-        raise InputError(
-            f"has only {_listed(names, candidates)}, which is no harvest. To use it, give column= (--column)."
-        )
-    if len(candidates) == 1:
+    def find(self, wanted: str | int, choices: Sequence[int], option: str = "column") -> int:
+        """By name or by position. `choices` are offered if it is not there."""
+        found = self.matches(wanted)
+        if len(found) > 1:
+            raise InputError(
+                f"{option}: {wanted!r} names the columns at {found}. Give one of these positions. {self._begins(found)}"
+            )
+        if not found:
+            offer = f" Choose from {self._listed(choices)}. {self._begins(choices)}" if choices else ""
+            raise InputError(f"{option}: {wanted!r} is not there.{offer}")
+        return found[0]
+
+    def label(self, position: int) -> str:
+        """What to type for a column: its name where that finds it and prints as it is, and otherwise its position."""
+        name = self.names[position]
+        if name and repr(name) == f"'{name}'" and len(name) <= 100 and self.matches(name) == [position]:
+            return repr(name)
+        number = str(position)
+        while self.matches(number) != [position]:
+            number = f"0{number}"  # Another column has the plain number as its name.
+        return f"{number} ({repr(name)[1:-1][:60] or 'unnamed'})"
+
+    def _listed(self, positions: Sequence[int]) -> str:
+        more = f" and {len(positions) - _MOST_OFFERED} more" * (len(positions) > _MOST_OFFERED)
+        return ", ".join(map(self.label, positions[:_MOST_OFFERED])) + more
+
+    def _begins(self, positions: Sequence[int]) -> str:
+        parts = []
+        for position in positions[:_MOST_OFFERED]:
+            cells = [cell.strip() for cell in self._first_cells(position) if cell.strip().casefold() not in MISSING]
+            shown = " | ".join(repr(cell[:30])[1:-1] for cell in cells[:_FIRST_SHOWN]) or "with no readings"
+            numbers = self.first_numbers(position)
+            # Most traces begin at night, where every kind of light is 0.
+            peak = f" and reaches {numbers.max():g}" if len(numbers) and numbers.max() > numbers[:3].max() else ""
+            parts.append(f"{self.label(position)} begins {shown}{peak}")
+        return "; ".join(parts) + "."
+
+    def _likeness(self, position: int) -> Likeness:
+        name = self.names[position]
+        if not (found := likeness(name)) or is_wholly_known(name):
+            return found
+        # A name that says more than we understand may be a flag's or a setting's.
+        numbers = self.first_numbers(position)
+        distinct = set(numbers.tolist()) - {0.0}
+        is_code = len(numbers) >= 10 and distinct and (len(set(numbers)) == 1 or distinct <= {1.0, 2.0, 3.0})
+        return Likeness.NONE if is_code else found
+
+    def guess(self, numeric: list[int], unreadable: Sequence[int] = ()) -> int:
+        """The column whose name fits best or, failing that, the only one of numbers.
+
+        An empty or mangled column may be the one that is meant, and its fault is then reported when it is read.
+        """
+        ranks = {position: self._likeness(position) for position in sorted([*numeric, *unreadable])}
+        best = max(ranks.values(), default=Likeness.NONE)
+        candidates = [position for position, rank in ranks.items() if rank == best]
+        candidates = [position for position in candidates if position in numeric] or candidates
+        if not candidates:
+            raise InputError("has no column of readings. Give a table with a number on each row.")
+        if len(candidates) > 1:
+            advice = "" if any(self.names) else ", counted from 0"
+            if not any(self.names) and len(self.names) == 2:
+                advice += '; or, if a comma is the decimal mark, decimal="," (--decimal ,)'
+            raise InputError(
+                f"has more than one likely column: {self._listed(candidates)}. "
+                f"Choose one with column= (--column){advice}. {self._begins(candidates)}"
+            )
+        if is_no_harvest(self.names[candidates[0]]):
+            raise InputError(
+                f"has only {self._listed(candidates)}, which is no harvest. To use it, give column= (--column). "
+                + self._begins(candidates)
+            )
         return candidates[0]
-    if not candidates:
-        raise InputError("has no column of readings. Give a table with a number on each row.")
-    unnamed = "" if any(names) else ', counted from 0; or, if a comma is the decimal mark, decimal="," (--decimal ,)'
-    raise InputError(
-        f"has more than one likely column: {_listed(names, candidates)}. Choose one with column= (--column){unnamed}."
-    )
+
+    def check_guess(self, position: int, numeric: list[int], values: np.ndarray, seconds: np.ndarray | None) -> None:
+        """Refuse a guessed column whose readings are not like a harvest."""
+        readings = values[values > MISSING_BELOW]
+        if len(readings) < 24 or (len(numeric) < 2 and seconds is None):
+            return
+        steps = np.diff(readings) * (1 if seconds is None or seconds[-1] >= seconds[0] else -1)
+        is_long = len(readings) > 2000 if seconds is None else np.ptp(seconds) > 1.5 * DAY_S
+        if is_long and (steps >= 0).all() and (steps > 0).mean() > 0.2:
+            fault = "never falls, like a running total"
+        elif (readings < -max(0.1 * readings.max(), _NIGHT_OFFSET)).mean() > 0.25:
+            fault = "is often far below 0"
+        else:
+            return
+        raise InputError(
+            f"the column {self.label(position)} {fault}, which no harvest is. Choose a column, this or another, "
+            f"with column= (--column). {self._begins(numeric)}"
+        )

@@ -6,53 +6,40 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.traces.trace import MAX_SAMPLES, slot_means
+from ehdd_gym.traces.calendar import Times, mend_calendar
+from ehdd_gym.traces.trace import DAY_S, MAX_SAMPLES, MISSING_BELOW, slot_means
 
-_DAY_S = 86_400.0
-_DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
-# No instrument reads this far below 0; loggers write -999, -7999 or -9999 for a missing reading.
-_MISSING_BELOW = -998.5
+# The most that the grid may drift from the stated times and still tell the time of day.
+_MOST_DRIFT_S = 1800.0
 
 
 class Readings(NamedTuple):
     values: np.ndarray
-    seconds: np.ndarray | None
+    times: Times | None
     lines: Sequence[int] | None
     description: str
-    has_dates: bool = False  # whether the seconds count from 1970
+    found_times_in: str = ""  # the columns, if it was we who chose them and not the user or a format
 
     def place(self, row: int) -> str:
         return f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
-
-def _calendar(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The month from 0, and the seconds into a year of 365 days."""
-    months = seconds.astype("datetime64[s]").astype("datetime64[M]")
-    month = months.astype(np.int64) % 12
-    return month, _DAYS_BEFORE_MONTH[month] * _DAY_S + seconds - months.astype("datetime64[s]").astype(float)
+    @property
+    def time_advice(self) -> str:
+        advice = f" The times were read from {self.found_times_in}; if that is wrong, name them with time= (--time)."
+        return advice if self.found_times_in else ""
 
 
-def _mend_calendar(seconds: np.ndarray, step_s: float) -> np.ndarray:
-    """Close jumps that are no gaps: a typical year's splices, a dropped 29 February, clocks going back."""
-    steps = np.diff(seconds)
-    odd = np.flatnonzero(steps != step_s)
-    (month, before), (_, after) = _calendar(seconds[odd]), _calendar(seconds[odd + 1])
-    by_calendar, jumps = (after - before) % (365 * _DAY_S), steps[odd]
-    splices = (np.abs(jumps) > 300 * _DAY_S) & (by_calendar < 5 * _DAY_S)
-    if splices.sum() == 1 and jumps[splices][0] > 0:
-        splices[:] = False  # One jump forward is an outage.
-    leap_days = (month == 1) & (jumps == step_s + _DAY_S) & (by_calendar == step_s)
-    sunday_night = (seconds[odd] // _DAY_S % 7 == 3) & (seconds[odd] % _DAY_S < 4 * 3600)
-    clocks_back = (jumps == step_s - 3600) & sunday_night & np.isin(month, (2, 3, 9, 10))
-    steps[odd] = np.select([splices | leap_days, clocks_back], [by_calendar, step_s], jumps)
-    return np.append(seconds[0], seconds[0] + np.cumsum(steps))
+class Grid(NamedTuple):
+    """As in `Trace`."""
+
+    values: np.ndarray
+    step_s: float | None
+    start_s: float | None = None
 
 
 def _usual_step(seconds: np.ndarray) -> float:
     steps = np.abs(np.diff(seconds))
     steps = steps[steps > 0]
-    if not len(steps):
-        raise InputError("has the same time on every row. Save the times in full, or remove that column.")
     middle = np.quantile(steps, 0.5, method="lower")
     near = steps[np.abs(steps - middle) <= 0.3 * middle]
     # A logger's clock jitters about a round step.
@@ -62,31 +49,39 @@ def _usual_step(seconds: np.ndarray) -> float:
     )
 
 
-def evenly_spaced(readings: Readings, step_s: float | None) -> tuple[np.ndarray, float | None]:
-    """The values and their step. A given `step_s` averages timed readings into slots of that length."""
-    values = np.where(readings.values < _MISSING_BELOW, np.nan, readings.values.clip(0))
-    if readings.seconds is None or len(values) < 2:
-        return values, step_s
-    seconds, rows = readings.seconds, np.arange(len(values))
+def _in_order(times: Times) -> tuple[np.ndarray, np.ndarray]:
+    """The times, and the row that each came from."""
+    seconds, rows = times.seconds, np.arange(len(times.seconds))
     if (np.diff(seconds) < 0).mean() > 0.5:
         seconds, rows = seconds[::-1], rows[::-1]
-    if readings.has_dates:
-        seconds = _mend_calendar(seconds, _usual_step(seconds))
+    if times.has_dates:
+        seconds = mend_calendar(seconds, _usual_step(seconds))
     if (np.diff(seconds) < 0).any():
         order = np.argsort(seconds, kind="stable")
         seconds, rows = seconds[order], rows[order]
-    values, own_step_s = values[rows], _usual_step(seconds)
-    steps = np.diff(seconds) / own_step_s
-    if (seconds[-1] - seconds[0]) / (step_s or own_step_s) > min(MAX_SAMPLES, 10_000 * len(values)):
-        raise InputError(
-            f"{readings.place(rows[np.argmax(steps) + 1])}: the time jumps by {steps.max():,.0f} steps, and a trace "
-            f"holds at most {MAX_SAMPLES:,} samples, gaps included. Correct the time, or split the file."
-        )
-    if step_s is not None:
-        if step_s < 0.99 * own_step_s:
-            raise InputError(f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. Give at least that.")
-        return slot_means(((seconds - seconds[0] + own_step_s / 2) // step_s).astype(np.int64), values), step_s
+    return seconds, rows
 
+
+def _check_gaps(readings: Readings, is_guess: bool, steps: np.ndarray, rows: np.ndarray) -> None:
+    """`steps` are in slots."""
+    n_slots, longest = steps.sum() + 1, int(np.argmax(steps))
+    jump = f"{readings.place(rows[longest + 1])}: the time jumps by {steps[longest]:,.0f} steps"
+    if n_slots > min(MAX_SAMPLES, 10_000 * len(rows)):
+        raise InputError(
+            f"{jump}, and a trace holds at most {MAX_SAMPLES:,} samples, gaps included. "
+            "Correct the time, or split the file."
+        )
+    empty_share = np.maximum(np.round(steps) - 1, 0).sum() / n_slots
+    # Times that are spelt in full can have a long outage, but a few rows far from all the others are a mistake.
+    has_strays = min(longest + 1, len(steps) - longest) < 0.05 * len(rows) and steps[longest] > 0.8 * n_slots
+    if readings.found_times_in and empty_share > 0.5 and (is_guess or has_strays):
+        raise InputError(
+            f"{jump}, and the times in {readings.found_times_in} leave {empty_share:.0%} of the slots empty. "
+            "Correct them. Or name the columns of times with time= (--time), which also says that the gaps are real."
+        )
+
+
+def _strides(readings: Readings, steps: np.ndarray, rows: np.ndarray, values: np.ndarray, step_s: float) -> np.ndarray:
     strides = np.round(steps).astype(np.int64)
     repeated = (values[1:] == values[:-1]) | np.isnan(values[1:]) | np.isnan(values[:-1])
     off_grid = np.abs(steps - strides) > 0.35
@@ -95,7 +90,36 @@ def evenly_spaced(readings: Readings, step_s: float | None) -> tuple[np.ndarray,
         first = int(np.argmax(faults))
         cause = "repeats the time before it with another reading" if steps[first] == 0 else "is off the usual step"
         raise InputError(
-            f"{readings.place(rows[first + 1])}: {cause} (samples are {own_step_s:g} s apart). "
-            "Correct it, or average into even slots with step_s= (--step-s)."
+            f"{readings.place(rows[first + 1])}: {cause} (samples are {step_s:g} s apart). Correct it, or average "
+            f"into even slots, at least that long, with step_s= (--step-s).{readings.time_advice}"
         )
-    return slot_means(np.append(0, np.cumsum(strides)), values), own_step_s
+    return strides
+
+
+def evenly_spaced(readings: Readings, step_s: float | None) -> Grid:
+    """A given `step_s` averages timed readings into slots of that length."""
+    values, times = np.where(readings.values < MISSING_BELOW, np.nan, readings.values.clip(0)), readings.times
+    if times is None or len(values) < 2:
+        return Grid(values, step_s)
+    if np.ptp(times.seconds) == 0:
+        raise InputError(
+            'has the same time on every row. Save the times in full, or ignore them with time="none" (--time none).'
+            + readings.time_advice
+        )
+    seconds, rows = _in_order(times)
+    values, own_step_s, elapsed_s = values[rows], _usual_step(seconds), seconds - seconds[0]
+    if step_s is not None and step_s < 0.99 * own_step_s:
+        raise InputError(
+            f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. Give at least that."
+            + readings.time_advice
+        )
+    steps = np.diff(seconds) / (step_s or own_step_s)
+    _check_gaps(readings, times.is_guess, steps, rows)
+    if step_s is not None:
+        # The first slot is named after the one on the clock that holds its middle.
+        start_s = (seconds[0] + max(step_s - own_step_s, 0) / 2) % DAY_S // step_s * step_s
+        slots = ((elapsed_s + own_step_s / 2) // step_s).astype(np.int64)
+        return Grid(slot_means(slots, values), step_s, float(start_s) if times.has_clock else None)
+    slots = np.append(0, np.cumsum(_strides(readings, steps, rows, values, own_step_s)))
+    tells_time = times.has_clock and np.abs(slots * own_step_s - elapsed_s).max() <= _MOST_DRIFT_S
+    return Grid(slot_means(slots, values), own_step_s, float(seconds[0] % DAY_S) if tells_time else None)

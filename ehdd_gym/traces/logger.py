@@ -3,94 +3,50 @@
 import re
 from array import array
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 
 import numpy as np
 
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, warn
 from ehdd_gym.traces import times
-from ehdd_gym.traces.columns import choose_column, find_column
+from ehdd_gym.traces.calendar import Times
+from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.grid import Readings
-from ehdd_gym.traces.numbers import MISSING, parse_numbers
+from ehdd_gym.traces.header import DECIMAL_COMMA_ADVICE, TIME_KINDS
+from ehdd_gym.traces.names import is_counter_name
+from ehdd_gym.traces.numbers import parse_numbers
 from ehdd_gym.traces.rows import Rows
-from ehdd_gym.traces.table import DECIMAL_COMMA_ADVICE, TIME_KINDS, Row, Table, cell_kind
+from ehdd_gym.traces.table import Row, Table, cell_kind, is_comment
+from ehdd_gym.traces.time_columns import Candidate, TimeFinder, best_candidate
 
 _SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
-_TIME_NAME = re.compile(
-    r"(?<![a-z])(t|ts|date|datum|zeit|fecha|utc)(?![a-z])|time|epoch|elapsed|unix|^(second|sec|milli|ms|minute|hour|day)s?\b"
-)
-_COUNTER_NAME = re.compile(r"(#|n|no\.?|nr\.?|id|idx|index|row|rec|record|sample|slot|step|unnamed.*)( rn)?")
-_PART_NAMES = {
-    "year": "year|yr|yyyy|jahr",
-    "month": "month|mo|monat",
-    "day": "day|dy|dd|doy|tag",
-    "hour": "hour|hr|hh|stunde",
-    "minute": "minute|min",
-    "second": "second|sec|ss",
-}
 
 
-def _time_columns(table: Table, taken: int | None) -> dict[str, int]:
-    """By role: "date" and "clock", or "number", or the parts of a date."""
-    found: dict[str, int] = {kind: table.kinds.index(kind) for kind in TIME_KINDS if kind in table.kinds}
-    if "date" in found and any(
-        times.CLOCK.search(cells[found["date"]]) for cells in table.sample[:50] if len(cells) > found["date"]
-    ):
-        stamps = {cells[found["date"]].partition(" ")[2] for cells in table.sample[:50] if len(cells) > found["date"]}
-        # A workbook's date cell carries a midnight; only then does a clock column add to it.
-        if "clock" not in found or stamps - {"00:00:00.000"}:
-            return {"date": found["date"]}
-    numeric = {i: table.names[i].casefold() for i, kind in enumerate(table.kinds) if kind == "number" and i != taken}
-    parts = {part: i for part, names in _PART_NAMES.items() for i, name in numeric.items() if re.fullmatch(names, name)}
-    if "date" in found:
-        return (
-            found if "clock" in found else found | {part: parts[part] for part in ("hour", "minute") if part in parts}
-        )
-    if "clock" in found:
-        dated = [i for i, name in numeric.items() if re.match(r"dat(e|um)", name)]
-        return found | (
-            {"date": dated[0]} if dated else {part: i for part, i in parts.items() if part in ("year", "month", "day")}
-        )
-    if len(parts) > 1:
-        return parts
-    if len(numeric) + (taken is not None) + table.kinds.count("blank") > 1:
-        for i, name in numeric.items():
-            is_epoch = not name and table.counts_up(i) and float(table.sample[0][i]) > 1e8
-            # A bare "t" is as often a temperature.
-            if is_epoch or (_TIME_NAME.search(name) and (not re.match(r"t\b|t_", name) or table.counts_up(i))):
-                return {"number": i}
-    return {}
-
-
-def _reading_column(table: Table, time_columns: set[int]) -> int:
+def _reading_columns(table: Table, time_columns: set[int]) -> tuple[list[int], list[int]]:
+    """Those of numbers, and those that are empty or hold mangled numbers."""
     others = [i for i in range(table.width) if i not in time_columns]
     numeric = [i for i in others if table.kinds[i] == "number"]
-    # A column that is empty, or holds mangled numbers, may be the one meant: its fault is then reported.
     mangled = {i for cells in table.sample[:20] for i, cell in enumerate(cells) if re.match(r"\s*-?\d", cell)}
-    blank = [
+    unreadable = [
         i
         for i in others
         if table.names[i] and (table.kinds[i] == "blank" or (table.kinds[i] == "text" and i in mangled))
     ]
-    if len(numeric) > 1 or blank:
-        names = [name.casefold() for name in table.names]
-        numeric = [
-            i
-            for i in numeric
-            if not (_COUNTER_NAME.fullmatch(names[i]) or (not names[i] and i == 0 and table.counts_up(i)))
-        ]
-    return choose_column(table.names, numeric, blank)
+    if len(numeric) > 1 or unreadable:
+        has_index = not table.names[0] and table.counts_up(0)
+        numeric = [i for i in numeric if not (is_counter_name(table.names[i]) or (i == 0 and has_index))]
+    return numeric, unreadable
 
 
-def _collect(rows: Iterator[Row], table: Table, wanted: list[int]) -> tuple[list[list[str]], "array[int]"]:
+def _collect(rows: Iterable[Row], table: Table, wanted: list[int]) -> tuple[list[list[str]], "array[int]"]:
     """The wanted columns' cells and their line numbers, without repeated headers or a footer."""
     columns: list[list[str]] = [[] for _ in wanted]
     appends = list(zip(wanted, (column.append for column in columns), strict=True))
     lines, last_rows, width = array("q"), deque[list[str]](maxlen=_FOOTER_ROWS), table.width
     too_wide = None
     for line, cells in rows:
-        if cells[0] in table.titles and not table.fits([cell_kind(cell) for cell in cells]):
+        if is_comment(cells) or (cells[0] in table.titles and not table.fits([cell_kind(cell) for cell in cells])):
             continue
         if len(cells) != width:
             if too_wide is None and "".join(cells[width:]).strip():
@@ -104,6 +60,8 @@ def _collect(rows: Iterator[Row], table: Table, wanted: list[int]) -> tuple[list
         lines.pop()
         for column_cells in columns:
             column_cells.pop()
+    if not lines:
+        raise InputError("has no readings under its header. Give a number on each row.")
     if too_wide is not None and too_wide <= lines[-1]:
         raise InputError(f"line {too_wide}: has more cells than the header or the other rows. {DECIMAL_COMMA_ADVICE}")
     return columns, lines
@@ -123,46 +81,85 @@ def _has_content(cells: list[str]) -> bool:
     return bool("".join(cells).strip())
 
 
-def read(rows: Rows, column: str | int | None, decimal: str | None, day_first: bool | None) -> Readings:
-    filled = (row for row in rows.numbered if _has_content(row[1]))
-    sample = list(islice(filled, _SAMPLE_ROWS))
-    table = Table(sample, rows.by_spaces)
-    chosen = None if column is None else find_column(table.header_rows, column)
-    roles = _time_columns(table, chosen)
-    chosen = _reading_column(table, set(roles.values())) if chosen is None else chosen
-    uncommented = (
-        row for row in chain(sample[table.start :], filled) if row[1][0][:1] != "#" or row[1][0].casefold() in MISSING
-    )
-    (cells, *time_cells), lines = _collect(uncommented, table, [chosen, *roles.values()])
-    values = parse_numbers(cells, lines, decimal, rows.decimal)
-    # Loggers mark a dead channel with nines; a true reading would not stand so far above the rest.
-    nines = np.isin(values, (9999, 9999.9, 9999.99, 99999, 999999))
-    if nines.any() and not (values[~nines] > 5000).any():
-        values[nines] = np.nan
-    description = f"{rows.description}, column {table.names[chosen] or chosen!r}"
-    if not roles:
-        return Readings(values, None, lines, description)
-
-    by_role = dict(zip(roles, time_cells, strict=True))
-    texts = [by_role.pop(role) for role in ("date", "clock") if role in roles]
-    numbers = {role: parse_numbers(own, lines, decimal, ".") for role, own in by_role.items()}
+def _parse_times(
+    table: Table, roles: dict[str, int], cells: list[list[str]], lines: Sequence[int], choices: Choices, is_sample: bool
+) -> Times:
+    by_role = dict(zip(roles, cells, strict=True))
+    texts = {role: by_role.pop(role) for role in TIME_KINDS if role in roles}
+    numbers = {role: parse_numbers(own, lines, choices.decimal, ".") for role, own in by_role.items()}
     for own in numbers.values():
         if not np.isfinite(own).all():
-            raise InputError(
-                f"line {lines[int(np.argmin(np.isfinite(own)))]}: has no time. Fill it in or remove the row."
-            )
+            row = int(np.argmin(np.isfinite(own)))
+            raise InputError(f"line {lines[row]}: has no time. Fill it in or remove the row.")
     if "number" in numbers:
-        seconds, has_dates = times.from_number(numbers["number"], table.names[roles["number"]].casefold(), lines)
-    elif not texts:
-        seconds, has_dates = times.from_parts(numbers, lines)
-    else:
-        stamps = (
-            texts[0]
-            if len(texts) == 1
-            else [f"{d.removesuffix(' 00:00:00.000')} {c}" for d, c in zip(*texts, strict=True)]
+        return times.from_number(numbers["number"], table.names[roles["number"]].casefold(), lines)
+    return times.from_cells(texts, numbers, lines, choices.day_first, is_sample)
+
+
+def _choose_times(table: Table, sample: list[Row], finder: TimeFinder, choices: Choices) -> Candidate | None:
+    def try_out(candidate: Candidate) -> Times:
+        cells, lines = _collect(sample, table, list(candidate.roles.values()))
+        return _parse_times(table, candidate.roles, cells, lines, choices, is_sample=True)
+
+    if choices.time is None:
+        # Some column has to be left for the readings.
+        readable = set(table.positions_of("number", "blank"))
+        candidates = [own for own in finder.candidates() if readable - set(own.roles.values()) or not readable]
+        return best_candidate(candidates, try_out, is_given=False)
+    offered = finder.looks_like_times() or range(table.width)
+    positions = [table.columns.find(name, offered, "time") for name in choices.time_columns(table.columns)]
+    if not positions:
+        return None
+    if (found := best_candidate(TimeFinder(table, positions).given(), try_out, is_given=True)) is None:
+        raise InputError(
+            f"time: {_spelt(table, positions)} do not make a time. Name a date and a clock, or the parts of a date "
+            "from the year down."
         )
-        seconds, has_dates = times.parse_stamps(stamps, lines, day_first)
-        if numbers:
-            offsets, dated = times.from_parts(numbers, lines)
-            seconds, has_dates = (seconds if has_dates else seconds % times.DAY_S) + offsets, has_dates or dated
-    return Readings(values, seconds, lines, description, has_dates)
+    return found
+
+
+def _spelt(table: Table, positions: Iterable[int]) -> str:
+    return ", ".join(map(table.columns.label, positions))
+
+
+def _without_dead_readings(values: np.ndarray) -> np.ndarray:
+    """Loggers mark a dead channel with nines; a true reading would not stand so far above the rest."""
+    nines = np.isin(values, (9999, 9999.9, 9999.99, 99999, 999999))
+    return np.where(nines, np.nan, values) if nines.any() and not (values[~nines] > 5000).any() else values
+
+
+def read(rows: Rows, choices: Choices) -> Readings:
+    filled = (row for row in rows.numbered if _has_content(row[1]))
+    sample = list(islice(filled, _SAMPLE_ROWS))
+    table = Table(sample, rows, choices.decimal)
+    named = [] if choices.column is None else table.columns.matches(choices.column)
+    finder = TimeFinder(table, [position for position in range(table.width) if position not in named])
+    candidate = _choose_times(table, sample[table.start :], finder, choices)
+    roles = candidate.roles if candidate else {}
+    unused = [position for position in finder.looks_like_times() if position not in roles.values()]
+    is_one_of_several = len(table.positions_of("number", "blank")) > 1
+    numeric, unreadable = _reading_columns(table, {*roles.values(), *(unused if is_one_of_several else ())})
+    if choices.column is None:
+        chosen = table.columns.guess(numeric, unreadable)
+    else:
+        chosen = table.columns.find(choices.column, numeric)
+
+    (cells, *time_cells), lines = _collect(chain(sample[table.start :], filled), table, [chosen, *roles.values()])
+    values = _without_dead_readings(parse_numbers(cells, lines, choices.decimal, rows.decimal))
+    found = _parse_times(table, roles, time_cells, lines, choices, is_sample=False) if roles else None
+    if choices.column is None:
+        table.columns.check_guess(chosen, numeric, values, found.seconds if found else None)
+
+    time_names, unused_names = _spelt(table, roles.values()), _spelt(table, (i for i in unused if i != chosen))
+    description = f"{rows.description}, column {table.columns.label(chosen)}, "
+    description += f"times from {time_names}" + f" as {found.how}" * bool(found.how) if found else "no times"
+    description += f"; unused, though like times: {unused_names}" * bool(unused_names)
+    if unused_names and not roles and choices.time is None:
+        warn(
+            f"The trace is read without times, so gaps go unseen. {unused_names} looked like times, but could not be "
+            'used. Name the columns with time= (--time), or confirm with time="none".',
+            UserWarning,
+        )
+    if found and candidate and candidate.is_guess:
+        found = found._replace(is_guess=True)
+    return Readings(values, found, lines, description, found_times_in=time_names if choices.time is None else "")

@@ -11,6 +11,7 @@ from ehdd_gym.errors import InputError
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "nan", "-nan", "nat", "na", "n/a", "n.a.", "<na>", "null", "none", "nil"}
     | {"missing", "err", "error", "inf", "-inf", "#n/a", "#nv", "#div/0!", "#value!", "#num!"}
+    | {"unavailable", "unknown", "undefined", "invalid", "offline", "no data", "nodata", "n/d", "///", "×"}
 )
 _UNIT = r"(?:W ?/ ?m\S*|lx|lux|m?W)"
 NUMBER = re.compile(rf"'?[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)? *{_UNIT}?", re.IGNORECASE)

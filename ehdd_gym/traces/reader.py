@@ -1,7 +1,13 @@
 """`read_trace`: a file in any supported format, recognised by its content."""
 
+import gzip
+import io
 import os
-from typing import Any, TypeAlias, cast
+import re
+import sys
+import zlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from numpy.typing import ArrayLike
 
@@ -9,28 +15,40 @@ from ehdd_gym.errors import InputError, check_choice, check_positive, require
 from ehdd_gym.files import PathLike, decode, read_bytes
 from ehdd_gym.traces.trace import Trace
 
+if TYPE_CHECKING:
+    from ehdd_gym.traces.choices import Choices
+    from ehdd_gym.traces.grid import Readings
+
 MAX_TRACE_BYTES = 2**30
 
-# What `read_trace` returned, the path of a file for it, or the readings themselves.
+# What `read_trace` returned, the path of a file for it, or the readings themselves, perhaps as a pandas Series.
 TraceLike: TypeAlias = Trace | PathLike | ArrayLike
 
 
+def is_pandas(source: object) -> bool:
+    # Without importing pandas, which is slow and may be absent.
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(source, pandas.Series | pandas.DataFrame)
+
+
 def read_trace(
-    path: PathLike,
+    path: PathLike | ArrayLike,
     column: str | int | None = None,
     *,
+    time: str | int | Sequence[str | int] | None = None,
     step_s: float | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
 ) -> Trace:
-    """Read TMY2, TMY3, EPW, NSRDB, PVGIS, SURFRAD, MIDC, or a logger's CSV, TSV or xlsx file.
+    """Read a standard irradiance file, a logger's CSV, TSV or xlsx file, or a pandas Series with a time index.
 
-    The options are needed only where a message asks for them.
+    The options are needed only where a message asks for them. Print the result to see what was understood.
 
     Args:
-        path: The file.
+        path: The file, or a pandas Series or DataFrame.
         column: The readings' name, or their position from 0.
+        time: The column of times, or a list such as the date's and the clock's. `"none"` reads no times.
         step_s: The step of a file without times. One with times is averaged into slots this long.
         decimal: The decimal mark, `"."` or `","`.
         day_first: Whether 03/04 is in April.
@@ -44,36 +62,63 @@ def read_trace(
         ([410.0, 560.0], 3600.0)
     """
     require("pandas", "traces")
-    from ehdd_gym.traces import grid, logger, rows, solar_formats
+    from ehdd_gym.traces import frames, grid
+    from ehdd_gym.traces.choices import Choices
 
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     step_s = None if step_s is None else check_positive("step_s", step_s)
+    choices = Choices(column, time, decimal, day_first)
+    if not (is_pandas(path) or isinstance(path, str | bytes | os.PathLike)):
+        raise InputError(f"path: give a file's name or a pandas Series, not {type(path).__name__}.")
+    name = type(path).__name__ if is_pandas(path) else str(path)
+    content = None if is_pandas(path) else _content_of(cast(PathLike, path))
+    try:
+        readings = frames.read(path, choices) if content is None else _read_file(content, choices, sheet)
+        values, step_s, start_s = grid.evenly_spaced(readings, step_s)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return Trace(values, step_s, f"{name} ({readings.description})", start_s)
+
+
+def _content_of(path: PathLike) -> str | bytes:
+    """The text, or a workbook's bytes."""
     data = read_bytes(path, MAX_TRACE_BYTES)
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_TRACE_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: is a damaged gzip file ({error}). Download it again.") from None
+        if len(data) > MAX_TRACE_BYTES:
+            raise InputError(f"{path}: unpacks to over {MAX_TRACE_BYTES // 2**20} MiB. Shorten it.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or protected Excel file. Save it as .xlsx or CSV.")
-    text = None if data.startswith(b"PK\x03\x04") else decode(data, path)
-    try:
-        if text is None:
-            readings = logger.read(rows.from_workbook(data, sheet), column, decimal, day_first)
-        else:
-            del data
-            # A standard file that a spreadsheet has rewritten may still be a readable table.
-            readings = solar_formats.read(text, column) or logger.read(
-                rows.from_text(text, decimal), column, decimal, day_first
-            )
-        values, step_s = grid.evenly_spaced(readings, step_s)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return Trace(values, step_s, f"{path} ({readings.description})")
+    if data.startswith(b"PK\x03\x04"):
+        return data
+    text = decode(data, path, allow_nul=True)
+    # A logger that loses power leaves NULs, and what it had written of that line cannot be trusted.
+    return re.sub(r"(?m)^[^\n\0]*\0+", "", re.sub(r"\0+\n", "\n", text)) if "\0" in text else text
+
+
+def _read_file(content: str | bytes, choices: "Choices", sheet: str | None) -> "Readings":
+    from ehdd_gym.traces import logger, rows, solar_formats
+
+    if isinstance(content, bytes):
+        return logger.read(rows.from_workbook(content, sheet), choices)
+    # A standard file that a spreadsheet has rewritten may still be a readable table.
+    if readings := solar_formats.read(content, choices):
+        return readings
+    if re.match(r'\s*\[?\s*\{\s*"', content):
+        raise InputError("is JSON, and not from PVGIS. Save it as CSV, or load it with pandas and pass a Series.")
+    return logger.read(rows.from_text(content, choices.decimal), choices)
 
 
 def as_trace(source: TraceLike) -> Trace:
     if isinstance(source, Trace):
         return source
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, str | os.PathLike) or is_pandas(source):
         return read_trace(source)
-    if isinstance(source, dict) and set(source) == {"values", "step_s", "source"}:
+    if isinstance(source, dict) and set(source) - {"start_s"} == {"values", "step_s", "source"}:
         return Trace(**cast(dict[str, Any], source))  # As an env's spec stores it.
     if hasattr(source, "values") and hasattr(source, "step_s"):
         return Trace(source.values, source.step_s)

@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ehdd_gym.errors import InputError, require
@@ -24,7 +24,12 @@ class Rows(NamedTuple):
     numbered: Iterator[tuple[int, list[str]]]
     description: str
     decimal: str | None = None
-    by_spaces: bool = False
+    separator: str | None = None
+    first_lines: Sequence[str] = ()
+
+    def line_at(self, number: int) -> str:
+        """One of the first lines, as it was written."""
+        return self.first_lines[number - 1] if number <= len(self.first_lines) else ""
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -44,10 +49,12 @@ def _separator(text: str, decimal: str | None) -> str | None:
         for line in text[:60_000].split("\n")[:-1] or [text]
     ]
     lines = [line.strip(" ") for line in lines if line.strip()]
+    uncommented = [line for line in lines if not line.startswith(("#", "//"))] or lines
     # Data lines are told from titles and headers by having more digits than letters, or by coming late.
-    body = [line for line in lines if not _WORD.search(line)]
-    if len(body) < len(lines) / 2:
-        body = lines[len(lines) // 2 :]
+    body = [line for line in uncommented if not _WORD.search(line)]
+    if len(body) < len(uncommented) / 2:
+        late = uncommented[len(uncommented) // 2 :]
+        body = [line for line in late if line in body or len(re.findall(r"\d", line)) > 4] or late
     body += [line.strip(" ") for line in middle if line.strip() and '"' not in line]
     for mark in "\t;|":
         if sum(mark in line for line in body) > len(body) / 2:
@@ -70,7 +77,7 @@ def from_text(text: str, decimal: str | None) -> Rows:
         split = (
             [cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else [] for line in _lines(text)
         )
-        return Rows(enumerate(split, 1), "text table", by_spaces=True)
+        return Rows(enumerate(split, 1), "text table", None, " ", text[:60_000].split("\n"))
     reader = csv.reader(_lines(text), delimiter=separator or "\x1f", skipinitialspace=separator in (",", ";"))
 
     def numbered() -> Iterator[tuple[int, list[str]]]:
@@ -81,7 +88,7 @@ def from_text(text: str, decimal: str | None) -> Rows:
         except csv.Error:
             raise InputError(f"line {reader.line_num}: a cell never ends. Close or remove the stray quote.") from None
 
-    return Rows(numbered(), "text table", "." if separator == "," else None)
+    return Rows(numbered(), "text table", "." if separator == "," else None, separator)
 
 
 def _cell_text(value: Any) -> str:

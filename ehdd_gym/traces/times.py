@@ -2,18 +2,20 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from dateutil import parser
 
 from ehdd_gym.errors import InputError
+from ehdd_gym.traces.calendar import Times, regularity
+from ehdd_gym.traces.trace import DAY_S
 
-DAY_S = 86_400.0
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 DATE = re.compile(
     rf"(?<![\d.,])(?:\d{{1,4}}(?P<mark>[-/.]) ?\d{{1,2}}(?P=mark) ?\d{{1,4}}|\d{{4}}年\d+月\d+日|\d{{8}}[:T_ ]\d{{4}})"
+    r"|^\d\d?[-/.]\d\d?\.? +\d\d?:\d\d"
     rf"|\d\W{{0,2}}{_MONTH}|\b{_MONTH}[a-z]*\W{{1,2}}\d",
     re.IGNORECASE,
 )
@@ -24,9 +26,30 @@ CLOCK = re.compile(
 )
 # 20240101:0930, 20240101T093000, and 1.1.2024 9.30.
 _COMPACT = re.compile(r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$|\s*(\S+) (\d\d?)[.h](\d\d)(?:\.(\d\d))?\s*$")
+_END_OF_PERIOD = re.compile(r"(?<=[\dZM])(?:/(?=\d{4}-\d\d-)|\s+(?:-|–|to)\s+(?=\d)).*")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 _EPOCH = datetime.date(1970, 1, 1)
 _SPREADSHEET_EPOCH_DAY = 25_569
+_UNITS_S = {
+    "milliseconds": (r"ms|millis\w*", 1e-3),
+    "microseconds": (r"us|µs|μs|micros\w*", 1e-6),
+    "seconds": (r"s|secs?|seconds?", 1.0),
+    "minutes": (r"mins?|minutes?", 60.0),
+    "hours": (r"h|hrs?|hours?", 3600.0),
+    "days": (r"days?|doy", DAY_S),
+}
+# A place has standard time and summer time, and perhaps once changed its zone.
+_MOST_ZONES = 3
+
+
+def start_of_period(stamp: str) -> str:
+    """A stamp may give both ends of its period, as in 09:00 - 10:00."""
+    match = _END_OF_PERIOD.search(stamp)
+    return stamp[: match.start()] if match and ":" in stamp[: match.start()] else stamp
+
+
+def has_compact_clock(stamp: str) -> bool:
+    return bool(_COMPACT.match(stamp))
 
 
 def _with_colons(stamp: str) -> str:
@@ -36,13 +59,25 @@ def _with_colons(stamp: str) -> str:
     return f"{date} {':'.join(filter(None, clock))}"
 
 
-def _clock_seconds(text: str) -> float:
+def _clock_and_zone(text: str) -> tuple[float, float]:
+    """Both in seconds."""
     if not (match := CLOCK.match(text)):
-        return 0.0
+        return 0.0, 0.0
     hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups()
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
     zone = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
-    return 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", ".")) - zone
+    return 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", ".")), zone
+
+
+def _in_standard_time(clocks: list[str]) -> np.ndarray:
+    """Seconds after midnight, in the most westerly of the zones that the clocks state."""
+    seconds, zones = np.array([_clock_and_zone(clock) for clock in clocks]).T
+    # So many "zones" are the ends of periods, as in 09:00-10:00.
+    return seconds if len(set(zones)) > _MOST_ZONES else seconds - zones + zones.min()
+
+
+def _past_midnights(within_day: np.ndarray) -> np.ndarray:
+    return within_day - DAY_S * np.cumsum(np.round(np.diff(within_day, prepend=within_day[0]) / DAY_S))
 
 
 def _day_number(text: str, order: tuple[int, ...]) -> float:
@@ -56,6 +91,10 @@ def _day_number(text: str, order: tuple[int, ...]) -> float:
             return int(parts[0]) - _SPREADSHEET_EPOCH_DAY
         if len(parts) == 1 and len(parts[0]) == 8:
             parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+        if len(parts) == 1 and len(parts[0]) == 6:
+            parts = [parts[0][:2], parts[0][2:4], parts[0][4:]]
+        if len(parts) == 2 and order[0]:
+            parts = [*parts, "2000"]  # A leap year has every date.
         if len(parts) != 3:
             return np.nan
         year, month, day = (int(parts[i]) for i in ((0, 1, 2) if len(parts[0]) == 4 else order))
@@ -70,8 +109,16 @@ def _coverage(seconds: np.ndarray) -> float:
     return float(np.median(steps) * len(steps) / steps.sum()) if steps.sum() else 1.0
 
 
-def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None) -> tuple[np.ndarray, bool]:
-    """Seconds, and whether they count from 1970. Each distinct date and clock time is parsed once."""
+def joined_stamps(dates: list[str], clocks: list[str]) -> list[str]:
+    """A date may carry a time of its own, such as a workbook's midnight, which the clock replaces."""
+    bare = {date: CLOCK.sub("", date).strip().removesuffix("T") for date in set(dates)}
+    return [f"{bare[date]} {clock}" for date, clock in zip(dates, clocks, strict=True)]
+
+
+def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None, is_sample: bool = False) -> Times:
+    """Each distinct date and clock time is parsed once. A sample need not settle whether the day comes first."""
+    if start_of_period(stamps[0]) != stamps[0]:
+        stamps = list(map(start_of_period, stamps))
     if _COMPACT.match(stamps[0]) or _COMPACT.match(stamps[-1]):
         stamps = [_with_colons(stamp) for stamp in stamps]
     dates: dict[str, int] = {}
@@ -84,15 +131,15 @@ def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None
         clock = match[0] if match else ""
         date_of[row] = dates.setdefault(stamp.replace(clock, " ", 1) if clock else stamp, len(dates))
         clock_of[row] = clocks.setdefault(clock, len(clocks))
-    within_day = np.array([_clock_seconds(clock) for clock in clocks])[clock_of]
+    within_day = _in_standard_time(list(clocks))[clock_of]
     texts = [date.strip().removesuffix("T") for date in dates]
     if not any(texts):
         if "" in clocks:
             raise InputError(
                 f"line {lines[int(np.argmax(clock_of == clocks['']))]}: has no time. Fill it in or remove the row."
             )
-        midnights = np.round(np.diff(within_day, prepend=within_day[0]) / DAY_S)
-        return within_day - DAY_S * np.cumsum(midnights), False
+        # Hours past 24 are a stopwatch's.
+        return Times(_past_midnights(within_day), has_clock=bool(within_day.max() <= DAY_S))
 
     orders = list(_ORDERS) if day_first is None else ["day first" if day_first else "month first"]
     days = {order: np.array([_day_number(text, _ORDERS[order]) for text in texts]) for order in orders}
@@ -102,43 +149,135 @@ def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None
         raise InputError(f"line {lines[row]}: {stamps[row][:40]!r} is not a date like the others. Correct it.")
     best = max(readings.values(), key=_coverage)
     # Another order matters only if it spaces the samples differently and leaves no far larger holes.
-    for other in readings.values():
+    for other in () if is_sample else readings.values():
         if not np.array_equal(np.diff(other), np.diff(best)) and (_coverage(other) > _coverage(best) / 3):
             raise InputError(
                 f"line {lines[-1]}: dates like {stamps[-1]!r} could have the day or the month first. "
                 "Say which with day_first=True or False (--day-first or --month-first)."
             )
-    return best, True
+    return Times(best, has_dates=True, has_clock=any(clocks))
 
 
-def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> tuple[np.ndarray, bool]:
-    """A numeric time column: its unit comes from its size or its name, and is otherwise the second."""
-    typical = float(np.median(values))
-    for digits in (8, 12, 14):
-        if 19 * 10 ** (digits - 2) < typical < 21 * 10 ** (digits - 2):
-            return parse_stamps([f"{value:.0f}" for value in values], lines, None)
-    units = {r"ms|millis\w*": 1e-3, r"us|µs|micros\w*": 1e-6, r"s|secs?|seconds?": 1.0, r"mins?|minutes?": 60.0}
-    units |= {r"h|hrs?|hours?": 3600.0, r"days?": DAY_S}
-    for pattern, unit_s in units.items():
-        if re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", name):
-            return values * unit_s, False
-    if typical > 1e8:
-        return values / 1000.0 ** int(np.log10(typical / 1e8) // 3), True
-    if values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
-        # A spreadsheet's day number.
-        return np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True
-    return values, False
+def _pairs_of_digits(values: np.ndarray, count: int) -> list[np.ndarray]:
+    """What stands before the last `count` pairs of digits, and then each of those."""
+    return [values // 100**count, *(values // 100**place % 100 for place in reversed(range(count)))]
 
 
-def from_parts(parts: dict[str, np.ndarray], lines: Sequence[int]) -> tuple[np.ndarray, bool]:
-    """From separate columns, such as year, month, day, hour and minute."""
-    within_day = np.zeros(len(lines)) + sum(
-        parts.get(name, 0.0) * unit_s for name, unit_s in (("hour", 3600), ("minute", 60), ("second", 1))
+def are_compact_dates(values: np.ndarray, digits: int) -> bool:
+    """Whether all are written as yyyymmdd, with as much of hhmmss as makes up the digits."""
+    parts = _pairs_of_digits(values, (digits - 4) // 2)
+    ranges = ((1900, 2100), (1, 12), (1, 31), (0, 24), (0, 59), (0, 59))
+    are_within = all(low <= own.min() and own.max() <= high for own, (low, high) in zip(parts, ranges, strict=False))
+    return are_within and not (values % 1).any()
+
+
+def _from_compact_dates(values: np.ndarray, digits: int, lines: Sequence[int]) -> Times:
+    parts = zip(
+        ("year", "month", "day", "hour", "minute", "second"), _pairs_of_digits(values, (digits - 4) // 2), strict=False
     )
-    if "month" not in parts and "year" not in parts:
-        return DAY_S * parts.get("day", 0.0) + within_day, False
-    calendar = {"year": parts.get("year", 2000), "month": parts.get("month", 1), "day": 1}
+    return from_parts(dict(parts), lines)._replace(how="yyyymmddhhmmss"[:digits])
+
+
+def _clock_number_seconds(values: np.ndarray) -> np.ndarray | None:
+    """Of times written as 930 or 93000; None if they cannot be."""
+    hours, *smaller = _pairs_of_digits(values, 1 if values.max() <= 2400 else 2)
+    if values.min() < 0 or (values % 1).any() or hours.max() > 24 or any(own.max() > 59 for own in smaller):
+        return None
+    return 3600 * hours + sum(own * unit_s for own, unit_s in zip(smaller, (60, 1), strict=False))
+
+
+def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) -> Iterator[Times]:
+    """The likeliest first."""
+    for digits in (8, 10, 12, 14):
+        if are_compact_dates(values, digits):
+            yield _from_compact_dates(values, digits, lines)
+    typical = float(np.median(values))
+    unit = next(
+        (own for own, (words, _) in _UNITS_S.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", name)), None
+    )
+    is_epoch_name = bool(re.search(r"epoch|unix|stamp|^ts$", name))
+    if unit:
+        seconds = values * _UNITS_S[unit][1]
+        is_epoch = is_epoch_name and 1e8 < typical * _UNITS_S[unit][1] < 1e10
+        yield Times(seconds, is_epoch, is_epoch, how=unit)
+        if seconds.min() >= 0 and seconds.max() <= DAY_S:
+            yield Times(_past_midnights(seconds), has_clock=True, how=f"{unit} after midnight")
+    elif typical > 1e8:
+        seconds = values / 1000.0 ** int(np.log10(typical / 1e8) // 3)
+        yield Times(seconds, True, True, is_guess=not is_epoch_name, how="Unix time")
+        if typical < 1e10 and are_compact_dates(values + 2e11, 12):
+            yield _from_compact_dates(values + 2e11, 12, lines)._replace(how="yymmddhhmm")
+    elif values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
+        yield Times(np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True, True, how="a spreadsheet's days")
+    elif "hhmm" not in name:
+        yield Times(values, is_guess=True, how="seconds")
+    if (within_day := _clock_number_seconds(values)) is not None:
+        yield Times(_past_midnights(within_day), has_clock=True, is_guess="hhmm" not in name, how="a time such as 930")
+
+
+def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> Times:
+    """One column of numbers. Its name and size suggest a meaning, which yields to one that is clearly more regular."""
+    meanings = list(_meanings_of_numbers(values, name, lines)) or [Times(values, is_guess=True, how="seconds")]
+    if len(meanings) == 1:
+        return meanings[0]
+    qualities = [(1 - repeats) * filled for repeats, filled in map(regularity, meanings)]
+    # Valid dates throughout are no accident, whatever their gaps.
+    if meanings[0].how.startswith("yyyy") and len(np.unique(values)) > 60:
+        return meanings[0]
+    return next(own for own, quality in zip(meanings, qualities, strict=True) if quality >= 0.8 * max(qualities))
+
+
+def _seconds_within_day(parts: dict[str, np.ndarray], lines: Sequence[int]) -> np.ndarray:
+    hours = parts.get("hour", np.zeros(len(lines)))
+    seconds = 3600 * hours if hours.max() <= 24 else _clock_number_seconds(hours)
+    if seconds is None:
+        row = int(hours.argmax())
+        raise InputError(
+            f"line {lines[row]}: {hours[row]:g} is no hour of the day. Correct it, or name the columns of times with "
+            "time= (--time)."
+        )
+    return seconds + 60 * parts.get("minute", 0.0) + parts.get("second", 0.0)
+
+
+def from_parts(parts: dict[str, np.ndarray], lines: Sequence[int]) -> Times:
+    """From separate columns, such as year, month, day, hour and minute."""
+    within_day, has_clock = _seconds_within_day(parts, lines), "hour" in parts
+    by_month = "month" in parts and ("day" in parts or "day_of_year" not in parts)
+    days = parts.get("day" if by_month or "day_of_year" not in parts else "day_of_year")
+    if not by_month and "year" not in parts:
+        return Times(within_day if days is None else DAY_S * days + within_day, has_clock=has_clock)
+    years = parts.get("year", np.full(len(lines), 2000))
+    years = years + (years < 100) * np.where(years < 60, 2000, 1900)
+    calendar = {"year": years, "month": parts["month"] if by_month else 1, "day": 1}
     firsts = pd.to_datetime(pd.DataFrame(calendar, index=range(len(lines))), errors="coerce")
     if firsts.isna().any():
         raise InputError(f"line {lines[int(firsts.isna().argmax())]}: has no such year and month. Correct it.")
-    return firsts.dt.as_unit("s").to_numpy().astype(float) + DAY_S * (parts.get("day", 1.0) - 1) + within_day, True
+    midnights = firsts.dt.as_unit("s").to_numpy().astype(float) + (0 if days is None else DAY_S * (days - 1))
+    return Times(midnights + within_day, has_dates=True, has_clock=has_clock)
+
+
+def from_cells(
+    texts: dict[str, list[str]],
+    numbers: dict[str, np.ndarray],
+    lines: Sequence[int],
+    day_first: bool | None,
+    is_sample: bool,
+) -> Times:
+    """From a "date", a "clock" or both as text, and the other parts as numbers."""
+    if not texts:
+        found = from_parts(numbers, lines)
+        is_clock_alone = found.has_clock and set(numbers) <= {"hour", "minute", "second"}
+        return found._replace(seconds=_past_midnights(found.seconds)) if is_clock_alone else found
+    stamps = joined_stamps(texts["date"], texts["clock"]) if len(texts) == 2 else next(iter(texts.values()))
+    stamped = parse_stamps(stamps, lines, day_first, is_sample)
+    if not numbers:
+        return stamped
+    added = from_parts(numbers, lines)
+    # A clock alone has had its midnights counted, but the parts say the day. At 24:00 it is still the day before.
+    seconds = stamped.seconds if stamped.has_dates else _in_standard_time_of(stamps)
+    return Times(seconds + added.seconds, stamped.has_dates or added.has_dates, stamped.has_clock or added.has_clock)
+
+
+def _in_standard_time_of(stamps: list[str]) -> np.ndarray:
+    distinct, place = np.unique([stamp.strip() for stamp in stamps], return_inverse=True)
+    return _in_standard_time(distinct.tolist())[place]

@@ -1,6 +1,7 @@
 """An evenly sampled series of readings."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,16 +10,20 @@ from numpy.typing import ArrayLike
 from ehdd_gym.errors import InputError, check_positive
 
 MAX_SAMPLES = 50_000_000
+DAY_S = 86_400.0
+# No instrument reads this far below 0; loggers write -999, -7999 or -9999 for a missing reading.
+MISSING_BELOW = -998.5
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Evenly sampled readings.
+    """Evenly sampled readings. Printing one says what was read.
 
     Args:
         values: They are kept as floats, with negative readings as 0 and missing ones as NaN.
         step_s: The time between readings, or None if it is not known.
         source: Says what was read.
+        start_s: The first reading's time of day, in seconds after midnight, or None if it is not known.
 
     Example:
         >>> Trace([0, -2, 410], step_s=3600).values.tolist()
@@ -28,10 +33,13 @@ class Trace:
     values: np.ndarray = field(repr=False)
     step_s: float | None = None
     source: str = "trace"
+    start_s: float | None = None
 
     if TYPE_CHECKING:  # `values` is an array once the trace is made, but it can be given as a list.
 
-        def __init__(self, values: ArrayLike, step_s: float | None = None, source: str = "trace") -> None: ...
+        def __init__(
+            self, values: ArrayLike, step_s: float | None = None, source: str = "trace", start_s: float | None = None
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         try:
@@ -44,10 +52,22 @@ class Trace:
         object.__setattr__(self, "values", np.maximum(values, 0.0) + 0.0)
         if self.step_s is not None:
             check_positive("step_s", self.step_s)
+        if self.start_s is not None and not (isinstance(self.start_s, Real) and 0 <= self.start_s < DAY_S):
+            raise InputError(f"start_s: give seconds after midnight, from 0 to under 86400, not {self.start_s!r}.")
         if not len(values):
             raise InputError(f"{self.source}: is empty. Give at least two readings.")
         if np.isnan(values).all():
             raise InputError(f"{self.source}: every reading is missing. Check the column and the logger.")
+
+    @property
+    def missing_share(self) -> float:
+        return float(np.isnan(self.values).mean())
+
+    def __str__(self) -> str:
+        step = "with no step" if self.step_s is None else f"{self.step_s:g} s apart"
+        start = "" if self.start_s is None else f" from {spell_time_of_day(self.start_s)}"
+        missing = f"{np.isnan(self.values).sum():,} missing ({self.missing_share:.1%})"
+        return f"{self.source}: {len(self.values):,} samples {step}{start}, {missing}"
 
     def averaged(self, step_s: float) -> "Trace":
         """Means over a whole number of samples; a slot with none is missing."""
@@ -60,6 +80,10 @@ class Trace:
         return Trace(slot_means(np.arange(len(self.values)) // round(ratio), self.values), step_s, self.source)
 
 
+def spell_time_of_day(seconds: float) -> str:
+    return f"{seconds // 3600:02.0f}:{seconds % 3600 // 60:02.0f}"
+
+
 def slot_means(slots: np.ndarray, values: np.ndarray) -> np.ndarray:
     present = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
@@ -69,3 +93,10 @@ def slot_means(slots: np.ndarray, values: np.ndarray) -> np.ndarray:
 def level_of(readings: ArrayLike, edges: ArrayLike) -> np.ndarray:
     """Each reading's harvest level, given the lowest reading of each level."""
     return np.searchsorted(edges, readings, side="right") - 1
+
+
+def clocked_level_of(days: np.ndarray, edges: ArrayLike) -> np.ndarray:
+    """The same for readings as [day, slot of the day]. The edges begin again from 0 at each time of day."""
+    firsts = np.flatnonzero(np.asarray(edges) == 0)
+    edges_by_slot = np.split(np.asarray(edges), firsts[1:])
+    return firsts + np.column_stack(list(map(level_of, days.T, edges_by_slot)))

@@ -105,7 +105,7 @@ def differing_fields(first: Scenario, second: Scenario) -> str:
 def same_replay(first: Replayed | None, second: Replayed | None) -> bool:
     if first is None or second is None:
         return first is second
-    same_options = (first.shared_sun, first.trace.step_s) == (second.shared_sun, second.trace.step_s)
+    same_options = len({(own.shared_sun, own.trace.step_s, own.trace.start_s) for own in (first, second)}) == 1
     return same_options and np.array_equal(first.trace.values, second.trace.values, equal_nan=True)
 
 
