@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
 import numpy as np
-import pandas as pd
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.traces.names import Likeness, is_no_harvest, is_wholly_known, likeness, plain, without_unit
-from ehdd_gym.traces.numbers import MISSING
+from ehdd_gym.traces.numbers import MISSING, rough_numbers
 from ehdd_gym.traces.trace import DAY_S, MISSING_BELOW
 
 _MOST_OFFERED, _FIRST_SHOWN = 40, 3
@@ -38,10 +37,7 @@ class Columns:
         self.names = [" ".join(filter(None, cells)) for cells in zip_longest(*header_rows)]
 
     def first_numbers(self, position: int) -> np.ndarray:
-        """Roughly read, and without the missing ones."""
-        cells = [cell.strip(" '").replace(",", ".") for cell in self._first_cells(position)]
-        numbers = np.array(pd.to_numeric(np.array(cells, dtype=object), errors="coerce"), dtype=float)
-        return numbers[np.isfinite(numbers)]
+        return rough_numbers(self._first_cells(position))
 
     def matches(self, wanted: str | int) -> list[int]:
         if isinstance(wanted, str):

@@ -15,6 +15,16 @@ MISSING = frozenset(
 )
 _UNIT = r"(?:W ?/ ?m\S*|lx|lux|m?W)"
 NUMBER = re.compile(rf"'?[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)? *{_UNIT}?", re.IGNORECASE)
+# Marks between groups of digits that cannot be decimal marks.
+_THOUSANDS = re.compile(r"(?<=\d)(?:[ '’\xa0\u202f]\d{3})+(?!\d)|([.,])\d{3}(?:\1\d{3})+(?!\d)")
+
+
+def rough_numbers(cells: list[str]) -> np.ndarray:
+    """Those cells that are numbers, read well enough to tell what a column holds."""
+    ungrouped = (_THOUSANDS.sub(lambda marked: re.sub(r"\D", "", marked[0]), cell) for cell in cells)
+    tidy = np.array([cell.strip(" '").replace(",", ".") for cell in ungrouped], dtype=object)
+    numbers = np.array(pd.to_numeric(tidy, errors="coerce"), dtype=float)
+    return numbers[np.isfinite(numbers)]
 
 
 def _is_decimal(mark: str, other: str, text: str) -> bool:

@@ -96,8 +96,10 @@ def _content_of(path: PathLike) -> str | bytes:
     if data.startswith(b"PK\x03\x04"):
         return data
     text = decode(data, path, allow_nul=True)
-    # A logger that loses power leaves NULs, and what it had written of that line cannot be trusted.
-    return re.sub(r"(?m)^[^\n\0]*\0+", "", re.sub(r"\0+\n", "\n", text)) if "\0" in text else text
+    if "\0" not in text:
+        return text
+    # A logger that loses power leaves a run of NULs, and what it had written of that line cannot be trusted.
+    return re.sub(r"(?m)^[^\n\0]*\0{2,}(?=[^\n\0])", "", text).replace("\0", "")
 
 
 def _read_file(content: str | bytes, choices: "Choices", sheet: str | None) -> "Readings":

@@ -10,7 +10,7 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
 from ehdd_gym.traces.columns import Columns
 from ehdd_gym.traces.header import TIME_KINDS, Body, find_header
-from ehdd_gym.traces.numbers import MISSING, NUMBER
+from ehdd_gym.traces.numbers import MISSING, NUMBER, rough_numbers
 from ehdd_gym.traces.rows import Rows
 
 Row = tuple[int, list[str]]
@@ -49,6 +49,8 @@ class Table:
         self.start = next(
             (place for place, own in zip(uncommented, openings, strict=True) if self._begins_data(own)), 0
         )
+        if self.start and self._is_mangled_data(sample[self.start - 1][1]):
+            self.start -= 1
         # Straight under a lone name, a dash says that there is no unit.
         self.start += self.start > 0 and sample[self.start][1] == ["-"] and len(sample) > self.start + 1
         self.sample = [sample[place][1] for place in uncommented if place >= self.start]
@@ -92,12 +94,19 @@ class Table:
         is_whole = len(own) > self.width / 2 or len(own) == len(kinds[-1])
         return self.fits(own) and is_whole and (bool(matched) or (len(self.kinds) == 1 and next_fits))
 
+    def _is_mangled_data(self, cells: list[str]) -> bool:
+        """Such a first row must be reported, and not taken for a header."""
+        if len(cells) != self.width or is_comment(cells):
+            return False
+        typed = [
+            (cell, usual) for cell, usual in zip(cells, self.kinds, strict=False) if usual not in ("text", "blank")
+        ]
+        misfits = [cell for cell, usual in typed if cell_kind(cell) != usual]
+        return len(typed) > 2 and len(misfits) == 1 and bool(re.search(r"\d", misfits[0]))
+
     def counts_up(self, column: int) -> bool:
         """Whether a column of numbers rises, mostly by one step."""
-        try:
-            steps = np.diff([float(cell) for cell in self.cells_of(column)[:200] if cell_kind(cell) == "number"])
-        except ValueError:
-            return False
+        steps = np.diff(rough_numbers(self.cells_of(column)[:200]))
         return bool(len(steps) > 1 and (steps > 0).all() and np.isclose(steps, np.median(steps), rtol=0.2).mean() > 0.7)
 
 

@@ -196,6 +196,7 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
         (own for own, (words, _) in _UNITS_S.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", name)), None
     )
     is_epoch_name = bool(re.search(r"epoch|unix|stamp|^ts$", name))
+    is_clock_name = bool(re.search(r"hhmm|^([ecmp]st|lst)$", name))
     if unit:
         seconds = values * _UNITS_S[unit][1]
         is_epoch = is_epoch_name and 1e8 < typical * _UNITS_S[unit][1] < 1e10
@@ -209,10 +210,10 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
             yield _from_compact_dates(values + 2e11, 12, lines)._replace(how="yymmddhhmm")
     elif values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
         yield Times(np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True, True, how="a spreadsheet's days")
-    elif "hhmm" not in name:
+    elif not is_clock_name:
         yield Times(values, is_guess=True, how="seconds")
     if (within_day := _clock_number_seconds(values)) is not None:
-        yield Times(_past_midnights(within_day), has_clock=True, is_guess="hhmm" not in name, how="a time such as 930")
+        yield Times(_past_midnights(within_day), has_clock=True, is_guess=not is_clock_name, how="a time such as 930")
 
 
 def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> Times:

@@ -70,6 +70,7 @@ def test_files_in_the_shapes_of_real_ones(name):
         ("date,period,ghi", "{t:%Y-%m-%d},{t:%H:%M}-{t:%H}:59,{v}"),
         ("time,ghi", "{t:%Y-%m-%dT%H:%M}-05:00,{v}"),
         ("x,ghi", "{u},{v}"),
+        ("when;ghi", "{u:,};{v}"),
     ],
 )
 def test_times_are_found_and_borne_out(header, row, read):
@@ -128,6 +129,11 @@ def test_every_offered_column_works_as_offered(tmp_path, ehdd):
         assert len(offers) == 8
         for name, position, first in offers:
             assert read_trace(tmp_path / "log.csv", name or position).values[0] == int(first)
+
+
+def test_a_mangled_first_row_is_not_taken_for_a_header(read):
+    with pytest.raises(InputError, match="line 2: 'about 2023' is not a number"):
+        read("year,doy,hour,ghi\nabout 2023,180,4,0", "{t:%Y,%j,%H},{v}")
 
 
 def test_time_names_the_columns(read):
@@ -204,6 +210,7 @@ def test_a_line_cut_short_by_a_power_loss_is_missing(tmp_path):
     np.testing.assert_array_equal(read_trace(tmp_path / "log.csv").values, [1, 2, np.nan, 400, 5])
 
 
+@pytest.mark.filterwarnings("ignore:The chain harvests")
 def test_a_series_keeps_its_times_and_gaps():
     series = pd.Series(LIGHT, TIMES)
     for same in (
