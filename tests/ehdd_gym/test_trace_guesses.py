@@ -70,7 +70,6 @@ def test_files_in_the_shapes_of_real_ones(name):
         ("date,period,ghi", "{t:%Y-%m-%d},{t:%H:%M}-{t:%H}:59,{v}"),
         ("time,ghi", "{t:%Y-%m-%dT%H:%M}-05:00,{v}"),
         ("x,ghi", "{u},{v}"),
-        ("when;ghi", "{u:,};{v}"),
     ],
 )
 def test_times_are_found_and_borne_out(header, row, read):
@@ -129,6 +128,10 @@ def test_every_offered_column_works_as_offered(tmp_path, ehdd):
         assert len(offers) == 8
         for name, position, first in offers:
             assert read_trace(tmp_path / "log.csv", name or position).values[0] == int(first)
+
+
+def test_times_with_thousands_separators_are_not_overlooked(read):
+    check(read("when;ghi", "{u:,};{v}", decimal="."))
 
 
 def test_a_mangled_first_row_is_not_taken_for_a_header(read):
