@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import solvers
@@ -178,12 +178,14 @@ def compare(
         references = _references(target.scenario, top, yardstick)
         matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
         results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
-        for done, (name, matchup) in enumerate(matchups.items()):
-            progress.update(done / len(matchups), printable(name))
+        for done, (name, unscored) in enumerate(matchups.items()):
+            progress.update(done / len(matchups), f"now {printable(name)}")
+            # A copy keeps the policy's table for both its figures, and lets it go before the next row's is made.
+            matchup = replace(unscored)
             if name in agents:
                 results[name] = score(matchup, options)
             elif name not in results:
-                results[name] = score_reference(references[name], target, options)
+                results[name] = score_reference(references[name], target, options, matchup)
             if fusion and (errors := _error_rate(matchup, options)):
                 error_rates[name] = errors
     names = dict.fromkeys([top, *matchups])

@@ -11,6 +11,7 @@ from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
     Evaluation,
     JointPolicy,
+    Matchup,
     Policy,
     PricedPolicy,
     Scoring,
@@ -61,10 +62,10 @@ def has_ceiling(target: Target) -> bool:
     return target.replay is None and not target.may_play_differently
 
 
-def score_reference(policy: Policy, target: Target, options: Scoring) -> Evaluation:
+def score_reference(policy: Policy, target: Target, options: Scoring, matchup: Matchup | None = None) -> Evaluation:
     """On the env; or, where our own policies cannot be played through it, on the scenario and marked as such."""
     try:
-        return score(match(policy, target, seed=options.seed), options)
+        return score(matchup or match(policy, target, seed=options.seed), options)
     except UnplayableError:
         alone = Target(target.scenario, replay=target.replay)
         return replace(score(match(policy, alone, seed=options.seed), options), exact=False, note=ON_SCENARIO_ALONE)

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.options import DefaultOptions
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import is_jitted, register_jitable
 
@@ -71,6 +72,11 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
+            # numba would first import all that it needs to compile, which takes longer than most of our jobs.
+            # Finished machine code needs only the runtime.
+            if hasattr(self, "_load_overload"):
+                rtsys.initialize(target_context)
+                return self._load_overload(signature, target_context)
             return super().load_overload(signature, target_context)
         except Exception:  # A damaged pickle fails in too many ways to list.
             with suppress(OSError):

@@ -15,10 +15,12 @@ from ehdd_gym.errors import InputError, check_choice, check_count, check_positiv
 from ehdd_gym.model import Model, trimmed
 from solvers.core.progress import Progress
 from solvers.core.series import EPSILON
+from solvers.exact.chain import PolicyChain
+from solvers.exact.kernels import PolicyTable
+from solvers.exact.numbering import Numbering
+from solvers.exact.value import TableValue, value_of
 from solvers.joint.bellman import Bellman
-from solvers.joint.occupancy import PolicyTable
 from solvers.joint.policy import JointPolicy, joint_fields
-from solvers.joint.table_value import TableValue, value_of
 from solvers.local.dual import cached_dual
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
 from solvers.local.tables import idle_value
@@ -123,10 +125,11 @@ def _sweep_settles(bellman: Bellman, threshold: float) -> bool:
 
 def _value_of_choice(bellman: Bellman) -> TableValue:
     """Under the scenario's own constraint, for an operator on an unsorted layout."""
-    budget = bellman.layout.model.budget
-    used, entries = np.unique(bellman.choice.ravel(), return_inverse=True)
+    budget, numbering = bellman.layout.model.budget, Numbering(bellman.layout.model)
+    chosen = [bellman.choice[bellman.layout.locate(states)[:2]] for states in numbering.in_batches(2**16)]
+    used, entries = np.unique(np.concatenate(chosen), return_inverse=True)
     applied = trimmed(budget, bellman.actions[used]) if budget.is_trimmed_to else bellman.actions[used]
-    return value_of(bellman.layout, PolicyTable(applied, by_row=False, entries=entries.astype(np.int32)))
+    return value_of(PolicyChain(numbering, PolicyTable(applied, by_row=False, entries=entries.astype(np.int32))))
 
 
 def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:

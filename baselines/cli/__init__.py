@@ -1,5 +1,6 @@
 """The `ehdd` command. Results go to standard output, and progress and errors to standard error."""
 
+import gc
 import io
 import sys
 import warnings
@@ -28,6 +29,8 @@ def _show_warning(message: Any, *where: Any, **more: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _show_warning
+    # What has been imported stays until the end, so the collector need not search it again and again.
+    gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
     try:

@@ -6,7 +6,7 @@ three reports or more go through their spectra instead.
 """
 
 import math
-from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ehdd_gym.model import roc
 from ehdd_gym.model.quadrature import panel_rule
 from ehdd_gym.model.spectra import Spectra
 from ehdd_gym.quantizer import level_widths
+from ehdd_gym.resources import core_count
 
 PRECISE_ERROR = 5e-7
 MOST_SENSORS, MOST_SPECTRA = 100, 5_000
@@ -77,8 +78,9 @@ class FusionErrors:
         self._log_threshold = math.log((1 - links.prior_h1) / links.prior_h1)
         # N reports take N polygons of their own and N − 2 of pairs, and `_scale` is at most a half.
         self._tolerance = (PRECISE_ERROR if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
-        self._own_rocs: dict[int, roc.Roc] = {}
-        self._joint_rocs: OrderedDict[tuple[int, ...], roc.Roc] = OrderedDict()
+        self._own_rocs: dict[tuple[int, ...], roc.Roc] = {}
+        self._joint_rocs: dict[tuple[int, ...], roc.Roc] = {}
+        self._known_rates: dict[tuple[int, ...], ErrorRates] = {}
         self._errors: dict[bytes, float] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Links, bool]]:
@@ -113,19 +115,35 @@ class FusionErrors:
         weights = np.concatenate([chances[level] * own for level, (_, own) in rules.items()])
         return roc.Report(snr, weights, np.exp(links.log_rates[kind]))
 
-    def _roc(self, reports: tuple[int, ...]) -> roc.Roc:
+    def _new_roc(self, reports: tuple[int, ...]) -> roc.Roc:
         if len(reports) == 1:
-            if reports[0] not in self._own_rocs:
-                self._own_rocs[reports[0]] = roc.report_roc(self._report(reports[0]), self._tolerance)
-            return self._own_rocs[reports[0]]
-        found = self._joint_rocs.pop(reports, None) or roc.pair_roc(*self._halves(reports), self._tolerance)
-        self._joint_rocs[reports] = found
-        if len(self._joint_rocs) > _MOST_KEPT_ROCS:
-            self._joint_rocs.popitem(last=False)
+            return roc.report_roc(self._report(reports[0]), self._tolerance)
+        first, second = map(self._roc, self._halves(reports))
+        return roc.pair_roc(first, second, self._tolerance)
+
+    def _roc(self, reports: tuple[int, ...]) -> roc.Roc:
+        kept = self._own_rocs if len(reports) == 1 else self._joint_rocs
+        if (found := kept.get(reports)) is None:
+            found = kept[reports] = self._new_roc(reports)
         return found
 
-    def _halves(self, reports: tuple[int, ...]) -> tuple[roc.Roc, roc.Roc]:
-        return self._roc(reports[: len(reports) // 2]), self._roc(reports[len(reports) // 2 :])
+    def _halves(self, reports: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The larger half has the reports of fewest units, since those meet most often and share its ROC."""
+        by_units = sorted(reports, key=lambda number: (number - 1) % self._links.capacity)
+        middle = (len(reports) + 1) // 2
+        return tuple(sorted(by_units[middle:])), tuple(sorted(by_units[:middle]))
+
+    def _prepare(self, slots: list[tuple[int, ...]]) -> None:
+        """Find on every core the ROCs of single reports and of pairs that these slots need."""
+        if len(self._joint_rocs) > _MOST_KEPT_ROCS:
+            self._joint_rocs = {}
+        halves = {half for reports in slots if len(reports) > 1 for half in self._halves(reports)}
+        singles = {(number,) for half in halves for number in half} - self._own_rocs.keys()
+        pairs = {half for half in halves if len(half) == 2} - self._joint_rocs.keys()
+        if len(singles) + len(pairs) > 3:
+            with ThreadPoolExecutor(core_count()) as pool:
+                for wanted in (singles, pairs):
+                    list(pool.map(self._roc, wanted))
 
     @cached_property
     def _all_rocs(self) -> list[roc.Roc]:
@@ -135,15 +153,26 @@ class FusionErrors:
     def _spectra(self) -> Spectra:
         return Spectra(self._all_rocs, len(self._links.kind), self._links.prior_h1)
 
-    def _rates(self, numbers: np.ndarray) -> ErrorRates:
-        reports, prior_h1 = tuple(filter(None, numbers.tolist())), self._links.prior_h1
+    def _all_rates(self, numbers: np.ndarray) -> list[ErrorRates]:
+        slots = [tuple(filter(None, row)) for row in numbers.tolist()]
+        if len(self._known_rates) > _MOST_KEPT_ERRORS:
+            self._known_rates = {}
+        known = self._known_rates
+        new = [reports for reports in slots if reports not in known]
+        for first in range(0, len(new), _MOST_KEPT_ROCS):
+            self._prepare(batch := new[first : first + _MOST_KEPT_ROCS])
+            known.update(zip(batch, map(self._rates, batch), strict=True))
+        return [known[reports] for reports in slots]
+
+    def _rates(self, reports: tuple[int, ...]) -> ErrorRates:
+        prior_h1 = self._links.prior_h1
         if not reports:
             # A tie decides "no event".
             return ErrorRates(self.error_without_reports, 0.0, float(prior_h1 > 0.5), float(prior_h1 <= 0.5))
         if len(reports) == 1:
             tests, excess, near = partial(roc.report_tests, self._report(reports[0])), 0.0, 0.0
         else:
-            halves = self._halves(reports)
+            halves = list(map(self._roc, self._halves(reports)))
             tests, excess, near = partial(roc.pair_tests, *halves), roc.pair_excess(*halves), _NEAR_TIE
         false_alarms, misses = tests(self._log_threshold + np.array([0.0, -near, near])).tolist()
         error = (1 - prior_h1) * false_alarms[0] + prior_h1 * misses[0]
@@ -154,7 +183,7 @@ class FusionErrors:
         is_many = (np.count_nonzero(numbers, axis=1) > 2) & (not self.is_precise)
         if is_many.any():
             errors[is_many] = self._spectra.error_probabilities(numbers[is_many])
-        errors[~is_many] = [self._rates(row).error for row in numbers[~is_many]]
+        errors[~is_many] = [rates.error for rates in self._all_rates(numbers[~is_many])]
         return errors.clip(0, self.error_without_reports)
 
     def probabilities(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -171,7 +200,7 @@ class FusionErrors:
     def mean_rates(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> ErrorRates:
         """Over a batch of slots that have these shares of the time."""
         distinct, place = np.unique(self._numbers(levels, units), axis=0, return_inverse=True)
-        rates = np.array([self._rates(numbers) for numbers in distinct])
+        rates = np.array(self._all_rates(distinct))
         return ErrorRates(*(np.bincount(place.ravel(), shares) @ rates).tolist())
 
     @cached_property

@@ -97,11 +97,14 @@ class Bellman:
             tie=self.tie,
         )
 
-    def sweep(self) -> Change:
-        """V ← TV."""
+    def sweep(self, keeps_choice: bool = False) -> Change:
+        """V ← TV; or, far more cheaply, the same step with the actions that were last chosen."""
         after, (_, n_columns) = self._expectation(self.values), self.layout.shape
         change = Change(np.full(n_columns, np.inf), np.full(n_columns, -np.inf))
-        iterate = kernels.Iterate(self.values, self.choice, self.multipliers, change.least, change.greatest)
+        iterate = kernels.Iterate(
+            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice
+        )
         arguments = self._sorting, self._choices, after, iterate
-        split(kernels.improve, n_columns, self._operations, *arguments, block=kernels.LANES)
+        operations = min(self._operations, 50.0 * self.values.size) if keeps_choice else self._operations
+        split(kernels.improve, n_columns, operations, *arguments, block=kernels.LANES)
         return change

@@ -72,16 +72,12 @@ def _spending_matrix(
     model: Model, actions: np.ndarray, s_indices: np.ndarray, a_indices: np.ndarray
 ) -> "scipy.sparse.csr_matrix":
     """From each state-action pair to the state with what is left in the batteries."""
-    n_sensors, n_batteries = model.scenario.n_sensors, model.scenario.battery_capacity + 1
-    outcomes = spending_outcomes(model, actions)
-    spent_units = outcomes.drops[:, None] // strides(n_batteries, n_sensors) % n_batteries
-    state_drops = spent_units @ _battery_strides(model)
-
+    outcomes = spending_outcomes(model, actions, _battery_strides(model))
     counts = np.diff(outcomes.starts)[a_indices]
     pair_starts = np.append(0, np.cumsum(counts))
     # Each pair's entries run through the outcomes of its action.
     outcome = np.arange(pair_starts[-1]) + np.repeat(outcomes.starts[a_indices] - pair_starts[:-1], counts)
-    columns = np.repeat(s_indices, counts) - state_drops[outcome]
+    columns = np.repeat(s_indices, counts) - outcomes.drops[outcome]
     shape = len(s_indices), model.scenario.n_states
     return scipy.sparse.csr_matrix((outcomes.probabilities[outcome], columns, pair_starts), shape=shape)
 

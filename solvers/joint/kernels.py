@@ -69,6 +69,7 @@ class Iterate(NamedTuple):
     multipliers: np.ndarray  # each state's price for its excess, or empty
     least_change: np.ndarray  # [column], over the batteries
     greatest_change: np.ndarray
+    keeps_choice: bool  # whether to follow `choice`, and not search for a better one
 
 
 class _Tile(NamedTuple):
@@ -140,6 +141,17 @@ def _search(tile: _Tile, choices: Choices, multipliers: np.ndarray, row: int, le
 
 
 @kernel_step
+def _follow(tile: _Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: int, used: int) -> None:
+    """The worth of the action that was last chosen, in each lane."""
+    for lane in range(used):
+        action = np.uint64(choice[row, np.uint64(left + lane)])
+        worth = tile.rewards[action, lane]
+        for outcome in range(np.uint64(outcomes.starts[action]), np.uint64(outcomes.starts[action + np.uint64(1)])):
+            worth += outcomes.probabilities[outcome] * tile.after[np.uint64(row - outcomes.drops[outcome]), lane]
+        tile.best[lane], tile.chosen[lane] = worth, action
+
+
+@kernel_step
 def _store(tile: _Tile, iterate: Iterate, row: int, left: int, used: int) -> None:
     for lane in range(used):
         column = np.uint64(left + lane)
@@ -157,7 +169,10 @@ def _improve_tiles(
         used = min(LANES, stop - left)
         _load(tile, sorting, choices, after, left, used)
         for row in range(len(iterate.values)):
-            _search(tile, choices, iterate.multipliers, row, left, used)
+            if iterate.keeps_choice:
+                _follow(tile, choices.outcomes, iterate.choice, row, left, used)
+            else:
+                _search(tile, choices, iterate.multipliers, row, left, used)
             _store(tile, iterate, row, left, used)
 
 

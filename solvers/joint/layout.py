@@ -30,9 +30,6 @@ class Chains(NamedTuple):
     own: np.ndarray  # [sensor, from, to], between conditions
     sun: np.ndarray
 
-    def transposed(self) -> "Chains":
-        return Chains(np.ascontiguousarray(self.own.transpose(0, 2, 1)), self.sun.T)
-
 
 def chains_of(model: Model) -> Chains:
     channels = model.channel_matrix[model.kind]

@@ -1,4 +1,4 @@
-"""The optimum, by value iteration with a proven error bound.
+"""The optimum, by modified policy iteration with a proven error bound.
 
 Let d = TV − V, with least and greatest values lo(x) and hi(x) over the batteries at levels x. No action moves
 the levels, so with P their chain and F = Σ_{t≥1} (ηP)^t,
@@ -7,6 +7,8 @@ the levels, so with P their chain and F = Σ_{t≥1} (ηP)^t,
 
 Sweeps stop when η / (1 − η) · max(hi − lo), plus an allowance for rounding, is within the tolerance, and the
 midpoint is returned. That takes as long as the batteries need to mix, however slowly the levels do.
+
+This holds for any V. So between the sweeps that search all the actions come cheap ones that keep the last choice.
 """
 
 import math
@@ -14,11 +16,11 @@ import math
 from ehdd_gym.model import Model
 from solvers.core.progress import Progress
 from solvers.core.series import EPSILON, doublings, future_sum
-from solvers.joint.bellman import Bellman
+from solvers.joint.bellman import Bellman, Change
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.joint.sizing import most_useful_units
 
-_STALLED_SWEEPS = 20
+_STALLED_SEARCHES, _MOST_SWEEPS_ON_ONE_CHOICE = 20, 12
 
 
 def value_iteration(model: Model, tolerance: float, show_progress: bool) -> JointPolicy:
@@ -27,21 +29,31 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
     largest_value = model.slot_reward.gain_range / (1 - discount)
     rounding = (2 * (n_sensors + 2) * EPSILON * largest_value + bellman.tie) / (1 - discount)
     target = max(tolerance - rounding, min(tolerance, rounding) / 10)
-    widths: list[float] = []
+
+    def width_of(change: Change) -> float:
+        return discount / (1 - discount) * float((change.greatest - change.least).max())
+
+    first_width, least_width, sweeps, stalls = 0.0, math.inf, 0, 0
     with Progress("Solving", show_progress) as progress:
         while True:
-            low, high = bellman.sweep()
-            widths.append(discount / (1 - discount) * float((high - low).max()))
-            stalled = len(widths) > _STALLED_SWEEPS and widths[-1] >= widths[-_STALLED_SWEEPS]
-            if widths[-1] <= target or stalled:
+            low, high = change = bellman.sweep()
+            width, sweeps = width_of(change), sweeps + 1
+            first_width, stalls = first_width or width, 0 if width < least_width else stalls + 1
+            least_width = min(least_width, width)
+            if width <= target or stalls >= _STALLED_SEARCHES:
                 break
-            share = math.log(widths[0] / widths[-1]) / math.log(widths[0] / target)
-            progress.update(share, f"sweep {len(widths)}, error at most {widths[-1]:.1e}")
+            share = math.log(first_width / width) / math.log(first_width / target)
+            progress.update(share, f"sweep {sweeps}, error at most {width:.1e}")
+            # Early choices are rough, and not worth following far.
+            for _ in range(min(sweeps, _MOST_SWEEPS_ON_ONE_CHOICE)):
+                sweeps += 1
+                if width_of(bellman.sweep(keeps_choice=True)) <= target:
+                    break
 
     layout = bellman.layout
     drift = ((low + high) / 2)[layout.column_rank]
     chains = [doublings(chain[None], discount) for chain in (layout.chains.sun, *layout.chains.own)]
     (future,) = future_sum(drift[None], chains, discount)
     bellman.values += future[layout.sorted_numbers]
-    error_bound = float(widths[-1] + rounding) + model.value_error_bound
-    return JointPolicy(**joint_fields(bellman), error_bound=error_bound, sweeps=len(widths))
+    error_bound = float(width + rounding) + model.value_error_bound
+    return JointPolicy(**joint_fields(bellman), error_bound=error_bound, sweeps=sweeps)

@@ -1,4 +1,4 @@
-"""The random steps of a slot that the Bellman operator and the occupancy share: spending, losses and levels."""
+"""The random steps of a slot in the joint problem: spending, losses and levels."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ class Outcomes(NamedTuple):
     """For each action, every subset of its spenders that may transmit, as a sparse row."""
 
     starts: np.ndarray  # [action + 1]
-    drops: np.ndarray  # the fall in the battery vector's number
+    drops: np.ndarray  # the fall in the state's number
     probabilities: np.ndarray
 
 
@@ -21,14 +21,17 @@ def count_outcomes(actions: np.ndarray) -> np.ndarray:
     return 2 ** np.count_nonzero(actions, axis=1).astype(np.int64)
 
 
-def spending_outcomes(model: Model, actions: np.ndarray) -> Outcomes:
+def spending_outcomes(model: Model, actions: np.ndarray, battery_strides: np.ndarray | None = None) -> Outcomes:
+    """By default the batteries are numbered as the rows of a `Layout`."""
     scenario = model.scenario
+    if battery_strides is None:
+        battery_strides = strides(scenario.battery_capacity + 1, scenario.n_sensors)
     starts = np.append(0, np.cumsum(count_outcomes(actions)))
     action_of_outcome = np.repeat(np.arange(len(actions)), np.diff(starts))
     # Bit j of an outcome's place in its row says whether the j-th spender transmits.
     bits = np.arange(starts[-1]) - starts[action_of_outcome]
     drops, given_hypothesis = np.zeros_like(bits), np.ones((len(bits), 2))
-    for sensor, stride in enumerate(strides(scenario.battery_capacity + 1, scenario.n_sensors)):
+    for sensor, stride in enumerate(battery_strides):
         kind, units = model.kind[sensor], actions[action_of_outcome, sensor]
         spends = units > 0
         sends = spends * (bits & 1)
@@ -57,23 +60,6 @@ def expect_over_losses(table: np.ndarray, retention: np.ndarray | None) -> None:
                 chance, lower = retention[sensor, left, left - lost], np.uint64(row - lost * stride)
                 for column in range(table.shape[1]):
                     table[row, column] += chance * table[lower, column]
-
-
-@compiled(nogil=True)
-def spread_by_losses(first: int, stop: int, law: np.ndarray, retention: np.ndarray) -> None:
-    """The transpose of `expect_over_losses`, on these columns of a law."""
-    n_sensors, n_batteries, _ = retention.shape
-    stride = len(law)
-    for sensor in range(n_sensors):
-        stride //= n_batteries
-        for row in range(len(law)):
-            left = row // stride % n_batteries
-            for lost in range(1, left + 1):
-                chance, lower = retention[sensor, left, left - lost], np.uint64(row - lost * stride)
-                for column in range(np.uint64(first), np.uint64(stop)):
-                    law[lower, column] += chance * law[row, column]
-            for column in range(np.uint64(first), np.uint64(stop)):
-                law[row, column] *= retention[sensor, left, left]
 
 
 @kernel_step

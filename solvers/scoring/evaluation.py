@@ -12,8 +12,7 @@ from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
 from solvers.core.statistics import group_means, half_width
 from solvers.envs.target import Target, inspect_env
-from solvers.joint.table_value import value_of
-from solvers.scoring.exact import tabulate
+from solvers.exact.value import value_of
 from solvers.scoring.habits import Habits, watching
 from solvers.scoring.matchup import ON_OWN_REWARD, Matchup, match
 from solvers.scoring.simulated import Figures, simulate_env, simulate_model
@@ -154,7 +153,7 @@ def score(matchup: Matchup, options: Scoring) -> Evaluation:
             raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
         if reason is None:
             try:
-                figures = value_of(*tabulate(matchup.model, matchup.actor))
+                figures = value_of(matchup.chain)
                 return Evaluation(**figures._asdict(), exact=True, note=matchup.note)
             except TooLargeError:
                 if options.method == "exact":

@@ -6,9 +6,8 @@ from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.resources import spell_count
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import Noted, join_notes
-from solvers.joint.long_run import LongRun, long_run_of
+from solvers.exact.long_run import LongRun, long_run_of
 from solvers.scoring.evaluation import Scoring, match_with_warnings, reason_to_simulate
-from solvers.scoring.exact import tabulate
 from solvers.scoring.habits import watching
 from solvers.scoring.matchup import Matchup
 from solvers.scoring.simulated_errors import simulate_errors
@@ -77,7 +76,7 @@ def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
             reason = f"{spell_count(n_states)} joint states"
         if reason is None:
             try:
-                figures = long_run_of(*tabulate(matchup.model, matchup.actor))
+                figures = long_run_of(matchup.chain)
                 return ErrorProbability(**vars(figures), exact=True).with_note(matchup.note)
             except TooLargeError:
                 if options.method == "exact":

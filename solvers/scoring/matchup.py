@@ -5,6 +5,7 @@ It can only if every layer between the policy and the model is known. Otherwise 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ehdd_gym import spaces
@@ -15,9 +16,11 @@ from solvers.core.notes import join_notes
 from solvers.core.policy import Policy
 from solvers.envs.layers import Layer, Part
 from solvers.envs.target import Target, names_of
+from solvers.exact.chain import PolicyChain
 from solvers.scoring import sb3
 from solvers.scoring.actors import Actor, AgentActor, Member, OwnActor, TeamActor, View
 from solvers.scoring.caller import Caller
+from solvers.scoring.exact import chain_of
 from solvers.scoring.training_env import check_sizes, supplied_by_training, view_of_one_sensor
 
 ON_OWN_REWARD = "Values are those of play on this env, counted in the scenario's own reward."
@@ -37,6 +40,11 @@ class Matchup:
     @property
     def model(self) -> Model:
         return build_model(self.target.scenario)
+
+    @cached_property
+    def chain(self) -> PolicyChain:
+        """Only for a policy that is a fixed rule on the state. It can be large, and lasts as long as the matchup."""
+        return chain_of(self.model, self.actor)
 
     @property
     def reason_played(self) -> str:

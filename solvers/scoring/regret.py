@@ -6,13 +6,13 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import split_states
 from solvers.core.hints import EnvLike, PolicyLike
+from solvers.exact.value import later_visits
 from solvers.joint.bellman import Expectation
+from solvers.joint.layout import unsorted_layout
 from solvers.joint.policy import JointPolicy
-from solvers.joint.table_value import occupancy_of
 from solvers.joint.transitions import Outcomes, expect_over_losses, spending_outcomes
 from solvers.local.priced import PricedPolicy
 from solvers.scoring.evaluation import Scoring, match_with_warnings
-from solvers.scoring.exact import tabulate
 from solvers.scoring.habits import watching
 
 
@@ -39,8 +39,9 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: JointPolicy | Pri
             raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
     job = f"Regret on {spell_count(scenario.n_states)} states"
     check_memory(60 * scenario.n_states, job, "Draw the power map alone.")
-    layout, table = tabulate(model, actor)
-    occupancy, _ = occupancy_of(layout, table)
+    layout, chain = unsorted_layout(model), matchup.chain
+    table, numbering = chain.table, chain.numbering
+    occupancy = chain.on_every_state(1.0, later_visits(chain)[0]).ravel()
     n_rows, n_columns = layout.shape
     columns = np.arange(n_columns)
 
@@ -50,12 +51,16 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: JointPolicy | Pri
     values = np.array([optimal.state_value(states_in(row)) for row in range(n_rows)])
     after, outcomes = Expectation(layout)(values), spending_outcomes(model, table.actions)
     expect_over_losses(after, layout.retention)
-    chosen = np.broadcast_to(table.entries.reshape(n_rows, -1), layout.shape)
     regret = np.zeros((scenario.n_sensors, *scenario.sensor_shape))
     for row in range(n_rows):
-        parts, applied = split_states(states_in(row)), table.actions[chosen[row]]
+        states = states_in(row)
+        parts, numbers = split_states(states), states @ numbering.strides
+        chosen = table.entries[np.full(n_columns, row) if table.by_row else numbers]
+        applied = table.actions[chosen]
         worth = model.slot_reward.of_network(parts.channel_levels, applied) - model.penalty(applied.sum(axis=1))
-        worth += scenario.discount * _mean_after_spending(after, outcomes, row, chosen[row])
-        lost = occupancy[row] * (values[row] - worth)
+        worth += scenario.discount * _mean_after_spending(after, outcomes, row, chosen)
+        lost = occupancy[numbers] * (values[row] - worth)
+        if not numbering.by_channel:
+            lost *= model.channel_start[model.kind, parts.channel_levels].prod(axis=1)
         np.add.at(regret, (np.arange(scenario.n_sensors), *parts), lost[:, None])
     return regret

@@ -19,7 +19,7 @@ from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
 from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
-from solvers.joint.long_run import LongRun
+from solvers.exact.long_run import LongRun
 from solvers.scoring.evaluation import Scoring
 from solvers.scoring.habits import Habits
 from solvers.scoring.matchup import Matchup

@@ -1,0 +1,1 @@
+"""Exact figures for a fixed policy, from the law of the joint state."""

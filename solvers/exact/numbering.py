@@ -1,0 +1,83 @@
+"""How joint states are numbered for a fixed policy.
+
+A *slab* holds the states that have one vector of channel levels. Within it the digits are each sensor's harvest level
+and battery in turn or, under one sun, the sun's level and then the batteries. The first digit is the most significant.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ehdd_gym.model import Model
+from ehdd_gym.spaces import blank_states, split_states
+
+
+class _Digit(NamedTuple):
+    size: int
+    direction: np.ndarray  # what one more adds to a state
+
+
+def _all_states(digits: list[_Digit], n_sensors: int) -> np.ndarray:
+    states = blank_states((1,), n_sensors)
+    for digit in digits:
+        states = (states[:, None] + np.outer(np.arange(digit.size), digit.direction)).reshape(-1, states.shape[1])
+    return states
+
+
+class Numbering:
+    """With `by_channel=False` there is one slab, which stands for all the channel levels."""
+
+    def __init__(self, model: Model, by_channel: bool = True) -> None:
+        scenario, self.model, self.by_channel = model.scenario, model, by_channel
+        (n_batteries, n_levels, n_harvests), n_sensors = scenario.sensor_shape, scenario.n_sensors
+        units = np.eye(blank_states((1,), n_sensors).size, dtype=np.int64)
+        to_battery, to_level, to_harvest = (part.T for part in split_states(units))
+        self._channel_digits = [_Digit(n_levels, direction) for direction in to_level]
+        self._battery_digits = [_Digit(n_batteries, direction) for direction in to_battery]
+        if scenario.shared_harvest:
+            self._slab_digits = [_Digit(n_harvests, to_harvest.sum(axis=0)), *self._battery_digits]
+        else:
+            pairs = zip(to_harvest, self._battery_digits, strict=True)
+            self._slab_digits = [
+                digit for harvest, battery in pairs for digit in (_Digit(n_harvests, harvest), battery)
+            ]
+        self._digits = self._channel_digits * by_channel + self._slab_digits
+        self.n_slabs = n_levels**n_sensors if by_channel else 1
+        self.slab_size = math.prod(digit.size for digit in self._slab_digits)
+
+        # A state's number is its dot product with these.
+        self.strides, stride = np.zeros(len(units), dtype=np.int64), 1
+        for digit in reversed(self._digits):
+            self.strides[digit.direction.argmax()] = stride
+            stride *= digit.size
+        self.battery_strides = split_states(self.strides).batteries
+
+    def channel_levels(self) -> np.ndarray:
+        """Every vector of them, in the order of the slabs, as [vector, sensor]."""
+        return split_states(_all_states(self._channel_digits, len(self.model.kind))).channel_levels
+
+    def rows_of(self, places: np.ndarray) -> np.ndarray:
+        """For places in a slab, their *rows*: the number of the batteries alone."""
+        n_batteries, rows = self._battery_digits[0].size, np.zeros_like(places)
+        for stride in self.battery_strides:
+            rows = rows * n_batteries + places // stride % n_batteries
+        return rows
+
+    def in_batches(self, most_states: int, by_row: bool = False) -> Iterator[np.ndarray]:
+        """Every state in order or, with `by_row`, one state for each row."""
+        digits, n_sensors = self._battery_digits if by_row else self._digits, len(self.model.kind)
+        n_leading = next(
+            count for count in range(len(digits) + 1) if math.prod(own.size for own in digits[count:]) <= most_states
+        )
+        tails = _all_states(digits[n_leading:], n_sensors)
+        sizes = [1, *(digit.size for digit in digits[:n_leading])]
+        directions = np.array([0 * self.strides, *(digit.direction for digit in digits[:n_leading])])
+        n_heads, heads_in_batch = math.prod(sizes), most_states // len(tails)
+        for first in range(0, n_heads, heads_in_batch):
+            heads = np.column_stack(np.unravel_index(np.arange(first, min(first + heads_in_batch, n_heads)), sizes))
+            # Both terms have long rows, which NumPy adds far faster than it broadcasts short ones.
+            states = np.tile(heads @ directions, len(tails))
+            states += tails.ravel()
+            yield states.reshape(-1, tails.shape[1])
