@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from typing import Any
 
 import solvers
@@ -14,13 +15,15 @@ from baselines.yardstick import (
     has_ceiling,
     optimum_in_reach,
     score_reference,
+    solving_seconds,
     yardstick_for,
 )
 from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.model import build_model
-from ehdd_gym.resources import spell_count
+from ehdd_gym.resources import spell_count, usable_bytes
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
 from solvers.toolkit import (
+    MAX_STATES,
     TOO_RARE,
     EnvLike,
     ErrorProbability,
@@ -33,13 +36,16 @@ from solvers.toolkit import (
     ScoringMethod,
     Target,
     UnplayableError,
+    announce,
     cached_dual,
     differing_fields,
+    exact_seconds,
     inspect_env,
     match,
     measure_errors,
     names_of,
     score,
+    side_by_side,
     warn_of_scoring,
 )
 
@@ -51,6 +57,8 @@ REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "trimmed suboptimal": heuristics.trimmed_suboptimal_policy,
     "suboptimal": lambda scenario: cached_dual(build_model(scenario)),
 }
+# More than scoring one row takes.
+_ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
 RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
 
 
@@ -172,26 +180,56 @@ def compare(
     changes = warn_of_scoring(target)
     for matchup in agent_matchups.values():
         matchup.warn()
+    _announce_a_long_wait(target, agent_matchups, options)
     with Progress("Comparing") as progress:
         yardstick = yardstick_for(target, options)
         top = _top_row(target, yardstick)
         references = _references(target.scenario, top, yardstick)
         matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
         results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
-        for done, (name, unscored) in enumerate(matchups.items()):
-            progress.update(done / len(matchups), f"now {printable(name)}")
-            # A copy keeps the policy's table for both its figures, and lets it go before the next row's is made.
-            matchup = replace(unscored)
+
+        def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
+            # A copy keeps the policy's table for both its figures, and then lets it go.
+            matchup = replace(matchups[name])
             if name in agents:
-                results[name] = score(matchup, options)
-            elif name not in results:
-                results[name] = score_reference(references[name], target, options, matchup)
-            if fusion and (errors := _error_rate(matchup, options)):
+                result = score(matchup, options)
+            else:
+                result = results.get(name) or score_reference(references[name], target, options, matchup)
+            return result, _error_rate(matchup, options) if fusion else None
+
+        # A user's agent may not be safe in a thread, so the agents take turns.
+        measured = chain(side_by_side(measure, list(references), _rows_at_once(target)), map(measure, agents))
+        for done, (name, (result, errors)) in enumerate(zip(matchups, measured, strict=True), 1):
+            progress.update(done / len(matchups), f"{printable(name)} is scored")
+            results[name] = result
+            if errors:
                 error_rates[name] = errors
     names = dict.fromkeys([top, *matchups])
     rows = [_row(name, results, error_rates.get(name), yardstick, has_ceiling(target)) for name in names]
     notes = _table_notes(target, rows, changes) + _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
+
+
+def _rows_at_once(target: Target) -> int:
+    """As many as memory allows, where each is scored from a table and no env is played."""
+    if target.scenario.n_states > MAX_STATES or not has_ceiling(target):
+        return 1
+    return usable_bytes() // (_ROW_BYTES_PER_STATE * target.scenario.n_states + _ROW_BYTES)
+
+
+def _announce_a_long_wait(target: Target, agents: dict[str, Matchup], options: Scoring) -> None:
+    # Five of the reference rows look at the whole state, as this stand-in does, and they overlap a little.
+    stand_in = match(heuristics.Trimmed(heuristics.greedy_policy(target.scenario)), target)
+    scoring_s = 4 * exact_seconds(stand_in, options) + sum(exact_seconds(own, options) for own in agents.values())
+    solving_s = solving_seconds(target.scenario) * (2 if target.scenario.objective == "detection" else 1)
+    if scoring_s > solving_s / 2:
+        quicker_way = 'With --simulate (method="simulate") the values are simulated instead, which is far quicker.'
+    else:
+        quicker_way = (
+            "Most of that solves for the optimum. solvers.evaluate and solvers.upper_bound give a value and a bound "
+            "without it."
+        )
+    announce("This comparison", scoring_s + solving_s, quicker_way)
 
 
 def _references(scenario: Scenario, top: str, yardstick: Yardstick) -> dict[str, Policy]:

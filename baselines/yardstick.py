@@ -25,6 +25,7 @@ from solvers.toolkit import (
 
 # A comparison should take a minute or two at most; `ehdd solve` has no such limit.
 _MOST_SWEEP_OPERATIONS = 6e10
+_SOLVING_S_PER_OPERATION = 7e-11
 ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for the scenario alone"
 
 
@@ -37,6 +38,17 @@ def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
         return solvers.solve_optimal(scenario) if quick else None
     except TooLargeError:
         return None
+
+
+def solving_seconds(scenario: Scenario) -> float:
+    """Roughly how long `optimum_in_reach` takes."""
+    model = build_model(scenario)
+    try:
+        operations = 0.0 if model.splits_by_sensor else optimum_sweep_cost(model)
+    except TooLargeError:
+        return 0.0
+    sweeps = min(8 / (1 - scenario.discount) ** 0.7, 200)
+    return operations * sweeps * _SOLVING_S_PER_OPERATION if operations <= _MOST_SWEEP_OPERATIONS else 0.0
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ class _ForgivingCache(FunctionCache):
 def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], Function]:
     """A kernel: like `numba.njit(**options)`, cached wherever a folder allows it.
 
-    One that is given all its arrays is quicker to call with `makes_arrays=False`.
+    One that is given all its arrays is quicker to compile and to call with `makes_arrays=False`.
     """
     options = {**_COMMON_OPTIONS, **({} if makes_arrays else _UNCOUNTED), **options}
 

@@ -5,7 +5,8 @@ These are not public. They can change together with `baselines`.
 
 from solvers.core.hints import EnvLike, PolicyLike, Predictor, ScoringMethod, SolvingMethod
 from solvers.core.policy import ActionLaw, MixedPolicy, Policy, SolvedPolicy
-from solvers.core.progress import Progress
+from solvers.core.progress import Progress, announce
+from solvers.core.threads import side_by_side
 from solvers.envs.target import Target, differing_fields, inspect_env, names_of, scenario_alone, scenario_of
 from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
@@ -14,7 +15,9 @@ from solvers.local.knapsack import best_within_budget
 from solvers.local.myopic import myopic
 from solvers.local.priced import PricedPolicy
 from solvers.local.tables import local_shape, sensor_lookup
+from solvers.scoring.duration import exact_seconds
 from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, match_with_warnings, score, warn_of_scoring
+from solvers.scoring.exact import MAX_STATES
 from solvers.scoring.fusion_error import ErrorProbability, measure_errors
 from solvers.scoring.matchup import Matchup, match
 from solvers.scoring.playing import UnplayableError
@@ -23,6 +26,7 @@ from solvers.scoring.simulated_errors import TOO_RARE
 from solvers.subgradient import inner_sweeps
 
 __all__ = [
+    "MAX_STATES",
     "TOO_RARE",
     "ActionLaw",
     "EnvLike",
@@ -42,10 +46,12 @@ __all__ = [
     "SolvingMethod",
     "Target",
     "UnplayableError",
+    "announce",
     "best_within_budget",
     "cached_dual",
     "combined_error",
     "differing_fields",
+    "exact_seconds",
     "inner_sweeps",
     "inspect_env",
     "local_shape",
@@ -60,5 +66,6 @@ __all__ = [
     "scenario_of",
     "score",
     "sensor_lookup",
+    "side_by_side",
     "warn_of_scoring",
 ]

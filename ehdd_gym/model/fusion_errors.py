@@ -6,6 +6,7 @@ three reports or more go through their spectra instead.
 """
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -23,6 +24,8 @@ PRECISE_ERROR = 5e-7
 MOST_SENSORS, MOST_SPECTRA = 100, 5_000
 # The ROCs' part of the error in a large network.
 _SPECTRA_ROC_ERROR = 1e-5
+# In a mean over slots, the rarest ones, up to this share of the time, can be rougher.
+_RARE_SHARE, _RARE_ERROR = 0.02, 1e-5
 _MOST_KEPT_ROCS, _MOST_KEPT_ERRORS = 4096, 1_000_000
 _WIDEST_LEVEL, _FAINTEST_SNR = 40.0, 1e-6
 # Outcomes this near the threshold are taken to fall evenly on its two sides.
@@ -62,7 +65,7 @@ def _gain_rule(edge: float, width: float, mean_snr: float) -> tuple[np.ndarray, 
 class FusionErrors:
     """Each error is found when it is first asked for, and is then kept."""
 
-    def __init__(self, links: Links, is_precise: bool) -> None:
+    def __init__(self, links: Links, is_precise: bool, precise_error: float = PRECISE_ERROR) -> None:
         self._links, self.is_precise = links, is_precise
         n_kinds, n_last_levels, _ = links.next_levels.shape
         self.unknown_level = n_last_levels - 1
@@ -77,11 +80,13 @@ class FusionErrors:
         self._scale = math.sqrt(links.prior_h1 * (1 - links.prior_h1))
         self._log_threshold = math.log((1 - links.prior_h1) / links.prior_h1)
         # N reports take N polygons of their own and N − 2 of pairs, and `_scale` is at most a half.
-        self._tolerance = (PRECISE_ERROR if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
+        self._tolerance = (precise_error if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
         self._own_rocs: dict[tuple[int, ...], roc.Roc] = {}
         self._joint_rocs: dict[tuple[int, ...], roc.Roc] = {}
         self._known_rates: dict[tuple[int, ...], ErrorRates] = {}
         self._errors: dict[bytes, float] = {}
+        # Policies that are scored side by side need much the same ROCs, which only one of them should find.
+        self._finding = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Links, bool]]:
         # What is kept is large, and a copy can find it again.
@@ -155,13 +160,14 @@ class FusionErrors:
 
     def _all_rates(self, numbers: np.ndarray) -> list[ErrorRates]:
         slots = [tuple(filter(None, row)) for row in numbers.tolist()]
-        if len(self._known_rates) > _MOST_KEPT_ERRORS:
-            self._known_rates = {}
-        known = self._known_rates
-        new = [reports for reports in slots if reports not in known]
-        for first in range(0, len(new), _MOST_KEPT_ROCS):
-            self._prepare(batch := new[first : first + _MOST_KEPT_ROCS])
-            known.update(zip(batch, map(self._rates, batch), strict=True))
+        with self._finding:
+            if len(self._known_rates) > _MOST_KEPT_ERRORS:
+                self._known_rates = {}
+            known = self._known_rates
+            new = [reports for reports in slots if reports not in known]
+            for first in range(0, len(new), _MOST_KEPT_ROCS):
+                self._prepare(batch := new[first : first + _MOST_KEPT_ROCS])
+                known.update(zip(batch, map(self._rates, batch), strict=True))
         return [known[reports] for reports in slots]
 
     def _rates(self, reports: tuple[int, ...]) -> ErrorRates:
@@ -172,8 +178,8 @@ class FusionErrors:
         if len(reports) == 1:
             tests, excess, near = partial(roc.report_tests, self._report(reports[0])), 0.0, 0.0
         else:
-            halves = list(map(self._roc, self._halves(reports)))
-            tests, excess, near = partial(roc.pair_tests, *halves), roc.pair_excess(*halves), _NEAR_TIE
+            first, second = map(self._roc, self._halves(reports))
+            tests, excess, near = partial(roc.pair_tests, first, second), roc.pair_excess(first, second), _NEAR_TIE
         false_alarms, misses = tests(self._log_threshold + np.array([0.0, -near, near])).tolist()
         error = (1 - prior_h1) * false_alarms[0] + prior_h1 * misses[0]
         return ErrorRates(error, self._scale * excess, sum(false_alarms[1:]) / 2, sum(misses[1:]) / 2)
@@ -200,8 +206,16 @@ class FusionErrors:
     def mean_rates(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> ErrorRates:
         """Over a batch of slots that have these shares of the time."""
         distinct, place = np.unique(self._numbers(levels, units), axis=0, return_inverse=True)
-        rates = np.array(self._all_rates(distinct))
-        return ErrorRates(*(np.bincount(place.ravel(), shares) @ rates).tolist())
+        shares = np.bincount(place.ravel(), shares)
+        rarest_first = shares.argsort(kind="stable")
+        n_rare = int(np.searchsorted(np.cumsum(shares[rarest_first]), _RARE_SHARE))
+        rare, common = np.split(distinct[rarest_first], [n_rare])
+        rates = self._for_rare_slots._all_rates(rare) + self._all_rates(common)
+        return ErrorRates(*(shares[rarest_first] @ np.array(rates)).tolist())
+
+    @cached_property
+    def _for_rare_slots(self) -> "FusionErrors":
+        return FusionErrors(self._links, True, _RARE_ERROR) if self.is_precise else self
 
     @cached_property
     def largest_unit_gain(self) -> float:

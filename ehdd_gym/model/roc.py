@@ -55,33 +55,37 @@ def _both_tails(score: float) -> tuple[float, float]:
     return (smaller, 1 - smaller) if score < 0 else (1 - smaller, smaller)
 
 
-@compiled(nogil=True)
-def report_tests(report: Report, log_thresholds: np.ndarray) -> np.ndarray:
+@compiled(makes_arrays=False, nogil=True)
+def _fill_report_tests(report: Report, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
     """The likelihood ratio rises with the evidence that the sensor sent, which is N(±snr / 2, snr)."""
-    false_alarm, detection, quiet, miss = report.rates
-    tests, amplitudes = np.zeros((2, len(log_thresholds))), np.sqrt(report.snr)
-    for place, threshold in enumerate(np.exp(log_thresholds)):
+    false_alarm, detection, quiet, miss = report.rates[0], report.rates[1], report.rates[2], report.rates[3]
+    for place in range(len(log_thresholds)):
+        threshold = math.exp(log_thresholds[place])
         against, in_favour = threshold * quiet - miss, detection - threshold * false_alarm
         if in_favour <= 0 or against <= 0:
             tests[MISS if in_favour <= 0 else FALSE_ALARM, place] = 1.0
             continue
         evidence = math.log(against) - math.log(in_favour)
-        for node, amplitude in enumerate(amplitudes):
+        for node in range(len(report.snr)):
+            amplitude = math.sqrt(report.snr[node])
             sent_below, sent_above = _both_tails(evidence / amplitude - amplitude / 2)
             silent_below, silent_above = _both_tails(evidence / amplitude + amplitude / 2)
             tests[FALSE_ALARM, place] += report.weights[node] * (false_alarm * sent_above + quiet * silent_above)
             tests[MISS, place] += report.weights[node] * (detection * sent_below + miss * silent_below)
+
+
+def report_tests(report: Report, log_thresholds: np.ndarray) -> np.ndarray:
+    tests = np.zeros((2, len(log_thresholds)))
+    _fill_report_tests(report, log_thresholds, tests)
     return tests
 
 
-@compiled(nogil=True)
-def pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray) -> np.ndarray:
-    """For independent reports: each outcome of the second moves the threshold that the first has to pass."""
-    tests = np.empty((2, len(log_thresholds)))
-    for place, log_threshold in enumerate(log_thresholds):
+@compiled(makes_arrays=False, nogil=True)
+def _fill_pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
+    for place in range(len(log_thresholds)):
         test, false_alarms, misses = len(first.log_ratios), 0.0, 0.0
         for outcome in range(np.uint64(len(second.log_ratios))):
-            left_to_pass, following = log_threshold - second.log_ratios[outcome], outcome + np.uint64(1)
+            left_to_pass, following = log_thresholds[place] - second.log_ratios[outcome], outcome + np.uint64(1)
             while test > 0 and first.log_ratios[np.uint64(test - 1)] > left_to_pass:
                 test -= 1
             without_event = second.false_alarms[outcome] - second.false_alarms[following]
@@ -89,6 +93,12 @@ def pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray) -> np.ndarra
             false_alarms += without_event * first.false_alarms[np.uint64(test)]
             misses += with_event * first.misses[np.uint64(test)]
         tests[FALSE_ALARM, place], tests[MISS, place] = false_alarms, misses
+
+
+def pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray) -> np.ndarray:
+    """For independent reports: each outcome of the second moves the threshold that the first has to pass."""
+    tests = np.empty((2, len(log_thresholds)))
+    _fill_pair_tests(first, second, log_thresholds, tests)
     return tests
 
 

@@ -3,9 +3,10 @@
 Plain threads that end with the job, not numba's own pool, so a later fork inherits nothing that can hang.
 """
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from ehdd_gym.resources import core_count
 
@@ -13,8 +14,39 @@ from ehdd_gym.resources import core_count
 _SMALLEST_SHARED_JOB = 4e6
 
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Team(threading.local):
+    # The jobs that run side by side with this thread's, itself included.
+    jobs: Sequence[object] = (None,)
+
+
+_team = _Team()
+
+
 def thread_count(operations: float) -> int:
-    return max(1, min(core_count(), int(2 * operations / _SMALLEST_SHARED_JOB)))
+    return max(1, min(core_count() // len(_team.jobs), int(2 * operations / _SMALLEST_SHARED_JOB)))
+
+
+def side_by_side(job: Callable[[Item], Result], items: Sequence[Item], most_at_once: int) -> Iterator[Result]:
+    """Like `map`. The jobs share the cores, so the last ones to run get those that the others have left."""
+    if (threads := min(most_at_once, core_count() // len(_team.jobs), len(items))) < 2:
+        yield from map(job, items)
+        return
+    running: list[object] = []
+
+    def in_team(item: Item) -> Result:
+        _team.jobs = running
+        running.append(None)
+        try:
+            return job(item)
+        finally:
+            running.pop()
+
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(in_team, items)
 
 
 def split(kernel: Callable[..., Any], count: int, operations: float, *arguments: Any, block: int = 1) -> list[Any]:

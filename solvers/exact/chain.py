@@ -21,7 +21,7 @@ class PolicyChain:
         self.model, self.numbering, self.table = numbering.model, numbering, table
         self._moves, self.reachable, self._slab_start = slab_moves(self.model)
         self._channel_moves = channel_moves(self.model)
-        self._outcomes = spending_outcomes(self.model, table.actions, numbering.battery_strides)
+        self._outcomes = kernels.in_pairs(spending_outcomes(self.model, table.actions, numbering.battery_strides))
         self._sources = self._sources_at(self.reachable)
         self._channel_start = reduce(np.kron, self.model.channel_start[self.model.kind])
         self._slab_weights = self._channel_start[:, None] if numbering.by_channel else np.ones((1, 1))

@@ -68,30 +68,49 @@ def _move_block(
                 target[place + offset] += chance * source[first + offset] + other_chance * source[second + offset]
 
 
+def in_pairs(outcomes: Outcomes) -> Outcomes:
+    """An action has an even number of outcomes unless it has just one. That one is split into two halves."""
+    counts = np.diff(outcomes.starts)
+    copies = np.repeat(1 + counts % 2, counts)
+    starts = np.append(0, np.cumsum(counts + counts % 2)).astype(np.uint64)
+    return Outcomes(starts, np.repeat(outcomes.drops, copies), np.repeat(outcomes.probabilities / copies, copies))
+
+
+@kernel_step
+def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, place: int, mass: float) -> None:
+    """Move a state's mass to where the action's outcomes leave it, which must be `in_pairs`."""
+    one = np.uint64(1)
+    outcome, stop = outcomes.starts[action], outcomes.starts[action + one]
+    while True:
+        spent[np.uint64(place - outcomes.drops[outcome])] += mass * outcomes.probabilities[outcome]
+        spent[np.uint64(place - outcomes.drops[outcome + one])] += mass * outcomes.probabilities[outcome + one]
+        outcome += one + one
+        if outcome >= stop:
+            break
+
+
 @kernel_step
 def _spend(work: Pass, slab: int, table: PolicyTable, outcomes: Outcomes, sources: Sources) -> None:
-    spent, law, is_mixed = work.spent, work.law[slab % len(work.law)], len(table.starts) > 0
-    drops, chances, one = outcomes.drops, outcomes.probabilities, np.uint64(1)
-    for index in range(len(spent)):
-        spent[index] = 0.0
+    spent, law, first_cell = work.spent, work.law[min(slab, len(work.law) - 1)], slab * sources.cells_in_slab
+    for place in range(len(spent)):
+        spent[place] = 0.0
+    is_mixed = len(table.starts) > 0
+    if not (is_mixed or len(work.visits)):
+        # Nearly all sweeps are of this kind, and a loop that does nothing else is twice as quick.
+        for source in range(len(law)):
+            action = np.uint32(table.entries[np.uint64(first_cell + sources.cells[source])])
+            _scatter(spent, outcomes, action, sources.places[source], law[source])
+        return
     for source in range(len(law)):
-        cell = np.uint64(slab * sources.cells_in_slab + sources.cells[source])
-        first = np.uint64(table.starts[cell]) if is_mixed else cell
-        stop = np.uint64(table.starts[cell + one]) if is_mixed else cell + one
-        place = sources.places[source]
-        for entry in range(first, stop):
-            action = np.uint64(table.entries[entry])
-            mass = law[source] * table.probabilities[entry] if is_mixed else law[source]
+        cell = first_cell + sources.cells[source]
+        entry, stop = (table.starts[cell], table.starts[cell + 1]) if is_mixed else (cell, cell + 1)
+        while entry < stop:
+            action = np.uint32(table.entries[np.uint64(entry)])
+            mass = law[source] * table.probabilities[np.uint64(entry)] if is_mixed else law[source]
             if len(work.visits):
                 work.visits[slab, action] += mass
-            # An action has one outcome or an even number, and two at a time leave the loop less to do.
-            outcome, end = np.uint64(outcomes.starts[action]), np.uint64(outcomes.starts[action + one])
-            if end - outcome == one:
-                spent[np.uint64(place - drops[outcome])] += mass
-            while outcome + one < end:
-                spent[np.uint64(place - drops[outcome])] += mass * chances[outcome]
-                spent[np.uint64(place - drops[outcome + one])] += mass * chances[outcome + one]
-                outcome += one + one
+            _scatter(spent, outcomes, action, sources.places[source], mass)
+            entry += 1
 
 
 @compiled(makes_arrays=False, nogil=True, fastmath={"contract"})

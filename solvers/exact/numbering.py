@@ -65,19 +65,32 @@ class Numbering:
             rows = rows * n_batteries + places // stride % n_batteries
         return rows
 
-    def in_batches(self, most_states: int, by_row: bool = False) -> Iterator[np.ndarray]:
+    def in_batches(self, most_states: int, by_row: bool = False) -> "Batches":
         """Every state in order or, with `by_row`, one state for each row."""
-        digits, n_sensors = self._battery_digits if by_row else self._digits, len(self.model.kind)
-        n_leading = next(
-            count for count in range(len(digits) + 1) if math.prod(own.size for own in digits[count:]) <= most_states
+        return Batches(self._battery_digits if by_row else self._digits, len(self.model.kind), most_states)
+
+
+class Batches:
+    """A sequence of batches of states, each made when it is asked for."""
+
+    def __init__(self, digits: list[_Digit], n_sensors: int, most_states: int) -> None:
+        sizes = [digit.size for digit in digits]
+        n_leading = next(count for count in range(len(digits) + 1) if math.prod(sizes[count:]) <= most_states)
+        self._heads, self._tails = (
+            _all_states(digits[:n_leading], n_sensors),
+            _all_states(digits[n_leading:], n_sensors),
         )
-        tails = _all_states(digits[n_leading:], n_sensors)
-        sizes = [1, *(digit.size for digit in digits[:n_leading])]
-        directions = np.array([0 * self.strides, *(digit.direction for digit in digits[:n_leading])])
-        n_heads, heads_in_batch = math.prod(sizes), most_states // len(tails)
-        for first in range(0, n_heads, heads_in_batch):
-            heads = np.column_stack(np.unravel_index(np.arange(first, min(first + heads_in_batch, n_heads)), sizes))
-            # Both terms have long rows, which NumPy adds far faster than it broadcasts short ones.
-            states = np.tile(heads @ directions, len(tails))
-            states += tails.ravel()
-            yield states.reshape(-1, tails.shape[1])
+        self._heads_in_batch = most_states // len(self._tails)
+
+    def __len__(self) -> int:
+        return -(-len(self._heads) // self._heads_in_batch)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        heads = self._heads[index * self._heads_in_batch : (index + 1) * self._heads_in_batch]
+        # Both terms have long rows, which NumPy adds far faster than it broadcasts short ones.
+        states = np.tile(heads, len(self._tails))
+        states += self._tails.ravel()
+        return states.reshape(-1, self._tails.shape[1])
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return map(self.__getitem__, range(len(self)))

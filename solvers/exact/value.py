@@ -12,7 +12,7 @@ from solvers.exact.chain import PolicyChain
 from solvers.exact.settling import Settling
 from solvers.local.tables import idle_value
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 4e-7
 
 
 class TableValue(NamedTuple):

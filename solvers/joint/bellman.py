@@ -46,7 +46,8 @@ class Expectation:
         return self._after
 
     def _fill_rows(self, first: int, stop: int, values: np.ndarray) -> None:
-        kernels.refill_rows(first, stop, self._refilling, values, self._after)
+        next_rows = np.empty(len(self._refilling.harvest_levels), np.int64)
+        kernels.refill_rows(first, stop, self._refilling, values, self._after, next_rows)
         self._mix(first, stop, self._after)
 
 

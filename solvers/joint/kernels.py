@@ -25,9 +25,11 @@ class Refilling(NamedTuple):
     column_rank: np.ndarray  # [column]
 
 
-@compiled(nogil=True)
-def refill_rows(first: int, stop: int, refilling: Refilling, values: np.ndarray, after: np.ndarray) -> None:
-    next_rows = np.empty(len(refilling.harvest_levels), np.int64)
+@compiled(makes_arrays=False, nogil=True)
+def refill_rows(
+    first: int, stop: int, refilling: Refilling, values: np.ndarray, after: np.ndarray, next_rows: np.ndarray
+) -> None:
+    """`next_rows` is scratch, as [pattern]."""
     for row in range(first, stop):
         for pattern in range(len(next_rows)):
             next_row = 0

@@ -88,12 +88,10 @@ def _mix_axis(source: np.ndarray, target: np.ndarray, chains: np.ndarray, sensor
                         target[into + offset] += weight * source[origin + offset]
 
 
-@compiled(nogil=True, fastmath={"contract", "reassoc"})
-def _mix_conditions(first: int, stop: int, table: np.ndarray, chains: np.ndarray) -> None:
+@compiled(makes_arrays=False, nogil=True, fastmath={"contract", "reassoc"})
+def _mix_conditions(first: int, stop: int, table: np.ndarray, chains: np.ndarray, spare: np.ndarray) -> None:
     """Multiply each row by the Kronecker product of the chains, a sensor at a time, in place."""
-    n_sensors, size, _ = chains.shape
-    length = table.shape[1]
-    spare = np.empty(length)
+    n_sensors, size, length = len(chains), chains.shape[1], table.shape[1]
     for row in range(first, stop):
         source, target, stride = table[row], spare, length
         for sensor in range(n_sensors):
@@ -135,6 +133,7 @@ class LevelMixer:
 
     def __call__(self, first: int, stop: int, table: np.ndarray) -> None:
         n_suns = self._n_suns
-        _mix_conditions(first * n_suns, stop * n_suns, table.reshape(len(table) * n_suns, -1), self._own)
+        by_sun = table.reshape(len(table) * n_suns, -1)
+        _mix_conditions(first * n_suns, stop * n_suns, by_sun, self._own, np.empty(by_sun.shape[1]))
         if n_suns > 1:
             _mix_suns(first, stop, table.reshape(len(table), n_suns, -1), self._sun_moves)

@@ -67,11 +67,14 @@ def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, 
         average_over_losses(sensors.battery.retention, kind, after[:, condition])
 
 
-@compiled(nogil=True)
-def expect_all(sensors: Sensors, values: np.ndarray, after: np.ndarray) -> None:
-    by_new_harvest = np.empty(sensors.refill.shape[-1])
+@compiled(makes_arrays=False, nogil=True)
+def _expect_each(sensors: Sensors, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
     for kind in range(len(values)):
         _expect(sensors, kind, values, after[kind], by_new_harvest)
+
+
+def expect_all(sensors: Sensors, values: np.ndarray, after: np.ndarray) -> None:
+    _expect_each(sensors, values, after, np.empty(sensors.refill.shape[-1]))
 
 
 @kernel_step
@@ -110,13 +113,20 @@ def _adopt(iterate: Iterate, kind: int, new: np.ndarray) -> tuple[float, float, 
     return span, largest_change, largest_value
 
 
-@compiled(nogil=True)
 def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate) -> int:
     """Sweep these of `task.kinds` in place, and return the most sweeps that any took."""
     shape = iterate.values.shape[1:]
-    after, new, by_new_harvest = np.empty(shape), np.empty(shape), np.empty(sensors.refill.shape[-1])
-    most_sweeps = 0
-    for kind in task.kinds[first:stop]:
+    scratch = np.empty(shape), np.empty(shape), np.empty(sensors.refill.shape[-1])
+    return _sweep_kinds(first, stop, sensors, task, iterate, scratch)
+
+
+@compiled(makes_arrays=False, nogil=True)
+def _sweep_kinds(
+    first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate, scratch: tuple[np.ndarray, ...]
+) -> int:
+    (after, new, by_new_harvest), most_sweeps = scratch, 0
+    for place in range(first, stop):
+        kind = task.kinds[place]
         best_measure, stalls, sweeps = np.inf, 0, 0
         while True:
             _expect(sensors, kind, iterate.values, after, by_new_harvest)

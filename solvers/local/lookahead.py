@@ -44,11 +44,18 @@ def _weigh_plans(stakes: _Stakes, states: np.ndarray, row: int, worth: np.ndarra
             worth[sensor, units] = stakes.gains[kind, level, units] + if_sent - silent_loss
 
 
-@compiled(nogil=True)
 def _share_out(first: int, stop: int, stakes: _Stakes, states: np.ndarray, actions: np.ndarray) -> None:
     n_sensors = len(stakes.kind)
     worth, most = np.empty((n_sensors, stakes.gains.shape[-1])), np.empty(n_sensors, np.int64)
     best = np.zeros((n_sensors + 1, stakes.budget_units + 1))
+    _share_out_rows(first, stop, stakes, states, actions, (worth, most, best))
+
+
+@compiled(makes_arrays=False, nogil=True)
+def _share_out_rows(
+    first: int, stop: int, stakes: _Stakes, states: np.ndarray, actions: np.ndarray, scratch: tuple[np.ndarray, ...]
+) -> None:
+    worth, most, best = scratch
     for row in range(first, stop):
         _weigh_plans(stakes, states, row, worth, most)
         best_within_budget(worth, most, stakes.tie, best, actions[row])

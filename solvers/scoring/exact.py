@@ -1,12 +1,15 @@
 """Asks a policy for its action in every joint state, so that its figures can be found exactly."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
-from ehdd_gym.spaces import blank_states, sizes_of
+from ehdd_gym.spaces import blank_states, sizes_of, split_states
 from solvers.core.progress import Progress
+from solvers.core.threads import side_by_side
 from solvers.exact.chain import PolicyChain
 from solvers.exact.kernels import PolicyTable
 from solvers.exact.moves import count_reachable
@@ -47,33 +50,54 @@ def _check_size(model: Model, actor: Actor) -> None:
     check_memory(needed, job, _REMEDY)
 
 
+class _Answers(NamedTuple):
+    """For a batch of cells. An action is numbered as a row is."""
+
+    numbers: np.ndarray  # [entry]
+    counts: np.ndarray | None = None  # [cell]: its entries, for a mixed policy
+    probabilities: np.ndarray | None = None  # [entry]
+
+
+def _numbers_of_applied(model: Model, states: np.ndarray, requested: np.ndarray) -> np.ndarray:
+    if model.budget.is_trimmed_to:
+        requested = model.applied_actions(states, requested)
+    # A sensor at a time is several times quicker than `applied_actions`.
+    numbers = np.zeros(len(states), dtype=np.int32)
+    for kind, batteries, units in zip(model.kind, split_states(states).batteries.T, requested.T, strict=True):
+        numbers *= model.scenario.battery_capacity + 1
+        numbers += np.minimum(units, model.battery.most_units[kind].take(batteries))
+    return numbers
+
+
+def _ask(model: Model, actor: Actor, states: np.ndarray) -> _Answers:
+    if not actor.is_mixed:
+        return _Answers(_numbers_of_applied(model, states, actor.act(states)))
+    actions, law = actor.law(states)
+    owner, action = np.nonzero(law)
+    numbers = _numbers_of_applied(model, states[owner], actions[action])
+    return _Answers(numbers, np.bincount(owner, minlength=len(states)), law[owner, action])
+
+
 def _ask_everywhere(numbering: Numbering, actor: Actor) -> tuple[PolicyTable, np.ndarray]:
     """The table, and how many of its entries each action has."""
     model, n_batteries = numbering.model, numbering.model.scenario.battery_capacity + 1
-    n_rows, action_strides = n_batteries ** len(model.kind), strides(n_batteries, len(model.kind))
-    n_cells = n_rows if actor.ignores_levels else model.scenario.n_states
-    batch = max(1, min(_BATCH_STATES, 2**22 // n_rows)) if actor.is_mixed else _BATCH_STATES
-    numbers, counts, probabilities, n_asked = [], [], [], 0
+    n_rows = n_batteries ** len(model.kind)
+    most_states = max(1, min(_BATCH_STATES, 2**22 // n_rows)) if actor.is_mixed else _BATCH_STATES
+    batches, answers = numbering.in_batches(most_states, by_row=actor.ignores_levels), []
     uses = np.zeros(n_rows, dtype=np.int64)
+    # A user's agent may not be safe in a thread.
+    at_once = 1 if actor.callers else len(batches) // 4
     with Progress("Asking the policy in every state") as progress:
-        for states in numbering.in_batches(batch, by_row=actor.ignores_levels):
-            n_asked += len(states)
-            if actor.is_mixed:
-                actions, law = actor.law(states)
-                owner, action = np.nonzero(law)
-                counts.append(np.bincount(owner, minlength=len(states)))
-                probabilities.append(law[owner, action])
-                states, requested = states[owner], actions[action]
-            else:
-                requested = actor.act(states)
-            # An action is numbered as a row is.
-            numbers.append((model.applied_actions(states, requested) @ action_strides).astype(np.int32))
-            np.add.at(uses, numbers[-1], 1)
-            progress.update(n_asked / n_cells)
+        for own in side_by_side(lambda index: _ask(model, actor, batches[index]), range(len(batches)), at_once):
+            answers.append(own)
+            np.add.at(uses, own.numbers, 1)
+            progress.update(len(answers) / len(batches))
+    numbers, counts, probabilities = zip(*answers, strict=True)
     used, place_among_used = np.flatnonzero(uses), np.cumsum(uses > 0, dtype=np.int32) - 1
-    for own in numbers:
-        place_among_used.take(own, out=own)
-    table = PolicyTable(used[:, None] // action_strides % n_batteries, actor.ignores_levels, np.concatenate(numbers))
+    for own_numbers in numbers:
+        own_numbers[:] = place_among_used.take(own_numbers)
+    actions = used[:, None] // strides(n_batteries, len(model.kind)) % n_batteries
+    table = PolicyTable(actions, actor.ignores_levels, np.concatenate(numbers))
     if actor.is_mixed:
         starts = np.append(0, np.cumsum(np.concatenate(counts)))
         table = table._replace(starts=starts, probabilities=np.concatenate(probabilities))

@@ -1,0 +1,37 @@
+"""Roughly how long an exact score will take, so that a long wait can be announced."""
+
+import math
+
+from solvers.exact.moves import count_reachable
+from solvers.scoring.evaluation import Scoring, reason_to_simulate
+from solvers.scoring.exact import MAX_STATES
+from solvers.scoring.habits import watching
+from solvers.scoring.matchup import Matchup
+
+# As measured on two cores, in docs/performance.md's cases.
+_OWN_ANSWER_S, _SWEEP_S_PER_STATE, _SWEEP_S_PER_REACHABLE = 1.5e-7, 1.5e-9, 8e-9
+# On fewer states no agent is slow enough to be worth timing.
+_FEWEST_TIMED_STATES = 100_000
+
+
+def exact_seconds(matchup: Matchup, options: Scoring) -> float:
+    """0 where the value would be simulated. A user's agent is timed on a sample of the states."""
+    model, actor = matchup.model, matchup.actor
+    scenario = model.scenario
+    if not _FEWEST_TIMED_STATES <= scenario.n_states <= MAX_STATES:
+        return 0.0
+    with watching(matchup, options.seed) as habits:
+        if reason_to_simulate(matchup, habits, options):
+            return 0.0
+        answer_s = _OWN_ANSWER_S + habits.seconds_per_state
+        if actor.callers:
+            habits.forget()
+    n_slabs = scenario.sensor_shape[1] ** scenario.n_sensors
+    n_states = scenario.n_states // (n_slabs if actor.ignores_levels else 1)
+    reachable_share = count_reachable(model) * n_slabs / scenario.n_states
+    # Batteries that harvest little settle slowly, and the discount is then what ends the sweeps.
+    sweeps = 20 + reachable_share * min(10 / math.sqrt(1 - scenario.discount), 100)
+    sweep_s = _SWEEP_S_PER_STATE + _SWEEP_S_PER_REACHABLE * reachable_share
+    if model.battery.retention is not None:
+        sweep_s += _SWEEP_S_PER_STATE * scenario.n_sensors * scenario.battery_capacity / 6
+    return n_states * (answer_s + sweeps * sweep_s)
