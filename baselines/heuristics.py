@@ -120,7 +120,7 @@ class _Random(MixedPolicy):
 
 
 class _Greedy(Policy):
-    ignores_levels = True
+    ignores_levels = is_tabular = True
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -133,7 +133,7 @@ class Trimmed(Policy):
     """Another policy, cut to the budget by the env's own rule."""
 
     def __init__(self, inner: Policy) -> None:
-        self.scenario, self._inner = inner.scenario, inner
+        self.scenario, self._inner, self.is_tabular = inner.scenario, inner, inner.is_tabular
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return trimmed(self.physics.budget, self._inner.act(states))

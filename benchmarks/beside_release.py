@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -92,16 +93,22 @@ def time_one_turn(worker: Any) -> float:
     return float(worker.stdout.readline())
 
 
-def time_in_turns(earlier_tree: str, name: str) -> list[tuple[float, float]]:
+def time_in_turns(earlier_tree: Path, name: str) -> list[tuple[float, float]]:
     rounds, _ = JOBS[name]
     with start_worker(earlier_tree, name) as earlier, start_worker(ROOT, name) as current:
         return [(time_one_turn(earlier), time_one_turn(current)) for _ in range(rounds)]
 
 
-def compare_trees(commit: str, names: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as earlier_tree:
+@contextmanager
+def earlier_checkout(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as tree:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=earlier_tree, check=True)
+        subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
+        yield Path(tree)
+
+
+def compare_trees(commit: str, names: list[str]) -> None:
+    with earlier_checkout(commit) as earlier_tree:
         for name in names:
             times = [turn for _ in range(PAIRS_OF_WORKERS) for turn in time_in_turns(earlier_tree, name)]
             before, now = map(min, zip(*times, strict=True))

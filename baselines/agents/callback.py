@@ -1,5 +1,6 @@
 """A Stable-Baselines3 callback that logs the exact score."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from baselines.agents.curve import Curve
 from ehdd_gym.errors import InputError, check_count
-from solvers.toolkit import EnvLike, Scoring, match_with_warnings
+from solvers.toolkit import EnvLike, Scoring, ScoringMethod, match_with_warnings
 
 
 class ScoreCallback(BaseCallback):
@@ -19,6 +20,7 @@ class ScoreCallback(BaseCallback):
         every: The env steps between scores. There is one at the end too.
         env: Needed only if the training env has wrappers that are not known: a separate env, wrapped alike.
         verbose: As for any Stable-Baselines3 callback.
+        method: As for `solvers.evaluate`. From four sensors on, `"simulate"` is quicker.
 
     Example:
         >>> import ehdd_gym, stable_baselines3
@@ -28,9 +30,12 @@ class ScoreCallback(BaseCallback):
         [32, 64]
     """
 
-    def __init__(self, every: int = 50_000, env: EnvLike | None = None, verbose: int = 0) -> None:
+    def __init__(
+        self, every: int = 50_000, env: EnvLike | None = None, verbose: int = 0, *, method: ScoringMethod = "auto"
+    ) -> None:
         super().__init__(verbose)
         self._every, self._env = check_count("every", every), env
+        self._method = Scoring(method=method).method
         self.history: list[dict[str, Any]] = []
 
     def _on_training_start(self) -> None:
@@ -41,10 +46,13 @@ class ScoreCallback(BaseCallback):
                 f"env: scoring would have to play the training env in mid-rollout, as {matchup.reason_played}. "
                 "Pass ScoreCallback a separate env, wrapped alike."
             )
-        self._curve = Curve()
+        self._curve = Curve(self._method)
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
         self._last_step = self.locals["total_timesteps"]
+        with self._scored_env() as env:
+            n_points = math.ceil((self._last_step - self.model.num_timesteps) / self._every)
+            self._curve.announce_a_long_wait(self.model, env, n_points)
 
     @contextmanager
     def _scored_env(self) -> Iterator[EnvLike]:

@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 
 from baselines.yardstick import Yardstick, yardstick_for
-from solvers.toolkit import EnvLike, PolicyLike, Scoring, inspect_env, match, score
+from solvers.toolkit import (
+    EnvLike,
+    PolicyLike,
+    Scoring,
+    ScoringMethod,
+    announce,
+    exact_seconds,
+    inspect_env,
+    match,
+    score,
+)
 
 
 def _clocks_s() -> np.ndarray:
@@ -16,16 +26,26 @@ def _clocks_s() -> np.ndarray:
 class Curve:
     """`points` has steps, seconds and cpu_seconds (scoring not counted), value, error_bound, exact and score."""
 
-    def __init__(self) -> None:
+    def __init__(self, method: ScoringMethod = "auto") -> None:
+        self._options = Scoring(method=method)
         self._yardstick: Yardstick | None = None
         self._started_s = _clocks_s()
         self.points: list[dict[str, Any]] = []
 
+    def announce_a_long_wait(self, policy: PolicyLike, env: EnvLike, n_points: int) -> None:
+        started_s = _clocks_s()
+        announce(
+            f"Scoring the {n_points} points of the learning curve",
+            n_points * exact_seconds(match(policy, inspect_env(env)), self._options),
+            'With --simulate (method="simulate") they are simulated instead, which is far quicker.',
+        )
+        self._started_s += _clocks_s() - started_s
+
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
         paused_s, target = _clocks_s(), inspect_env(env)
-        self._yardstick = self._yardstick or yardstick_for(target, Scoring())
-        result = score(match(policy, target), Scoring())
+        self._yardstick = self._yardstick or yardstick_for(target, self._options)
+        result = score(match(policy, target), self._options)
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
         self.points.append({"steps": steps, **cost, **figures, "score": self._yardstick.score(result)[0]})

@@ -18,7 +18,7 @@ from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Progress
+from solvers.toolkit import Progress, ScoringMethod
 
 _CALIBRATION_SLOTS = 20
 _ACTING_SETTINGS = (
@@ -95,8 +95,8 @@ def _one_thread() -> Iterator[None]:
 
 
 class _Reporter(ScoreCallback):
-    def __init__(self, every: int, progress: Progress) -> None:
-        super().__init__(every)
+    def __init__(self, every: int, method: ScoringMethod, progress: Progress) -> None:
+        super().__init__(every, method=method)
         self._progress = progress
 
     def _on_step(self) -> bool:
@@ -106,10 +106,12 @@ class _Reporter(ScoreCallback):
         return super()._on_step()
 
 
-def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress) -> tuple[Any, list[dict]]:
+def learn(
+    recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
+) -> tuple[Any, list[dict]]:
     """The trained model and its learning curve."""
     with _one_thread():
-        model, reporter = build(recipe, scenario, seed), _Reporter(every, progress)
+        model, reporter = build(recipe, scenario, seed), _Reporter(every, method, progress)
         _calibrate_rewards(model.get_env(), recipe.reward_scale)
         model.learn(recipe.steps, callback=reporter, log_interval=None)
     return model, reporter.history

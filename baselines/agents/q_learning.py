@@ -15,7 +15,7 @@ from ehdd_gym.model import Model, build_model, trimmed
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
-from solvers.toolkit import Policy, Progress, local_shape, sensor_lookup
+from solvers.toolkit import Policy, Progress, ScoringMethod, local_shape, sensor_lookup
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 
@@ -65,7 +65,7 @@ def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarra
 
 
 def learn(
-    recipe: Recipe, scenario: Scenario, seed: int, every: int, progress: Progress
+    recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
 ) -> tuple[TabularPolicy, list[dict]]:
     for name in recipe.settings:
         check_choice("settings", name, SETTINGS)
@@ -75,7 +75,8 @@ def learn(
     networks = Networks(scenario.replace(constraint="price", multiplier=0.0), recipe.envs, reward=recipe.reward)
     networks.streams[:] = stream_keys(generator, recipe.envs)
     model, table = networks.model, _blank_table(networks.model)
-    policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve()
+    policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve(method)
+    curve.announce_a_long_wait(policy, scenario, -(-recipe.steps // every))
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)

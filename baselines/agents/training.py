@@ -7,7 +7,7 @@ from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run
 from ehdd_gym.errors import InputError, check_count, require
-from solvers.toolkit import EnvLike, Progress, inspect_env
+from solvers.toolkit import EnvLike, Progress, ScoringMethod, inspect_env
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
@@ -27,6 +27,7 @@ def train(
     seed: int = 0,
     steps: int | None = None,
     evaluations: int = 8,
+    method: ScoringMethod = "auto",
     progress: bool = True,
     **changes: Unpack[RecipeChanges],
 ) -> Run:
@@ -38,6 +39,7 @@ def train(
         seed: Fixes the training.
         steps: Env steps to train for, in place of the recipe's.
         evaluations: The points on the learning curve.
+        method: How those are scored, as for `solvers.evaluate`. From four sensors on, `"simulate"` is quicker.
         progress: Whether a long run reports on standard error.
         **changes: Other fields of the recipe, such as `envs=64` or `settings={"ent_coef": 0.0}`. With
             `reward="sampled"`, here or in the env, it learns from sampled rewards.
@@ -63,5 +65,5 @@ def train(
     learner = learner_for(recipe)
     note = target.warn_of_changes("The recipe is trained and scored on the scenario alone, without that.")
     with Progress(f"Training {recipe.name}", progress) as bar:
-        model, curve = learner.learn(recipe, target.scenario, seed, every, bar)
+        model, curve = learner.learn(recipe, target.scenario, seed, every, method, bar)
     return Run(target.scenario, recipe, seed, model, curve).with_note(note)

@@ -25,7 +25,7 @@ def compare(
     agent: options.Agents = None,
     replay: Annotated[Path | None, typer.Option(help="Drive the harvest from this trace.")] = None,
     fusion: Annotated[bool, typer.Option(help="Give the fusion centre's error rate.")] = True,
-    simulate: Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")] = False,
+    simulate: options.Simulate = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
@@ -54,6 +54,7 @@ def compare(
             env = EHDDEnv(on_chain, replay=trace)
         else:
             env = options.named_env(source, replay=trace, **fields)
+    method: ScoringMethod = "simulate" if simulate else "auto"
     if recipe:
         from baselines.plots.learning import training_plot
         from baselines.plots.style import check_picture_path
@@ -61,13 +62,12 @@ def compare(
         check_picture_path(plot)
         for policy in agents.values():
             match(policy, inspect_env(env))  # One that does not fit fails before the training.
-        run = training.train(on_chain, recipe, seed=seed, steps=steps, **options.reward_change(reward))
+        run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
-    method: ScoringMethod = "simulate" if simulate else "auto"
     table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
     options.report(as_json, table.to_dict(), str(table))
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
-        lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False)
+        lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False, method=method)
         training_plot(recipe.name, run.curve, lines).save(plot, csv=False)
         options.tell(f"The learning curve is in {plot}.")

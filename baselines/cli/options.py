@@ -34,6 +34,7 @@ Steps = Annotated[int | None, typer.Option(help="Env steps to train for.", show_
 Reward = Annotated[
     str | None, typer.Option(help="Learn from the expected reward, or the sampled one.", show_default="expected")
 ]
+Simulate = Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")]
 Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
 Time = Annotated[

@@ -14,7 +14,7 @@ from baselines.cli import options
 from baselines.comparison import Comparison, compare
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
-from solvers.toolkit import scenario_of
+from solvers.toolkit import ScoringMethod, scenario_of
 
 
 def train(
@@ -29,6 +29,7 @@ def train(
     ] = None,
     steps: options.Steps = None,
     reward: options.Reward = None,
+    simulate: options.Simulate = False,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
@@ -39,16 +40,17 @@ def train(
     recipe = find_recipe(algo if is_chosen else None, scenario_of(problem).objective)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
-    run = training.train(problem, recipe, seed=seed, steps=steps, **options.reward_change(reward))
+    method: ScoringMethod = "simulate" if simulate else "auto"
+    run = training.train(problem, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
     run.save(folder)
-    comparison = compare(run.scenario, {recipe.name: run}, fusion=False)
+    comparison = compare(run.scenario, {recipe.name: run}, fusion=False, method=method)
     comparison.notes.extend(filter(None, [run.note]))
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
-    _draw(run, comparison, folder)
+    _draw(run, comparison, folder, with_regret=not simulate)
     options.tell(f"The run and its pictures are in {folder}.")
 
 
-def _draw(run: Run, comparison: Comparison, folder: Path) -> None:
+def _draw(run: Run, comparison: Comparison, folder: Path, with_regret: bool) -> None:
     from baselines import plots
     from baselines.plots.learning import training_plot
 
@@ -58,4 +60,5 @@ def _draw(run: Run, comparison: Comparison, folder: Path) -> None:
     # A large network gets the pictures that it has room for.
     with suppress(TooLargeError):
         plots.power_map(run.scenario, {run.recipe.name: run, **reference}).save(folder / "power.png")
-        plots.regret_map(run.scenario, run).save(folder / "regret.png")
+        if with_regret:
+            plots.regret_map(run.scenario, run).save(folder / "regret.png")

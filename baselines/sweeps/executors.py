@@ -23,7 +23,10 @@ def run_job(job: Job) -> dict[str, bytes] | str:
     """The run's files travel back as bytes, so workers need no shared disk."""
     try:
         with _one_at_a_time:
-            return train(job.scenario, job.recipe, seed=job.seed, evaluations=job.evaluations, progress=False).files()
+            run = train(
+                job.scenario, job.recipe, seed=job.seed, evaluations=job.evaluations, method=job.method, progress=False
+            )
+            return run.files()
     except Exception as error:  # One run's failure must not stop the rest.
         return _describe(error)
 

@@ -33,6 +33,7 @@ class _Grid(Checked):
     steps: Count | None = None
     reward: Literal["expected", "sampled"] | None = None
     evaluations: Count = 8
+    method: Literal["auto", "simulate"] = "auto"
     recipes: dict[str, dict[str, Any]] = Field(default_factory=dict)
     also: tuple[dict[str, Any], ...] = ()
 
@@ -44,13 +45,15 @@ class Job:
     recipe: Recipe
     seed: int
     evaluations: int
+    method: Literal["auto", "simulate"] = "auto"
 
     @property
     def folder_name(self) -> str:
         """Holds a hash of all that decides the result, so that a changed job never finds an old one."""
         # Fields at their defaults are left out, so that a field added later changes no hash.
         parts = [part.model_dump(mode="json", exclude_defaults=True) for part in (self.scenario, self.recipe)]
-        digest = hashlib.sha256(json.dumps([*parts, self.evaluations], sort_keys=True).encode()).hexdigest()
+        scoring = [self.evaluations] if self.method == "auto" else [self.evaluations, self.method]
+        digest = hashlib.sha256(json.dumps([*parts, *scoring], sort_keys=True).encode()).hexdigest()
         return f"{self.recipe.name}-{digest[:12]}-seed{self.seed}"
 
     def __str__(self) -> str:
@@ -112,7 +115,8 @@ def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
             problems = [_problem(entry, Path(path).parent, overrides, grid.reward) for entry in grid.scenarios]
             recipes = [_recipe(name, grid) for name in grid.algorithms]
             for (name, scenario, reward), recipe, seed in product(problems, recipes, grid.seeds):
-                job = Job(name, scenario, recipe.changed(reward=reward or recipe.reward), seed, grid.evaluations)
+                rewarded = recipe.changed(reward=reward or recipe.reward)
+                job = Job(name, scenario, rewarded, seed, grid.evaluations, grid.method)
                 check_reward_option(scenario, job.recipe.reward)
                 jobs[name, job.folder_name] = job
         _check_names(list(jobs.values()))
@@ -125,6 +129,7 @@ def _check_names(jobs: list[Job]) -> None:
     """Runs that the report will pool must differ in their seed alone."""
     pooled: dict[Any, Any] = {}
     for job in jobs:
-        own = {job.scenario_name: job.scenario, (job.scenario_name, job.recipe.name): (job.recipe, job.evaluations)}
+        training = job.recipe, job.evaluations, job.method
+        own = {job.scenario_name: job.scenario, (job.scenario_name, job.recipe.name): training}
         if any(pooled.setdefault(key, value) != value for key, value in own.items()):
             raise InputError(f"scenarios: {job.scenario_name!r} names two different set-ups. Give each its own name.")

@@ -27,6 +27,8 @@ class Policy(Noted):
     scenario: Scenario
     # True when only the batteries matter, which makes exact evaluation much cheaper.
     ignores_levels = False
+    # True when it answers from tables alone, and so quickly and in any number of threads at once.
+    is_tabular = False
 
     @property
     def physics(self) -> Model:
@@ -93,6 +95,7 @@ class SolvedPolicy(Policy):
     """
 
     file_kind: ClassVar[str]
+    is_tabular = True
     scenario: Scenario = dataclasses.field(repr=False)
 
     def _table_specs(self) -> dict[str, TableSpec]:

@@ -12,7 +12,7 @@ from ehdd_gym.errors import TooLargeError
 from solvers.exact.chain import PolicyChain
 from solvers.exact.settling import SMALLEST_RESIDUAL, Settling
 
-_TOLERANCE, _RELATIVE_TOLERANCE = 2e-7, 1e-4
+_TOLERANCE, _RELATIVE_TOLERANCE = 8e-7, 1e-4
 _MARGIN, _LEAST_SLOWNESS = 20.0, 10.0
 _MOST_STATE_SWEEPS, _MOST_SWEEPS = 4e9, 200_000
 

@@ -41,6 +41,8 @@ class Actor:
     ignores_levels = False
     # Whether it draws its actions from a law that `law` can state.
     is_mixed = False
+    # As for a `Policy`.
+    is_tabular = False
 
     def act(self, states: np.ndarray, first: bool = True) -> np.ndarray:
         """Requested units, as [batch, sensor]. `first` marks the start of an episode in every row."""
@@ -56,6 +58,7 @@ class OwnActor(Actor):
     def __init__(self, policy: Policy, seed: int) -> None:
         self._policy = policy.reseeded(seed) if isinstance(policy, MixedPolicy) else policy
         self.ignores_levels, self.is_mixed = policy.ignores_levels, isinstance(policy, MixedPolicy)
+        self.is_tabular = policy.is_tabular
 
     def act(self, states: np.ndarray, first: bool = True) -> np.ndarray:
         return self._policy.act(states)

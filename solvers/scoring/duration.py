@@ -1,17 +1,21 @@
 """Roughly how long an exact score will take, so that a long wait can be announced."""
 
 import math
+import timeit
 
+import numpy as np
+
+from ehdd_gym.spaces import random_states
 from solvers.exact.moves import count_reachable
 from solvers.scoring.evaluation import Scoring, reason_to_simulate
 from solvers.scoring.exact import MAX_STATES
 from solvers.scoring.habits import watching
 from solvers.scoring.matchup import Matchup
 
-# As measured on two cores, in docs/performance.md's cases.
-_OWN_ANSWER_S, _SWEEP_S_PER_STATE, _SWEEP_S_PER_REACHABLE = 1.5e-7, 1.5e-9, 8e-9
+# As measured on two cores, on the registered ids and on four default sensors.
+_OWN_ANSWER_S, _SWEEP_S_PER_STATE, _SWEEP_S_PER_REACHABLE = 8e-8, 1e-9, 6e-9
 # On fewer states no agent is slow enough to be worth timing.
-_FEWEST_TIMED_STATES = 100_000
+_FEWEST_TIMED_STATES, _TIMED_STATES = 100_000, 2048
 
 
 def exact_seconds(matchup: Matchup, options: Scoring) -> float:
@@ -23,7 +27,10 @@ def exact_seconds(matchup: Matchup, options: Scoring) -> float:
     with watching(matchup, options.seed) as habits:
         if reason_to_simulate(matchup, habits, options):
             return 0.0
-        answer_s = _OWN_ANSWER_S + habits.seconds_per_state
+        answer_s = _OWN_ANSWER_S
+        if not actor.is_tabular and (actor.callers or not actor.is_mixed):
+            states = random_states(scenario, np.random.default_rng(0), _TIMED_STATES)
+            answer_s += min(timeit.repeat(lambda: actor.act(states), number=1, repeat=2)) / _TIMED_STATES
         if actor.callers:
             habits.forget()
     n_slabs = scenario.sensor_shape[1] ** scenario.n_sensors

@@ -85,8 +85,7 @@ def _ask_everywhere(numbering: Numbering, actor: Actor) -> tuple[PolicyTable, np
     most_states = max(1, min(_BATCH_STATES, 2**22 // n_rows)) if actor.is_mixed else _BATCH_STATES
     batches, answers = numbering.in_batches(most_states, by_row=actor.ignores_levels), []
     uses = np.zeros(n_rows, dtype=np.int64)
-    # A user's agent may not be safe in a thread.
-    at_once = 1 if actor.callers else len(batches) // 4
+    at_once = len(batches) // 4 if actor.is_tabular else 1
     with Progress("Asking the policy in every state") as progress:
         for own in side_by_side(lambda index: _ask(model, actor, batches[index]), range(len(batches)), at_once):
             answers.append(own)

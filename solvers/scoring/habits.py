@@ -1,6 +1,5 @@
 """Finds out whether a user's agent is a fixed rule on the state, and keeps its randomness in hand."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
@@ -32,8 +31,6 @@ class Habits:
         holders = [item for item in items if isinstance(item, (gym.Env, *sb3.model_classes()))]
         self.streams = RandomStreams([*items, *(getattr(holder, "action_space", None) for holder in holders)])
         self._items = items
-        # Of a user's agent, once it has been probed.
-        self.seconds_per_state = 0.0
 
     @cached_property
     def _fresh_memory(self) -> Snapshot:
@@ -65,9 +62,7 @@ class Habits:
         # Other threads, such as a Dask worker's, draw from the `random` module. A stock model does not.
         fingerprint = partial(self.streams.fingerprint, with_random_module=not self._are_stock_models)
         undrawn = fingerprint()
-        started_s = time.perf_counter()
         actions = self._actor.act(states)
-        self.seconds_per_state = (time.perf_counter() - started_s) / _PROBE_STATES
         if any(caller.memory is not None for caller in self._actor.callers):
             return "the policy has memory"
         if self._actor.is_mixed:

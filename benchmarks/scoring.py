@@ -1,0 +1,104 @@
+"""Exact scoring beside the first release, the solver beside QuantEcon, and a sweep beside the memory's bandwidth."""
+
+import compileall
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from beside_release import ROOT, earlier_checkout
+from peers import beside_quantecon
+from timing import EVEN, UNEVEN, best_seconds
+
+import baselines
+import solvers
+from ehdd_gym import Scenario
+from ehdd_gym.registry import make_scenario
+from solvers.core.threads import split
+from solvers.toolkit import inspect_env, match
+
+# Each sensor has its own rule, so the policy has no symmetry.
+ONE_POLICY = """
+import numpy as np, solvers
+def policy(observations):
+    return np.minimum(observations[:, ::3], (observations[:, 1::3] + observations[:, 2::3] + np.arange(4)) % 3)
+assert solvers.evaluate(policy, {"n_sensors": 4}).exact
+"""
+COMPARE = ("-m", "baselines", "compare")
+
+
+class Job(NamedTuple):
+    arguments: tuple[str, ...]
+    rounds: int
+    compiles: bool = False
+
+
+JOBS = {
+    "ehdd compare, warm": Job(COMPARE, 5),
+    "ehdd compare, the first time": Job(COMPARE, 2, compiles=True),
+    "ehdd compare EHDD-Scarce-v0": Job((*COMPARE, "EHDD-Scarce-v0"), 2),
+    "one policy without symmetry, four sensors": Job(("-c", ONE_POLICY), 1),
+    "ehdd compare --n-sensors 4": Job((*COMPARE, "--n-sensors", "4"), 1),
+}
+
+
+def run(tree: Path, job: Job) -> tuple[float, float]:
+    """The seconds that a whole process takes, and its peak memory in GB."""
+    with tempfile.TemporaryDirectory() as empty_cache:
+        variables = os.environ | {"PYTHONPATH": str(tree)} | ({"NUMBA_CACHE_DIR": empty_cache} if job.compiles else {})
+        start, quiet = time.perf_counter(), subprocess.DEVNULL
+        process = subprocess.Popen(
+            [sys.executable, *job.arguments], cwd=tree, env=variables, stdout=quiet, stderr=quiet
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{job.arguments} failed in {tree}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def beside_the_first_release(words: list[str]) -> None:
+    with earlier_checkout("f78802a") as earlier:
+        for tree in (earlier, ROOT):
+            compileall.compile_dir(tree, quiet=2)  # As pip does when it installs.
+            run(tree, Job(COMPARE, 1))
+        for name in (name for name in JOBS if any(word in name for word in words)):
+            turns = [[run(tree, JOBS[name]) for tree in (earlier, ROOT)] for _ in range(JOBS[name].rounds)]
+            (before_s, before_gb), (now_s, now_gb) = np.min(turns, axis=0)
+            print(
+                f"{name}: f78802a {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
+                f"{before_s / now_s:.1f} times as fast",
+                flush=True,
+            )
+
+
+def bytes_per_second() -> float:
+    """Read and written, while all the cores copy an array that is far larger than their caches."""
+    source, target = np.ones(50_000_000), np.ones(50_000_000)
+
+    def copy(first: int, stop: int) -> None:
+        np.copyto(target[first:stop], source[first:stop])
+
+    return 2 * source.nbytes / best_seconds(partial(split, copy, len(source), 1e9))[0]
+
+
+def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> None:
+    chain = match(baselines.myopic_policy(scenario), inspect_env(scenario)).chain
+    _, law = chain.first_slot
+    (sweep_s,) = best_seconds(partial(chain.step, law, np.empty_like(law)))
+    # A sweep reads the law and its 4-byte actions, and writes it. The channel moves then read and write it again.
+    rate = law.size * (4 * 8 + 4) / sweep_s
+    print(f"a sweep on {name}: {sweep_s * 1e3:.1f} ms, {rate / 1e9:.1f} GB/s, {rate / bandwidth:.0%} of the bandwidth")
+
+
+if __name__ == "__main__":
+    beside_the_first_release(sys.argv[1:] or [""])
+    for label, problem in (("identical", EVEN), ("different", UNEVEN)):
+        beside_quantecon(label, problem, solvers.export_mdp(problem))
+    print(f"memory bandwidth: {(measured := bytes_per_second()) / 1e9:.1f} GB/s")
+    beside_the_bandwidth("four default sensors", Scenario(n_sensors=4), measured)
+    beside_the_bandwidth("EHDD-Scarce-v0", make_scenario("EHDD-Scarce-v0"), measured)
