@@ -27,6 +27,8 @@ _team = _Team()
 
 
 def thread_count(operations: float) -> int:
+    if operations < _SMALLEST_SHARED_JOB:
+        return 1
     return max(1, min(core_count() // len(_team.jobs), int(2 * operations / _SMALLEST_SHARED_JOB)))
 
 

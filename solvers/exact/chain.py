@@ -9,7 +9,7 @@ from solvers.exact import kernels
 from solvers.exact.kernels import PolicyTable
 from solvers.exact.moves import channel_moves, slab_moves
 from solvers.exact.numbering import Numbering
-from solvers.joint.transitions import spending_outcomes
+from solvers.joint.transitions import in_groups_of, spending_outcomes
 
 _NO_VISITS = np.zeros((0, 0))
 
@@ -21,7 +21,7 @@ class PolicyChain:
         self.model, self.numbering, self.table = numbering.model, numbering, table
         self._moves, self.reachable, self._slab_start = slab_moves(self.model)
         self._channel_moves = channel_moves(self.model)
-        self._outcomes = kernels.in_pairs(spending_outcomes(self.model, table.actions, numbering.battery_strides))
+        self._outcomes = in_groups_of(2, spending_outcomes(self.model, table.actions, numbering.battery_strides))
         self._sources = self._sources_at(self.reachable)
         self._channel_start = reduce(np.kron, self.model.channel_start[self.model.kind])
         self._slab_weights = self._channel_start[:, None] if numbering.by_channel else np.ones((1, 1))

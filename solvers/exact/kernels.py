@@ -68,17 +68,9 @@ def _move_block(
                 target[place + offset] += chance * source[first + offset] + other_chance * source[second + offset]
 
 
-def in_pairs(outcomes: Outcomes) -> Outcomes:
-    """An action has an even number of outcomes unless it has just one. That one is split into two halves."""
-    counts = np.diff(outcomes.starts)
-    copies = np.repeat(1 + counts % 2, counts)
-    starts = np.append(0, np.cumsum(counts + counts % 2)).astype(np.uint64)
-    return Outcomes(starts, np.repeat(outcomes.drops, copies), np.repeat(outcomes.probabilities / copies, copies))
-
-
 @kernel_step
 def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, place: int, mass: float) -> None:
-    """Move a state's mass to where the action's outcomes leave it, which must be `in_pairs`."""
+    """Move a state's mass to where the action's outcomes leave it, which must be `in_groups_of` two."""
     one = np.uint64(1)
     outcome, stop = outcomes.starts[action], outcomes.starts[action + one]
     while True:

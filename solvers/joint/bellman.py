@@ -15,8 +15,9 @@ from ehdd_gym.model import Model
 from solvers.core.threads import split
 from solvers.joint import kernels
 from solvers.joint.layout import Layout
+from solvers.joint.levels import LevelMixer
 from solvers.joint.sizing import sweep_cost
-from solvers.joint.transitions import LevelMixer, spending_outcomes
+from solvers.joint.transitions import Outcomes, in_groups_of, spending_outcomes
 
 
 class Expectation:
@@ -48,7 +49,7 @@ class Expectation:
     def _fill_rows(self, first: int, stop: int, values: np.ndarray) -> None:
         next_rows = np.empty(len(self._refilling.harvest_levels), np.int64)
         kernels.refill_rows(first, stop, self._refilling, values, self._after, next_rows)
-        self._mix(first, stop, self._after)
+        self._mix(self._after[first:stop])
 
 
 class Change(NamedTuple):
@@ -72,12 +73,16 @@ class Bellman:
         self.excess_mw = model.excess_mw(self.actions.sum(axis=1))
         self.tie = 1e-13 * model.slot_reward.largest_gain
         self._expectation = Expectation(layout)
+        self._idle_tiles: list[kernels.Tile] = []  # Each thread borrows one for a sweep.
         self._choices = self._list_choices(is_penalised=not own_multipliers)
+        condition_strides = layout.conditions.strides[layout.batteries.place]
         self._sorting = kernels.Sorting(
             battery_rank=layout.batteries.rank,
-            condition_strides=layout.conditions.strides[layout.batteries.place],
+            condition_strides=condition_strides,
             conditions=layout.sorted_conditions,
             sun_offsets=layout.suns * len(layout.conditions.vectors),
+            is_sorted_anew=np.count_nonzero(np.diff(condition_strides, axis=0, prepend=-1), axis=1) > 0,
+            is_idle=len(set(groups)) == len(groups),
         )
 
     def _list_choices(self, is_penalised: bool) -> kernels.Choices:
@@ -86,26 +91,33 @@ class Bellman:
         rewards = model.slot_reward.joint_gains(level_vectors, self.actions)
         if is_penalised:
             rewards -= model.penalty(self.actions.sum(axis=1))[:, None]
-        outcomes = spending_outcomes(model, self.actions)
+        starts, drops, probabilities = in_groups_of(4, spending_outcomes(model, self.actions))
         return kernels.Choices(
             actions=self.actions,
             most_units=model.battery.most_units[model.kind, layout.batteries.vectors],
             rewards=rewards,
             vector_of_column=vector_of_column,
             excess_mw=self.excess_mw,
-            outcomes=outcomes._replace(probabilities=model.scenario.discount * outcomes.probabilities),
+            outcomes=Outcomes(starts, drops * kernels.LANES, model.scenario.discount * probabilities),
             retention=layout.retention,
             tie=self.tie,
         )
 
-    def sweep(self, keeps_choice: bool = False) -> Change:
-        """V ← TV; or, far more cheaply, the same step with the actions that were last chosen."""
+    def sweep(self, keeps_choice: bool = False, leap: float = 0.0) -> Change:
+        """V ← TV + leap · (TV − V); or, far more cheaply, the same step with the actions that were last chosen."""
         after, (_, n_columns) = self._expectation(self.values), self.layout.shape
         change = Change(np.full(n_columns, np.inf), np.full(n_columns, -np.inf))
         iterate = kernels.Iterate(
-            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice
+            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice, leap
         )
-        arguments = self._sorting, self._choices, after, iterate
         operations = min(self._operations, 50.0 * self.values.size) if keeps_choice else self._operations
-        split(kernels.improve, n_columns, operations, *arguments, block=kernels.LANES)
+        split(self._improve, n_columns, operations, after, iterate, block=kernels.LANES)
         return change
+
+    def _improve(self, first: int, stop: int, after: np.ndarray, iterate: kernels.Iterate) -> None:
+        try:
+            tile = self._idle_tiles.pop()
+        except IndexError:
+            tile = kernels.new_tile(len(self.values), len(self.actions))
+        kernels.improve(first, stop, self._sorting, self._choices, after, iterate, tile)
+        self._idle_tiles.append(tile)

@@ -1,14 +1,15 @@
 """The loops of the Bellman operator. `Layout` explains the rows, the columns and the sorting."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.compiling import Index, compiled, kernel_step
 from solvers.joint.transitions import Outcomes, expect_over_losses
 
 # Columns that the search for the best action treats at once, as vector lanes.
 LANES = 64
+_NUMBERS_IN_CACHE_LINE = 8
 
 
 class Refilling(NamedTuple):
@@ -50,6 +51,8 @@ class Sorting(NamedTuple):
     condition_strides: np.ndarray  # [row, sensor]: each sensor's stride once the batteries are sorted
     conditions: np.ndarray  # [column, sensor]
     sun_offsets: np.ndarray  # [column]: where its sun's columns begin in W
+    is_sorted_anew: np.ndarray  # [row]: whether its strides differ from those of the row before
+    is_idle: bool  # whether no two sensors are alike, so that every state keeps its place
 
 
 class Choices(NamedTuple):
@@ -60,7 +63,7 @@ class Choices(NamedTuple):
     rewards: np.ndarray  # [action, vector of channel levels], penalty included
     vector_of_column: np.ndarray
     excess_mw: np.ndarray  # [action]
-    outcomes: Outcomes  # with the discount in their probabilities
+    outcomes: Outcomes  # in fours, with the discount in their probabilities, and their drops times `LANES`
     retention: np.ndarray | None  # [sensor, units left, units kept]
     tie: float  # A later action must be better by this much.
 
@@ -72,30 +75,42 @@ class Iterate(NamedTuple):
     least_change: np.ndarray  # [column], over the batteries
     greatest_change: np.ndarray
     keeps_choice: bool  # whether to follow `choice`, and not search for a better one
+    leap: float  # how far to go beyond TV, in units of TV − V
 
 
-class _Tile(NamedTuple):
+class Tile(NamedTuple):
     """Up to `LANES` neighbouring columns, copied out so that they stay in the cache."""
 
     after: np.ndarray  # [row, lane]
+    flat_after: np.ndarray  # the same numbers
     rewards: np.ndarray  # [action, lane]
     worth: np.ndarray  # [lane], of one action in one row
+    spare: np.ndarray  # another such
     best: np.ndarray  # [lane], in that row so far
     chosen: np.ndarray  # [lane]
+    columns: np.ndarray  # [lane], in W, for that row
 
 
 @kernel_step
-def _load(tile: _Tile, sorting: Sorting, choices: Choices, after: np.ndarray, left: int, used: int) -> None:
+def _load(tile: Tile, sorting: Sorting, choices: Choices, after: np.ndarray, left: int, used: int) -> None:
     for row in range(len(tile.after)):
-        for lane in range(used):
+        for lane in range(used if sorting.is_sorted_anew[row] else 0):
             column = sorting.sun_offsets[np.uint64(left + lane)]
             for sensor in range(sorting.conditions.shape[1]):
                 column += sorting.conditions[np.uint64(left + lane), sensor] * sorting.condition_strides[row, sensor]
-            tile.after[row, lane] = after[np.uint64(sorting.battery_rank[row]), np.uint64(column)]
+            tile.columns[lane] = column
+        sorted_row = np.uint64(sorting.battery_rank[row])
+        if sorting.is_idle:
+            for lane in range(used):
+                tile.after[row, lane] = after[sorted_row, np.uint64(left + lane)]
+        else:
+            for lane in range(used):
+                tile.after[row, lane] = after[sorted_row, np.uint64(tile.columns[lane])]
     expect_over_losses(tile.after, choices.retention)
     for action in range(len(tile.rewards)):
         for lane in range(used):
-            tile.rewards[action, lane] = choices.rewards[action, choices.vector_of_column[left + lane]]
+            vector = np.uint64(choices.vector_of_column[np.uint64(left + lane)])
+            tile.rewards[action, lane] = choices.rewards[action, vector]
 
 
 @kernel_step
@@ -107,66 +122,91 @@ def _is_affordable(choices: Choices, row: int, action: int) -> bool:
 
 
 @kernel_step
-def _weigh(tile: _Tile, outcomes: Outcomes, row: int, action: int) -> None:
-    """An action's worth in each lane. It has one outcome or an even number, which are taken two at a time."""
-    begin, end = outcomes.starts[action], outcomes.starts[action + 1]
-    weights, drops, after, worth = outcomes.probabilities, outcomes.drops, tile.after, tile.worth
-    second = min(begin + 1, end - 1)
-    weight, lower = weights[begin], np.uint64(row - drops[begin])
-    next_weight, next_lower = weights[second] if second > begin else 0.0, np.uint64(row - drops[second])
-    for lane in range(LANES):
-        worth[lane] = tile.rewards[action, lane] + weight * after[lower, lane] + next_weight * after[next_lower, lane]
-    for outcome in range(begin + 2, end, 2):
-        weight, lower = weights[outcome], np.uint64(row - drops[outcome])
-        next_weight, next_lower = weights[outcome + 1], np.uint64(row - drops[outcome + 1])
-        for lane in range(LANES):
-            worth[lane] += weight * after[lower, lane] + next_weight * after[next_lower, lane]
+def _four_outcomes(outcomes: Outcomes, first: Index, place: int) -> tuple[Any, Any]:
+    """Their discounted probabilities, and where they lead from a place in the flattened tile."""
+    weights, drops = outcomes.probabilities, outcomes.drops
+    second, third, fourth = first + np.uint64(1), first + np.uint64(2), first + np.uint64(3)
+    return (weights[first], weights[second], weights[third], weights[fourth]), (
+        np.uint64(place - drops[first]),
+        np.uint64(place - drops[second]),
+        np.uint64(place - drops[third]),
+        np.uint64(place - drops[fourth]),
+    )
 
 
 @kernel_step
-def _search(tile: _Tile, choices: Choices, multipliers: np.ndarray, row: int, left: int, used: int) -> None:
+def _mean(after: np.ndarray, weights: Any, places: Any, lane: Index) -> float:
+    return (weights[0] * after[places[0] + lane] + weights[1] * after[places[1] + lane]) + (
+        weights[2] * after[places[2] + lane] + weights[3] * after[places[3] + lane]
+    )
+
+
+@kernel_step
+def _pick(condition: bool, new: float, old: float) -> float:
+    """Adding 0 changes nothing, but keeps the compiler from a masked store, which is several times slower on AMD."""
+    return (new if condition else old) + 0.0
+
+
+@kernel_step
+def _search(tile: Tile, choices: Choices, multipliers: np.ndarray, row: int, left: int, used: int) -> None:
     """The best action of one row, in each lane."""
-    worth, best, chosen = tile.worth, tile.best, tile.chosen
+    outcomes, worth, spare, best, chosen = choices.outcomes, tile.worth, tile.spare, tile.best, tile.chosen
     for lane in range(LANES):
         best[lane], chosen[lane] = -np.inf, 0
     for action in range(len(choices.actions)):
         if not _is_affordable(choices, row, action):
             continue
-        _weigh(tile, choices.outcomes, row, action)
+        so_far, last = tile.rewards[action], outcomes.starts[action + 1] - np.uint64(4)
         if len(multipliers):
             for lane in range(used):
-                worth[lane] -= multipliers[row, left + lane] * choices.excess_mw[action]
+                worth[lane] = so_far[lane] - multipliers[row, left + lane] * choices.excess_mw[action]
+            so_far = worth
+        for first in range(outcomes.starts[action], last, np.uint64(4)):
+            weights, places = _four_outcomes(outcomes, first, row * LANES)
+            for lane in range(LANES):
+                spare[lane] = so_far[lane] + _mean(tile.flat_after, weights, places, np.uint64(lane))
+            so_far, worth, spare = spare, spare, worth
+        # The last four outcomes share their pass with the comparison.
+        weights, places = _four_outcomes(outcomes, last, row * LANES)
         for lane in range(LANES):
-            is_better = worth[lane] > best[lane] + choices.tie
-            best[lane] = worth[lane] if is_better else best[lane]
-            chosen[lane] = action if is_better else chosen[lane]
+            own = so_far[lane] + _mean(tile.flat_after, weights, places, np.uint64(lane))
+            is_better = own > best[lane] + choices.tie
+            best[lane], chosen[lane] = _pick(is_better, own, best[lane]), _pick(is_better, action, chosen[lane])
 
 
 @kernel_step
-def _follow(tile: _Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: int, used: int) -> None:
+def _follow(tile: Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: int, used: int) -> None:
     """The worth of the action that was last chosen, in each lane."""
     for lane in range(used):
-        action = np.uint64(choice[row, np.uint64(left + lane)])
-        worth = tile.rewards[action, lane]
-        for outcome in range(np.uint64(outcomes.starts[action]), np.uint64(outcomes.starts[action + np.uint64(1)])):
-            worth += outcomes.probabilities[outcome] * tile.after[np.uint64(row - outcomes.drops[outcome]), lane]
-        tile.best[lane], tile.chosen[lane] = worth, action
+        action = np.uint32(choice[row, np.uint64(left + lane)])
+        worth, first, stop = tile.rewards[action, lane], outcomes.starts[action], outcomes.starts[action + np.uint64(1)]
+        while True:
+            weights, places = _four_outcomes(outcomes, first, row * LANES + lane)
+            worth += _mean(tile.flat_after, weights, places, np.uint64(0))
+            first += np.uint64(4)
+            if first >= stop:
+                break
+        tile.best[lane] = worth
 
 
 @kernel_step
-def _store(tile: _Tile, iterate: Iterate, row: int, left: int, used: int) -> None:
+def _store(tile: Tile, iterate: Iterate, row: int, left: int, used: int) -> None:
     for lane in range(used):
         column = np.uint64(left + lane)
         change = tile.best[lane] - iterate.values[row, column]
-        iterate.least_change[column] = min(iterate.least_change[column], change)
-        iterate.greatest_change[column] = max(iterate.greatest_change[column], change)
-        iterate.values[row, column], iterate.choice[row, column] = tile.best[lane], tile.chosen[lane]
+        least, greatest = iterate.least_change[column], iterate.greatest_change[column]
+        iterate.least_change[column] = _pick(change < least, change, least)
+        iterate.greatest_change[column] = _pick(change > greatest, change, greatest)
+        iterate.values[row, column] = tile.best[lane] + iterate.leap * change
+    for lane in range(0 if iterate.keeps_choice else used):
+        iterate.choice[row, np.uint64(left + lane)] = tile.chosen[lane]
 
 
 @compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
-def _improve_tiles(
-    first: int, stop: int, sorting: Sorting, choices: Choices, after: np.ndarray, iterate: Iterate, tile: _Tile
+def improve(
+    first: int, stop: int, sorting: Sorting, choices: Choices, after: np.ndarray, iterate: Iterate, tile: Tile
 ) -> None:
+    """Replace these columns of V by TV."""
     for left in range(first, stop, LANES):
         used = min(LANES, stop - left)
         _load(tile, sorting, choices, after, left, used)
@@ -178,13 +218,11 @@ def _improve_tiles(
             _store(tile, iterate, row, left, used)
 
 
-def improve(first: int, stop: int, sorting: Sorting, choices: Choices, after: np.ndarray, iterate: Iterate) -> None:
-    """Replace these columns of V by TV."""
-    tile = _Tile(
-        after=np.zeros((len(iterate.values), LANES)),
-        rewards=np.zeros((len(choices.actions), LANES)),
-        worth=np.empty(LANES),
-        best=np.empty(LANES),
-        chosen=np.empty(LANES, np.int64),
-    )
-    _improve_tiles(first, stop, sorting, choices, after, iterate, tile)
+def new_tile(n_rows: int, n_actions: int) -> Tile:
+    """Its rows begin where the cache's lines do, so that no vector is read from two lines."""
+    size = (n_rows + n_actions + 4) * LANES
+    memory = np.zeros(size + _NUMBERS_IN_CACHE_LINE)
+    first = -memory.ctypes.data // memory.itemsize % _NUMBERS_IN_CACHE_LINE
+    rows = memory[first : first + size].reshape(-1, LANES)
+    after, rewards, (worth, spare, best, chosen) = rows[:n_rows], rows[n_rows:-4], rows[-4:]
+    return Tile(after, after.ravel(), rewards, worth, spare, best, chosen, columns=np.empty(LANES, np.int64))

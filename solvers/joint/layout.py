@@ -7,6 +7,7 @@ the first sensor's the most significant. A row is a vector of batteries, and a c
 conditions, with the sun the more significant.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -29,13 +30,15 @@ class Chains(NamedTuple):
 
     own: np.ndarray  # [sensor, from, to], between conditions
     sun: np.ndarray
+    factors: Sequence[tuple[np.ndarray, ...]]  # [sensor]: the chains whose Kronecker product is its `own`
 
 
 def chains_of(model: Model) -> Chains:
-    channels = model.channel_matrix[model.kind]
+    channels, harvests = model.channel_matrix[model.kind], model.harvest_chains
     if model.scenario.shared_harvest:
-        return Chains(channels, model.harvest_chains[0])
-    return Chains(np.array(list(map(np.kron, channels, model.harvest_chains[model.kind]))), np.ones((1, 1)))
+        return Chains(channels, harvests[0], [(channel,) for channel in channels])
+    factors = list(zip(channels, harvests[model.kind], strict=True))
+    return Chains(np.array([np.kron(*own) for own in factors]), np.ones((1, 1)), factors)
 
 
 class Orbits:

@@ -8,7 +8,8 @@ the levels, so with P their chain and F = Σ_{t≥1} (ηP)^t,
 Sweeps stop when η / (1 − η) · max(hi − lo), plus an allowance for rounding, is within the tolerance, and the
 midpoint is returned. That takes as long as the batteries need to mix, however slowly the levels do.
 
-This holds for any V. So between the sweeps that search all the actions come cheap ones that keep the last choice.
+This holds for any V. So between the sweeps that search all the actions come cheap ones that keep the last choice,
+and some of those leap ahead.
 """
 
 import math
@@ -17,6 +18,7 @@ from ehdd_gym.model import Model
 from solvers.core.progress import Progress
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.joint.bellman import Bellman, Change
+from solvers.joint.leaps import Leaps
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.joint.sizing import most_useful_units
 
@@ -33,7 +35,7 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
     def width_of(change: Change) -> float:
         return discount / (1 - discount) * float((change.greatest - change.least).max())
 
-    first_width, least_width, sweeps, stalls = 0.0, math.inf, 0, 0
+    first_width, least_width, sweeps, stalls, leaps = 0.0, math.inf, 0, 0, Leaps()
     with Progress("Solving", show_progress) as progress:
         while True:
             low, high = change = bellman.sweep()
@@ -45,10 +47,15 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
             share = math.log(first_width / width) / math.log(first_width / target)
             progress.update(share, f"sweep {sweeps}, error at most {width:.1e}")
             # Early choices are rough, and not worth following far.
+            leaps.begin_run(width)
+            leap = 0.0
             for _ in range(min(sweeps, _MOST_SWEEPS_ON_ONE_CHOICE)):
-                sweeps += 1
-                if width_of(bellman.sweep(keeps_choice=True)) <= target:
+                change = bellman.sweep(keeps_choice=True, leap=leap)
+                last_width, width, sweeps = width, width_of(change), sweeps + 1
+                # At this rate the next sweep meets the target, and only a search can prove that.
+                if width * min(width / last_width, 1.0) <= target:
                     break
+                leap = leaps.next_leap(width, change)
 
     layout = bellman.layout
     drift = ((low + high) / 2)[layout.column_rank]

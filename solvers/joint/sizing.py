@@ -43,7 +43,7 @@ def sweep_cost(model: Model, groups: np.ndarray, most_units: int, bytes_per_stat
     rows, columns = n_batteries**n_sensors, sizes.suns * n_conditions**n_sensors
     sorted_columns, after_size = sizes.count_columns(groups), count_sorted(n_batteries, groups) * columns
     value_bytes = bytes_per_state * rows * sorted_columns + 8 * after_size
-    layout_bytes = 8 * n_sensors * n_conditions**2 + 40 * (n_sensors + 1) * (rows + columns)
+    layout_bytes = 8 * (n_sensors + 4) * n_conditions**2 + 40 * (n_sensors + 1) * (rows + columns)
     lane_bytes = 8 * LANES * core_count()
     state_bytes = value_bytes + layout_bytes + lane_bytes * rows
     # This comes first, since only a problem that passes it has few enough actions to count.
