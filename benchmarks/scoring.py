@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 JOBS = {
     "ehdd compare, warm": Job(COMPARE, 5),
-    "ehdd compare, the first time": Job(COMPARE, 2, compiles=True),
+    "ehdd compare, the first time": Job(COMPARE, 4, compiles=True),
     "ehdd compare EHDD-Scarce-v0": Job((*COMPARE, "EHDD-Scarce-v0"), 2),
     "one policy without symmetry, four sensors": Job(("-c", ONE_POLICY), 1),
     "ehdd compare --n-sensors 4": Job((*COMPARE, "--n-sensors", "4"), 1),

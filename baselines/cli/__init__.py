@@ -31,6 +31,7 @@ def main() -> None:
     warnings.showwarning = _show_warning
     # What has been imported stays until the end, so the collector need not search it again and again.
     gc.freeze()
+    gc.set_threshold(50_000)  # Compiling makes small objects by the million, and keeps most of them.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
     try:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import Index, compiled, kernel_step
+from ehdd_gym.compiling import Index, compiled, jitable, kernel_step
 from solvers.joint.transitions import Outcomes, expect_over_losses
 
 # Columns that the search for the best action treats at once, as vector lanes.
@@ -121,7 +121,7 @@ def _is_affordable(choices: Choices, row: int, action: int) -> bool:
     return is_affordable
 
 
-@kernel_step
+@jitable
 def _four_outcomes(outcomes: Outcomes, first: Index, place: int) -> tuple[Any, Any]:
     """Their discounted probabilities, and where they lead from a place in the flattened tile."""
     weights, drops = outcomes.probabilities, outcomes.drops
@@ -134,14 +134,14 @@ def _four_outcomes(outcomes: Outcomes, first: Index, place: int) -> tuple[Any, A
     )
 
 
-@kernel_step
+@jitable
 def _mean(after: np.ndarray, weights: Any, places: Any, lane: Index) -> float:
     return (weights[0] * after[places[0] + lane] + weights[1] * after[places[1] + lane]) + (
         weights[2] * after[places[2] + lane] + weights[3] * after[places[3] + lane]
     )
 
 
-@kernel_step
+@jitable
 def _pick(condition: bool, new: float, old: float) -> float:
     """Adding 0 changes nothing, but keeps the compiler from a masked store, which is several times slower on AMD."""
     return (new if condition else old) + 0.0
