@@ -76,8 +76,11 @@ class _ForgivingCache(FunctionCache):
             # Finished machine code needs only the runtime.
             if hasattr(self, "_load_overload"):
                 rtsys.initialize(target_context)
-                return self._load_overload(signature, target_context)
-            return super().load_overload(signature, target_context)
+                code = self._load_overload(signature, target_context)
+            else:
+                code = super().load_overload(signature, target_context)
+            # Two processes that compile for different types at once can leave one's code under the other's entry.
+            return code if code is not None and code.signature.args == tuple(signature) else None
         except Exception:  # A damaged pickle fails in too many ways to list.
             with suppress(OSError):
                 self.flush()

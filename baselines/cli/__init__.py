@@ -1,5 +1,6 @@
 """The `ehdd` command. Results go to standard output, and progress and errors to standard error."""
 
+import atexit
 import gc
 import io
 import sys
@@ -32,6 +33,7 @@ def main() -> None:
     # What has been imported stays until the end, so the collector need not search it again and again.
     gc.freeze()
     gc.set_threshold(50_000)  # Compiling makes small objects by the million, and keeps most of them.
+    atexit.register(gc.freeze)  # Nor need it search those when the process ends.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
     try:

@@ -61,6 +61,15 @@ def test_a_damaged_or_stale_cache_is_replaced(run_loop, tmp_path):
     assert run_loop() == "21 False"
 
 
+def test_code_that_was_stored_for_other_types_is_not_run(run_loop, tmp_path):
+    assert run_loop() == "3 False"
+    (for_integers,) = tmp_path.rglob("loop.*.nbc")
+    assert run_python("from loop import twice; twice(0.5)", cwd=tmp_path).returncode == 0
+    (for_floats,) = set(tmp_path.rglob("loop.*.nbc")) - {for_integers}
+    for_integers.write_bytes(for_floats.read_bytes())
+    assert [run_loop(), run_loop()] == ["3 False", "3 True"]
+
+
 @pytest.mark.parametrize(
     ("own_groups", "files"),
     [
