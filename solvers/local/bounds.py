@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehdd_gym.dynamics import Networks, stream_keys
-from ehdd_gym.model import Model
+from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.core.notes import Noted
@@ -59,6 +59,7 @@ def _relaxation(model: Model, guide: Guide) -> Relaxation:
     scenario, ceiling = model.scenario, model.safe_multiplier
     if scenario.constraint == "penalty":
         ceiling = min(ceiling, model.multiplier)
+    costs = model.battery.drain[..., SENT] - model.battery.drain[..., SILENT]
     return Relaxation(
         kind=model.kind,
         gains=model.summed_reward.gains,
@@ -67,6 +68,7 @@ def _relaxation(model: Model, guide: Guide) -> Relaxation:
         transmit_probability=model.transmit_probability,
         refill=model.refill,
         battery=guide.model.battery,
+        sending_costs=None if (costs == np.arange(costs.shape[1])).all() else costs,
         discount=scenario.discount,
         budget_units=model.spendable_units,
         prices=guide.prices * scenario.unit_mw,

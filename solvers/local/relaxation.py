@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import Index, compiled, kernel_step
+from ehdd_gym.compiling import Index, compiled, jitable, kernel_step
 from ehdd_gym.model import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses
 
 DESCENT_STEPS = 60
@@ -19,6 +19,8 @@ class Relaxation(NamedTuple):
     transmit_probability: np.ndarray  # [kind]
     refill: np.ndarray
     battery: BatteryLaw
+    # [kind, units], or None where a plan costs just its units, which spares the innermost loop a look-up.
+    sending_costs: np.ndarray | None
     discount: float
     budget_units: int
     prices: np.ndarray  # the dual's, by harvest level; they differ only under one sun
@@ -64,12 +66,21 @@ class _Moment(NamedTuple):
     price: float
 
 
+@jitable
+def _sending_cost(costs: np.ndarray | None, kind: Index, units: Index) -> np.uint64:
+    if costs is None:
+        return np.uint64(units)
+    return np.uint64(costs[kind, units])
+
+
 @kernel_step
-def _best_sending(net_gains: np.ndarray, if_sent: np.ndarray, drain: np.ndarray, battery: Index, most: int) -> float:
+def _best_sending(
+    problem: Relaxation, kind: Index, net_gains: np.ndarray, if_sent: np.ndarray, awake_units: Index, most: int
+) -> float:
     """Over the plans from 1 unit to `most`, without the term for staying silent, which is the same for them all."""
     best = -np.inf
     for units in range(np.uint64(1), np.uint64(most + 1)):
-        best = max(best, net_gains[units] + if_sent[np.uint64(battery) - np.uint64(drain[units, SENT])])
+        best = max(best, net_gains[units] + if_sent[awake_units - _sending_cost(problem.sending_costs, kind, units)])
     return best
 
 
@@ -80,15 +91,17 @@ def _back_up(problem: Relaxation, worths: _Worths, now: _Moment) -> None:
     gains, sends = problem.gains[now.kind, now.level], problem.transmit_probability[now.kind]
     values = problem.values[now.kind, :, now.level, now.harvest]
     after = problem.after[now.kind, :, now.level, now.harvest]
-    most_units, drain = problem.battery.most_units[now.kind], problem.battery.drain[now.kind]
-    waking_cost = np.uint64(drain[1, SILENT])
+    most_units, waking_cost = (
+        problem.battery.most_units[now.kind],
+        np.uint64(problem.battery.drain[now.kind, 1, SILENT]),
+    )
     # One pass will do, since a battery needs only the worths of as many units or fewer.
     for units in range(np.uint64(len(gains))):
         sent = sends * after[units] + now.fires * worths.onward[units]
         silent = (1 - sends) * after[units] + (1 - now.fires) * worths.onward[units]
         net_gains[units] = gains[units] - now.price * np.int64(units)
         if_sent[units], if_silent[units] = sent, silent
-        awake = _best_sending(net_gains, if_sent, drain, units, most_units[units])
+        awake = _best_sending(problem, now.kind, net_gains, if_sent, np.uint64(units) - waking_cost, most_units[units])
         if units >= waking_cost:
             awake += if_silent[np.uint64(units) - waking_cost]
         worths.future[units] = max(awake, net_gains[0] + sent + silent) - values[units]

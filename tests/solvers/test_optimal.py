@@ -9,6 +9,7 @@ import baselines
 import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model.arrays import build_model
+from solvers.local import bounds
 from solvers.local.knapsack import best_within_budget
 
 POLICIES = (
@@ -69,6 +70,14 @@ def test_bounds_lie_above_the_optimum_and_policies_below(seed):
 def test_the_new_bound_halves_the_dual_gap():
     bound = solvers.upper_bound("EHDD-v0")
     assert 58.3634815 <= bound.value + bound.error_bound <= (58.3634815 + 59.308554) / 2
+
+
+def test_the_bound_is_the_same_with_a_table_of_sending_costs(monkeypatch):
+    scenario = Scenario(n_sensors=2, power_budget_mw=2, wake_cost_units=1)
+    without = solvers.upper_bound(scenario, paths=32)
+    relaxation, costs = bounds._relaxation, np.arange(6)[None].copy()
+    monkeypatch.setattr(bounds, "_relaxation", lambda *given: relaxation(*given)._replace(sending_costs=costs))
+    assert solvers.upper_bound(scenario, paths=32).value == without.value < without.dual_value
 
 
 def test_symmetry_changes_nothing():
