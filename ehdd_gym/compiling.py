@@ -11,6 +11,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
@@ -26,6 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Index: TypeAlias = int | np.uint64
 
 _jitables: list[Callable[..., Any]] = []
+_cache_folders: dict[str, Path] = {}  # by module
 # No kernel is called from C, and none needs a check at each division.
 _COMMON_OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
@@ -103,10 +105,17 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
         dispatcher: Any = numba.njit(**options)(function)
         # numba raises RuntimeError where it finds no writable folder.
         with suppress(RuntimeError, OSError):
-            dispatcher._cache = _ForgivingCache(function)
+            dispatcher._cache = cache = _ForgivingCache(function)
+            _cache_folders[function.__module__] = Path(cache.cache_path)
         return dispatcher
 
     return decorate
+
+
+def awaits_caching(module_name: str) -> bool:
+    """Whether this module's kernels have a folder for their cache, and nothing in it yet."""
+    folder = _cache_folders.get(module_name)
+    return folder is not None and not any(folder.glob(f"{module_name.rpartition('.')[2]}.*.nbi"))
 
 
 def kernel_step(function: Function) -> Function:
