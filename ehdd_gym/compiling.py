@@ -113,9 +113,12 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
 
 
 def awaits_caching(module_name: str) -> bool:
-    """Whether this module's kernels have a folder for their cache, and nothing in it yet."""
-    folder = _cache_folders.get(module_name)
-    return folder is not None and not any(folder.glob(f"{module_name.rpartition('.')[2]}.*.nbi"))
+    """Whether this module's kernels have a folder for their cache, and nothing in it since the module was installed."""
+    if module_name not in _cache_folders:
+        return False
+    source = Path(sys.modules[module_name].__file__ or "")
+    indexes = _cache_folders[module_name].glob(f"{source.stem}.*.nbi")
+    return all(index.stat().st_mtime < source.stat().st_mtime for index in indexes)
 
 
 def kernel_step(function: Function) -> Function:

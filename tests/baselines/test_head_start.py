@@ -10,10 +10,15 @@ from baselines.cli import head_start
 def test_it_fills_the_cache_once(tmp_path):
     report = "from ehdd_gym.compiling import awaits_caching\nprint(awaits_caching('solvers.local.kernels'))\n"
     code = f"import solvers\n{report}{head_start._PROGRAM}{report}"
-    result = run_python(code, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    result = run_python(code, cwd=tmp_path, env=variables)
     assert result.stdout.split() == ["True", "False"], result.stderr
     cached = {path.name.partition(".")[0] for path in tmp_path.rglob("*.nbi")}
     assert cached >= {"kernels", "lookahead", "roc", "budget"}
+    for index in tmp_path.rglob("*.nbi"):
+        os.utime(index, (0, 0))  # As an earlier release leaves them.
+    result = run_python(f"import solvers\n{report}", cwd=tmp_path, env=variables)
+    assert result.stdout.split() == ["True"], result.stderr
 
 
 def test_a_helper_that_hangs_is_ended_with_the_comparison(ehdd, monkeypatch):
