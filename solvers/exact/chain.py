@@ -1,6 +1,6 @@
 """The Markov chain that a fixed policy makes of the joint state."""
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class PolicyChain:
         self._scratch: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         # The law that was last found for this chain, from which the next search can start.
         self.latest_law: np.ndarray | None = None
+        # The start's visits, and the law of the second slot.
+        self.first_slot = self._visits_and_next(self._slab_start[None], is_start=True)
 
     def _sources_at(self, places: np.ndarray) -> kernels.Sources:
         if self.table.by_row:
@@ -72,11 +74,6 @@ class PolicyChain:
     def visits(self, law: np.ndarray) -> np.ndarray:
         """How much of a law takes each action, as [action, vector of channel levels]."""
         return self._visits_and_next(law, is_start=False)[0]
-
-    @cached_property
-    def first_slot(self) -> tuple[np.ndarray, np.ndarray]:
-        """The start's visits, and the law of the second slot."""
-        return self._visits_and_next(self._slab_start[None], is_start=True)
 
     def on_every_state(self, start_weight: float, law: np.ndarray) -> np.ndarray:
         """That much of the start's law plus this one, as [slab, place]."""

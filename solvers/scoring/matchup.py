@@ -5,7 +5,6 @@ It can only if every layer between the policy and the model is known. Otherwise 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from ehdd_gym import spaces
@@ -41,10 +40,13 @@ class Matchup:
     def model(self) -> Model:
         return build_model(self.target.scenario)
 
-    @cached_property
+    @property
     def chain(self) -> PolicyChain:
         """Only for a policy that is a fixed rule on the state. It can be large, and lasts as long as the matchup."""
-        return chain_of(self.model, self.actor)
+        # Python 3.11's cached_property has one lock for all objects, so rows scored side by side would take turns.
+        if "_chain" not in vars(self):
+            vars(self)["_chain"] = chain_of(self.model, self.actor)
+        return vars(self)["_chain"]
 
     @property
     def reason_played(self) -> str:
