@@ -1,14 +1,22 @@
 """`compare`: agents beside every reference policy."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
-from typing import Any
 
-import solvers
 from baselines import heuristics
-from baselines.tables import plus_minus, printable, text_table, with_error
+from baselines.comparison_table import Comparison, Row
+from baselines.references import (
+    BOUND_ROW,
+    CHAIN_OPTIMUM_ROW,
+    J_OPTIMUM_ROW,
+    MIXED_ROW,
+    RESERVED_NAMES,
+    reason_to_mix,
+    references_below_the_top,
+)
+from baselines.tables import printable
 from baselines.yardstick import (
     ON_SCENARIO_ALONE,
     Yardstick,
@@ -18,10 +26,9 @@ from baselines.yardstick import (
     solving_seconds,
     yardstick_for,
 )
-from ehdd_gym.errors import InputError, TooLargeError
-from ehdd_gym.model import build_model
+from ehdd_gym.errors import InputError
 from ehdd_gym.resources import spell_count, usable_bytes
-from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
+from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
     MAX_STATES,
     TOO_RARE,
@@ -37,7 +44,6 @@ from solvers.toolkit import (
     Target,
     UnplayableError,
     announce,
-    cached_dual,
     differing_fields,
     exact_seconds,
     inspect_env,
@@ -49,103 +55,8 @@ from solvers.toolkit import (
     warn_of_scoring,
 )
 
-BOUND_ROW, CHAIN_OPTIMUM_ROW, J_OPTIMUM_ROW = "upper bound", "chain optimal", "J-optimal"
-REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
-    "lookahead": solvers.solve_lookahead,
-    "myopic": heuristics.myopic_policy,
-    "greedy": heuristics.greedy_policy,
-    "trimmed suboptimal": heuristics.trimmed_suboptimal_policy,
-    "suboptimal": lambda scenario: cached_dual(build_model(scenario)),
-}
 # More than scoring one row takes.
 _ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
-RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
-
-
-def j_optimum(scenario: Scenario) -> Policy | None:
-    """The paper's optimal policy: the best for the divergence within the budget. None where that is out of reach."""
-    return optimum_in_reach(scenario.replace(objective="divergence", constraint="hard", multiplier=None))
-
-
-@dataclass(frozen=True)
-class Row:
-    """One policy's figures; docs/solvers.md defines them. None marks one that does not apply."""
-
-    policy: str
-    value: float
-    error_bound: float
-    exact: bool
-    score: float | None
-    score_error: float | None
-    max_gap: float | None
-    divergence: float | None
-    violation_rate: float | None
-    mean_power_mw: float | None
-    versus_lookahead: float
-    versus_lookahead_error: float
-    error_probability: float | None = None
-    error_probability_bound: float | None = None
-    note: str = ""
-    error_probability_exact: bool | None = None
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """Prints as a table. `comparison["myopic"]` is that policy's row, and `to_dict()` is the JSON form."""
-
-    scenario: Scenario
-    rows: list[Row]
-    notes: list[str]
-
-    def __getitem__(self, policy: str) -> Row:
-        return {row.policy: row for row in self.rows}[policy]
-
-    def __iter__(self) -> Iterator[Row]:
-        return iter(self.rows)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `ehdd compare --json` prints."""
-        rows, fields = [asdict(row) for row in self.rows], stored_fields(self.scenario)
-        return {
-            "format_version": format_version_for(fields),
-            "scenario": fields,
-            "rows": rows,
-            "notes": self.notes,
-        }
-
-    def __str__(self) -> str:
-        is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
-        reward_heading = "divergence" if is_divergence else "before penalty"
-        lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
-        columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
-        table = text_table(columns, ([line[name] for name in columns] for line in lines))
-        return "\n".join([table, *map(printable, self.notes)])
-
-    __repr__ = __str__
-
-
-def _error_rate_cell(row: Row) -> str:
-    rate, bound = row.error_probability, row.error_probability_bound
-    if rate is None or bound is None or rate >= 0.005:
-        return with_error(rate, None if row.error_probability_exact else bound, 4)
-    return f"{rate:.2e}" if row.error_probability_exact and bound < 1e-3 * rate else f"{rate:.2e} ± {bound:.0e}"
-
-
-def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
-    shows_difference = paired and row.policy != "lookahead"
-    shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
-    return {
-        "policy": row.policy,
-        "value": with_error(row.value, None, 4),
-        "error": "exact" if row.exact else plus_minus(row.error_bound, 4),
-        "score": with_error(row.score, shown_score_error, 4),
-        "gap ≤": with_error(row.max_gap, None, 4),
-        "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
-        reward_heading: with_error(row.divergence, None, 4),
-        "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
-        "power mW": with_error(row.mean_power_mw, None, 3),
-        "P_e": _error_rate_cell(row),
-    }
 
 
 def compare(
@@ -184,7 +95,9 @@ def compare(
     with Progress("Comparing") as progress:
         yardstick = yardstick_for(target, options)
         top = _top_row(target, yardstick)
-        references = _references(target.scenario, top, yardstick)
+        why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
+        references = {} if yardstick.policy is None else {top: yardstick.policy}
+        references |= references_below_the_top(target.scenario, with_mixed=bool(why_mixed))
         matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
         results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
 
@@ -206,7 +119,8 @@ def compare(
                 error_rates[name] = errors
     names = dict.fromkeys([top, *matchups])
     rows = [_row(name, results, error_rates.get(name), yardstick, has_ceiling(target)) for name in names]
-    notes = _table_notes(target, rows, changes) + _row_notes(target, rows, agents, error_rates, changes)
+    notes = [*_table_notes(target, rows, changes), *filter(None, [why_mixed])]
+    notes += _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
 
 
@@ -230,20 +144,6 @@ def _announce_a_long_wait(target: Target, agents: dict[str, Matchup], options: S
             "without it."
         )
     announce("This comparison", scoring_s + solving_s, quicker_way)
-
-
-def _references(scenario: Scenario, top: str, yardstick: Yardstick) -> dict[str, Policy]:
-    """In the table's order. The upper bound's row has no policy."""
-    references = {} if yardstick.policy is None else {top: yardstick.policy}
-    if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
-        references[J_OPTIMUM_ROW] = for_divergence
-    for name, make in REFERENCE_POLICIES.items():
-        try:
-            references[name] = make(scenario)
-        except TooLargeError:
-            if name != "myopic":
-                raise
-    return references | {"random": heuristics.random_policy(scenario)}
 
 
 def _error_rate(matchup: Matchup, options: Scoring) -> ErrorProbability | None:

@@ -139,6 +139,24 @@ class Trimmed(Policy):
         return trimmed(self.physics.budget, self._inner.act(states))
 
 
+class TrimmedMix(MixedPolicy):
+    """The same for a policy that draws its actions, and lists them for each state."""
+
+    def __init__(self, inner: MixedPolicy) -> None:
+        self.scenario, self._inner, self.is_tabular = inner.scenario, inner, inner.is_tabular
+
+    def reseeded(self, seed: int) -> MixedPolicy:
+        return TrimmedMix(self._inner.reseeded(seed))
+
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return trimmed(self.physics.budget, self._inner.act(states))
+
+    def law(self, states: np.ndarray) -> ActionLaw:
+        actions, probabilities = self._inner.law(states)
+        in_rows = trimmed(self.physics.budget, actions.reshape(-1, self.scenario.n_sensors))
+        return ActionLaw(in_rows.reshape(actions.shape), probabilities)
+
+
 def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
     """Uniform over the joint actions that the batteries and the budget allow. It is the score's zero.
 

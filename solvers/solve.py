@@ -2,7 +2,9 @@
 
 from typing import Unpack
 
-from ehdd_gym.errors import check_count, check_positive, warn
+import numpy as np
+
+from ehdd_gym.errors import InputError, check_count, check_positive, warn
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
@@ -15,6 +17,7 @@ from solvers.joint.policy import JointPolicy
 from solvers.local.bounds import UpperBound, detection_bound, relaxed_bound
 from solvers.local.dual import solve_dual
 from solvers.local.lookahead import KnapsackPolicy, lookahead
+from solvers.local.mixed import solve_mixed
 from solvers.local.priced import PricedPolicy, solve_priced
 
 
@@ -67,6 +70,7 @@ def solve_suboptimal(
     env: EnvLike,
     *,
     method: SolvingMethod = "exact",
+    mix: bool = False,
     progress: bool = True,
     **options: Unpack[subgradient.ScheduleOptions],
 ) -> PricedPolicy:
@@ -75,6 +79,8 @@ def solve_suboptimal(
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         method: `"exact"`, or `"subgradient"` for the paper's Algorithm 2.
+        mix: At that price a bold and a thrifty policy tie. By default the thrifty one is taken. With True the
+            sensors mix the two at random, so that they spend the whole budget on average.
         progress: Whether a long solve reports on standard error.
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
 
@@ -87,9 +93,13 @@ def solve_suboptimal(
     """
     scenario, note = scenario_alone(env)
     model = build_model(scenario)
+    if not isinstance(mix, bool | np.bool_):
+        raise InputError(f"mix: give True or False, not {mix!r}.")
     if schedule := subgradient.schedule_for(method, options):
+        if mix:
+            raise InputError('mix: needs the exact multiplier. Use method="exact".')
         return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
-    return solve_dual(model, progress).with_note(_with_objective(note, scenario))
+    return (solve_mixed if mix else solve_dual)(model, progress).with_note(_with_objective(note, scenario))
 
 
 def solve_lookahead(env: EnvLike) -> KnapsackPolicy:

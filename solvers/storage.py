@@ -11,6 +11,7 @@ from solvers.core.hints import EnvLike
 from solvers.envs.target import differing_fields, scenario_of
 from solvers.joint.policy import JointPolicy
 from solvers.local.lookahead import KnapsackPolicy
+from solvers.local.mixed import MixedPricedPolicy
 from solvers.local.myopic import SearchingMyopicPolicy
 from solvers.local.priced import PricedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
@@ -19,6 +20,7 @@ StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | SearchingMyopicPoli
 _CLASSES: list[type[StoredPolicy]] = [
     JointPolicy,
     PricedPolicy,
+    MixedPricedPolicy,
     KnapsackPolicy,
     SearchingMyopicPolicy,
     PerStateIterate,

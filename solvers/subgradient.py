@@ -1,13 +1,18 @@
 """The paper's Algorithms 1 and 2: value iteration inside a projected subgradient on the multipliers.
 
 Inside, sweeps stop when max |ΔV| < ε1 (1 − η) / (2η); each solve starts from the last one's values, which
-keeps that rule's guarantee. Outside, λ ← [λ + (step_size / i) · excess]⁺ until every |Δλ| / λ < ε2. A
+keeps that rule's guarantee. Outside, λ ← [λ + (step_size / i) · λ̄ · excess]⁺ until every |Δλ| / λ < ε2. A
 multiplier that stays at 0 has not changed, and one that leaves 0 has not converged.
+
+The paper leaves the step open. Ours does not depend on the problem's units: λ̄ is the safe multiplier, above which no
+answer lies, and the excess is a pure number. Steps that shrink can meet the paper's rule anywhere, so an iterate counts
+as converged only if the exact solver finds it near the answer.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, TypedDict
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -20,10 +25,13 @@ from solvers.exact.kernels import PolicyTable
 from solvers.exact.numbering import Numbering
 from solvers.exact.value import TableValue, value_of
 from solvers.joint.bellman import Bellman
+from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.local.dual import cached_dual
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
 from solvers.local.tables import idle_value
+
+_NEAR_SHARE = 0.01
 
 
 class NotConvergedWarning(UserWarning):
@@ -88,32 +96,40 @@ class UniformIterate(_Outcome, PricedPolicy):
     file_kind: ClassVar[str] = "algorithm-2"
 
 
-def _ascend(
-    name: str,
-    respond: Callable[[], tuple[Any, dict[str, float]]],
-    multipliers: np.ndarray,
-    ceiling: float,
-    schedule: Schedule,
-    show_progress: bool,
-) -> dict[str, Any]:
-    """The outer loop; `multipliers` ends as those that `respond` last answered."""
-    history = []
-    with Progress(name, show_progress) as progress:
+class _Problem(NamedTuple):
+    """What the outer loop needs of either algorithm."""
+
+    name: str
+    respond: Callable[[], tuple[Any, dict[str, float]]]  # to the multipliers, with the excess and a record
+    multipliers: np.ndarray  # They end as those that `respond` last answered.
+    ceiling: float
+    is_near: Callable[[float], bool]  # whether they and their dual value are near the exact answer
+
+
+def _ascend(problem: _Problem, schedule: Schedule, show_progress: bool) -> dict[str, Any]:
+    history, multipliers = [], problem.multipliers
+    with Progress(problem.name, show_progress) as progress:
         for step in range(1, schedule.max_steps + 1):
-            excess_mw, record = respond()
+            excess, record = problem.respond()
             history.append({"multiplier": float(multipliers.mean()), **record})
-            updated = np.clip(multipliers + schedule.step_size / step * excess_mw, 0, ceiling)
+            updated = np.clip(multipliers + schedule.step_size / step * problem.ceiling * excess, 0, problem.ceiling)
             change = np.abs(updated - multipliers)
-            converged = bool(((change == 0) | (change < schedule.multiplier_tolerance * multipliers)).all())
+            meets_the_rule = ((change == 0) | (change < schedule.multiplier_tolerance * multipliers)).all()
+            converged = bool(meets_the_rule and problem.is_near(record["dual_value"]))
             if converged or step == schedule.max_steps:
                 break
             multipliers[...] = updated
             progress.update(step / schedule.max_steps, f"dual value {record['dual_value']:.5f}")
     if not converged:
-        message = f"{name} has not converged in {step} steps; its dual value is still an upper bound."
+        message = f"{problem.name} has not converged in {step} steps; its dual value is still an upper bound."
         warn(f"{message} Raise max_steps, or use the exact method.", NotConvergedWarning)
     last = {key: record[key] for key in ("dual_value", "over_budget_share")}
     return {"converged": converged, "history": history, **last}
+
+
+def _allowed_error(model: Model, exact_value: float) -> float:
+    """Most of a value is paid for idling, so the share is of what is gained beyond that."""
+    return _NEAR_SHARE * min(abs(exact_value), abs(exact_value - idle_value(model)))
 
 
 def _sweep_settles(bellman: Bellman, threshold: float) -> bool:
@@ -149,16 +165,22 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
         total_sweeps += sweeps
         excess_mw = bellman.excess_mw[bellman.choice]
         dual_value = float(bellman.values.mean(axis=0) @ start_weights) + idle_value(model)
-        return excess_mw, {
+        return excess_mw / scenario.unit_mw, {
             "dual_value": dual_value,
             "over_budget_share": float((excess_mw > 0).mean()),
             "sweeps": sweeps,
         }
 
-    # A penalty that the user set is the most that overspending can cost.
-    given = scenario.constraint == "penalty" and scenario.multiplier is not None
-    ceiling = model.multiplier if given else np.inf
-    outcome = _ascend("Algorithm 1", respond, bellman.multipliers, ceiling, schedule, show_progress)
+    @cache
+    def optimum() -> float:
+        return value_iteration(model, 1e-6, show_progress=False).value
+
+    def is_near(dual_value: float) -> bool:
+        return abs(dual_value - optimum()) <= _allowed_error(model, optimum()) + schedule.value_tolerance
+
+    # A weak penalty that the user set is the most that overspending can cost.
+    ceiling = model.safe_multiplier if model.enforces_budget else model.multiplier
+    outcome = _ascend(_Problem("Algorithm 1", respond, bellman.multipliers, ceiling, is_near), schedule, show_progress)
     solution = {**joint_fields(bellman), "sweeps": total_sweeps}
     achieved = _value_of_choice(bellman)
     gap = abs(solution["value"] - achieved.value) + achieved.error_bound + schedule.value_tolerance / 2
@@ -166,7 +188,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
 
 
 def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) -> UniformIterate:
-    """Algorithm 2. Its excess is a sensor's mean discounted power from the start, less P_tot / N."""
+    """Algorithm 2. Its excess is the mean discounted power from the start less the budget, in halves of the budget."""
     if not model.has_summed_reward:
         raise InputError(
             'method: Algorithm 2 needs a reward that is a sum over the sensors, and objective="detection" is none. '
@@ -182,9 +204,22 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
             "over_budget_share": _over_budget_share(model, solver.choice),
             "sweeps": solver.sweeps,
         }
-        return model.excess_mw(mean_units) / scenario.n_sensors, record
+        # At a price of 0 the sensors may want many budgets, and one step must not overshoot by as many.
+        return np.clip(2 * (mean_units - scenario.budget_units) / max(scenario.budget_units, 1), -1, 1), record
 
-    outcome = _ascend("Algorithm 2", respond, price, np.inf, schedule, show_progress)
+    def is_near(dual_value: float) -> bool:
+        exact = cached_dual(model)
+        error, is_at_the_price = (
+            abs(dual_value - exact.value),
+            abs(price[0] - exact.multiplier) <= _NEAR_SHARE * price[0],
+        )
+        # Where the dual is flat, any of those prices is the answer.
+        return (
+            error
+            <= scenario.n_sensors * schedule.value_tolerance + _allowed_error(model, exact.value) * is_at_the_price
+        )
+
+    outcome = _ascend(_Problem("Algorithm 2", respond, price, model.safe_multiplier, is_near), schedule, show_progress)
     solution = priced_fields(solver, float(price[0]))
     solution["error_bound"] = scenario.n_sensors * schedule.value_tolerance / 2
     solution["sweeps"] = sum(record["sweeps"] for record in outcome["history"])

@@ -12,6 +12,7 @@ from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
+from solvers.local.mixed import cached_mixed, unused_budget_share
 from solvers.local.myopic import myopic
 from solvers.local.priced import PricedPolicy
 from solvers.local.tables import local_shape, sensor_lookup
@@ -49,6 +50,7 @@ __all__ = [
     "announce",
     "best_within_budget",
     "cached_dual",
+    "cached_mixed",
     "combined_error",
     "differing_fields",
     "exact_seconds",
@@ -67,5 +69,6 @@ __all__ = [
     "score",
     "sensor_lookup",
     "side_by_side",
+    "unused_budget_share",
     "warn_of_scoring",
 ]

@@ -14,7 +14,7 @@ from typer.core import TyperCommand
 import solvers
 from baselines.agents.recipes import RecipeChanges
 from baselines.agents.runs import load_run
-from baselines.comparison import J_OPTIMUM_ROW, RESERVED_NAMES
+from baselines.references import J_OPTIMUM_ROW, RESERVED_NAMES
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario

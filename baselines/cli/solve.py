@@ -14,7 +14,7 @@ from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import stored_fields
 from solvers.toolkit import SolvingMethod
 
-_RESULTS = "error_bound", "multiplier", "sweeps", "converged", "dual_value", "over_budget_share"
+_RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
 
 
 def solve(
@@ -22,6 +22,7 @@ def solve(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the policy here.")] = None,
     policy: Annotated[str, typer.Option(help="optimal, suboptimal or lookahead.")] = "optimal",
     method: Annotated[str, typer.Option(help="exact, or subgradient for the paper's algorithms.")] = "exact",
+    mix: Annotated[bool, typer.Option("--mix", help="Mix the two suboptimal policies that tie.")] = False,
     tolerance: Annotated[float, typer.Option(help="The optimum's largest error bound.")] = 1e-6,
     as_json: options.AsJson = False,
     **fields: Any,
@@ -29,6 +30,8 @@ def solve(
     """Solve a scenario, and save the policy."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead"))
+    if mix and policy != "suboptimal":
+        raise InputError("--mix: applies only with --policy suboptimal.")
     if output is not None:
         check_writable(output)
     solved: Any
@@ -37,7 +40,7 @@ def solve(
         solved = solvers.solve_optimal(problem, method=how, tolerance=tolerance)
         results = {"value": solved.value}
     elif policy == "suboptimal":
-        solved = solvers.solve_suboptimal(problem, method=how)
+        solved = solvers.solve_suboptimal(problem, method=how, mix=mix)
         results = {"upper_bound": solved.upper_bound} if solved.scenario.objective == "divergence" else {}
     elif method == "exact":
         solved, results = solvers.solve_lookahead(problem), {}

@@ -7,21 +7,35 @@ from typing import Any
 import numpy as np
 
 import solvers
-from baselines.comparison import REFERENCE_POLICIES
 from baselines.heuristics import random_policy
+from baselines.references import MIXED_ROW, REFERENCE_POLICIES, trimmed_mixed_policy
 from baselines.yardstick import optimum_in_reach
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Policy, PolicyLike, Scoring, Target, inner_sweeps, match, measure_errors, score
+from solvers.toolkit import (
+    Policy,
+    PolicyLike,
+    Scoring,
+    Target,
+    cached_mixed,
+    inner_sweeps,
+    match,
+    measure_errors,
+    score,
+)
 
 POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: optimum_in_reach(scenario) or solvers.solve_optimal(scenario),
     **REFERENCE_POLICIES,
+    "mixed suboptimal": lambda scenario: cached_mixed(build_model(scenario)),
+    MIXED_ROW: trimmed_mixed_policy,
     "random": random_policy,
 }
+# In the paper's figures, the sub-optimal policy is the mixed one.
+AS_IN_THE_PAPER = {"suboptimal": "mixed suboptimal", "trimmed suboptimal": MIXED_ROW}
 # Every other curve is measured under the hard constraint.
-UNENFORCED = "suboptimal"
+UNENFORCED = ("suboptimal", "mixed suboptimal")
 METRIC_LABELS = {
     "J": "mean total J per slot",
     "divergence": "mean reward before penalty per slot",
@@ -36,25 +50,28 @@ _QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
 def measure(
     name: str, agent: PolicyLike | None, metric: str, scenario: Scenario, view: Target, quick: bool
 ) -> dict[str, Any]:
-    """One point's CSV columns: the metric, its 95% half-width as `error`, and what came with it."""
-    scenario = scenario.replace(constraint="penalty" if name == UNENFORCED else "hard", multiplier=None)
+    """One point's CSV columns: the metric, its error bound or 95% half-width as `error`, and what came with it."""
+    scenario = scenario.replace(
+        constraint="penalty" if name in UNENFORCED and agent is None else "hard", multiplier=None
+    )
     policy = POLICIES[name](scenario) if agent is None else agent
     # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
     target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)
     matchup, model = match(policy, target), build_model(scenario)
     matchup.warn()
     episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
+    options = Scoring(method="simulate" if quick else "auto", episodes=episodes)
     if metric == "sweeps":
         return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = dict(vars(measure_errors(matchup, Scoring(method="simulate", episodes=episodes))))
+        figures = dict(vars(measure_errors(matchup, options)))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and (scenario.reward_table is not None or not model.has_summed_reward):
         raise InputError('metric: "J" is not the reward of this scenario. Use "divergence", its reward before penalty.')
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
-    result = score(matchup, Scoring(method="simulate" if quick else "auto", episodes=episodes))
+    result = score(matchup, options)
     per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
     usage = {"mean_power_mw": result.mean_power_mw, "violation_rate": result.violation_rate, "exact": result.exact}
     return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

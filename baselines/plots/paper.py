@@ -27,7 +27,7 @@ _SUBOPTIMAL = [
     Panel("error_probability", ["suboptimal"], takes_agents=False),
     Panel("error_probability", ["trimmed suboptimal"]),
 ]
-# Where the sub-optimal policy breaks down, a near-optimal one shows what the network itself can do.
+# A near-optimal policy shows what the network itself can do.
 _WITH_LOOKAHEAD = [*_SUBOPTIMAL, Panel("error_probability", ["lookahead"], takes_agents=False)]
 _TRADE_OFF = Panel("error_probability", ["optimal"], "trade-off, MOE", {"quantizer": "moe"}, "consumed_power_mw")
 _SWEEPS = Panel("sweeps", ["suboptimal"], "Algorithm 2's inner loop, from V = 0", takes_agents=False)
@@ -63,7 +63,7 @@ CHARTS = {
         "n_sensors",
         (2, 4, 6, 10, 15, 20, 25, 30, 40, 60),
         _WITH_LOOKAHEAD,
-        _each(doppler=(0.01, 0.1), detection_probability=(0.7, 0.9)),
+        _each(doppler=(0.01, 0.1), detection_probability=(0.5, 0.7, 0.9)),
     ),
     11: Chart(
         "Error rate against the sensing SNR",
@@ -135,7 +135,9 @@ def paper_figure(
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
         env = make_scenario(caption if env is None else scenario_alone(env)[0], **fields)
     if number != 5:
-        return draw_chart(replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}"), env, agents, quick)
+        chart = replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}", mixes=True)
+        return draw_chart(chart, env, agents, quick)
+    # A map shows one plan for each state, so it cannot show a mix.
     names = "optimal", "trimmed suboptimal", "suboptimal"
     policies = {policy_label(name): POLICIES[name](scenario_of(env)) for name in names}
     plot = power_map(env, {**policies, **(agents or {})})

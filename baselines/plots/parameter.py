@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from baselines.plots.measures import METRIC_LABELS, POLICIES, UNENFORCED, measure
+from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, UNENFORCED, measure
 from baselines.plots.style import Plot, label, line_style, new_figure
+from baselines.references import RESERVED_NAMES
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnvLike, PolicyLike, Progress, Target, inspect_env, warn_of_scoring
@@ -52,6 +53,11 @@ class Chart:
     values: Sequence[float]
     panels: Sequence[Panel]
     variants: Sequence[Mapping[str, Any]] = ({},)
+    mixes: bool = False
+
+    def drawn_as(self, name: str) -> str:
+        """The policy that a name in a panel stands for."""
+        return AS_IN_THE_PAPER.get(name, name) if self.mixes else name
 
 
 def _variant_name(variant: Mapping[str, Any]) -> str:
@@ -66,7 +72,7 @@ def _variant_name(variant: Mapping[str, Any]) -> str:
 
 
 def policy_label(name: str) -> str:
-    budget = "budget not enforced" if name == UNENFORCED else "budget enforced"
+    budget = "budget not enforced" if name in UNENFORCED else "budget enforced"
     return f"{label(name)} ({budget})"
 
 
@@ -88,8 +94,8 @@ def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike],
             for name in [*panel.policies, *shown_agents]:
                 key = scenario, name, panel.metric
                 if key not in measured:
-                    measured[key] = measure(name, agents.get(name), panel.metric, scenario, view, quick)
-                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": name != UNENFORCED}
+                    measured[key] = measure(chart.drawn_as(name), agents.get(name), panel.metric, scenario, view, quick)
+                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": name not in UNENFORCED}
                 rows.append({**labels, **fields, **measured[key]})
             progress.update(done / len(points))
     return rows
@@ -101,7 +107,11 @@ def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | No
     if view.unknown or view.replay or len(view.stacks) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
     warn_of_scoring(view)
-    if clashes := set(agents) & set(POLICIES):
+    if (
+        clashes := set(agents)
+        & {*RESERVED_NAMES, *(name for panel in chart.panels for name in panel.policies)}
+        & set(POLICIES)
+    ):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)
     figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))
@@ -136,7 +146,7 @@ def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any
         own = [row for row in rows if (row["policy"], row["curve"]) == (policy, curve)]
         # The one policy of a panel with variants is named in its title.
         is_named_in_title = len(policies) == 1 and bool(variant)
-        names = ["" if is_named_in_title else policy_label(policy), _variant_name(variant)]
+        names = ["" if is_named_in_title else policy_label(chart.drawn_as(policy)), _variant_name(variant)]
         has_error = panel.metric not in ("sweeps", "consumed_power_mw")
         axes.errorbar(
             [row[panel.against or chart.x] for row in own],
@@ -149,7 +159,7 @@ def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any
     symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
     field_label = f"{symbol} ({unit})" if unit else symbol
     x_label = METRIC_LABELS[panel.against] if panel.against else field_label
-    title = panel.title or (policy_label(policies[0]) if len(policies) == 1 else "")
+    title = panel.title or (policy_label(chart.drawn_as(policies[0])) if len(policies) == 1 else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
     axes.set_title(title, fontsize=10)
     if not panel.against and all(isinstance(x, int) for x in chart.values):

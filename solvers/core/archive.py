@@ -19,10 +19,10 @@ class Archive(NamedTuple):
     tables: Mapping[str, Any]
 
 
-def write_archive(path: PathLike, archive: Archive) -> None:
+def write_archive(path: PathLike, archive: Archive, least_version: int) -> None:
     header = {
         "format": FORMAT,
-        "format_version": format_version_for(archive.scenario),
+        "format_version": max(format_version_for(archive.scenario), least_version),
         "kind": archive.kind,
         "scenario": archive.scenario,
         "results": archive.results,

@@ -17,7 +17,7 @@ from solvers.core.notes import Noted
 
 
 class ActionLaw(NamedTuple):
-    actions: np.ndarray  # [action, sensor]
+    actions: np.ndarray  # [action, sensor], or [batch, action, sensor] where each state has its own
     probabilities: np.ndarray  # [batch, action]
 
 
@@ -95,6 +95,7 @@ class SolvedPolicy(Policy):
     """
 
     file_kind: ClassVar[str]
+    file_version: ClassVar[int] = 1  # the first version of the format that has this kind
     is_tabular = True
     scenario: Scenario = dataclasses.field(repr=False)
 
@@ -115,7 +116,7 @@ class SolvedPolicy(Policy):
         names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
         results = {name: getattr(self, name) for name in names if not name.startswith("_")}
         tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
-        write_archive(path, Archive(self.file_kind, stored_fields(self.scenario), results, tables))
+        write_archive(path, Archive(self.file_kind, stored_fields(self.scenario), results, tables), self.file_version)
 
     @classmethod
     def from_archive(cls, archive: Archive) -> Self:

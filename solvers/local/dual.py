@@ -42,18 +42,33 @@ def _crossing_price(solver: LocalSolver, low: _Line, high: _Line, kinds: np.ndar
     return float(np.clip(more_reward / (more_units * solver.model.scenario.unit_mw), low.price, high.price))
 
 
+class Corner(NamedTuple):
+    """The dual's minimum, where two policies tie. They are one if the budget does not bind."""
+
+    price: float
+    thrifty: np.ndarray  # a local table of plans
+    bold: np.ndarray
+
+
 def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
     if not model.has_summed_reward:
         # The policy carries over to this reward, and its values do not.
         summed = solve_dual(model.with_summed_reward, show_progress)
         return replace(summed, scenario=model.scenario, value=math.nan, error_bound=math.nan)
-    scenario, solver, n_kinds = model.scenario, LocalSolver(model), model.n_kinds
-    allowed_units = scenario.budget_units / (1 - scenario.discount) * (1 + 1e-12) + 1e-13
+    solver = LocalSolver(model)
+    corner = find_corner(solver, show_progress)
+    return PricedPolicy(**priced_fields(solver, corner.price, corner.thrifty))
+
+
+def find_corner(solver: LocalSolver, show_progress: bool) -> Corner:
+    """It leaves the solver solved at that price."""
+    model, n_kinds = solver.model, solver.model.n_kinds
+    allowed_units = solver.budget_units / (1 - model.scenario.discount) * (1 + 1e-12) + 1e-13
     # At the safe multiplier no unit is worth its price.
     high = _Line(model.safe_multiplier, np.zeros_like(solver.choice), np.zeros(n_kinds), np.zeros(n_kinds))
     low = high.resolved(solver, 0.0, np.arange(n_kinds))
     if solver.counts @ low.units <= allowed_units:
-        return PricedPolicy(**priced_fields(solver, 0.0))
+        return Corner(0.0, solver.choice, solver.choice)
 
     with Progress("Finding the multiplier", show_progress) as progress:
         while True:
@@ -71,12 +86,11 @@ def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
             else:
                 low = line
     solver.solve(price)
-    _break_ties(solver, price, high.choice)
-    return PricedPolicy(**priced_fields(solver, price))
+    return Corner(price, *(_where_as_good(solver, price, line.choice) for line in (high, low)))
 
 
-def _break_ties(solver: LocalSolver, price: float, thrifty: np.ndarray) -> None:
-    """At the minimum two policies tie; take the thrifty one's action wherever it is as good."""
+def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> np.ndarray:
+    """The solver's choice, with the preferred plan wherever that ties with it."""
     model, scenario = solver.model, solver.model.scenario
     after = continuation(model, solver.values)
     kind, _, level, _ = every_state = np.ix_(*map(range, after.shape))
@@ -85,8 +99,8 @@ def _break_ties(solver: LocalSolver, price: float, thrifty: np.ndarray) -> None:
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
         return reward + scenario.discount * mean_after_spending(model, after, every_state, units)
 
-    as_good = worth(thrifty) >= worth(solver.choice) - 1e-8 * model.summed_reward.largest_gain
-    solver.choice[as_good] = thrifty[as_good]
+    as_good = worth(preferred) >= worth(solver.choice) - 1e-8 * model.summed_reward.largest_gain
+    return np.where(as_good, preferred, solver.choice)
 
 
 @lru_cache(maxsize=4)

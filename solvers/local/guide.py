@@ -9,7 +9,6 @@ As a rule they are the dual's: each sensor alone, at one price. Two kinds of sce
 Either way the value stays an upper bound on the optimum, whatever the prices are.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from solvers.core.series import doublings, future_sum
 from solvers.local.demand import demand_by_harvest_level
 from solvers.local.dual import cached_dual, tightest_priced
 from solvers.local.priced import LocalSolver, PricedPolicy
+from solvers.local.tables import within_budget
 
 # The search for the sun's prices makes fewer solves where each is large.
 _FEWEST_SOLVES, _MOST_SOLVES, _TRANSITIONS_SOLVED = 15, 150, 5e6
@@ -47,13 +47,6 @@ class Guide(NamedTuple):
 def _guide_from(model: Model, priced: PricedPolicy) -> Guide:
     prices = np.full(priced._values.shape[-1], priced.multiplier)
     return Guide(model, priced._values, prices, priced.value, priced.error_bound)
-
-
-def _within_budget(model: Model) -> Model:
-    most_units = np.minimum(model.battery.most_units, model.spendable_units)
-    if np.array_equal(most_units, model.battery.most_units):
-        return model
-    return replace(model, battery=model.battery._replace(most_units=most_units))
 
 
 def _priced_by_sun(first: Guide, ceiling: float) -> Guide:
@@ -95,7 +88,7 @@ def budget_guide(model: Model) -> Guide:
     """For the policies that keep the budget in every slot."""
     scenario = model.scenario
     if scenario.shared_harvest or model.battery.drain[..., SILENT].any():
-        model = _within_budget(model)
+        model = within_budget(model)
     guide = _guide_from(model, cached_dual(model))
     may_bind = model.spendable_units < model.all_units and model.safe_multiplier > 0
     return _priced_by_sun(guide, model.safe_multiplier) if scenario.shared_harvest and may_bind else guide

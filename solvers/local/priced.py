@@ -29,7 +29,9 @@ _TIE = 1e-12
 class LocalSolver:
     """Solves every kind of sensor at one price after another, starting each from the last."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, budget_units: float | None = None) -> None:
+        """`budget_units` replaces the scenario's, which is rounded down to whole units."""
+        self.budget_units = model.scenario.budget_units if budget_units is None else budget_units
         shape = local_shape(model)
         job = f"Solving {model.n_kinds:,} different sensors with {math.prod(model.scenario.sensor_shape):,} states each"
         check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")
@@ -61,7 +63,7 @@ class LocalSolver:
     def dual_value(self, mean_price: float) -> float:
         """The network's priced optimum, once every kind is solved at this price, or at prices with this mean."""
         scenario = self.model.scenario
-        refund = mean_price * scenario.budget_units * scenario.unit_mw / (1 - scenario.discount)
+        refund = mean_price * self.budget_units * scenario.unit_mw / (1 - scenario.discount)
         return float(self.counts @ mean_at_start(self.model, self.values)) + idle_value(self.model) + refund
 
     def error_bound(self) -> float:
@@ -146,7 +148,7 @@ class PricedPolicy(SolvedPolicy):
         return {"values": TableSpec(shape), "choice": TableSpec(shape, choices=self.scenario.battery_capacity + 1)}
 
 
-def priced_fields(solver: LocalSolver, price: float) -> dict[str, Any]:
+def priced_fields(solver: LocalSolver, price: float, choice: np.ndarray | None = None) -> dict[str, Any]:
     """The fields of a `PricedPolicy`, from a solver that has just solved every kind at this price."""
     return {
         "scenario": solver.model.scenario,
@@ -155,7 +157,7 @@ def priced_fields(solver: LocalSolver, price: float) -> dict[str, Any]:
         "error_bound": solver.error_bound(),
         "sweeps": solver.sweeps,
         "_values": solver.values,
-        "_choice": solver.choice,
+        "_choice": solver.choice if choice is None else choice,
     }
 
 

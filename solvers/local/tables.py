@@ -1,5 +1,7 @@
 """Tables over one sensor's own state, as [kind, battery, channel level, harvest level]."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ehdd_gym.model import SENT, SILENT, Model
@@ -9,6 +11,14 @@ from solvers.local import kernels
 
 def local_shape(model: Model) -> tuple[int, ...]:
     return model.n_kinds, *model.scenario.sensor_shape
+
+
+def within_budget(model: Model) -> Model:
+    """The same, but no sensor may plan more than the whole budget."""
+    most_units = np.minimum(model.battery.most_units, model.spendable_units)
+    if np.array_equal(most_units, model.battery.most_units):
+        return model
+    return replace(model, battery=model.battery._replace(most_units=most_units))
 
 
 def by_condition(table: np.ndarray) -> np.ndarray:

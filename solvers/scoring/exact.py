@@ -41,7 +41,7 @@ def _check_size(model: Model, actor: Actor) -> None:
     if actor.is_mixed:
         some_state = blank_states((1,), n_sensors)
         affordable = ((sizes.batteries + 1) / 2) ** n_sensors
-        n_actions = len(actor.law(some_state).actions)
+        n_actions = actor.law(some_state).probabilities.shape[1]
         cells = rows if actor.ignores_levels else scenario.n_states
         entries = cells * min(n_actions, affordable)
         if entries > _MAX_ENTRIES or cells * n_actions > 20 * _MAX_ENTRIES:
@@ -74,7 +74,8 @@ def _ask(model: Model, actor: Actor, states: np.ndarray) -> _Answers:
         return _Answers(_numbers_of_applied(model, states, actor.act(states)))
     actions, law = actor.law(states)
     owner, action = np.nonzero(law)
-    numbers = _numbers_of_applied(model, states[owner], actions[action])
+    requested = actions[action] if actions.ndim == 2 else actions[owner, action]
+    numbers = _numbers_of_applied(model, states[owner], requested)
     return _Answers(numbers, np.bincount(owner, minlength=len(states)), law[owner, action])
 
 

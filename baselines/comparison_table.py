@@ -1,0 +1,89 @@
+"""The result of `compare`, as rows, as JSON and as text."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from baselines.tables import plus_minus, printable, text_table, with_error
+from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
+
+
+@dataclass(frozen=True)
+class Row:
+    """One policy's figures; docs/solvers.md defines them. None marks one that does not apply."""
+
+    policy: str
+    value: float
+    error_bound: float
+    exact: bool
+    score: float | None
+    score_error: float | None
+    max_gap: float | None
+    divergence: float | None
+    violation_rate: float | None
+    mean_power_mw: float | None
+    versus_lookahead: float
+    versus_lookahead_error: float
+    error_probability: float | None = None
+    error_probability_bound: float | None = None
+    note: str = ""
+    error_probability_exact: bool | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Prints as a table. `comparison["myopic"]` is that policy's row, and `to_dict()` is the JSON form."""
+
+    scenario: Scenario
+    rows: list[Row]
+    notes: list[str]
+
+    def __getitem__(self, policy: str) -> Row:
+        return {row.policy: row for row in self.rows}[policy]
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `ehdd compare --json` prints."""
+        rows, fields = [asdict(row) for row in self.rows], stored_fields(self.scenario)
+        return {
+            "format_version": format_version_for(fields),
+            "scenario": fields,
+            "rows": rows,
+            "notes": self.notes,
+        }
+
+    def __str__(self) -> str:
+        is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
+        reward_heading = "divergence" if is_divergence else "before penalty"
+        lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
+        columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
+        table = text_table(columns, ([line[name] for name in columns] for line in lines))
+        return "\n".join([table, *map(printable, self.notes)])
+
+    __repr__ = __str__
+
+
+def _error_rate_cell(row: Row) -> str:
+    rate, bound = row.error_probability, row.error_probability_bound
+    if rate is None or bound is None or rate >= 0.005:
+        return with_error(rate, None if row.error_probability_exact else bound, 4)
+    return f"{rate:.2e}" if row.error_probability_exact and bound < 1e-3 * rate else f"{rate:.2e} ± {bound:.0e}"
+
+
+def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
+    shows_difference = paired and row.policy != "lookahead"
+    shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
+    return {
+        "policy": row.policy,
+        "value": with_error(row.value, None, 4),
+        "error": "exact" if row.exact else plus_minus(row.error_bound, 4),
+        "score": with_error(row.score, shown_score_error, 4),
+        "gap ≤": with_error(row.max_gap, None, 4),
+        "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
+        reward_heading: with_error(row.divergence, None, 4),
+        "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
+        "power mW": with_error(row.mean_power_mw, None, 3),
+        "P_e": _error_rate_cell(row),
+    }

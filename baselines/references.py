@@ -1,0 +1,59 @@
+"""The reference rows of a comparison: their names and their policies."""
+
+from collections.abc import Callable
+
+import solvers
+from baselines import heuristics
+from baselines.yardstick import optimum_in_reach
+from ehdd_gym.errors import TooLargeError
+from ehdd_gym.model import build_model
+from ehdd_gym.scenario import Scenario
+from solvers.toolkit import Policy, cached_dual, cached_mixed, unused_budget_share
+
+BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
+# These two rows stand only in some comparisons.
+J_OPTIMUM_ROW, MIXED_ROW = "J-optimal", "trimmed mixed suboptimal"
+REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
+    "lookahead": solvers.solve_lookahead,
+    "myopic": heuristics.myopic_policy,
+    "greedy": heuristics.greedy_policy,
+    "trimmed suboptimal": heuristics.trimmed_suboptimal_policy,
+    "suboptimal": lambda scenario: cached_dual(build_model(scenario)),
+}
+RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
+_MOST_UNUSED_SHARE = 0.05
+
+
+def j_optimum(scenario: Scenario) -> Policy | None:
+    """The paper's optimal policy: the best for the divergence within the budget. None where that is out of reach."""
+    return optimum_in_reach(scenario.replace(objective="divergence", constraint="hard", multiplier=None))
+
+
+def trimmed_mixed_policy(scenario: Scenario) -> Policy:
+    return heuristics.TrimmedMix(cached_mixed(build_model(scenario)))
+
+
+def reason_to_mix(scenario: Scenario) -> str:
+    """Why a comparison has the mixed policy's row; empty where it has none."""
+    if (unused := unused_budget_share(build_model(scenario))) <= _MOST_UNUSED_SHARE:
+        return ""
+    return (
+        f"The suboptimal policy leaves {unused:.0%} of a binding budget unused, because it spends whole units and "
+        f"takes the thriftier of two tied policies. The row {MIXED_ROW!r} mixes the two."
+    )
+
+
+def references_below_the_top(scenario: Scenario, with_mixed: bool) -> dict[str, Policy]:
+    """In the table's order."""
+    references = {}
+    if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
+        references[J_OPTIMUM_ROW] = for_divergence
+    for name, make in REFERENCE_POLICIES.items():
+        try:
+            references[name] = make(scenario)
+        except TooLargeError:
+            if name != "myopic":
+                raise
+    if with_mixed:
+        references[MIXED_ROW] = trimmed_mixed_policy(scenario)
+    return references | {"random": heuristics.random_policy(scenario)}
