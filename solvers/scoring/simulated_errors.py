@@ -1,8 +1,9 @@
 """The fusion centre's long-run error rate, simulated on independent networks.
 
 Where errors are rare, a few unlucky networks hold most of the mean, and a small sample that misses them looks
-precise. So the sample grows until it is large for its skew, and if that cannot be afforded the interval is
-stretched to the mean of a log-normal law, which a product of many sensors' factors nearly has.
+precise. So the sample grows until it is large for its skew, or so large that whatever it missed cannot matter. If
+that cannot be afforded, the interval is stretched to the mean of a log-normal law, which a product of many sensors'
+factors nearly has.
 """
 
 import math
@@ -34,6 +35,7 @@ _MOST_PLAYED_SLOTS = 200_000
 _FIRST_WARM_UP, _LONGEST_WARM_UP = 20, 5_000
 # Cochran's rule asks for 25 for a plain interval; one that is widened for skew needs fewer.
 _SAMPLES_A_SQUARED_SKEW = 8
+_SMALL_SHARE = 0.05
 TOO_RARE = (
     "P_e rests on a few unlucky networks, so it may be too low, and its interval assumes that networks' error rates "
     "are log-normal. More episodes narrow it."
@@ -163,18 +165,35 @@ def _samples_needed(errors: np.ndarray) -> float:
     return 0.0 if is_constant else _SAMPLES_A_SQUARED_SKEW * max(skewness(errors), log_normal_skew) ** 2
 
 
-def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int) -> tuple[_Rates, bool]:
-    """The samples, and whether they are enough for an interval."""
+def _most_missed(errors: np.ndarray) -> float:
+    """What networks unlike any sampled can add. Under 3 in n are such, at 95%, and none errs over half the time."""
+    return 1.5 / len(errors)
+
+
+def _is_enough(errors: np.ndarray) -> bool:
+    return _samples_needed(errors) <= len(errors) or _most_missed(errors) <= _SMALL_SHARE * errors.mean()
+
+
+def _error_bound(errors: np.ndarray) -> float:
+    plain = half_width(errors)
+    if _samples_needed(errors) <= len(errors):
+        return plain
+    widest = plain + _most_missed(errors)
+    return widest if _is_enough(errors) else float(np.clip(_log_normal_limit(errors) - errors.mean(), plain, widest))
+
+
+def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int) -> _Rates:
+    """Samples until they are enough for an interval, or until no more can be afforded."""
     with Progress("Simulating the fusion centre") as progress:
         rates = _Rates(*sample(1, False))
-        if _samples_needed(rates.error) <= len(rates.error):
-            return rates, True
+        if _is_enough(rates.error):
+            return rates
         samples, batches = sample(1, True), 1
         while True:
             rates = _Rates(*samples)
+            if _is_enough(rates.error) or batches >= most_batches:
+                return rates
             needed_batches = batches * _samples_needed(rates.error) / len(rates.error)
-            if needed_batches <= batches or batches >= most_batches:
-                return rates, needed_batches <= batches
             progress.update(batches / min(needed_batches, most_batches), f"{len(rates.error):,} samples")
             more = min(batches, most_batches - batches)
             samples, batches = np.hstack([samples, sample(more, True)]), batches + more
@@ -185,18 +204,16 @@ def simulate_errors(matchup: Matchup, habits: Habits, options: Scoring, notes: l
         notes.append("P_e is measured over the second half of each episode.")
         with playing(matchup, options.seed, notes) as player:
             on_env = _EnvSampler(matchup, player, options)
-            rates, is_enough = _sample_enough(on_env.sample, on_env.most_batches)
+            rates = _sample_enough(on_env.sample, on_env.most_batches)
     else:
         on_model = _ModelSampler(matchup, habits, options)
-        rates, is_enough = _sample_enough(on_model.sample, on_model.most_batches)
-    error_bound = half_width(rates.error)
-    if not is_enough:
-        error_bound = max(error_bound, _log_normal_limit(rates.error) - float(rates.error.mean()))
+        rates = _sample_enough(on_model.sample, on_model.most_batches)
+    if not _is_enough(rates.error):
         notes.append(TOO_RARE)
     means = _Rates(*np.mean(rates, axis=1).tolist())
     return LongRun(
         value=float(means.error),
-        error_bound=error_bound,
+        error_bound=_error_bound(rates.error),
         false_alarm_rate=min(float(means.false_alarm), 1.0),
         miss_rate=min(float(means.miss), 1.0),
         mean_power_mw=float(means.planned_mw),

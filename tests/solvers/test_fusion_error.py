@@ -73,6 +73,14 @@ def test_a_rate_that_rests_on_unlucky_networks():
     assert abs(found.value - 3.569e-8) < found.error_bound < 0.5 * found.value
 
 
+def test_long_dark_spells_give_a_narrow_interval():
+    # Networks in the dark err half the time and the others hardly ever, which is nothing like a log-normal law.
+    sun = {"harvest_units": [0, 1], "harvest_matrix": [[0.996, 0.004], [0.001, 0.999]], "shared_harvest": True}
+    scenario = Scenario(snr_db=20, detection_probability=0.999, mean_gain=300, battery_capacity=2, **sun)
+    exact, found = (solvers.error_probability(always(1), scenario, method=way) for way in ("exact", "simulate"))
+    assert abs(found.value - exact.value) < found.error_bound < 0.15 * exact.value and "unlucky" not in found.note
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("snr_db", [-100, 60, 200])
 @pytest.mark.parametrize(
