@@ -71,8 +71,8 @@ def _variant_name(variant: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def policy_label(name: str) -> str:
-    budget = "budget not enforced" if name in UNENFORCED else "budget enforced"
+def policy_label(name: str, is_enforced: bool) -> str:
+    budget = "budget enforced" if is_enforced else "budget not enforced"
     return f"{label(name)} ({budget})"
 
 
@@ -95,7 +95,8 @@ def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike],
                 key = scenario, name, panel.metric
                 if key not in measured:
                     measured[key] = measure(chart.drawn_as(name), agents.get(name), panel.metric, scenario, view, quick)
-                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": name not in UNENFORCED}
+                is_enforced = name in agents or name not in UNENFORCED
+                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": is_enforced}
                 rows.append({**labels, **fields, **measured[key]})
             progress.update(done / len(points))
     return rows
@@ -141,12 +142,12 @@ def _scale_heights(axes: Axes, metric: str, rows: list[dict[str, Any]]) -> None:
 
 
 def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
-    policies = list(dict.fromkeys(row["policy"] for row in rows))
+    policies = {row["policy"]: policy_label(chart.drawn_as(row["policy"]), row["budget_enforced"]) for row in rows}
     for index, (policy, (curve, variant)) in enumerate(product(policies, enumerate(chart.variants))):
         own = [row for row in rows if (row["policy"], row["curve"]) == (policy, curve)]
         # The one policy of a panel with variants is named in its title.
         is_named_in_title = len(policies) == 1 and bool(variant)
-        names = ["" if is_named_in_title else policy_label(chart.drawn_as(policy)), _variant_name(variant)]
+        names = ["" if is_named_in_title else policies[policy], _variant_name(variant)]
         has_error = panel.metric not in ("sweeps", "consumed_power_mw")
         axes.errorbar(
             [row[panel.against or chart.x] for row in own],
@@ -159,7 +160,7 @@ def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any
     symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
     field_label = f"{symbol} ({unit})" if unit else symbol
     x_label = METRIC_LABELS[panel.against] if panel.against else field_label
-    title = panel.title or (policy_label(chart.drawn_as(policies[0])) if len(policies) == 1 else "")
+    title = panel.title or (policies[rows[0]["policy"]] if len(policies) == 1 else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
     axes.set_title(title, fontsize=10)
     if not panel.against and all(isinstance(x, int) for x in chart.values):

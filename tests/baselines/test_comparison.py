@@ -116,6 +116,14 @@ def test_a_paper_figure_on_ones_own_scenario_and_agent():
     assert {row["battery_capacity"] for row in rows if row["policy"] == "mine"} == {1}
 
 
+def test_an_agent_is_held_to_the_budget_whatever_its_name():
+    agents = {"mixed suboptimal": lambda observations: observations[:, ::3]}
+    plot = plots.parameter_sweep({"n_sensors": 2}, "snr_db", [3], metric="J", policies=["random"], agents=agents)
+    assert (
+        plot.rows[1]["budget_enforced"] and "not enforced" not in plot.figure.axes[0].get_legend_handles_labels()[1][1]
+    )
+
+
 def test_the_fits_diagnostics():
     values = np.array([0, 5, 0, 0, 5, 0, np.nan, 5, 0, 0, 0, 5, 0])
     assert harvest.dark_spells(values, (0, 1)).tolist() == [2, 3]
