@@ -139,17 +139,13 @@ class Trimmed(Policy):
         return trimmed(self.physics.budget, self._inner.act(states))
 
 
-class TrimmedMix(MixedPolicy):
+class TrimmedMix(Trimmed, MixedPolicy):
     """The same for a policy that draws its actions, and lists them for each state."""
 
-    def __init__(self, inner: MixedPolicy) -> None:
-        self.scenario, self._inner, self.is_tabular = inner.scenario, inner, inner.is_tabular
+    _inner: MixedPolicy
 
     def reseeded(self, seed: int) -> MixedPolicy:
         return TrimmedMix(self._inner.reseeded(seed))
-
-    def act(self, states: np.ndarray) -> np.ndarray:
-        return trimmed(self.physics.budget, self._inner.act(states))
 
     def law(self, states: np.ndarray) -> ActionLaw:
         actions, probabilities = self._inner.law(states)

@@ -209,15 +209,11 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
 
     def is_near(dual_value: float) -> bool:
         exact = cached_dual(model)
-        error, is_at_the_price = (
-            abs(dual_value - exact.value),
-            abs(price[0] - exact.multiplier) <= _NEAR_SHARE * price[0],
-        )
-        # Where the dual is flat, any of those prices is the answer.
-        return (
-            error
-            <= scenario.n_sensors * schedule.value_tolerance + _allowed_error(model, exact.value) * is_at_the_price
-        )
+        # Where the dual is flat, any price is the answer whose value is right to the sweeps' own tolerance.
+        allowed = scenario.n_sensors * schedule.value_tolerance
+        if abs(price[0] - exact.multiplier) <= _NEAR_SHARE * price[0]:
+            allowed += _allowed_error(model, exact.value)
+        return abs(dual_value - exact.value) <= allowed
 
     outcome = _ascend(_Problem("Algorithm 2", respond, price, model.safe_multiplier, is_near), schedule, show_progress)
     solution = priced_fields(solver, float(price[0]))

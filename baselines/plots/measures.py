@@ -34,8 +34,6 @@ POLICIES: dict[str, Callable[[Scenario], Policy]] = {
 }
 # In the paper's figures, the sub-optimal policy is the mixed one.
 AS_IN_THE_PAPER = {"suboptimal": "mixed suboptimal", "trimmed suboptimal": MIXED_ROW}
-# Every other curve is measured under the hard constraint.
-UNENFORCED = ("suboptimal", "mixed suboptimal")
 METRIC_LABELS = {
     "J": "mean total J per slot",
     "divergence": "mean reward before penalty per slot",
@@ -47,13 +45,16 @@ METRIC_LABELS = {
 _QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
 
 
+def is_enforced(name: str, agent: PolicyLike | None = None) -> bool:
+    """Whether a curve is measured under the hard constraint. A user's agent is, whatever its name."""
+    return agent is not None or name not in ("suboptimal", "mixed suboptimal")
+
+
 def measure(
     name: str, agent: PolicyLike | None, metric: str, scenario: Scenario, view: Target, quick: bool
 ) -> dict[str, Any]:
     """One point's CSV columns: the metric, its error bound or 95% half-width as `error`, and what came with it."""
-    scenario = scenario.replace(
-        constraint="penalty" if name in UNENFORCED and agent is None else "hard", multiplier=None
-    )
+    scenario = scenario.replace(constraint="hard" if is_enforced(name, agent) else "penalty", multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
     # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
     target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from baselines.plots.maps import power_map
-from baselines.plots.measures import POLICIES, UNENFORCED
+from baselines.plots.measures import POLICIES, is_enforced
 from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
@@ -139,7 +139,7 @@ def paper_figure(
         return draw_chart(chart, env, agents, quick)
     # A map shows one plan for each state, so it cannot show a mix.
     names = "optimal", "trimmed suboptimal", "suboptimal"
-    policies = {policy_label(name, name not in UNENFORCED): POLICIES[name](scenario_of(env)) for name in names}
+    policies = {policy_label(name, is_enforced(name)): POLICIES[name](scenario_of(env)) for name in names}
     plot = power_map(env, {**policies, **(agents or {})})
     plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
     return plot

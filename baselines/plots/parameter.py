@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, UNENFORCED, measure
+from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, is_enforced, measure
 from baselines.plots.style import Plot, label, line_style, new_figure
 from baselines.references import RESERVED_NAMES
 from ehdd_gym.errors import InputError, check_choice
@@ -71,8 +71,8 @@ def _variant_name(variant: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def policy_label(name: str, is_enforced: bool) -> str:
-    budget = "budget enforced" if is_enforced else "budget not enforced"
+def policy_label(name: str, enforced: bool) -> str:
+    budget = "budget enforced" if enforced else "budget not enforced"
     return f"{label(name)} ({budget})"
 
 
@@ -95,8 +95,8 @@ def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike],
                 key = scenario, name, panel.metric
                 if key not in measured:
                     measured[key] = measure(chart.drawn_as(name), agents.get(name), panel.metric, scenario, view, quick)
-                is_enforced = name in agents or name not in UNENFORCED
-                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": is_enforced}
+                enforced = is_enforced(name, agents.get(name))
+                labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": enforced}
                 rows.append({**labels, **fields, **measured[key]})
             progress.update(done / len(points))
     return rows
@@ -108,11 +108,8 @@ def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | No
     if view.unknown or view.replay or len(view.stacks) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
     warn_of_scoring(view)
-    if (
-        clashes := set(agents)
-        & {*RESERVED_NAMES, *(name for panel in chart.panels for name in panel.policies)}
-        & set(POLICIES)
-    ):
+    taken = (POLICIES.keys() & RESERVED_NAMES) | {name for panel in chart.panels for name in panel.policies}
+    if clashes := taken & set(agents):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)
     figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))

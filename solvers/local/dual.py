@@ -4,8 +4,6 @@ The dual D(λ) is convex and piecewise linear, a line for each policy. Keep one 
 that does not, and solve where they cross; when that yields no new line, the crossing is the minimum.
 """
 
-import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -52,9 +50,7 @@ class Corner(NamedTuple):
 
 def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
     if not model.has_summed_reward:
-        # The policy carries over to this reward, and its values do not.
-        summed = solve_dual(model.with_summed_reward, show_progress)
-        return replace(summed, scenario=model.scenario, value=math.nan, error_bound=math.nan)
+        return solve_dual(model.with_summed_reward, show_progress).carried_over_to(model)
     solver = LocalSolver(model)
     corner = find_corner(solver, show_progress)
     return PricedPolicy(**priced_fields(solver, corner.price, corner.thrifty))

@@ -4,7 +4,6 @@ Both are best at that price, and so is any mix of them. The one that spends the 
 its power, so its divergence is the dual value.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
@@ -15,9 +14,16 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from solvers.core.policy import ActionLaw, MixedPolicy, TableSpec
-from solvers.local.dual import Corner, cached_dual, find_corner
+from solvers.local.dual import cached_dual, find_corner
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
-from solvers.local.tables import continuation, mean_after_spending, mean_at_start, sensor_lookup, within_budget
+from solvers.local.tables import (
+    continuation,
+    local_shape,
+    mean_after_spending,
+    mean_at_start,
+    sensor_lookup,
+    within_budget,
+)
 
 _MOST_LISTED_SENSORS = 12
 
@@ -61,11 +67,10 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
         return specs | {"bold_choice": specs["choice"]}
 
 
-def mean_units(model: Model, corner: Corner, bold_probability: float) -> float:
-    """What the network plans in a slot under this mix, weighing the slots as a value does."""
-    discount, units = model.scenario.discount, np.zeros(corner.bold.shape)
+def _mean_units(model: Model, *mix: tuple[float, np.ndarray]) -> float:
+    """What the network plans in a slot, weighing the slots as a value does, under these shares of tables of plans."""
+    discount, units = model.scenario.discount, np.zeros(local_shape(model))
     every_state = np.ix_(*map(range, units.shape))
-    mix = [(1 - bold_probability, corner.thrifty), (bold_probability, corner.bold)]
     while True:
         after = continuation(model, units)
         change = -units
@@ -80,8 +85,7 @@ def mean_units(model: Model, corner: Corner, bold_probability: float) -> float:
 
 def solve_mixed(model: Model, show_progress: bool = True) -> MixedPricedPolicy:
     if not model.has_summed_reward:
-        summed = solve_mixed(model.with_summed_reward, show_progress)
-        return replace(summed, scenario=model.scenario, value=math.nan, error_bound=math.nan)
+        return solve_mixed(model.with_summed_reward, show_progress).carried_over_to(model)
     # The paper's constraint is on the mean of P_tot itself, and none of its plans passes P_tot.
     model, budget_units = within_budget(model), model.scenario.power_budget_mw / model.scenario.unit_mw
     solver = LocalSolver(model, budget_units)
@@ -89,7 +93,9 @@ def solve_mixed(model: Model, show_progress: bool = True) -> MixedPricedPolicy:
 
     @lru_cache
     def excess_units(bold_probability: float) -> float:
-        return mean_units(model, corner, bold_probability) - budget_units
+        return (
+            _mean_units(model, (1 - bold_probability, corner.thrifty), (bold_probability, corner.bold)) - budget_units
+        )
 
     if corner.price == 0 or excess_units(0.0) >= 0:
         bold_probability = 0.0
@@ -109,5 +115,5 @@ def unused_budget_share(model: Model) -> float:
     dual, scenario = cached_dual(model), model.scenario
     if dual.multiplier == 0 or model.spendable_units == 0:
         return 0.0
-    planned_mw = mean_units(model, Corner(dual.multiplier, dual._choice, dual._choice), 0.0) * scenario.unit_mw
+    planned_mw = _mean_units(model, (1.0, dual._choice)) * scenario.unit_mw
     return 1 - planned_mw / scenario.power_budget_mw

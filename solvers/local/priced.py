@@ -8,8 +8,8 @@ the battery; the rest of the change follows the levels alone, and is summed in c
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -119,6 +119,10 @@ class PricedPolicy(SolvedPolicy):
                 f'{name}: under objective="detection" this policy is solved for the divergence, so its priced values '
                 "say nothing of this reward. Use solvers.evaluate and solvers.upper_bound."
             )
+
+    def carried_over_to(self, model: Model) -> Self:
+        """To a model whose reward is no sum. The policy carries over, and its values do not."""
+        return replace(self, scenario=model.scenario, value=math.nan, error_bound=math.nan)
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return sensor_lookup(self.physics, self._choice, states).astype(np.int64)
