@@ -1,6 +1,6 @@
 """Describes what a release promises: seeded episodes, names with their arguments, and flags.
 
-tests/released holds these descriptions as the first release, f78802a, gave them. They are never regenerated.
+tests/released has a folder for each release's commit, with what that release added. They are never regenerated.
 """
 
 import inspect
@@ -18,6 +18,13 @@ EPISODE_OPTIONS = {
     "hard": {"constraint": "hard"},
     "options": {"lifetime": "geometric", "reward": "sampled", "fusion": True},
     "replay": {"replay": [0, 0, 3, 7, 9, 4, 1, 0, 2, 8, 5], "shared_sun": False},
+    "losses": {"wake_cost_units": 1, "leakage": 0.1, "shared_harvest": True},
+    "tables": {
+        "channel_levels": 2,
+        "channel_matrix": [[0.7, 0.3], [0.2, 0.8]],
+        "reward_table": [[0, 1, 3, 4, 4, 5], [0, 2, 3, 5, 8, 9]],
+    },
+    "detection": {"objective": "detection"},
 }
 
 

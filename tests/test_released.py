@@ -1,4 +1,4 @@
-"""What the first release promised still holds: its episodes, ids, names, arguments and flags."""
+"""What each release promised still holds: its episodes, ids, names, arguments and flags."""
 
 import json
 import pkgutil
@@ -14,22 +14,29 @@ import ehdd_gym
 import solvers
 from ehdd_gym import traces, wrappers
 
+RELEASED = ROOT / "tests" / "released"
+
 
 def released(name):
-    return json.loads((ROOT / "tests" / "released" / f"{name}.json").read_text(encoding="utf-8"))
+    """A test case for each entry of each release's file."""
+    return [
+        pytest.param(key, value, id=f"{path.parent.name} {key}")
+        for path in sorted(RELEASED.glob(f"*/{name}.json"))
+        for key, value in json.loads(path.read_text(encoding="utf-8")).items()
+    ]
 
 
-@pytest.mark.parametrize("case", released("episodes"))
-def test_seeded_episode(case):
+@pytest.mark.parametrize(("case", "pinned"), released("episodes"))
+def test_seeded_episode(case, pinned):
     env_id, form, options = case.split()
     episode = promises.seeded_episode(env_id, form == "vector", promises.EPISODE_OPTIONS[options])
-    for key, expected in released("episodes")[case].items():
+    for key, expected in pinned.items():
         np.testing.assert_allclose(episode[key], expected, rtol=1e-10, atol=1e-9, err_msg=key)
 
 
-@pytest.mark.parametrize("env_id", released("scenarios"))
-def test_each_id_keeps_its_scenario_and_entry_points(env_id):
-    fields, expected = gym.make(env_id).unwrapped.scenario.to_dict(), released("scenarios")[env_id]
+@pytest.mark.parametrize(("env_id", "expected"), released("scenarios"))
+def test_each_id_keeps_its_scenario_and_entry_points(env_id, expected):
+    fields = gym.make(env_id).unwrapped.scenario.to_dict()
     assert {name: fields[name] for name in expected} == expected
     spec = gym.spec(env_id)
     assert spec.entry_point == "ehdd_gym.envs.single:EHDDEnv"
@@ -37,16 +44,16 @@ def test_each_id_keeps_its_scenario_and_entry_points(env_id):
 
 
 def test_a_saved_env_spec_still_makes_its_env():
-    saved = (ROOT / "tests" / "released" / "env_spec.json").read_text(encoding="utf-8")
+    saved = (RELEASED / "f78802a" / "env_spec.json").read_text(encoding="utf-8")
     env = gym.make(gym.envs.registration.EnvSpec.from_json(saved))
     assert env.unwrapped.scenario == ehdd_gym.Scenario(n_sensors=2, snr_db=5)
     assert isinstance(env, wrappers.ScaledObservations)
     assert isinstance(env.env, wrappers.DiscreteActions)
 
 
-@pytest.mark.parametrize("name", released("arguments"))
-def test_arguments_keep_their_names_places_and_defaults(name):
-    before, now = released("arguments")[name], promises.arguments(name)
+@pytest.mark.parametrize(("name", "before"), released("arguments"))
+def test_arguments_keep_their_names_places_and_defaults(name, before):
+    now = promises.arguments(name)
     positional = [argument for argument in before if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     for argument, kind, default in before:
@@ -58,14 +65,15 @@ def test_arguments_keep_their_names_places_and_defaults(name):
     assert [new for new, kind, default in now if new not in known and kind != "VAR_KEYWORD" and default is None] == []
 
 
-@pytest.mark.parametrize("command", released("flags"))
-def test_flags_keep_their_names_and_defaults(command):
-    assert released("flags")[command].items() <= promises.flags()[command].items()
+@pytest.mark.parametrize(("command", "before"), released("flags"))
+def test_flags_keep_their_names_and_defaults(command, before):
+    assert before.items() <= promises.flags()[command].items()
 
 
 @pytest.mark.parametrize(
     "name",
     [
+        "ehdd_gym:ChangedProblemWarning",
         "ehdd_gym:InputError",
         "ehdd_gym:TooLargeError",
         "solvers:NotConvergedWarning",
@@ -92,20 +100,22 @@ def idle(observations):
     [
         (lambda: solvers.solve_optimal(SMALL), "value error_bound predict state_value save scenario"),
         (lambda: solvers.solve_suboptimal(SMALL), "multiplier upper_bound predict save"),
+        (lambda: solvers.solve_suboptimal(SMALL, mix=True), "bold_probability value note"),
         (subgradient, "history converged dual_value over_budget_share"),
         (lambda: solvers.solve_lookahead(SMALL), "predict save"),
         (lambda: solvers.upper_bound(SMALL, paths=2), "value error_bound dual_value"),
         (lambda: solvers.evaluate(idle, SMALL), "value error_bound exact divergence violation_rate mean_power_mw"),
+        (lambda: solvers.evaluate(idle, SMALL), "note minus"),
         (
             lambda: solvers.error_probability(idle, SMALL, episodes=2),
-            "value error_bound false_alarm_rate miss_rate consumed_power_mw",
+            "value error_bound false_alarm_rate miss_rate consumed_power_mw exact note mean_power_mw violation_rate",
         ),
         (lambda: solvers.export_mdp(SMALL), "states actions start"),
         (lambda: baselines.train(SMALL, "q-learning", steps=9, evaluations=1), "predict curve model save"),
         (lambda: baselines.ScoreCallback(), "history"),
         (lambda: wrappers.DualAscent(gym.make("EHDD-v0")), "multiplier history"),
         (lambda: traces.fit_harvest([0, 1, 2, 3, 2, 1] * 9, levels=2), "scenario harvest_units harvest_matrix"),
-        (lambda: traces.Trace(np.arange(5.0)), "values step_s source"),
+        (lambda: traces.Trace(np.arange(5.0)), "values step_s source start_s"),
         (lambda: baselines.plots.power_map(SMALL, {"idle": idle}), "figure rows save"),
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
