@@ -16,16 +16,16 @@ from baselines.references import (
     reason_to_mix,
     references_below_the_top,
 )
-from baselines.tables import printable
-from baselines.yardstick import (
+from baselines.score_scale import (
     ON_SCENARIO_ALONE,
-    Yardstick,
+    ScoreScale,
     has_ceiling,
     optimum_in_reach,
+    scale_for,
     score_reference,
     solving_seconds,
-    yardstick_for,
 )
+from baselines.tables import printable
 from ehdd_gym.errors import InputError
 from ehdd_gym.resources import spell_count, usable_bytes
 from ehdd_gym.scenario import Scenario
@@ -93,13 +93,13 @@ def compare(
         matchup.warn()
     _announce_a_long_wait(target, agent_matchups, options)
     with Progress("Comparing") as progress:
-        yardstick = yardstick_for(target, options)
-        top = _top_row(target, yardstick)
+        scale = scale_for(target, options)
+        top = _top_row(target, scale)
         why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
-        references = {} if yardstick.policy is None else {top: yardstick.policy}
+        references = {} if scale.policy is None else {top: scale.policy}
         references |= references_below_the_top(target.scenario, with_mixed=bool(why_mixed))
         matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
-        results, error_rates = {top: yardstick.best, "random": yardstick.random}, {}
+        results, error_rates = {top: scale.best, "random": scale.random}, {}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
             # A copy keeps the policy's table for both its figures, and then lets it go.
@@ -118,7 +118,7 @@ def compare(
             if errors:
                 error_rates[name] = errors
     names = dict.fromkeys([top, *matchups])
-    rows = [_row(name, results, error_rates.get(name), yardstick, has_ceiling(target)) for name in names]
+    rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
     notes = [*_table_notes(target, rows, changes), *filter(None, [why_mixed])]
     notes += _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
@@ -164,8 +164,8 @@ def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario) -> dic
     return {str(name): agent for name, agent in (agents or {}).items()}
 
 
-def _top_row(target: Target, yardstick: Yardstick) -> str:
-    if yardstick.policy is None:
+def _top_row(target: Target, scale: ScoreScale) -> str:
+    if scale.policy is None:
         return BOUND_ROW
     if not has_ceiling(target) and optimum_in_reach(target.scenario) is None:
         return "lookahead"
@@ -177,10 +177,10 @@ def _known(figure: float) -> float | None:
 
 
 def _row(
-    name: str, results: dict[str, Evaluation], errors: ErrorProbability | None, yardstick: Yardstick, has_gap: bool
+    name: str, results: dict[str, Evaluation], errors: ErrorProbability | None, scale: ScoreScale, has_gap: bool
 ) -> Row:
     result = results[name]
-    own_score, score_error = yardstick.score(result)
+    own_score, score_error = scale.score(result)
     difference, difference_error = result.minus(results["lookahead"])
     return Row(
         policy=name,
@@ -189,7 +189,7 @@ def _row(
         exact=result.exact,
         score=own_score,
         score_error=score_error,
-        max_gap=sum(yardstick.best.minus(result)) if has_gap and name != BOUND_ROW else None,
+        max_gap=sum(scale.best.minus(result)) if has_gap and name != BOUND_ROW else None,
         divergence=_known(result.divergence),
         violation_rate=_known(result.violation_rate),
         mean_power_mw=_known(result.mean_power_mw),

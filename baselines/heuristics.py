@@ -10,7 +10,7 @@ from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
-    ActionLaw,
+    ActionDistribution,
     EnvLike,
     MixedPolicy,
     Policy,
@@ -110,13 +110,13 @@ class _Random(MixedPolicy):
             _draw_uniformly(most_units, int(most_units.max()), model.spendable_units, seed, actions)
         return actions
 
-    def law(self, states: np.ndarray) -> ActionLaw:
+    def distribution(self, states: np.ndarray) -> ActionDistribution:
         sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self.physics.spendable_units
         if spaces.count_joint_actions(*sizes) > _MOST_LISTED_ACTIONS:
             raise TooLargeError("The random policy has too many joint actions to list. Simulate it instead.")
         actions = spaces.joint_actions(*sizes)
         allowed = spaces.affordable(self.physics.most_units(states), actions)
-        return ActionLaw(actions, allowed / allowed.sum(axis=1, keepdims=True))
+        return ActionDistribution(actions, allowed / allowed.sum(axis=1, keepdims=True))
 
 
 class _Greedy(Policy):
@@ -147,10 +147,10 @@ class TrimmedMix(Trimmed, MixedPolicy):
     def reseeded(self, seed: int) -> MixedPolicy:
         return TrimmedMix(self._inner.reseeded(seed))
 
-    def law(self, states: np.ndarray) -> ActionLaw:
-        actions, probabilities = self._inner.law(states)
+    def distribution(self, states: np.ndarray) -> ActionDistribution:
+        actions, probabilities = self._inner.distribution(states)
         in_rows = trimmed(self.physics.budget, actions.reshape(-1, self.scenario.n_sensors))
-        return ActionLaw(in_rows.reshape(actions.shape), probabilities)
+        return ActionDistribution(in_rows.reshape(actions.shape), probabilities)
 
 
 def random_policy(env: EnvLike, seed: int | None = None) -> Policy:

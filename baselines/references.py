@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import solvers
 from baselines import heuristics
-from baselines.yardstick import optimum_in_reach
+from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario

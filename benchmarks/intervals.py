@@ -36,7 +36,7 @@ def one_coin_for_the_batch(observations: np.ndarray) -> np.ndarray:
 
 
 class StatedCoin:
-    """The law of `one_coin_for_the_batch` on one sensor, which can be scored exactly."""
+    """The distribution of `one_coin_for_the_batch` on one sensor, which can be scored exactly."""
 
     def predict(self, observations: np.ndarray, deterministic: bool = True) -> tuple[np.ndarray, None]:
         return two_units(observations), None
@@ -69,14 +69,14 @@ def exploring_dqn() -> Any:
 
 @cache
 def true_error_probability(scenario: Scenario) -> float:
-    """P_e of like sensors that each spend a unit a slot, by convolving the law of one's log-likelihood ratio."""
+    """P_e of like sensors that each spend a unit a slot, by convolving their log-likelihood ratios."""
     false_alarm, detection = build_model(scenario).fire_probability[0]
     gains = stats.expon.ppf((np.arange(2000) + 0.5) / 2000)
     means = np.sqrt(scenario.mean_gain * scenario.unit_mw / scenario.noise_power_mw * gains)[:, None]
     signals = np.linspace(-8, 14, 4001)
     sent, silent = stats.norm.pdf(signals - means), stats.norm.pdf(signals)
     without, with_event = (rate * sent + (1 - rate) * silent for rate in (false_alarm, detection))
-    # Weighted by √(f0 f1), the sum's law is centred near the threshold, where a transform resolves it.
+    # Weighted by √(f0 f1), the sum's distribution is centred near the threshold, where a transform resolves it.
     weights = np.sqrt(without * with_event) * (signals[1] - signals[0]) / len(gains)
     step = 1e-3
     cells = np.rint(np.log(with_event / without) / step).astype(int)

@@ -88,10 +88,10 @@ def bytes_per_second() -> float:
 
 def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> None:
     chain = match(baselines.myopic_policy(scenario), inspect_env(scenario)).chain
-    _, law = chain.first_slot
-    (sweep_s,) = best_seconds(partial(chain.step, law, np.empty_like(law)))
-    # A sweep reads the law and its 4-byte actions, and writes it. The channel moves then read and write it again.
-    rate = law.size * (4 * 8 + 4) / sweep_s
+    _, distribution = chain.first_slot
+    (sweep_s,) = best_seconds(partial(chain.step, distribution, np.empty_like(distribution)))
+    # A sweep reads the distribution and its 4-byte actions, and writes it. The channel moves read and write it again.
+    rate = distribution.size * (4 * 8 + 4) / sweep_s
     print(f"a sweep on {name}: {sweep_s * 1e3:.1f} ms, {rate / 1e9:.1f} GB/s, {rate / bandwidth:.0%} of the bandwidth")
 
 

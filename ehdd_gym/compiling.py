@@ -11,7 +11,6 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
@@ -27,7 +26,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Index: TypeAlias = int | np.uint64
 
 _jitables: list[Callable[..., Any]] = []
-_cache_folders: dict[str, Path] = {}  # by module
 # No kernel is called from C, and none needs a check at each division.
 _COMMON_OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 # At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
@@ -105,20 +103,10 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
         dispatcher: Any = numba.njit(**options)(function)
         # numba raises RuntimeError where it finds no writable folder.
         with suppress(RuntimeError, OSError):
-            dispatcher._cache = cache = _ForgivingCache(function)
-            _cache_folders[function.__module__] = Path(cache.cache_path)
+            dispatcher._cache = _ForgivingCache(function)
         return dispatcher
 
     return decorate
-
-
-def awaits_caching(module_name: str) -> bool:
-    """Whether this module's kernels have a folder for their cache, and nothing in it since the module was installed."""
-    if module_name not in _cache_folders:
-        return False
-    source = Path(sys.modules[module_name].__file__ or "")
-    indexes = _cache_folders[module_name].glob(f"{source.stem}.*.nbi")
-    return all(index.stat().st_mtime < source.stat().st_mtime for index in indexes)
 
 
 def kernel_step(function: Function) -> Function:

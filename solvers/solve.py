@@ -8,9 +8,9 @@ from ehdd_gym.errors import InputError, check_count, check_positive, warn
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
+from solvers.adapters.target import scenario_alone
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
-from solvers.envs.target import scenario_alone
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy

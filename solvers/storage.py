@@ -6,9 +6,9 @@ from pathlib import Path
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike
 from ehdd_gym.resources import check_memory
+from solvers.adapters.target import differing_fields, scenario_of
 from solvers.core.archive import read_archive
 from solvers.core.hints import EnvLike
-from solvers.envs.target import differing_fields, scenario_of
 from solvers.joint.policy import JointPolicy
 from solvers.local.lookahead import KnapsackPolicy
 from solvers.local.mixed import MixedPricedPolicy

@@ -20,16 +20,16 @@ from ehdd_gym.errors import InputError, check_choice, check_count, check_positiv
 from ehdd_gym.model import Model, trimmed
 from solvers.core.progress import Progress
 from solvers.core.series import EPSILON
-from solvers.exact.chain import PolicyChain
-from solvers.exact.kernels import PolicyTable
-from solvers.exact.numbering import Numbering
-from solvers.exact.value import TableValue, value_of
 from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.local.dual import cached_dual
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
 from solvers.local.tables import idle_value
+from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.kernels import PolicyTable
+from solvers.occupancy.numbering import Numbering
+from solvers.occupancy.value import TableValue, value_of
 
 _NEAR_SHARE = 0.01
 
@@ -235,8 +235,8 @@ def _over_budget_share(model: Model, choice: np.ndarray) -> float:
     tables = np.moveaxis(choice, -1, 0) if model.scenario.shared_harvest else [choice]
     shares = []
     for table in tables:
-        laws, total_law = [np.bincount(own.ravel()) / own.size for own in table], np.ones(1)
+        distributions, total_distribution = [np.bincount(own.ravel()) / own.size for own in table], np.ones(1)
         for kind in model.kind:
-            total_law = np.convolve(total_law, laws[kind])
-        shares.append(total_law[model.spendable_units + 1 :].sum())
+            total_distribution = np.convolve(total_distribution, distributions[kind])
+        shares.append(total_distribution[model.spendable_units + 1 :].sum())
     return float(np.mean(shares))

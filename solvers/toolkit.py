@@ -3,11 +3,26 @@
 These are not public. They can change together with `baselines`.
 """
 
+from solvers.adapters.target import Target, differing_fields, inspect_env, names_of, scenario_alone, scenario_of
 from solvers.core.hints import EnvLike, PolicyLike, Predictor, ScoringMethod, SolvingMethod
-from solvers.core.policy import ActionLaw, MixedPolicy, Policy, SolvedPolicy
+from solvers.core.policy import ActionDistribution, MixedPolicy, Policy, SolvedPolicy
 from solvers.core.progress import Progress, announce
 from solvers.core.threads import side_by_side
-from solvers.envs.target import Target, differing_fields, inspect_env, names_of, scenario_alone, scenario_of
+from solvers.evaluation.duration import exact_seconds
+from solvers.evaluation.evaluation import (
+    Evaluation,
+    Scoring,
+    combined_error,
+    match_with_warnings,
+    score,
+    warn_of_scoring,
+)
+from solvers.evaluation.exact import MAX_STATES
+from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
+from solvers.evaluation.matchup import Matchup, match
+from solvers.evaluation.playing import UnplayableError
+from solvers.evaluation.regret import regret_by_state
+from solvers.evaluation.simulated_errors import TOO_RARE
 from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
 from solvers.local.dual import cached_dual
@@ -16,20 +31,12 @@ from solvers.local.mixed import cached_mixed, unused_budget_share
 from solvers.local.myopic import myopic
 from solvers.local.priced import PricedPolicy
 from solvers.local.tables import local_shape, sensor_lookup
-from solvers.scoring.duration import exact_seconds
-from solvers.scoring.evaluation import Evaluation, Scoring, combined_error, match_with_warnings, score, warn_of_scoring
-from solvers.scoring.exact import MAX_STATES
-from solvers.scoring.fusion_error import ErrorProbability, measure_errors
-from solvers.scoring.matchup import Matchup, match
-from solvers.scoring.playing import UnplayableError
-from solvers.scoring.regret import regret_by_state
-from solvers.scoring.simulated_errors import TOO_RARE
 from solvers.subgradient import inner_sweeps
 
 __all__ = [
     "MAX_STATES",
     "TOO_RARE",
-    "ActionLaw",
+    "ActionDistribution",
     "EnvLike",
     "ErrorProbability",
     "Evaluation",

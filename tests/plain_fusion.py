@@ -25,9 +25,13 @@ class PlainFusion:
     def __init__(self, scenario, step=2e-4, noise_points=4001):
         self.scenario, self.model, self.step = scenario, build_model(scenario), step
         self._noise = np.linspace(-7, 7, noise_points)
-        self._law, self._law_at_level, self.error = cache(self._law), cache(self._law_at_level), cache(self.error)
+        self._distribution, self._distribution_at_level, self.error = (
+            cache(self._distribution),
+            cache(self._distribution_at_level),
+            cache(self.error),
+        )
 
-    def _law_at_level(self, kind, level, units):
+    def _distribution_at_level(self, kind, level, units):
         """Of the ratio, under the measure √(f0 f1), on the grid's nodes from −LARGEST_RATIO up."""
         scenario, sensor, noise = self.scenario, self.model.kind.tolist().index(kind), self._noise
         mean_snr = own_value(scenario, "mean_gain", sensor) / own_value(scenario, "noise_power_mw", sensor)
@@ -35,7 +39,7 @@ class PlainFusion:
         amplitude = np.sqrt(gains * mean_snr * units * scenario.unit_mw)[:, None]
         # f0 + f1 is a sum of two Gaussians, so an integral over y is a mean under each of them.
         false_alarm, detection = self.model.fire_probability[kind]
-        law = np.zeros(2 * round(LARGEST_RATIO / self.step) + 2)
+        distribution = np.zeros(2 * round(LARGEST_RATIO / self.step) + 2)
         for centre, share in ((0, 2 - false_alarm - detection), (amplitude, false_alarm + detection)):
             evidence = (amplitude * (centre + noise) - amplitude**2 / 2).clip(-200, 200)
             f0, f1 = (1 - rate + rate * np.exp(evidence) for rate in (false_alarm, detection))
@@ -44,23 +48,27 @@ class PlainFusion:
             )
             place = (np.log(f1 / f0).clip(-LARGEST_RATIO, LARGEST_RATIO).ravel() + LARGEST_RATIO) / self.step
             below = place.astype(int)
-            law += np.bincount(below, mass.ravel() * (below + 1 - place), len(law))
-            law += np.bincount(below + 1, mass.ravel() * (place - below), len(law))
-        return law
+            distribution += np.bincount(below, mass.ravel() * (below + 1 - place), len(distribution))
+            distribution += np.bincount(below + 1, mass.ravel() * (place - below), len(distribution))
+        return distribution
 
-    def _law(self, kind, last_level, units):
+    def _distribution(self, kind, last_level, units):
         """Its first node's ratio, and the masses from there on."""
         chances = self.model.channel_matrix[kind, last_level]
-        law = sum(chances[level] * self._law_at_level(kind, level, units) for level in np.flatnonzero(chances))
-        first, last = np.flatnonzero(law > 1e-18)[[0, -1]]
-        return first * self.step - LARGEST_RATIO, law[first : last + 1]
+        distribution = sum(
+            chances[level] * self._distribution_at_level(kind, level, units) for level in np.flatnonzero(chances)
+        )
+        first, last = np.flatnonzero(distribution > 1e-18)[[0, -1]]
+        return first * self.step - LARGEST_RATIO, distribution[first : last + 1]
 
     def error(self, levels, units):
         prior_h1 = self.scenario.prior_h1
-        laws = [self._law(*report) for report in zip(self.model.kind, levels, units, strict=True) if report[2]]
-        law = reduce(signal.fftconvolve, [masses for _, masses in laws], np.ones(1))
-        ratios = sum(first for first, _ in laws) + self.step * np.arange(len(law))
-        return law @ np.minimum((1 - prior_h1) * np.exp(-ratios / 2), prior_h1 * np.exp(ratios / 2))
+        distributions = [
+            self._distribution(*report) for report in zip(self.model.kind, levels, units, strict=True) if report[2]
+        ]
+        distribution = reduce(signal.fftconvolve, [masses for _, masses in distributions], np.ones(1))
+        ratios = sum(first for first, _ in distributions) + self.step * np.arange(len(distribution))
+        return distribution @ np.minimum((1 - prior_h1) * np.exp(-ratios / 2), prior_h1 * np.exp(ratios / 2))
 
 
 class PlainDetection(PlainMDP):

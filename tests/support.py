@@ -149,7 +149,7 @@ class PlainMDP:
         )
 
     def step(self, state, request):
-        """The reward, the divergence, the units planned, and the next state's law."""
+        """The reward, the divergence, the units planned, and the next state's distribution."""
         scenario, model = self.scenario, self.model
         units = tuple(min(int(a), b) for a, b in zip(request, self.most_units(state), strict=True))
         units = trim(units, scenario.budget_units) if scenario.constraint == "hard" else units
@@ -158,8 +158,10 @@ class PlainMDP:
         excess = (sum(units) - scenario.budget_units) * scenario.unit_mw
         penalty = model.multiplier * (excess if scenario.constraint == "price" else max(excess, 0))
         priors = enumerate((1 - scenario.prior_h1, scenario.prior_h1))
-        law = sum(prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors]) for h, prior in priors)
-        return divergence - penalty, divergence, sum(units), law[self._exists]
+        distribution = sum(
+            prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors]) for h, prior in priors
+        )
+        return divergence - penalty, divergence, sum(units), distribution[self._exists]
 
     def affordable(self, state):
         return [a for a in self.actions if all(x <= b for x, b in zip(a, self.most_units(state), strict=True))]
@@ -169,9 +171,9 @@ class PlainMDP:
         from quantecon.markov import DiscreteDP
 
         pairs = [(s, a) for s, state in enumerate(self.states) for a in self.affordable(state)]
-        rewards, _, _, laws = zip(*(self.step(self.states[s], a) for s, a in pairs), strict=True)
+        rewards, _, _, distributions = zip(*(self.step(self.states[s], a) for s, a in pairs), strict=True)
         indices = [s for s, _ in pairs], [self.actions.index(a) for _, a in pairs]
-        problem = DiscreteDP(np.array(rewards), np.array(laws), self.scenario.discount, *indices)
+        problem = DiscreteDP(np.array(rewards), np.array(distributions), self.scenario.discount, *indices)
         # Among tied actions it cycles until its cap, and then stops without a word.
         values = problem.solve("pi", max_iter=15).v
         np.testing.assert_allclose(problem.bellman_operator(values), values, rtol=1e-13)
@@ -184,10 +186,10 @@ class PlainMDP:
         for s, state in enumerate(self.states):
             matrix.append(0.0)
             for chance, action in mixture(state):
-                reward, divergence, units, law = self.step(state, action)
+                reward, divergence, units, distribution = self.step(state, action)
                 usage = share * (units > scenario.budget_units), share * units * scenario.unit_mw
                 figures[s] += chance * np.array([reward, divergence, *usage])
-                matrix[s] += chance * law
+                matrix[s] += chance * distribution
         return self.start @ np.linalg.solve(np.eye(len(matrix)) - scenario.discount * np.array(matrix), figures)
 
 

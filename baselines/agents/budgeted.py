@@ -1,4 +1,4 @@
-"""A law over the joint actions that batteries and budget allow, with P(a) ∝ exp Σ_n score[n, a_n].
+"""A distribution over the joint actions that batteries and budget allow, with P(a) ∝ exp Σ_n score[n, a_n].
 
 Dynamic programming over the budget left gives its normaliser, marginals, samples and mode in time linear in
 the number of sensors. The exponent may also have a score for the units of the budget that are left over, through
@@ -66,11 +66,11 @@ def _count_ways(all_scores: _Scores, row: int, ways: _Ways) -> float:
 
 @compiled()
 def _marginals(scores: _Scores, ways: _Ways) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """log Z, and the laws of each sensor's units and of the leftover."""
+    """log Z, and the distributions of each sensor's units and of the leftover."""
     (batch, n_sensors, _), most, budget = scores.own.shape, scores.most, scores.budget
     log_totals, marginals = np.empty(batch, np.float32), np.zeros(scores.own.shape, np.float32)
     n_leftovers = scores.leftover.shape[1]
-    leftover_law = np.empty((batch, n_leftovers), np.float32)
+    leftover_distribution = np.empty((batch, n_leftovers), np.float32)
     # The odds of coming to a sensor, and to the next, with each number of units left.
     reach, onward = np.empty(budget + 1), np.empty(budget + 1)
     for row in range(batch):
@@ -87,8 +87,8 @@ def _marginals(scores: _Scores, ways: _Ways) -> tuple[np.ndarray, np.ndarray, np
                 marginals[row, sensor, units] = mass
             reach, onward = onward, reach
         for left in range(n_leftovers):
-            leftover_law[row, left] = reach[left] * ways.rest[n_sensors, left]
-    return log_totals, marginals, leftover_law
+            leftover_distribution[row, left] = reach[left] * ways.rest[n_sensors, left]
+    return log_totals, marginals, leftover_distribution
 
 
 @compiled()
@@ -144,15 +144,15 @@ class _LogNormaliser(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, own: torch.Tensor, leftover: torch.Tensor, scores: _Scores) -> torch.Tensor:
-        log_totals, *context.laws = (
+        log_totals, *context.distributions = (
             torch.from_numpy(array).to(own.device) for array in _marginals(scores, _blank_ways(scores))
         )
         return log_totals
 
     @staticmethod
     def backward(context: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, None]:  # type: ignore[override]
-        marginals, leftover_law = context.laws
-        return upstream[:, None, None] * marginals, upstream[:, None] * leftover_law, None
+        marginals, leftover_distribution = context.distributions
+        return upstream[:, None, None] * marginals, upstream[:, None] * leftover_distribution, None
 
 
 def _as_array(scores: torch.Tensor) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.yardstick import Yardstick, yardstick_for
+from baselines.score_scale import ScoreScale, scale_for
 from solvers.toolkit import (
     EnvLike,
     PolicyLike,
@@ -28,7 +28,7 @@ class Curve:
 
     def __init__(self, method: ScoringMethod = "auto") -> None:
         self._options = Scoring(method=method)
-        self._yardstick: Yardstick | None = None
+        self._scale: ScoreScale | None = None
         self._started_s = _clocks_s()
         self.points: list[dict[str, Any]] = []
 
@@ -44,10 +44,10 @@ class Curve:
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
         paused_s, target = _clocks_s(), inspect_env(env)
-        self._yardstick = self._yardstick or yardstick_for(target, self._options)
+        self._scale = self._scale or scale_for(target, self._options)
         result = score(match(policy, target), self._options)
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
-        self.points.append({"steps": steps, **cost, **figures, "score": self._yardstick.score(result)[0]})
+        self.points.append({"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]})
         self._started_s += _clocks_s() - paused_s
         return self.points[-1]

@@ -9,7 +9,6 @@ from baselines import comparison
 from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
-from baselines.cli.head_start import head_start
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
@@ -65,8 +64,7 @@ def compare(
             match(policy, inspect_env(env))  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
-    with head_start():
-        table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
+    table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
     options.report(as_json, table.to_dict(), str(table))
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.

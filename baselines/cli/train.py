@@ -12,7 +12,7 @@ from baselines.agents.recipes import BEST_BY_OBJECTIVE, find_recipe, recipe_tabl
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.comparison import Comparison, compare
-from baselines.yardstick import optimum_in_reach
+from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
 from solvers.toolkit import ScoringMethod, scenario_of
 

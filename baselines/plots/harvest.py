@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from scipy import fft
 
 from baselines.plots.style import Plot, line_style, new_figure
-from ehdd_gym.model import start_law
+from ehdd_gym.model import start_distribution
 from ehdd_gym.traces import HarvestFit, Trace, by_day, level_of
 
 _TWO_DAYS_S = 172_800
@@ -27,10 +27,10 @@ def trace_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
 
 
 def chain_autocorrelation(fit: HarvestFit, lags: int) -> np.ndarray:
-    law, centred = start_law(fit.harvest_matrix), np.array(fit.harvest_units) - fit.mean_units
+    distribution, centred = start_distribution(fit.harvest_matrix), np.array(fit.harvest_units) - fit.mean_units
     covariances, later = np.empty(lags), centred
     for lag in range(lags):
-        covariances[lag], later = law @ (centred * later), fit.harvest_matrix @ later
+        covariances[lag], later = distribution @ (centred * later), fit.harvest_matrix @ later
     return covariances / (covariances[0] or np.nan)
 
 
@@ -47,7 +47,13 @@ def _draw_levels(axes: Axes, trace: Trace, fit: HarvestFit) -> None:
     seen = np.bincount(level_of(readings, fit.edges), minlength=len(levels)) / len(readings)
     axes.bar(levels - 0.2, seen, 0.4, color="0.25", label="trace")
     axes.bar(
-        levels + 0.2, start_law(fit.harvest_matrix), 0.4, color="white", edgecolor="#0072B2", hatch="//", label="chain"
+        levels + 0.2,
+        start_distribution(fit.harvest_matrix),
+        0.4,
+        color="white",
+        edgecolor="#0072B2",
+        hatch="//",
+        label="chain",
     )
     axes.set(title="Levels", xlabel="harvest (units a slot)", ylabel="share of slots")
     axes.set_xticks(levels, [str(units) for units in fit.harvest_units])
@@ -81,12 +87,12 @@ def _draw_dark_spells(axes: Axes, trace: Trace, fit: HarvestFit) -> None:
 
 
 def _draw_day(axes: Axes, days: np.ndarray, fit: HarvestFit) -> None:
-    level_hours, law = np.array(fit.times_s) / 3600, start_law(fit.harvest_matrix)
+    level_hours, distribution = np.array(fit.times_s) / 3600, start_distribution(fit.harvest_matrix)
     hours, slot_of_level = np.unique(level_hours, return_inverse=True)
     low, high = np.nanquantile(fit.scale * days, [0.1, 0.9], axis=0)
     axes.fill_between(hours, low, high, color="0.88", label="8 days in 10")
     axes.plot(hours, fit.scale * np.nanmean(days, axis=0), **_TRACE_STYLE)
-    chain_means = len(hours) * np.bincount(slot_of_level, law * fit.harvest_units)
+    chain_means = len(hours) * np.bincount(slot_of_level, distribution * fit.harvest_units)
     axes.plot(hours, chain_means, **_CHAIN_STYLE)
     axes.plot(level_hours, fit.harvest_units, ".", color=_CHAIN_STYLE["color"], markersize=4, label="chain's levels")
     axes.set(title="The mean day", xlabel="time of day (h)", ylabel="harvest (units a slot)", xticks=range(0, 25, 6))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from baselines.plots.style import Plot, label, new_figure
-from baselines.yardstick import optimum_in_reach
+from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario

@@ -9,7 +9,7 @@ import numpy as np
 import solvers
 from baselines.heuristics import random_policy
 from baselines.references import MIXED_ROW, REFERENCE_POLICIES, trimmed_mixed_policy
-from baselines.yardstick import optimum_in_reach
+from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario

@@ -1,8 +1,8 @@
-"""One slot for a batch of networks: the only place where a state advances."""
+"""One slot for a batch of networks: the only place where a state advances. `plain_step` is the one to read."""
 
 from ehdd_gym.dynamics.networks import Networks, check_reward_option, episode_slots
 from ehdd_gym.dynamics.slot import Slot
 from ehdd_gym.dynamics.streams import stream_keys
-from ehdd_gym.dynamics.tape import Tape, TapedSlot
+from ehdd_gym.dynamics.transition_log import Transition, TransitionLog
 
-__all__ = ["Networks", "Slot", "Tape", "TapedSlot", "check_reward_option", "episode_slots", "stream_keys"]
+__all__ = ["Networks", "Slot", "Transition", "TransitionLog", "check_reward_option", "episode_slots", "stream_keys"]

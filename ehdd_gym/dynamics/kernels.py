@@ -1,7 +1,7 @@
 """The compiled loops behind `Networks`.
 
 `advance` plays a slot as a sequence of steps, each on a group of networks. The networks are the inner loops, since a
-loop over a few sensors is mostly overhead.
+loop over a few sensors is mostly overhead. `plain_step.py` has the same slot for one network, and is easier to read.
 """
 
 from typing import NamedTuple

@@ -11,7 +11,7 @@ from ehdd_gym.dynamics import kernels
 from ehdd_gym.dynamics.replay import Replay
 from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
-from ehdd_gym.dynamics.tape import Tape
+from ehdd_gym.dynamics.transition_log import TransitionLog
 from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, suggest
 from ehdd_gym.model import build_model
 from ehdd_gym.model import fusion as fusion_centre
@@ -66,7 +66,7 @@ class Networks:
         self.streams = np.zeros(count, dtype=np.uint64)
         self.ages = np.zeros(count, dtype=np.int64)
         self.resting = np.zeros(count, dtype=bool)
-        self.tape: Tape | None = None
+        self.log: TransitionLog | None = None
         self.replay = None if replay is None else Replay(replay, model, count, shared_sun)
         self._action_shape = (count, scenario.n_sensors)
         self._physics = kernels.physics_of(model)
@@ -148,8 +148,8 @@ class Networks:
             spaces.split_states(self.states).harvest_levels[rows] = self.replay.restart(rows, uniforms)
         if states is not None:
             self.states[rows] = states[rows]
-        if self.tape is not None:
-            self.tape.note_restart(rows, self.states)
+        if self.log is not None:
+            self.log.note_restart(rows, self.states)
 
     def step(self, requested: np.ndarray) -> Slot:
         """Play a slot. `requested` holds whole numbers; a bad one changes nothing."""
@@ -160,13 +160,13 @@ class Networks:
         figures, flags = np.empty((N_FIGURES, count)), np.empty((N_FLAGS, count), np.bool_)
         applied, transmitted = np.empty(shape, np.int64), np.empty(shape, np.bool_)
         slot = Slot(figures, flags, applied, transmitted)
-        before = self.states if self.tape is None else self.states.copy()
+        before = self.states if self.log is None else self.states.copy()
         last_levels = self._channel_levels.copy() if self._pays_jointly else None
         replayed = _NOT_REPLAYED if self.replay is None else self.replay.upcoming(self.ages)
         if not self._advance.call(self._physics, self._episode_end, self._batch, slot, requested, replayed):
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
-        if self.tape is not None:
-            self.tape.note_slot(before, applied, ~self.resting, self.states)
+        if self.log is not None:
+            self.log.note_slot(before, applied, ~self.resting, self.states)
         if last_levels is not None:
             if self._joint_table is None:
                 self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))

@@ -63,21 +63,21 @@ def level_boundaries(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
 
     A boundary is 2 where no later level is possible, so that rounding cannot reach one.
     """
-    laws = np.concatenate([matrix, start[:, None]], axis=1)
-    mass_from_level = np.flip(np.cumsum(np.flip(laws, -1), axis=-1), -1)
-    mass_to_level = np.cumsum(laws, axis=-1)
+    distributions = np.concatenate([matrix, start[:, None]], axis=1)
+    mass_from_level = np.flip(np.cumsum(np.flip(distributions, -1), axis=-1), -1)
+    mass_to_level = np.cumsum(distributions, axis=-1)
     boundaries = np.where(mass_from_level[..., 1:] > 0, mass_to_level[..., :-1], 2.0)
-    padding = 1 + -laws.shape[-1] % _PICK_WIDTH
+    padding = 1 + -distributions.shape[-1] % _PICK_WIDTH
     return np.pad(boundaries, ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
 
 
 @jitable
 def pick(boundaries: np.ndarray, kind: Index, row: int, uniform: float) -> int:
     """Draw a level. Four comparisons at a time, with no branch on the draw; the rows are padded to suit."""
-    own, law, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)
+    own, distribution, level, column = np.uint64(kind), np.uint64(row), 0, np.uint64(0)
     while True:
         for offset in range(_PICK_WIDTH):
-            level += uniform >= boundaries[own, law, column + np.uint64(offset)]
+            level += uniform >= boundaries[own, distribution, column + np.uint64(offset)]
         column += np.uint64(_PICK_WIDTH)
         # Signed against unsigned would be compared as floats.
         if column >= np.uint64(boundaries.shape[2]) or np.uint64(level) < column:

@@ -4,7 +4,7 @@ from ehdd_gym.model import fusion
 from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.model.battery import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses, recharged
 from ehdd_gym.model.budget import Budget, excess_over, penalty_for, trim, trimmed
-from ehdd_gym.model.chains import SparseChains, sparse_chains, start_law
+from ehdd_gym.model.chains import SparseChains, sparse_chains, start_distribution
 from ehdd_gym.model.expected_reward import expected_by_last_level
 
 __all__ = [
@@ -23,7 +23,7 @@ __all__ = [
     "penalty_for",
     "recharged",
     "sparse_chains",
-    "start_law",
+    "start_distribution",
     "trim",
     "trimmed",
 ]

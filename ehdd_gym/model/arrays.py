@@ -10,7 +10,7 @@ import numpy as np
 from ehdd_gym.model import channel, divergence, harvest, sensing
 from ehdd_gym.model.battery import BatteryLaw, battery_law, recharged
 from ehdd_gym.model.budget import Budget, budget_of, excess_over, penalty_for, trimmed
-from ehdd_gym.model.chains import SparseChains, given_matrix, sparse_chains, start_law
+from ehdd_gym.model.chains import SparseChains, given_matrix, sparse_chains, start_distribution
 from ehdd_gym.model.detection import DetectionReward
 from ehdd_gym.model.fusion_errors import FusionErrors, Links
 from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
@@ -204,7 +204,7 @@ def build_model(scenario: Scenario) -> Model:
         channel_start=channel_start,
         harvest_units=np.array([sensor["harvest_units"] for sensor in sensors], dtype=np.int64),
         harvest_chains=harvest_chains,
-        harvest_start=np.repeat(start_law(harvest_chains), len(sensors) // len(harvest_chains), axis=0),
+        harvest_start=np.repeat(start_distribution(harvest_chains), len(sensors) // len(harvest_chains), axis=0),
         battery=battery_law(sensors, scenario.battery_capacity),
         reward=reward,
     )
@@ -216,7 +216,7 @@ def _channel_chains(
     """Each kind's transitions and start."""
     if scenario.channel_matrix is not None:
         matrices = np.array([given_matrix(sensor["channel_matrix"]) for sensor in sensors])
-        return matrices, start_law(matrices)
+        return matrices, start_distribution(matrices)
     transitions = channel.jakes_matrix if scenario.channel_model == "jakes" else channel.crossing_matrix
     matrices = np.array([transitions(edges[kind], sensor["doppler"]) for kind, sensor in enumerate(sensors)])
     return matrices, level_probabilities(edges)

@@ -34,7 +34,7 @@ def _retention(sensor: Mapping[str, Any], capacity: int) -> np.ndarray | None:
     leakage = sensor["leakage"]
     if leakage == 0:
         return None
-    # Each unit leaks on its own, so the rows are binomial laws, built as in Pascal's triangle.
+    # Each unit leaks on its own, so the rows are binomial distributions, built as in Pascal's triangle.
     retention = np.zeros((capacity + 1, capacity + 1))
     retention[0, 0] = 1.0
     for left_units in range(1, capacity + 1):

@@ -12,9 +12,9 @@ def given_matrix(rows: Sequence[Sequence[float]]) -> np.ndarray:
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def start_law(matrix: np.ndarray) -> np.ndarray:
-    """The long-run law from a uniform first level: the stationary law, where there is only one."""
-    # The lazy chain has the same long-run law and no period.
+def start_distribution(matrix: np.ndarray) -> np.ndarray:
+    """The long-run distribution from a uniform first level: the stationary distribution, where there is only one."""
+    # The lazy chain has the same long-run distribution and no period.
     limit = (matrix + np.eye(matrix.shape[-1])) / 2
     for _ in range(64):
         limit = limit @ limit

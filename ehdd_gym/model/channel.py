@@ -4,12 +4,12 @@ import numpy as np
 
 from ehdd_gym.quantizer import crossing_rates, level_probabilities
 
-# Below this the Jakes law equals its level-crossing limit, and Marcum's Q is unreliable.
+# Below this the Jakes distribution equals its level-crossing limit, and Marcum's Q is unreliable.
 _SLOWEST_JAKES_DOPPLER = 3e-5
 
 
 def draw_within_level(edges: np.ndarray, widths: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """z from the exponential law within a level."""
+    """z from the exponential distribution within a level."""
     return edges - np.log1p(uniforms * np.expm1(-widths))
 
 
@@ -19,7 +19,7 @@ def crossing_matrix(edges: np.ndarray, doppler: float) -> np.ndarray:
 
 
 def jakes_matrix(edges: np.ndarray, doppler: float) -> np.ndarray:
-    """From the bivariate Rayleigh law, whose complex gains have correlation J0(2π f_D T_s)."""
+    """From the bivariate Rayleigh distribution, whose complex gains have correlation J0(2π f_D T_s)."""
     from scipy.special import j0
     from scipy.stats import ncx2
 

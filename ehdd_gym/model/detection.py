@@ -52,7 +52,7 @@ class DetectionReward:
         return self.errors.error_without_reports - errors
 
     def mean_over_levels(self, units: np.ndarray) -> float:
-        """Of one plan, with the last levels drawn from their stationary laws."""
+        """Of one plan, with the last levels drawn from their stationary distributions."""
         return float(self.of_network(np.full((1, len(units)), self.errors.unknown_level), units[None])[0])
 
     @cached_property

@@ -15,7 +15,7 @@ from ehdd_gym.model.quadrature import panel_rule
 from ehdd_gym.quantizer import level_widths
 
 _PANELS_AN_OCTAVE = 8
-# A level's law is left out above this width, and is one panel below this share of its width.
+# A level's distribution is left out above this width, and is one panel below this share of its width.
 _WIDEST_LEVEL, _FIRST_PANEL_SHARE = 50.0, 1e-11
 # A panel is smooth if a polynomial fits it this well, absolutely or as a share of the function's size.
 _ROUGHNESS, _RELATIVE_ROUGHNESS = 2e-7, 1e-12

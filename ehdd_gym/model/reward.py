@@ -37,14 +37,14 @@ class Reward:
 
     table: np.ndarray  # [kind, last level, units]
     kind: np.ndarray  # [sensor]
-    level_law: np.ndarray  # [kind, level]: the channel's stationary law
+    level_distribution: np.ndarray  # [kind, level]: the channel's stationary distribution
     error_bound = 0.0  # The table is the reward, by definition.
 
     @cached_property
     def _idle_by_kind(self) -> np.ndarray:
         # Taken from the first level's, so that rounding does not move an idle reward that all the levels share.
         at_rest = self.table[:, :, 0]
-        return at_rest[:, 0] + (self.level_law * (at_rest - at_rest[:, :1])).sum(axis=1)
+        return at_rest[:, 0] + (self.level_distribution * (at_rest - at_rest[:, :1])).sum(axis=1)
 
     @cached_property
     def gains(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """P_e for many reports at once, as a product in the Fourier domain. It is far quicker than combining their ROCs.
 
-Let w be the law of the reports' summed log-likelihood ratio ℓ under the measure √(f0 f1), and t = log(ζ0 / ζ1). Then
+Let w be the distribution of the reports' summed log-likelihood ratio ℓ under the measure √(f0 f1), and
+t = log(ζ0 / ζ1). Then
 
     P_e = √(ζ0 ζ1) ∫ exp(−|ℓ − t| / 2) dw(ℓ)
 

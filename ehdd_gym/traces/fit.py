@@ -8,7 +8,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError, check_count, check_positive
 from ehdd_gym.field_types import MAX_LEVELS
-from ehdd_gym.model import start_law
+from ehdd_gym.model import start_distribution
 from ehdd_gym.registry import ScenarioLike, make_scenario
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces.clock_chain import clock_levels
@@ -116,7 +116,7 @@ def fit_harvest(
     if scale * highest > 1e9:
         raise InputError("mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit.")
     chain = (clock_levels if clock else clockless_levels)(values, levels, scale, trace.source)
-    fitted, asked = float(start_law(chain.matrix) @ chain.units), scale * mean
+    fitted, asked = float(start_distribution(chain.matrix) @ chain.units), scale * mean
     if abs(fitted / asked - 1) > _MEAN_WARNING:
         warnings.warn(
             f"The chain harvests {fitted:.3g} units a slot, and the trace {asked:.3g}. Use a longer trace, "

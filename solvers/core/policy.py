@@ -16,7 +16,7 @@ from solvers.core.hints import Predictor
 from solvers.core.notes import Noted
 
 
-class ActionLaw(NamedTuple):
+class ActionDistribution(NamedTuple):
     actions: np.ndarray  # [action, sensor], or [batch, action, sensor] where each state has its own
     probabilities: np.ndarray  # [batch, action]
 
@@ -71,7 +71,7 @@ class MixedPolicy(Policy):
     def reseeded(self, seed: int) -> "MixedPolicy":
         raise NotImplementedError
 
-    def law(self, states: np.ndarray) -> ActionLaw:
+    def distribution(self, states: np.ndarray) -> ActionDistribution:
         raise NotImplementedError
 
 

@@ -26,7 +26,7 @@ class _Arguments(NamedTuple):
 class ExportedMDP(_Arguments):
     """The arguments of QuantEcon's `DiscreteDP`, in state-action-pair form: `DiscreteDP(*mdp)`.
 
-    `states` has each state's observation, `actions` each action's units, and `start` the first state's law.
+    `states` has each state's observation, `actions` each action's units, and `start` the first state's distribution.
     """
 
     states: np.ndarray
@@ -97,7 +97,7 @@ def _refill_matrix(model: Model, states: np.ndarray) -> "scipy.sparse.csr_matrix
     return matrix
 
 
-def _start_law(model: Model, states: np.ndarray) -> np.ndarray:
+def _start_distribution(model: Model, states: np.ndarray) -> np.ndarray:
     _, channel_levels, harvest_levels = spaces.split_states(states)
     own = model.channel_start[model.kind, channel_levels] / (model.scenario.battery_capacity + 1)
     harvests = model.harvest_start[model.kind, harvest_levels]
@@ -118,5 +118,5 @@ def explicit_mdp(model: Model, note: str) -> ExportedMDP:
     transitions.sort_indices()
 
     mdp = ExportedMDP(reward, transitions, scenario.discount, s_indices, a_indices)
-    mdp.states, mdp.actions, mdp.start, mdp.note = states, actions, _start_law(model, states), note
+    mdp.states, mdp.actions, mdp.start, mdp.note = states, actions, _start_distribution(model, states), note
     return mdp

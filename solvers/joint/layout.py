@@ -105,7 +105,7 @@ class Layout:
         return self.channel_levels[first_columns], vector_of_column
 
     def start_weights(self) -> np.ndarray:
-        """The start's law over the columns; batteries are uniform."""
+        """The start's distribution over the columns; batteries are uniform."""
         model = self.model
         channels, harvests = model.channel_start[model.kind], model.harvest_start[model.kind]
         parts = [harvests[0], *channels] if model.scenario.shared_harvest else map(np.kron, channels, harvests)

@@ -17,8 +17,8 @@ import math
 from ehdd_gym.model import Model
 from solvers.core.progress import Progress
 from solvers.core.series import EPSILON, doublings, future_sum
+from solvers.joint.aitken import Aitken
 from solvers.joint.bellman import Bellman, Change
-from solvers.joint.leaps import Leaps
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.joint.sizing import most_useful_units
 
@@ -35,7 +35,7 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
     def width_of(change: Change) -> float:
         return discount / (1 - discount) * float((change.greatest - change.least).max())
 
-    first_width, least_width, sweeps, stalls, leaps = 0.0, math.inf, 0, 0, Leaps()
+    first_width, least_width, sweeps, stalls, aitken = 0.0, math.inf, 0, 0, Aitken()
     with Progress("Solving", show_progress) as progress:
         while True:
             low, high = change = bellman.sweep()
@@ -47,7 +47,7 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
             share = math.log(first_width / width) / math.log(first_width / target)
             progress.update(share, f"sweep {sweeps}, error at most {width:.1e}")
             # Early choices are rough, and not worth following far.
-            leaps.begin_run(width)
+            aitken.begin_run(width)
             leap = 0.0
             for _ in range(min(sweeps, _MOST_SWEEPS_ON_ONE_CHOICE)):
                 change = bellman.sweep(keeps_choice=True, leap=leap)
@@ -55,7 +55,7 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
                 # At this rate the next sweep meets the target, and only a search can prove that.
                 if width * min(width / last_width, 1.0) <= target:
                     break
-                leap = leaps.next_leap(width, change)
+                leap = aitken.next_leap(width, change)
 
     layout = bellman.layout
     drift = ((low + high) / 2)[layout.column_rank]

@@ -21,7 +21,7 @@ from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced
-from solvers.local.guide import Guide, scenario_guide
+from solvers.local.lagrangian import LagrangianRelaxation, scenario_lagrangian
 from solvers.local.relaxation import DESCENT_STEPS, Paths, Relaxation, tighten
 from solvers.local.tables import continuation
 
@@ -55,7 +55,7 @@ def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> Paths:
     return Paths(first_batteries, seen.channel_levels.copy(), seen.harvest_levels.copy(), np.stack(fires, axis=1))
 
 
-def _relaxation(model: Model, guide: Guide) -> Relaxation:
+def _relaxation(model: Model, lagrangian: LagrangianRelaxation) -> Relaxation:
     scenario, ceiling = model.scenario, model.safe_multiplier
     if scenario.constraint == "penalty":
         ceiling = min(ceiling, model.multiplier)
@@ -63,15 +63,15 @@ def _relaxation(model: Model, guide: Guide) -> Relaxation:
     return Relaxation(
         kind=model.kind,
         gains=model.summed_reward.gains,
-        values=guide.values,
-        after=scenario.discount * continuation(model, guide.values),
+        values=lagrangian.values,
+        after=scenario.discount * continuation(model, lagrangian.values),
         transmit_probability=model.transmit_probability,
         refill=model.refill,
-        battery=guide.model.battery,
+        battery=lagrangian.model.battery,
         sending_costs=None if (costs == np.arange(costs.shape[1])).all() else costs,
         discount=scenario.discount,
         budget_units=model.spendable_units,
-        prices=guide.prices * scenario.unit_mw,
+        prices=lagrangian.prices * scenario.unit_mw,
         ceiling=ceiling * scenario.unit_mw,
     )
 
@@ -96,8 +96,8 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
     if scenario.constraint == "price" or model.spendable_units == model.all_units:
         return UpperBound(priced.value, priced.error_bound, priced.value)
 
-    guide = scenario_guide(model)
-    problem = _relaxation(model, guide)
+    lagrangian = scenario_lagrangian(model)
+    problem = _relaxation(model, lagrangian)
     keys, gaps = stream_keys(np.random.default_rng([seed, 1]), paths), np.empty(paths)
     batch = max(4, int(_OPERATIONS / 4 / path_operations))
     with Progress("Bounding the optimum") as progress:
@@ -107,5 +107,5 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
             progress.update((first + batch) / paths)
     # A share of the paths may gain nothing on the dual and yet not be among those drawn.
     unseen_share = -math.log(1 - CONFIDENCE) / paths
-    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + guide.error_bound
-    return UpperBound(guide.value + float(gaps.mean()), error, priced.value)
+    error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + lagrangian.error_bound
+    return UpperBound(lagrangian.value + float(gaps.mean()), error, priced.value)

@@ -12,8 +12,8 @@ from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
-from solvers.local.guide import budget_guide
 from solvers.local.knapsack import best_within_budget
+from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.tables import continuation, local_shape
 
 _TIE = 1e-12
@@ -98,6 +98,6 @@ class KnapsackPolicy(SolvedPolicy):
 
 def lookahead(model: Model) -> KnapsackPolicy:
     """What is kept is worth its priced value."""
-    after = continuation(model, budget_guide(model.with_summed_reward).values)
+    after = continuation(model, budget_lagrangian(model.with_summed_reward).values)
     weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
     return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))

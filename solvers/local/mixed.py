@@ -13,7 +13,7 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
-from solvers.core.policy import ActionLaw, MixedPolicy, TableSpec
+from solvers.core.policy import ActionDistribution, MixedPolicy, TableSpec
 from solvers.local.dual import cached_dual, find_corner
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
 from solvers.local.tables import (
@@ -53,14 +53,16 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
         thrifty, bold = self._plans(states)
         return np.where(self._generator.random(bold.shape) < self.bold_probability, bold, thrifty)
 
-    def law(self, states: np.ndarray) -> ActionLaw:
+    def distribution(self, states: np.ndarray) -> ActionDistribution:
         if (n_sensors := self.scenario.n_sensors) > _MOST_LISTED_SENSORS:
             raise TooLargeError("The mixed policy has too many joint actions to list. Simulate it instead.")
         is_bold = np.arange(2**n_sensors)[:, None] >> np.arange(n_sensors) & 1 > 0
         thrifty, bold = (plans[:, None] for plans in self._plans(states))
         # A sensor whose two plans agree counts as thrifty, which leaves most states a single action.
         chances = self.bold_probability * (bold != thrifty)
-        return ActionLaw(np.where(is_bold, bold, thrifty), np.where(is_bold, chances, 1 - chances).prod(axis=2))
+        return ActionDistribution(
+            np.where(is_bold, bold, thrifty), np.where(is_bold, chances, 1 - chances).prod(axis=2)
+        )
 
     def _table_specs(self) -> dict[str, TableSpec]:
         specs = PricedPolicy._table_specs(self)

@@ -76,22 +76,22 @@ def test_q_learning_finds_the_priced_optimum():
 
 
 @pytest.mark.parametrize("scores_the_total", [False, True])
-def test_the_budgeted_law_against_enumeration(scores_the_total):
+def test_the_budgeted_distribution_against_enumeration(scores_the_total):
     torch.manual_seed(0)
     scores, batteries = torch.randn(1, 3, 4, requires_grad=True), np.array([[3, 1, 2]])
     allowed = torch.tensor([a for a in itertools.product(range(4), range(2), range(3)) if sum(a) <= 3])
     by_leftover = torch.randn(1, 4) * scores_the_total
     expected = (scores[0, torch.arange(3), allowed].sum(dim=1) + by_leftover[0, 3 - allowed.sum(dim=1)]).log_softmax(0)
 
-    def law(count):
+    def distribution(count):
         leftover_scores = by_leftover.expand(count, -1) if scores_the_total else None
         return BudgetedDistribution(scores.expand(count, -1, -1), batteries.repeat(count, axis=0), 3, leftover_scores)
 
-    found = law(len(allowed)).log_prob(allowed)
+    found = distribution(len(allowed)).log_prob(allowed)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(log_probs[4], scores)[0] for log_probs in (found, expected)))
-    assert (law(1).get_actions(deterministic=True)[0] == allowed[expected.argmax()]).all()
-    frequencies = (law(40_000).get_actions()[:, None] == allowed).all(dim=2).float().mean(dim=0)
+    assert (distribution(1).get_actions(deterministic=True)[0] == allowed[expected.argmax()]).all()
+    frequencies = (distribution(40_000).get_actions()[:, None] == allowed).all(dim=2).float().mean(dim=0)
     torch.testing.assert_close(frequencies, expected.exp(), atol=0.01, rtol=0)
 
 

@@ -28,7 +28,7 @@ def start(*arguments):
     ("n_sensors", "method", "is_announced"), [(4, "auto", True), (4, "simulate", False), (2, "auto", False)]
 )
 def test_a_long_comparison_says_so_before_it_starts(n_sensors, method, is_announced, monkeypatch, capsys):
-    monkeypatch.setattr(comparison, "yardstick_for", start)
+    monkeypatch.setattr(comparison, "scale_for", start)
     with pytest.raises(StartedError):
         baselines.compare({"n_sensors": n_sensors}, {"slow": slow_agent}, method=method)
     said = capsys.readouterr().err

@@ -74,15 +74,20 @@ def test_start_and_one_step_frequencies_match_the_model():
     mdp, count, state = PlainMDP(scenario), 400_000, (3, 4, 0, 2, 1, 1)
     envs = gym.make_vec("EHDD-v0", count, scenario=scenario)
 
-    def fits(observations, law):
-        seen = np.bincount(np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(law))
-        return not seen[law == 0].any() and stats.chisquare(seen[law > 0], count * law[law > 0]).pvalue > 1e-3
+    def fits(observations, distribution):
+        seen = np.bincount(
+            np.ravel_multi_index(observations.T, envs.single_observation_space.nvec), minlength=len(distribution)
+        )
+        return (
+            not seen[distribution == 0].any()
+            and stats.chisquare(seen[distribution > 0], count * distribution[distribution > 0]).pvalue > 1e-3
+        )
 
     assert fits(envs.reset(seed=0)[0], mdp.start)
     envs.reset(options={"state": state})
     observations, rewards, _, _, info = envs.step(np.tile([2, 3], (count, 1)))
-    reward, _, _, law = mdp.step(state, (2, 3))
-    assert fits(observations, law)
+    reward, _, _, distribution = mdp.step(state, (2, 3))
+    assert fits(observations, distribution)
     assert rewards == pytest.approx(reward)
     fire = mdp.model.fire_probability[0]
     assert np.cov(info["transmitted"].T)[0, 1] == pytest.approx(0.24 * (fire[1] - fire[0]) ** 2, abs=0.003)

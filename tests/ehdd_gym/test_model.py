@@ -110,12 +110,12 @@ def test_jakes_matches_a_simulated_rayleigh_pair(doppler, levels):
 @pytest.mark.parametrize(
     "levels", [{"channel_levels": 1}, {"channel_levels": 32}, {"channel_thresholds": (0, 0.3, 2.5, 6.6)}]
 )
-def test_jakes_keeps_the_rayleigh_law(doppler, levels):
+def test_jakes_keeps_the_rayleigh_distribution(doppler, levels):
     model = one_sensor(channel_model="jakes", doppler=doppler, **levels)
-    matrix, law = model.channel_matrix[0], model.channel_start[0]
+    matrix, distribution = model.channel_matrix[0], model.channel_start[0]
     assert matrix.min() >= 0
     np.testing.assert_allclose(matrix.sum(axis=1), 1, atol=1e-12)
-    np.testing.assert_allclose(law @ matrix, law, rtol=1e-9)
+    np.testing.assert_allclose(distribution @ matrix, distribution, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

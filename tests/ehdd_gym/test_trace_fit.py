@@ -9,7 +9,7 @@ from support import ROOT, SMALL, spend_by_level
 import baselines
 import solvers
 from ehdd_gym import InputError, Scenario
-from ehdd_gym.model.chains import start_law
+from ehdd_gym.model.chains import start_distribution
 from ehdd_gym.registry import make_scenario
 from ehdd_gym.traces import Trace, fit_harvest, read_trace
 
@@ -37,7 +37,7 @@ def test_real_years_keep_their_mean_and_their_nights(path):
     trace = read_trace(path)
     for levels, mean_units in ((4, 3.0), (2, 0.3), (3, 1), (6, 1.5), (12, 40)):
         fit = fit_harvest(trace, levels, mean_units)
-        assert start_law(fit.harvest_matrix) @ fit.harvest_units == pytest.approx(mean_units, rel=0.05)
+        assert start_distribution(fit.harvest_matrix) @ fit.harvest_units == pytest.approx(mean_units, rel=0.05)
         assert fit.harvest_units[0] == 0 and len(fit.harvest_units) == levels
 
 

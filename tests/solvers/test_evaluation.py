@@ -26,7 +26,7 @@ import ehdd_gym
 import solvers
 from ehdd_gym import InputError, TooLargeError
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations
-from solvers.scoring.regret import regret_by_state
+from solvers.evaluation.regret import regret_by_state
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -102,7 +102,7 @@ def test_models_are_judged_through_their_wrappers(algorithm, wrap):
         )
 
 
-def test_a_stated_law_is_exact():
+def test_a_stated_distribution_is_exact():
     class Coin:
         def predict(self, observations, deterministic=True):
             return np.zeros((len(observations), 2), int), None

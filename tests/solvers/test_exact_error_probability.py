@@ -13,7 +13,7 @@ from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
 
 
-def long_run_law(mdp, actions):
+def long_run_distribution(mdp, actions):
     """A chain that waits half the time has the same long run, and no period."""
     matrix = np.array([mdp.step(state, action)[3] for state, action in zip(mdp.states, actions, strict=True)])
     matrix = (matrix + np.eye(len(matrix))) / 2
@@ -33,20 +33,22 @@ def long_run_law(mdp, actions):
     ],
     ids=["plain", "lossy", "frozen", "periodic", "slow"],
 )
-def test_agrees_with_a_plain_stationary_law(scenario):
+def test_agrees_with_a_plain_stationary_distribution(scenario):
     mdp, fusion = PlainMDP(scenario), PlainFusion(scenario, step=5e-4)
     actions = [
         tuple(np.minimum(request, mdp.most_units(state)))
         for state, request in zip(mdp.states, spend_by_level(np.array(mdp.states)), strict=True)
     ]
-    law, found = long_run_law(mdp, actions), solvers.error_probability(spend_by_level, scenario)
+    distribution, found = long_run_distribution(mdp, actions), solvers.error_probability(spend_by_level, scenario)
     errors = [fusion.error(state[1::3], action) for state, action in zip(mdp.states, actions, strict=True)]
     assert found.exact and not found.note and found.error_bound < 1e-6
-    assert found.value == pytest.approx(law @ errors, abs=1e-6)
+    assert found.value == pytest.approx(distribution @ errors, abs=1e-6)
     by_rates = (1 - scenario.prior_h1) * found.false_alarm_rate + scenario.prior_h1 * found.miss_rate
     assert by_rates == pytest.approx(found.value, abs=1e-6)
     totals = np.sum(actions, axis=1)
-    assert [found.mean_power_mw, found.violation_rate] == pytest.approx([law @ totals, law @ (totals > 3)], abs=1e-6)
+    assert [found.mean_power_mw, found.violation_rate] == pytest.approx(
+        [distribution @ totals, distribution @ (totals > 3)], abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -74,7 +74,7 @@ def test_a_rate_that_rests_on_unlucky_networks():
 
 
 def test_long_dark_spells_give_a_narrow_interval():
-    # Networks in the dark err half the time and the others hardly ever, which is nothing like a log-normal law.
+    # Networks in the dark err half the time and the others hardly ever, which is far from log-normal.
     sun = {"harvest_units": [0, 1], "harvest_matrix": [[0.996, 0.004], [0.001, 0.999]], "shared_harvest": True}
     scenario = Scenario(snr_db=20, detection_probability=0.999, mean_gain=300, battery_capacity=2, **sun)
     exact, found = (solvers.error_probability(always(1), scenario, method=way) for way in ("exact", "simulate"))

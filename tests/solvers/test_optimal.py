@@ -171,9 +171,9 @@ def test_export(seed):
     pairs = list(zip(exported.s_indices, exported.a_indices, strict=True))
     assert len(set(pairs)) == len(pairs)
     for row in range(0, len(pairs), 7):
-        reward, _, _, law = plain.step(tuple(exported.states[pairs[row][0]]), exported.actions[pairs[row][1]])
+        reward, _, _, distribution = plain.step(tuple(exported.states[pairs[row][0]]), exported.actions[pairs[row][1]])
         assert exported.R[row] == pytest.approx(reward)
-        np.testing.assert_allclose(exported.Q[row].toarray()[0], law, atol=1e-14)
+        np.testing.assert_allclose(exported.Q[row].toarray()[0], distribution, atol=1e-14)
     value = exported.start @ DiscreteDP(*exported).solve("pi").v
     assert value == pytest.approx(solvers.solve_optimal(scenario).value, abs=1e-6)
 

@@ -8,8 +8,8 @@ import pytest
 import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
+from solvers.joint.aitken import Aitken
 from solvers.joint.layout import Chains
-from solvers.joint.leaps import Leaps
 from solvers.joint.levels import LevelMixer
 
 
@@ -44,7 +44,7 @@ def test_the_levels_move_as_by_the_whole_matrix(n_sensors, sizes, n_suns):
 )
 def test_leaps_save_sweeps_or_cost_few_and_change_no_value(scenario, most_share, monkeypatch):
     leaping = solvers.solve_optimal(scenario)
-    monkeypatch.setattr(Leaps, "next_leap", lambda *_: 0.0)
+    monkeypatch.setattr(Aitken, "next_leap", lambda *_: 0.0)
     plain = solvers.solve_optimal(scenario)
     assert leaping.sweeps <= most_share * plain.sweeps
     assert abs(leaping.value - plain.value) <= leaping.error_bound + plain.error_bound <= 2e-6

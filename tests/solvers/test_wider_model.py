@@ -12,7 +12,7 @@ from baselines.plots.measures import POLICIES
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
 from solvers.local.demand import demand_by_harvest_level
-from solvers.local.guide import budget_guide
+from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.priced import LocalSolver
 from solvers.toolkit import regret_by_state
 
@@ -136,7 +136,7 @@ def test_the_demand_is_the_slope_of_the_dual_value():
 
 
 def test_prices_that_follow_the_sun_tighten_the_bound_and_guide_lookahead():
-    table, guide = baselines.compare(DAY, fusion=False), budget_guide(build_model(DAY))
+    table, guide = baselines.compare(DAY, fusion=False), budget_lagrangian(build_model(DAY))
     optimum, dual_value = table["optimal"].value, solvers.solve_suboptimal(DAY).upper_bound
     assert optimum < guide.value < optimum + 0.6 * (dual_value - optimum)
     assert table["lookahead"].score > 0.985

@@ -1,0 +1,189 @@
+"""Reads whatever a user calls an env into a `Target`: the scenario, and the layers around it."""
+
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from ehdd_gym import spaces
+from ehdd_gym.dynamics import episode_slots
+from ehdd_gym.envs import nesting
+from ehdd_gym.errors import ChangedProblemWarning, InputError, warn
+from ehdd_gym.registry import make_own_env, make_scenario, own_spec
+from ehdd_gym.scenario import Scenario
+from ehdd_gym.traces import Trace
+from solvers.adapters.layers import Layer, Part, describe, space_of
+from solvers.core.hints import EnvLike
+from solvers.core.notes import join_notes
+
+Stack = tuple[Layer, ...]  # From the inside out.
+
+SIDES = (Part.OBSERVATIONS, Part.ACTIONS)
+_PART_NAMES = {Part.REWARDS: "the rewards", Part.ACTIONS: "the actions", Part.DYNAMICS: "the start or the dynamics"}
+_FIELDS_FOR = {
+    Part.REWARDS: 'reward_table sets the reward, and constraint="price" with a multiplier charges for power',
+    Part.ACTIONS: 'constraint="hard" trims actions to power_budget_mw',
+    Part.DYNAMICS: "battery_capacity, wake_cost_units, leakage, harvest_units, harvest_matrix, shared_harvest, "
+    "mean_gain, doppler and channel_matrix set the dynamics",
+}
+
+
+class Replayed(NamedTuple):
+    """The env options that drive the harvest from a trace."""
+
+    trace: Trace
+    shared_sun: bool
+
+
+@dataclass(frozen=True)
+class Target:
+    """`stacks` has the distinct stacks of layers among the env's copies; an env with no copies has one."""
+
+    scenario: Scenario
+    env: Any = None
+    stacks: tuple[Stack, ...] = ((),)
+    spaces: Mapping[Part, gym.Space] = field(default_factory=dict)  # outermost; the raw ones if left out
+    replay: Replayed | None = None
+    time_limit_note: str = ""
+    samples_reward: bool = False  # in any copy. That changes no value, but it does change what an agent learns from.
+
+    @property
+    def layers(self) -> list[Layer]:
+        """Those of every copy, each once."""
+        return list(dict.fromkeys(layer for stack in self.stacks for layer in stack))
+
+    @property
+    def unknown(self) -> list[Layer]:
+        return [layer for layer in self.layers if not layer.is_known]
+
+    @property
+    def may_play_differently(self) -> bool:
+        """Whether even a policy that reads the true state has to be played through the env."""
+        return any(layer.may_change_problem for layer in self.unknown)
+
+    def space(self, side: Part) -> gym.Space:
+        return self.spaces[side] if self.spaces else raw_spaces(self.scenario)[side]
+
+    def describe_changes(self, consequence: str) -> str:
+        """Names the layers that may change the problem, and what follows from that. Empty if there are none."""
+        changing = [layer for layer in self.layers if layer.may_change_problem]
+        parts = [part for part in _PART_NAMES if any(part in layer.may_change for layer in changing)]
+        if not changing:
+            return ""
+        return (
+            f"{names_of(changing)} may change {', '.join(_PART_NAMES[part] for part in parts)}. {consequence} "
+            f"A change made by a scenario field stays exact: {'; '.join(_FIELDS_FOR[part] for part in parts)}."
+        )
+
+    def warn_of_changes(self, consequence: str) -> str:
+        """Gives `describe_changes` as a warning too."""
+        if message := self.describe_changes(consequence):
+            warn(message, ChangedProblemWarning)
+        return message
+
+
+def names_of(layers: Iterable[Layer]) -> str:
+    return ", ".join(dict.fromkeys(layer.name for layer in layers))
+
+
+def raw_spaces(scenario: Scenario) -> dict[Part, gym.Space]:
+    return {Part.OBSERVATIONS: spaces.observation_space(scenario), Part.ACTIONS: spaces.action_space(scenario)}
+
+
+def differing_fields(first: Scenario, second: Scenario) -> str:
+    """Empty for equal scenarios."""
+    values = ((name, own, getattr(second, name)) for name, own in first)
+    return "; ".join(
+        f"{name} is {reprlib.repr(own)}, not {reprlib.repr(other)}" for name, own, other in values if own != other
+    )
+
+
+def same_replay(first: Replayed | None, second: Replayed | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    same_options = len({(own.shared_sun, own.trace.step_s, own.trace.start_s) for own in (first, second)}) == 1
+    return same_options and np.array_equal(first.trace.values, second.trace.values, equal_nan=True)
+
+
+def inspect_env(env: EnvLike) -> Target:
+    """It changes nothing, and warns of nothing."""
+    if (spec := own_spec(env)) is not None:
+        env = make_own_env(spec)
+    if isinstance(env, Scenario | Mapping | str | os.PathLike):
+        return Target(make_scenario(env))
+    layers = nesting.layers_of(env)
+    inside = _inspect_copies(layers[0]) if nesting.holds_copies(layers[0]) else _inspect_base(layers[0])
+    added: list[Layer] = []
+    outer_spaces = {side: inside.space(side) for side in SIDES}
+    for layer in layers:
+        added += describe(layer, outer_spaces)
+        if not nesting.is_pettingzoo_env(layer):
+            outer_spaces = {side: space_of(layer, side) for side in SIDES}
+    return Target(
+        inside.scenario,
+        env,
+        stacks=tuple((*stack, *added) for stack in inside.stacks),
+        spaces=outer_spaces,
+        replay=inside.replay,
+        time_limit_note=inside.time_limit_note or _time_limit_note(layers, inside.scenario),
+        samples_reward=inside.samples_reward,
+    )
+
+
+def _inspect_base(base: Any) -> Target:
+    networks = nesting.networks_of(base)
+    if networks is None:
+        raise InputError(
+            f"env: give an EHDD env, a Scenario, a registered id or a TOML path, not {type(base).__name__}."
+        )
+    replay = Replayed(networks.replay.trace, networks.replay.shared_sun) if networks.replay else None
+    return Target(networks.model.scenario, replay=replay, samples_reward=networks.samples_reward)
+
+
+def _inspect_copy(copy: gym.Env) -> Target:
+    """Without the env itself, which need not pickle."""
+    return replace(inspect_env(copy), env=None)
+
+
+def _inspect_copies(core: Any) -> Target:
+    if nesting.has_workers(core):
+        nesting.check_workers(core)
+    copies = nesting.visit_copies(core, _inspect_copy)
+    first = copies[0]
+    for other in copies[1:]:
+        if changes := differing_fields(first.scenario, other.scenario):
+            raise InputError(f"env: its copies have different scenarios ({changes}). Pass one of them.")
+        if not same_replay(first.replay, other.replay):
+            raise InputError("env: its copies differ in their replay. Pass one of them.")
+    stacks = tuple(dict.fromkeys(copy.stacks[0] for copy in copies))
+    time_limit_note = max(copy.time_limit_note for copy in copies)
+    samples_reward = any(copy.samples_reward for copy in copies)
+    return Target(first.scenario, None, stacks, first.spaces, first.replay, time_limit_note, samples_reward)
+
+
+def _time_limit_note(layers: list[Any], scenario: Scenario) -> str:
+    """A truncation is no part of the problem, but a user who sums a short episode would get another number."""
+    networks = nesting.networks_of(layers[0])
+    limits = [networks.horizon] if networks else []
+    # Only an env from `gym.make` has a spec, which is where a limit can be read.
+    specs = [layer.spec for layer in layers if type(layer) is gym.wrappers.TimeLimit]
+    limits += [(spec.max_episode_steps or 0) if spec else 0 for spec in specs]
+    if all(limit >= episode_slots(scenario.discount) for limit in limits):
+        return ""
+    return "The time limit is left out: a value counts the slots after a truncation too."
+
+
+def scenario_of(env: EnvLike) -> Scenario:
+    return inspect_env(env).scenario
+
+
+def scenario_alone(env: EnvLike) -> tuple[Scenario, str]:
+    """For whatever sees only the scenario: that, and a note on what is left out. It warns if that may matter."""
+    target = inspect_env(env)
+    changes = target.warn_of_changes("This result is for the scenario alone, without that.")
+    replay = "The replayed trace is left out: this result is for the scenario's chain." if target.replay else ""
+    return target.scenario, join_notes(changes, replay, target.time_limit_note)

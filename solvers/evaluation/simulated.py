@@ -1,0 +1,158 @@
+"""Scoring by simulation, with common random numbers and the priced values as a control variate.
+
+For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an
+episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth. That holds
+only where the start and the dynamics are the model's, and the policy cannot see the future. The priced
+values say nothing of the detection reward, so that goes without.
+"""
+
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ehdd_gym.dynamics import Networks, episode_slots, stream_keys
+from ehdd_gym.errors import TooLargeError
+from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory
+from ehdd_gym.spaces import split_states
+from solvers.adapters.layers import Part
+from solvers.core.progress import Progress
+from solvers.core.statistics import FEWEST_SAMPLES, in_groups
+from solvers.evaluation.habits import Habits
+from solvers.evaluation.matchup import Matchup
+from solvers.evaluation.playing import Round, playing
+from solvers.local.lagrangian import scenario_lagrangian
+from solvers.local.tables import continuation, mean_after_spending, mean_at_start, sensor_lookup
+
+_SENSOR_SLOTS = 4e6
+_LONGEST_EPISODE = 1_000_000
+
+
+class Slot(NamedTuple):
+    """Of a batch of networks."""
+
+    states: np.ndarray
+    applied: np.ndarray
+
+
+class Figures(NamedTuple):
+    """Discounted sums, each with an entry for each sample."""
+
+    value: np.ndarray
+    divergence: np.ndarray
+    violation_rate: np.ndarray
+    mean_power_mw: np.ndarray
+
+
+def rollout(matchup: Matchup, keys: np.ndarray) -> Iterator[Slot]:
+    """Slots of the model without end, a network for each key. The same keys give every policy the same luck."""
+    replay = matchup.target.replay
+    trace, shared_sun = replay or (None, False)
+    networks = Networks(matchup.target.scenario, len(keys), replay=trace, shared_sun=shared_sun, pays=False)
+    networks.streams[:] = keys
+    networks.restart()
+    for slot in count():
+        states = networks.states.copy()
+        requested = matchup.actor.act(states, first=slot == 0)
+        yield Slot(states, networks.step(requested).applied)
+
+
+def independent_batches(keys: np.ndarray, habits: Habits) -> Iterator[np.ndarray]:
+    """All the keys at once; or group by group, if the policy may share a draw among the rows of a batch."""
+    if not habits.may_share_draws:
+        yield keys
+        return
+    for group in in_groups(keys):
+        habits.forget()
+        yield group
+
+
+class _Accounts:
+    """A slot's terms of the `Figures`, as [figure, batch]. Their sums start from `opening`."""
+
+    def __init__(self, model: Model, controlled: bool) -> None:
+        self._model, self._values, start_value = model, None, 0.0
+        if controlled and model.has_summed_reward:
+            self._values = scenario_lagrangian(model).values_with_refunds()
+            self._after = model.scenario.discount * continuation(model, self._values)
+            start_value = mean_at_start(model, self._values)[model.kind].sum()
+        at_start = {"value": start_value, "divergence": start_value}
+        self.opening = np.array([[at_start.get(figure, 0.0)] for figure in Figures._fields])
+
+    def __call__(self, slot: Slot) -> np.ndarray:
+        model, scenario = self._model, self._model.scenario
+        states, applied = slot
+        parts, units, share = split_states(states), applied.sum(axis=1), 1 - scenario.discount
+        divergence = model.slot_reward.of_network(parts.channel_levels, applied)
+        if self._values is not None:
+            expected_next = mean_after_spending(model, self._after, (model.kind, *parts), applied)
+            divergence += (expected_next - sensor_lookup(model, self._values, states)).sum(axis=1)
+        return np.array(
+            Figures(
+                value=divergence - model.penalty(units),
+                divergence=divergence,
+                violation_rate=share * (units > model.spendable_units),
+                mean_power_mw=share * units * scenario.unit_mw,
+            )
+        )
+
+
+def _checked_slots(discount: float) -> int:
+    slots = episode_slots(discount) if discount else 1
+    if slots > _LONGEST_EPISODE:
+        raise TooLargeError(f"discount: simulating {discount} takes episodes of {slots:,} slots. Lower it.")
+    return slots
+
+
+def simulate_model(matchup: Matchup, habits: Habits, episodes: int | None, seed: int) -> Figures:
+    """A sample for each episode."""
+    scenario, is_replayed = matchup.target.scenario, matchup.target.replay is not None
+    slots = _checked_slots(scenario.discount)
+    weights = scenario.discount ** np.arange(slots)
+    weights[-1] /= 1 - scenario.discount  # The last slot stands for all the later ones.
+    accounts = _Accounts(matchup.model, controlled=not is_replayed)
+    if episodes is None:
+        affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
+        episodes = int(min(affordable, 40_000))
+    check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
+    keys = stream_keys(np.random.default_rng(seed), max(episodes, FEWEST_SAMPLES))
+    batches, done = [], 0
+    with Progress("Simulating") as progress:
+        for batch in independent_batches(keys, habits):
+            totals = accounts.opening
+            for weight, slot in zip(weights, islice(rollout(matchup, batch), slots), strict=True):
+                totals, done = totals + weight * accounts(slot), done + len(batch)
+                progress.update(done / (slots * len(keys)))
+            batches.append(totals)
+    return Figures(*np.hstack(batches))
+
+
+def _round_means(played: Round, accounts: _Accounts, discount: float) -> np.ndarray:
+    """Each figure's mean over the round's copies."""
+    slot, copy = np.nonzero(np.arange(len(played.states))[:, None] < played.lengths)
+    weights = discount**slot
+    # After a truncation the last slot stands for all the later ones; after a termination there are none.
+    weights[(slot == played.lengths[copy] - 1) & ~played.terminated[copy]] /= 1 - discount
+    terms = accounts(Slot(played.states[slot, copy], played.applied[slot, copy]))
+    return accounts.opening[:, 0] + terms @ weights / len(played.lengths)
+
+
+def simulate_env(matchup: Matchup, episodes: int | None, seed: int, notes: list[str]) -> tuple[Figures, int]:
+    """A sample for each round on the user's own env, and how many episodes that makes."""
+    target, discount = matchup.target, float(matchup.target.scenario.discount)
+    _checked_slots(discount)
+    keeps_dynamics = not target.replay and not any(Part.DYNAMICS in layer.may_change for layer in target.layers)
+    plain, controlled = _Accounts(matchup.model, False), _Accounts(matchup.model, keeps_dynamics)
+    plain_means, controlled_means = [], []
+    with playing(matchup, seed, notes) as player, Progress("Playing the env") as progress:
+        rounds = player.count_rounds(episodes)
+        for done in range(rounds):
+            played = player.play_round()
+            plain_means.append(_round_means(played, plain, discount))
+            if keeps_dynamics and played.followed_model:
+                controlled_means.append(_round_means(played, controlled, discount))
+            progress.update(done / rounds)
+    means = controlled_means if len(controlled_means) == rounds else plain_means
+    return Figures(*np.transpose(means)), rounds * player.copies

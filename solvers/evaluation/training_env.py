@@ -1,0 +1,136 @@
+"""What a model's training env adds to the env that it is scored on.
+
+The env that is passed is the one that is scored. The training env supplies only the encodings that the passed
+one lacks, and where the two conflict the model is refused.
+"""
+
+from typing import Any, NamedTuple
+
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+
+from ehdd_gym import spaces
+from ehdd_gym.errors import InputError
+from ehdd_gym.scenario import Scenario
+from solvers.adapters.layers import Layer, Part
+from solvers.adapters.target import SIDES, Stack, Target, differing_fields, inspect_env, names_of, same_replay
+from solvers.core.policy import Policy
+from solvers.evaluation import sb3
+from solvers.evaluation.actors import View
+
+_AS_A_FUNCTION = "lambda observations: model.predict(observations, deterministic=True)[0]"
+_REMEDY = (
+    "Pass an env behind the wrappers that it was trained behind, with their statistics, such as model.get_env(). "
+    f"To score it on this env regardless, pass {_AS_A_FUNCTION}."
+)
+
+
+class Supplied(NamedTuple):
+    """`layers` go on top of the passed env. If they cannot, `stand_in` is the training env, to be played instead."""
+
+    layers: Stack = ()
+    stand_in: Target | None = None
+    warning: str = ""
+
+
+def check_sizes(own: Scenario, scenario: Scenario, relation: str) -> None:
+    if (own.n_sensors, own.sensor_shape) != (scenario.n_sensors, scenario.sensor_shape):
+        raise InputError(
+            f"policy: {relation} other spaces ({differing_fields(own, scenario)}). "
+            "Use it on its own scenario, or make one for this env."
+        )
+
+
+def _training_target(agent: Any) -> Target | None:
+    """None if the agent has no training env, or one that cannot be read, as when its workers are closed."""
+    env = agent.get_env() if sb3.is_model(agent) else None
+    try:
+        return None if env is None else inspect_env(env)
+    except InputError:
+        return None
+
+
+def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
+    """The encodings of `trained` that `passed` lacks, or None if the two conflict."""
+    missing: list[Layer] = []
+    for side in SIDES:
+        wanted, offered = ([layer for layer in stack if side in layer.encodes] for stack in (trained, passed))
+        lacking = [layer for layer in wanted if layer not in offered]
+        extra = [layer for layer in offered if layer not in wanted]
+        # An unknown layer that keeps the space, such as noise, is a test and no rival encoding.
+        has_rival = any(layer.is_known or (lacking and layer.changes_space) for layer in extra)
+        if has_rival or wanted[len(wanted) - len(lacking) :] != lacking:
+            return None
+        missing += lacking
+    return tuple(missing)
+
+
+def supplied_by_training(agent: Any, target: Target) -> Supplied:
+    if sb3.is_model(agent) and agent.get_env() is target.env:
+        return Supplied()
+    trained = _training_target(agent)
+    if trained is None:
+        if sb3.normalises_observations(agent) and "VecNormalize" not in [layer.name for layer in target.layers]:
+            raise InputError(
+                "policy: was trained behind VecNormalize, on an env that can no longer be read. Pass a new env, "
+                "wrapped alike, and give its VecNormalize the obs_rms of model.get_vec_normalize_env()."
+            )
+        return Supplied()
+    check_sizes(trained.scenario, target.scenario, "was trained on")
+    # Copies of the training env may differ in their statistics, and any one of them will do.
+    by_copy = [_missing_encodings(stack, target.stacks[0]) for stack in trained.stacks]
+    fitting = [missing for missing in by_copy if missing is not None]
+    if not fitting:
+        behind = names_of(layer for layer in trained.layers if layer.encodes) or "no encoding"
+        raise InputError(f"policy: was trained behind {behind}, which conflicts with this env's encoding. {_REMEDY}")
+    missing = min(fitting, key=len)
+    dropped = [
+        layer
+        for layer in trained.unknown
+        if not layer.encodes and layer.may_change is not Part.REWARDS and layer not in target.layers
+    ]
+    if all(layer.is_known for layer in missing) and (not missing or len(set(fitting)) == 1):
+        warning = f"The model was trained behind {names_of(dropped)}, which this env lacks, and is scored without that."
+        return Supplied(missing, warning=warning if dropped else "")
+    same_problem = trained.scenario == target.scenario and same_replay(trained.replay, target.replay)
+    if target.unknown or dropped or not same_problem:
+        raise InputError(f"policy: was trained behind {names_of(missing)}, which this env lacks. {_REMEDY}")
+    return Supplied(missing, stand_in=trained)
+
+
+def view_of_one_sensor(agent: Any, scenario: Scenario) -> View | None:
+    """How a member of a team sees its sensor: through a view of the bare state, or (None) as the multi-agent dict."""
+    own_space, trained = getattr(agent, "observation_space", None), _training_target(agent)
+    made_for = agent.scenario if isinstance(agent, Policy) else trained and trained.scenario
+    if made_for:
+        if (made_for.n_sensors, made_for.sensor_shape) != (1, scenario.sensor_shape):
+            raise InputError(
+                "policy: a sensor's policy must be made for n_sensors=1, with this battery and these levels."
+            )
+        if trained is None:
+            return View()
+        if not trained.unknown and len(trained.stacks) == 1:
+            return View(trained.stacks[0])
+    elif own_space is None:
+        return None
+    elif not sb3.normalises_observations(agent) and _picks_units(agent, scenario):
+        agent_space = spaces.agent_space(scenario)
+        if own_space == agent_space:
+            return None
+        if _holds_bare_states(own_space, scenario):
+            return View()
+    raise InputError(
+        "policy: a sensor's model was trained behind wrappers that cannot be seen through here. In its place, pass "
+        'a function that encodes seen["observation"] as in training, calls the model and returns units.'
+    )
+
+
+def _picks_units(agent: Any, scenario: Scenario) -> bool:
+    choices = scenario.battery_capacity + 1
+    space = getattr(agent, "action_space", Discrete(choices))
+    return space == Discrete(choices) or sb3.same_space(space, MultiDiscrete([choices]))
+
+
+def _holds_bare_states(space: object, scenario: Scenario) -> bool:
+    if isinstance(space, Box):
+        return space.low.tolist() == [0, 0, 0] and (space.high + 1).tolist() == list(scenario.sensor_shape)
+    return sb3.same_space(space, MultiDiscrete(list(scenario.sensor_shape)))

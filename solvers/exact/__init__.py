@@ -1,1 +1,0 @@
-"""Exact figures for a fixed policy, from the law of the joint state."""

@@ -1,0 +1,1 @@
+"""Exact figures for a fixed policy, from the distribution of the joint state."""

@@ -1,0 +1,56 @@
+"""The exact value of a fixed policy: its rewards, weighed by how often it visits each state, with discount.
+
+Those visits are the start's distribution plus η / (1 − η) times the distribution z of `solver`. A step of the chain
+never increases a 1-norm, so a residual of δ leaves z within δ / (1 − η) of the truth.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.local.tables import idle_value
+from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.solver import OccupancySolver
+
+_TOLERANCE = 4e-7
+
+
+class TableValue(NamedTuple):
+    """As in `Evaluation`."""
+
+    value: float
+    error_bound: float
+    divergence: float
+    violation_rate: float
+    mean_power_mw: float
+
+
+def later_visits(chain: PolicyChain) -> tuple[np.ndarray, float]:
+    """The discounted sum of the distributions after the start, and a bound on the error that it leaves in the value."""
+    model, discount = chain.model, chain.model.scenario.discount
+    penalties = model.penalty(chain.table.actions.sum(axis=1))
+    reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
+    error_per_residual = reward_range * discount / (1 - discount) ** 2
+    solver = OccupancySolver(chain, discount)
+    solver.until(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
+    largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
+    rounding = 1e-13 * largest_reward / (1 - discount) + 1e-15 * error_per_residual
+    error_bound = float(solver.residual * error_per_residual + rounding) + model.value_error_bound
+    return solver.distribution * (discount / (1 - discount)), error_bound
+
+
+def value_of(chain: PolicyChain) -> TableValue:
+    model, actions = chain.model, chain.table.actions
+    later, error_bound = later_visits(chain)
+    visits = chain.first_slot[0] + chain.visits(later)
+    gain = float((visits * model.slot_reward.joint_gains(chain.numbering.channel_levels(), actions)).sum())
+    divergence = gain + idle_value(model)
+    total_units, by_action = actions.sum(axis=1), visits.sum(axis=1)
+    shares = by_action / by_action.sum()
+    return TableValue(
+        value=divergence - float(by_action @ model.penalty(total_units)),
+        error_bound=error_bound,
+        divergence=divergence,
+        violation_rate=float(shares[total_units > model.spendable_units].sum()),
+        mean_power_mw=float(shares @ total_units) * model.scenario.unit_mw,
+    )
