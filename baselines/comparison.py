@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
-from baselines import heuristics
 from baselines.comparison_table import Comparison, Row
 from baselines.references import (
     BOUND_ROW,
@@ -16,43 +15,27 @@ from baselines.references import (
     reason_to_mix,
     references_below_the_top,
 )
-from baselines.score_scale import (
-    ON_SCENARIO_ALONE,
-    ScoreScale,
-    has_ceiling,
-    optimum_in_reach,
-    scale_for,
-    score_reference,
-    solving_seconds,
-)
+from baselines.score_scale import ON_SCENARIO_ALONE, ScoreScale, has_ceiling, scale_for, score_reference
 from baselines.tables import printable
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, UnplayableError
 from ehdd_gym.resources import spell_count, usable_bytes
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, differing_fields
 from solvers.toolkit import (
-    MAX_STATES,
-    TOO_RARE,
     EnvLike,
     ErrorProbability,
     Evaluation,
-    Matchup,
+    EvaluationPlan,
     Policy,
     PolicyLike,
     Progress,
     Scoring,
     ScoringMethod,
     Target,
-    UnplayableError,
-    announce,
-    differing_fields,
-    exact_seconds,
     inspect_env,
-    match,
     measure_errors,
-    names_of,
+    optimum_in_reach,
     score,
     side_by_side,
-    warn_of_scoring,
 )
 
 # More than scoring one row takes.
@@ -86,38 +69,36 @@ def compare(
     """
     options, target = Scoring(deterministic, method, episodes, seed), inspect_env(env)
     agents = _checked(agents, target.scenario)
-    # A policy that does not fit fails now, not after the solve.
-    agent_matchups = {name: match(agent, target, deterministic, seed) for name, agent in agents.items()}
-    changes = warn_of_scoring(target)
-    for matchup in agent_matchups.values():
-        matchup.warn()
-    _announce_a_long_wait(target, agent_matchups, options)
+    plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
+    changes = target.warn_of_changes()
+    for plan in plans.values():
+        plan.check()  # A policy that does not fit fails now, not after the solve.
     with Progress("Comparing") as progress:
         scale = scale_for(target, options)
         top = _top_row(target, scale)
         why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
         references = {} if scale.policy is None else {top: scale.policy}
         references |= references_below_the_top(target.scenario, with_mixed=bool(why_mixed))
-        matchups = {name: match(policy, target, seed=seed) for name, policy in references.items()} | agent_matchups
         results, error_rates = {top: scale.best, "random": scale.random}, {}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
-            # A copy keeps the policy's table for both its figures, and then lets it go.
-            matchup = replace(matchups[name])
+            # A plan keeps the policy's table for both its figures, and is then let go.
             if name in agents:
-                result = score(matchup, options)
+                result = score(plan := plans.pop(name))
             else:
-                result = results.get(name) or score_reference(references[name], target, options, matchup)
-            return result, _error_rate(matchup, options) if fusion else None
+                plan = EvaluationPlan(references[name], target, options)
+                result = results.get(name) or score_reference(references[name], target, options, plan)
+            return result, _error_rate(plan) if fusion else None
 
         # A user's agent may not be safe in a thread, so the agents take turns.
         measured = chain(side_by_side(measure, list(references), _rows_at_once(target)), map(measure, agents))
-        for done, (name, (result, errors)) in enumerate(zip(matchups, measured, strict=True), 1):
-            progress.update(done / len(matchups), f"{printable(name)} is scored")
+        scored = [*references, *agents]
+        for done, (name, (result, errors)) in enumerate(zip(scored, measured, strict=True), 1):
+            progress.update(done / len(scored), f"{printable(name)} is scored")
             results[name] = result
             if errors:
                 error_rates[name] = errors
-    names = dict.fromkeys([top, *matchups])
+    names = dict.fromkeys([top, *scored])
     rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
     notes = [*_table_notes(target, rows, changes), *filter(None, [why_mixed])]
     notes += _row_notes(target, rows, agents, error_rates, changes)
@@ -126,30 +107,15 @@ def compare(
 
 def _rows_at_once(target: Target) -> int:
     """As many as memory allows, where each is scored from a table and no env is played."""
-    if target.scenario.n_states > MAX_STATES or not has_ceiling(target):
+    if not has_ceiling(target):
         return 1
     return usable_bytes() // (_ROW_BYTES_PER_STATE * target.scenario.n_states + _ROW_BYTES)
 
 
-def _announce_a_long_wait(target: Target, agents: dict[str, Matchup], options: Scoring) -> None:
-    # Five of the reference rows look at the whole state, as this stand-in does, and they overlap a little.
-    stand_in = match(heuristics.Trimmed(heuristics.greedy_policy(target.scenario)), target)
-    scoring_s = 4 * exact_seconds(stand_in, options) + sum(exact_seconds(own, options) for own in agents.values())
-    solving_s = solving_seconds(target.scenario) * (2 if target.scenario.objective == "detection" else 1)
-    if scoring_s > solving_s / 2:
-        quicker_way = 'With --simulate (method="simulate") the values are simulated instead, which is far quicker.'
-    else:
-        quicker_way = (
-            "Most of that solves for the optimum. solvers.evaluate and solvers.upper_bound give a value and a bound "
-            "without it."
-        )
-    announce("This comparison", scoring_s + solving_s, quicker_way)
-
-
-def _error_rate(matchup: Matchup, options: Scoring) -> ErrorProbability | None:
-    method: ScoringMethod = "simulate" if options.method == "simulate" else "auto"
+def _error_rate(plan: EvaluationPlan) -> ErrorProbability | None:
+    method: ScoringMethod = "simulate" if plan.options.method == "simulate" else "auto"
     try:
-        return measure_errors(matchup, Scoring(options.deterministic, method, seed=options.seed))
+        return measure_errors(plan, replace(plan.options, method=method, episodes=None))
     except UnplayableError:
         # An env that ends its own episodes has no long run, and so no P_e.
         return None
@@ -228,8 +194,8 @@ def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
             "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
             "a score can exceed 1."
         )
-    if bypassed := [layer for layer in target.unknown if not layer.may_change_problem]:
-        notes.append(f"The reference policies read the true state, and not what {names_of(bypassed)} shows.")
+    if target.bypassed:
+        notes.append(f"The reference policies read the true state, and not what {target.bypassed} shows.")
     if rows[0].score is None:
         notes.append("No policy is measurably better than random here, so there are no scores.")
     return notes
@@ -245,8 +211,8 @@ def _row_notes(
     notes = []
     if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
         notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
-    if rare := [name for name, errors in error_rates.items() if TOO_RARE in errors.note]:
-        notes.append(f"{', '.join(rare)}: {TOO_RARE}")
+    for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
+        notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
     for row in rows:
         # What holds for the whole env has been said once already.
         own_note = row.note.replace(changes, "").replace(target.time_limit_note, "").strip(" .")

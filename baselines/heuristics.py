@@ -10,15 +10,13 @@ from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
-    ActionDistribution,
     EnvLike,
     MixedPolicy,
     Policy,
     SolvedPolicy,
     cached_dual,
+    inspect_env,
     myopic,
-    scenario_alone,
-    scenario_of,
 )
 
 _MOST_LISTED_ACTIONS = 2e6
@@ -61,11 +59,11 @@ def _tilt_to_budget(proposal: _Proposal, budget: int) -> float:
 
 
 @kernel_step
-def _propose(proposal: _Proposal, most_units: np.ndarray, action: np.ndarray) -> int:
+def _propose(proposal: _Proposal, most_units: np.ndarray, action: np.ndarray, generator: np.random.Generator) -> int:
     """Fills `action`, and returns its total."""
     total = 0
     for sensor, most in enumerate(most_units):
-        draw, units = np.random.random() * proposal.cumulative[most], 0
+        draw, units = generator.random() * proposal.cumulative[most], 0
         for below in range(most):
             units += draw >= proposal.cumulative[below]
         action[sensor] = units
@@ -74,13 +72,14 @@ def _propose(proposal: _Proposal, most_units: np.ndarray, action: np.ndarray) ->
 
 
 @compiled()
-def _draw_uniformly(most_units: np.ndarray, largest: int, budget: int, seed: int, actions: np.ndarray) -> None:
+def _draw_uniformly(
+    most_units: np.ndarray, largest: int, budget: int, generator: np.random.Generator, actions: np.ndarray
+) -> None:
     """Uniform over 0 ≤ a ≤ most_units with Σa ≤ budget, by rejection.
 
     Each a_n is proposed with odds ∝ tilt^a_n, and the vector accepted with probability tilt^(budget − Σa). That
     is uniform for any tilt; the one that puts the mean at the budget is accepted often at any size.
     """
-    np.random.seed(seed)
     proposal = _Proposal(np.empty(largest + 1), np.empty(largest + 1))
     for row in range(len(most_units)):
         proposal.sensors_with_most[:] = 0
@@ -88,8 +87,8 @@ def _draw_uniformly(most_units: np.ndarray, largest: int, budget: int, seed: int
             proposal.sensors_with_most[most] += 1
         tilt = _tilt_to_budget(proposal, budget)
         while True:
-            unspent = budget - _propose(proposal, most_units[row], actions[row])
-            if unspent >= 0 and np.random.random() < tilt**unspent:
+            unspent = budget - _propose(proposal, most_units[row], actions[row], generator)
+            if unspent >= 0 and generator.random() < tilt**unspent:
                 break
 
 
@@ -99,24 +98,21 @@ class _Random(MixedPolicy):
     def __init__(self, scenario: Scenario, seed: int | None) -> None:
         self.scenario, self._generator = scenario, np.random.default_rng(seed)
 
-    def reseeded(self, seed: int) -> MixedPolicy:
-        return _Random(self.scenario, int(np.random.default_rng([seed, 3]).integers(2**63)))
-
     def act(self, states: np.ndarray) -> np.ndarray:
-        model, seed = self.physics, int(self._generator.integers(2**32))
+        model = self.physics
         most_units = np.ascontiguousarray(model.most_units(states))
         actions = np.zeros_like(most_units)
         if len(states) and model.spendable_units:
-            _draw_uniformly(most_units, int(most_units.max()), model.spendable_units, seed, actions)
+            _draw_uniformly(most_units, int(most_units.max()), model.spendable_units, self._generator, actions)
         return actions
 
-    def distribution(self, states: np.ndarray) -> ActionDistribution:
+    def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self.physics.spendable_units
         if spaces.count_joint_actions(*sizes) > _MOST_LISTED_ACTIONS:
             raise TooLargeError("The random policy has too many joint actions to list. Simulate it instead.")
         actions = spaces.joint_actions(*sizes)
         allowed = spaces.affordable(self.physics.most_units(states), actions)
-        return ActionDistribution(actions, allowed / allowed.sum(axis=1, keepdims=True))
+        return actions, allowed / allowed.sum(axis=1, keepdims=True)
 
 
 class _Greedy(Policy):
@@ -144,13 +140,10 @@ class TrimmedMix(Trimmed, MixedPolicy):
 
     _inner: MixedPolicy
 
-    def reseeded(self, seed: int) -> MixedPolicy:
-        return TrimmedMix(self._inner.reseeded(seed))
-
-    def distribution(self, states: np.ndarray) -> ActionDistribution:
+    def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         actions, probabilities = self._inner.distribution(states)
         in_rows = trimmed(self.physics.budget, actions.reshape(-1, self.scenario.n_sensors))
-        return ActionDistribution(in_rows.reshape(actions.shape), probabilities)
+        return in_rows.reshape(actions.shape), probabilities
 
 
 def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
@@ -165,7 +158,7 @@ def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
         >>> bool(units.sum() <= 5)
         True
     """
-    return _Random(scenario_of(env), None if seed is None else check_count("seed", seed, 0))
+    return _Random(inspect_env(env).scenario, None if seed is None else check_count("seed", seed, 0))
 
 
 def greedy_policy(env: EnvLike) -> Policy:
@@ -178,7 +171,7 @@ def greedy_policy(env: EnvLike) -> Policy:
         >>> greedy_policy({"n_sensors": 2}).predict([5, 0, 1, 2, 2, 1])
         (array([3, 2]), None)
     """
-    return _Greedy(scenario_of(env))
+    return _Greedy(inspect_env(env).scenario)
 
 
 def myopic_policy(env: EnvLike) -> SolvedPolicy:
@@ -191,7 +184,7 @@ def myopic_policy(env: EnvLike) -> SolvedPolicy:
         >>> myopic_policy({"n_sensors": 2}).predict([5, 0, 1, 5, 2, 1])
         (array([0, 5]), None)
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     return myopic(build_model(scenario)).with_note(note)
 
 
@@ -205,5 +198,5 @@ def trimmed_suboptimal_policy(env: EnvLike) -> Policy:
         >>> trimmed_suboptimal_policy("EHDD-v0").predict([5, 2, 1] * 3)
         (array([1, 2, 2]), None)
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     return Trimmed(cached_dual(build_model(scenario))).with_note(note)

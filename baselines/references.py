@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import solvers
 from baselines import heuristics
-from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Policy, cached_dual, cached_mixed, unused_budget_share
+from solvers.toolkit import Policy, cached_dual, cached_mixed, optimum_in_reach
 
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
 # These two rows stand only in some comparisons.
@@ -35,7 +34,7 @@ def trimmed_mixed_policy(scenario: Scenario) -> Policy:
 
 def reason_to_mix(scenario: Scenario) -> str:
     """Why a comparison has the mixed policy's row; empty where it has none."""
-    if (unused := unused_budget_share(build_model(scenario))) <= _MOST_UNUSED_SHARE:
+    if (unused := cached_dual(build_model(scenario)).unused_budget_share()) <= _MOST_UNUSED_SHARE:
         return ""
     return (
         f"The suboptimal policy leaves {unused:.0%} of a binding budget unused, because it spends whole units and "

@@ -5,50 +5,11 @@ from functools import lru_cache
 
 import solvers
 from baselines.heuristics import random_policy
-from ehdd_gym.errors import TooLargeError
-from ehdd_gym.model import build_model
+from ehdd_gym.errors import UnplayableError
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import (
-    Evaluation,
-    JointPolicy,
-    Matchup,
-    Policy,
-    PricedPolicy,
-    Scoring,
-    Target,
-    UnplayableError,
-    combined_error,
-    match,
-    optimum_sweep_cost,
-    score,
-)
+from solvers.toolkit import Evaluation, EvaluationPlan, Policy, Scoring, Target, optimum_in_reach, score
 
-# A comparison should take a minute or two at most; `ehdd solve` has no such limit.
-_MOST_SWEEP_OPERATIONS = 6e10
-_SOLVING_S_PER_OPERATION = 7e-11
 ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for the scenario alone"
-
-
-@lru_cache(maxsize=2)
-def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
-    """The optimal policy, or None where solving would take too long or too much memory."""
-    try:
-        model = build_model(scenario)
-        quick = model.splits_by_sensor or optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
-        return solvers.solve_optimal(scenario) if quick else None
-    except TooLargeError:
-        return None
-
-
-def solving_seconds(scenario: Scenario) -> float:
-    """Roughly how long `optimum_in_reach` takes."""
-    model = build_model(scenario)
-    try:
-        operations = 0.0 if model.splits_by_sensor else optimum_sweep_cost(model)
-    except TooLargeError:
-        return 0.0
-    sweeps = min(8 / (1 - scenario.discount) ** 0.7, 200)
-    return operations * sweeps * _SOLVING_S_PER_OPERATION if operations <= _MOST_SWEEP_OPERATIONS else 0.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +27,7 @@ class ScoreScale:
             return None, None
         score = (result.value - self.random.value) / span
         terms = [(1.0, result), (score - 1, self.random), (-score, self.best)]
-        return score, 0.0 if result is self.best or result is self.random else combined_error(terms) / span
+        return score, 0.0 if result is self.best or result is self.random else Evaluation.error_of_sum(terms) / span
 
 
 def has_ceiling(target: Target) -> bool:
@@ -74,13 +35,13 @@ def has_ceiling(target: Target) -> bool:
     return target.replay is None and not target.may_play_differently
 
 
-def score_reference(policy: Policy, target: Target, options: Scoring, matchup: Matchup | None = None) -> Evaluation:
+def score_reference(policy: Policy, target: Target, options: Scoring, plan: EvaluationPlan | None = None) -> Evaluation:
     """On the env; or, where our own policies cannot be played through it, on the scenario and marked as such."""
     try:
-        return score(matchup or match(policy, target, seed=options.seed), options)
+        return score(plan or EvaluationPlan(policy, target, options))
     except UnplayableError:
-        alone = Target(target.scenario, replay=target.replay)
-        return replace(score(match(policy, alone, seed=options.seed), options), exact=False, note=ON_SCENARIO_ALONE)
+        alone = EvaluationPlan(policy, Target(target.scenario, replay=target.replay), options)
+        return replace(score(alone), exact=False, note=ON_SCENARIO_ALONE)
 
 
 def _measure(target: Target, options: Scoring) -> ScoreScale:

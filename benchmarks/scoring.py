@@ -20,7 +20,7 @@ import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
 from solvers.core.threads import split
-from solvers.toolkit import inspect_env, match
+from solvers.toolkit import EvaluationPlan, Scoring, inspect_env
 
 # Each sensor has its own rule, so the policy has no symmetry.
 ONE_POLICY = """
@@ -87,7 +87,8 @@ def bytes_per_second() -> float:
 
 
 def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> None:
-    chain = match(baselines.myopic_policy(scenario), inspect_env(scenario)).chain
+    plan = EvaluationPlan(baselines.myopic_policy(scenario), inspect_env(scenario), Scoring())
+    chain = plan.run("exact", lambda chain: chain, None, None)
     _, distribution = chain.first_slot
     (sweep_s,) = best_seconds(partial(chain.step, distribution, np.empty_like(distribution)))
     # A sweep reads the distribution and its 4-byte actions, and writes it. The channel moves read and write it again.

@@ -23,6 +23,10 @@ class UnknownArgumentError(InputError, TypeError):
     """A keyword that an env does not take. Libraries that try optional keywords expect a `TypeError`."""
 
 
+class UnplayableError(InputError):
+    """A policy's value on an env cannot be found by playing it."""
+
+
 class NewerFormatError(InputError):
     """A sound file that a later release wrote."""
 

@@ -1,6 +1,7 @@
 """The decision problem: its fields, their checks, and its TOML file."""
 
 import math
+import reprlib
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -292,6 +293,14 @@ def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:
     index: dict[tuple[Any, ...], int] = {}
     kind_of_sensor = [index.setdefault(row, len(index)) for row in rows]
     return [common | dict(zip(own_names, row, strict=True)) for row in index], kind_of_sensor
+
+
+def differing_fields(first: Scenario, second: Scenario) -> str:
+    """For a message. It is empty for equal scenarios."""
+    values = ((name, own, getattr(second, name)) for name, own in first)
+    return "; ".join(
+        f"{name} is {reprlib.repr(own)}, not {reprlib.repr(other)}" for name, own, other in values if own != other
+    )
 
 
 def stored_fields(scenario: Scenario) -> dict[str, Any]:

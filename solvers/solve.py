@@ -1,24 +1,29 @@
 """The solvers as users call them: each reads an env, checks its options, and hands the model to its method."""
 
+from functools import lru_cache
 from typing import Unpack
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_count, check_positive, warn
+from ehdd_gym.errors import InputError, TooLargeError, check_count, check_positive, warn
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
-from solvers.adapters.target import scenario_alone
+from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
+from solvers.joint.sizing import optimum_sweep_cost
 from solvers.local.bounds import UpperBound, detection_bound, relaxed_bound
 from solvers.local.dual import solve_dual
 from solvers.local.lookahead import KnapsackPolicy, lookahead
 from solvers.local.mixed import solve_mixed
 from solvers.local.priced import PricedPolicy, solve_priced
+
+# A comparison should take a minute or two at most; `solve_optimal` has no such limit.
+_MOST_SWEEP_OPERATIONS = 6e10
 
 
 def _with_objective(note: str, scenario: Scenario) -> str:
@@ -55,7 +60,7 @@ def solve_optimal(
         >>> round(solve_optimal("EHDD-Pair-v0").value, 4)
         34.9706
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     model, tolerance = build_model(scenario), check_positive("tolerance", tolerance)
     if schedule := subgradient.schedule_for(method, options):
         return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
@@ -64,6 +69,17 @@ def solve_optimal(
     if (own_error := policy.error_bound - model.value_error_bound) > tolerance:
         warn(f"Rounding holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
     return policy.with_note(note)
+
+
+@lru_cache(maxsize=2)
+def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
+    """The optimal policy, or None where solving would take too long or too much memory."""
+    try:
+        model = build_model(scenario)
+        quick = model.splits_by_sensor or optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
+        return solve_optimal(scenario) if quick else None
+    except TooLargeError:
+        return None
 
 
 def solve_suboptimal(
@@ -91,7 +107,7 @@ def solve_suboptimal(
         >>> round(solve_suboptimal("EHDD-v0").multiplier, 6)
         0.176478
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     model = build_model(scenario)
     if not isinstance(mix, bool | np.bool_):
         raise InputError(f"mix: give True or False, not {mix!r}.")
@@ -116,7 +132,7 @@ def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
         >>> int(units.sum())
         15
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     return lookahead(build_model(scenario)).with_note(_with_objective(note, scenario))
 
 
@@ -135,7 +151,7 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
         >>> solve_optimal("EHDD-Pair-v0").value <= bound.value + bound.error_bound
         True
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     paths = None if paths is None else check_count("paths", paths, 2)
     model, seed = build_model(scenario), check_count("seed", seed, 0)
     return (relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)).with_note(note)
@@ -156,5 +172,5 @@ def export_mdp(env: EnvLike) -> ExportedMDP:
         >>> export_mdp({"n_sensors": 1}).Q.shape
         (252, 72)
     """
-    scenario, note = scenario_alone(env)
+    scenario, note = inspect_env(env).scenario_alone()
     return explicit_mdp(build_model(scenario), note)

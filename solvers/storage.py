@@ -6,7 +6,8 @@ from pathlib import Path
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike
 from ehdd_gym.resources import check_memory
-from solvers.adapters.target import differing_fields, scenario_of
+from ehdd_gym.scenario import differing_fields
+from solvers.adapters.target import inspect_env
 from solvers.core.archive import read_archive
 from solvers.core.hints import EnvLike
 from solvers.joint.policy import JointPolicy
@@ -51,7 +52,7 @@ def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy:
         raise InputError(
             f"{path}: is damaged, or is not a policy file ({error}). Write it again with `ehdd solve`."
         ) from None
-    if env is not None and (changes := differing_fields(policy.scenario, scenario_of(env))):
+    if env is not None and (changes := differing_fields(policy.scenario, inspect_env(env).scenario)):
         raise InputError(f"{path}: was solved for another scenario ({changes}). Solve again for this one.")
     return policy
 

@@ -1,16 +1,23 @@
 """A Stable-Baselines3 callback that logs the exact score."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from baselines.agents.curve import Curve
-from ehdd_gym.errors import InputError, check_count
-from solvers.toolkit import EnvLike, Scoring, ScoringMethod, match_with_warnings
+from ehdd_gym.errors import check_count
+from solvers.toolkit import EnvLike, EvaluationPlan, Scoring, ScoringMethod, inspect_env
+
+
+def _with_statistics(env: Any, statistics: Any) -> VecEnv:
+    """The same wrappers, but with these statistics in their `VecNormalize`. The originals stay as they are."""
+    twin = object.__new__(type(env))
+    is_normaliser = isinstance(env, VecNormalize)
+    vars(twin).update(
+        vars(env), **{"obs_rms": statistics} if is_normaliser else {"venv": _with_statistics(env.venv, statistics)}
+    )
+    return twin
 
 
 class ScoreCallback(BaseCallback):
@@ -18,7 +25,7 @@ class ScoreCallback(BaseCallback):
 
     Args:
         every: The env steps between scores. There is one at the end too.
-        env: Needed only if the training env has wrappers that are not known: a separate env, wrapped alike.
+        env: An env to score on in place of the training env.
         verbose: As for any Stable-Baselines3 callback.
         method: As for `solvers.evaluate`. From four sensors on, `"simulate"` is quicker.
 
@@ -39,39 +46,25 @@ class ScoreCallback(BaseCallback):
         self.history: list[dict[str, Any]] = []
 
     def _on_training_start(self) -> None:
-        with self._scored_env() as env:
-            matchup = match_with_warnings(self.model, env, Scoring())
-        if matchup.is_played and matchup.target.env is self.training_env:
-            raise InputError(
-                f"env: scoring would have to play the training env in mid-rollout, as {matchup.reason_played}. "
-                "Pass ScoreCallback a separate env, wrapped alike."
-            )
+        target = inspect_env(self._scored_env())
+        plan = EvaluationPlan(self.model, target, Scoring())
+        target.warn_of_changes()
+        plan.check(may_disturb_env=plan.target.env is not self.training_env)
         self._curve = Curve(self._method)
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
         self._last_step = self.locals["total_timesteps"]
-        with self._scored_env() as env:
-            n_points = math.ceil((self._last_step - self.model.num_timesteps) / self._every)
-            self._curve.announce_a_long_wait(self.model, env, n_points)
 
-    @contextmanager
-    def _scored_env(self) -> Iterator[EnvLike]:
-        """A separate env borrows the training env's statistics, which move as the model learns."""
-        env = self.training_env if self._env is None else self._env
+    def _scored_env(self) -> EnvLike:
+        """A separate env is scored with the training env's statistics, which move as the model learns."""
         trained = self.model.get_vec_normalize_env()
-        own = unwrap_vec_normalize(env) if isinstance(env, VecEnv) else None
-        if trained is None or own is None or not (trained.norm_obs and own.norm_obs):
-            yield env
-            return
-        own_statistics, own.obs_rms = own.obs_rms, trained.obs_rms
-        try:
-            yield env
-        finally:
-            own.obs_rms = own_statistics
+        own = unwrap_vec_normalize(self._env) if isinstance(self._env, VecEnv) else None
+        if trained is not None and own is not None and trained.norm_obs and own.norm_obs:
+            return _with_statistics(self._env, trained.obs_rms)
+        return self.training_env if self._env is None else self._env
 
     def _record(self) -> None:
-        with self._scored_env() as env:
-            point = self._curve.add(self.model, self.model.num_timesteps, env)
+        point = self._curve.add(self.model, self.model.num_timesteps, self._scored_env())
         for name in ("score", "value"):
             if point[name] is not None:
                 self.logger.record(f"ehdd/{name}", point[name])

@@ -6,17 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.score_scale import ScoreScale, scale_for
-from solvers.toolkit import (
-    EnvLike,
-    PolicyLike,
-    Scoring,
-    ScoringMethod,
-    announce,
-    exact_seconds,
-    inspect_env,
-    match,
-    score,
-)
+from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env, score
 
 
 def _clocks_s() -> np.ndarray:
@@ -32,20 +22,11 @@ class Curve:
         self._started_s = _clocks_s()
         self.points: list[dict[str, Any]] = []
 
-    def announce_a_long_wait(self, policy: PolicyLike, env: EnvLike, n_points: int) -> None:
-        started_s = _clocks_s()
-        announce(
-            f"Scoring the {n_points} points of the learning curve",
-            n_points * exact_seconds(match(policy, inspect_env(env)), self._options),
-            'With --simulate (method="simulate") they are simulated instead, which is far quicker.',
-        )
-        self._started_s += _clocks_s() - started_s
-
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
         paused_s, target = _clocks_s(), inspect_env(env)
         self._scale = self._scale or scale_for(target, self._options)
-        result = score(match(policy, target), self._options)
+        result = score(EvaluationPlan(policy, target, self._options))
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
         self.points.append({"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]})

@@ -15,7 +15,7 @@ from ehdd_gym.model import Model, build_model, trimmed
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
-from solvers.toolkit import Policy, Progress, ScoringMethod, local_shape, sensor_lookup
+from solvers.toolkit import Policy, Progress, ScoringMethod
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 
@@ -29,12 +29,12 @@ class TabularPolicy(Policy):
         self.scenario, self.table = scenario, table
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        units = sensor_lookup(self.physics, self.table.argmax(axis=-1), states)
+        units = self.physics.sensor_entries(self.table.argmax(axis=-1), states)
         return units if self.scenario.constraint == "price" else trimmed(self.physics.budget, units)
 
 
 def table_shape(scenario: Scenario) -> tuple[int, ...]:
-    return *local_shape(build_model(scenario)), scenario.battery_capacity + 1
+    return build_model(scenario).n_kinds, *scenario.sensor_shape, scenario.battery_capacity + 1
 
 
 def _blank_table(model: Model) -> np.ndarray:
@@ -76,7 +76,6 @@ def learn(
     networks.streams[:] = stream_keys(generator, recipe.envs)
     model, table = networks.model, _blank_table(networks.model)
     policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve(method)
-    curve.announce_a_long_wait(policy, scenario, -(-recipe.steps // every))
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)
@@ -84,13 +83,13 @@ def learn(
         if slot % episode_slots(scenario.discount) == 0:
             networks.restart()
         states = networks.states.copy()
-        best = sensor_lookup(model, table.argmax(axis=-1), states)
+        best = model.sensor_entries(table.argmax(axis=-1), states)
         explores = generator.random(best.shape) < exploration
         played = networks.step(np.where(explores, generator.integers(model.most_units(states) + 1), best))
 
         parts, applied = split_states(states), played.applied
         reward = _own_gains(model, parts.channel_levels, played) - multiplier * scenario.unit_mw * applied
-        targets = reward + scenario.discount * sensor_lookup(model, table.max(axis=-1), networks.states)
+        targets = reward + scenario.discount * model.sensor_entries(table.max(axis=-1), networks.states)
         entries = np.ravel_multi_index((model.kind, *parts, applied), shape)
         _update(table.ravel(), updates, entries.ravel(), targets.ravel(), rate_decay)
         if not fixed_price:

@@ -16,10 +16,11 @@ import numpy as np
 
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
+from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, read_bytes
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
-from solvers.toolkit import Policy, Predictor, Target, match
+from solvers.toolkit import Policy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -44,12 +45,17 @@ class Run(Policy):
     ) -> None:
         self.scenario, self.recipe, self.seed, self.curve = scenario, recipe, seed, curve
         self.model: Any = model  # Its class depends on the recipe.
-        self._actor = match(model, Target(scenario)).actor
+        self._actions = action_encoding(recipe.actions, scenario)
+        self._observations = observation_encoding(recipe.observations, scenario)
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return self._actor.act(states)
+        if isinstance(self.model, TabularPolicy):
+            return self.model.act(states)
+        masks = {"action_masks": self._actions.masks(states)} if self.recipe.algorithm == "MaskablePPO" else {}
+        actions, _ = self.model.predict(self._observations.encode(states), deterministic=True, **masks)
+        return self._actions.decode(actions)
 
-    def sampling_agent(self) -> Predictor:
+    def sampling_agent(self) -> Any:
         return self.model
 
     def files(self) -> dict[str, bytes]:

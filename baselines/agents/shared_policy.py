@@ -13,7 +13,7 @@ from torch import nn
 from baselines.agents.budgeted import BudgetedDistribution
 from ehdd_gym.model import build_model
 from ehdd_gym.spaces import STATE_PARTS, split_states
-from solvers.toolkit import EnvLike, scenario_of
+from solvers.toolkit import EnvLike, inspect_env
 
 _KIND_CODE_SIZE = 4
 
@@ -110,7 +110,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
             >>> SharedWeightPolicy.arguments("EHDD-Pair-v0")
             {'budget_units': 10, 'kinds': [0, 1]}
         """
-        model = build_model(scenario_of(env))
+        model = build_model(inspect_env(env).scenario)
         budget_units = model.all_units if model.scenario.constraint == "price" else model.spendable_units
         arguments = {"budget_units": budget_units, "kinds": model.kind.tolist()}
         most_units = model.battery.most_units

@@ -13,7 +13,7 @@ from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
-from solvers.toolkit import ScoringMethod, inspect_env, match
+from solvers.toolkit import EvaluationPlan, Scoring, ScoringMethod, inspect_env
 
 
 def compare(
@@ -61,7 +61,7 @@ def compare(
 
         check_picture_path(plot)
         for policy in agents.values():
-            match(policy, inspect_env(env))  # One that does not fit fails before the training.
+            EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
     table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)

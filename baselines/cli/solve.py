@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 
@@ -12,7 +12,6 @@ from baselines.tables import text_table
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import stored_fields
-from solvers.toolkit import SolvingMethod
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
 
@@ -35,7 +34,7 @@ def solve(
     if output is not None:
         check_writable(output)
     solved: Any
-    how = cast(SolvingMethod, method)  # The solvers check it.
+    how: Any = method  # The solvers check it.
     if policy == "optimal":
         solved = solvers.solve_optimal(problem, method=how, tolerance=tolerance)
         results = {"value": solved.value}

@@ -12,9 +12,8 @@ from baselines.agents.recipes import BEST_BY_OBJECTIVE, find_recipe, recipe_tabl
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.comparison import Comparison, compare
-from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import TooLargeError
-from solvers.toolkit import ScoringMethod, scenario_of
+from solvers.toolkit import ScoringMethod, inspect_env, optimum_in_reach
 
 
 def train(
@@ -37,7 +36,7 @@ def train(
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
     source = context.get_parameter_source("algo")
     is_chosen = source is not None and source.name != "DEFAULT"
-    recipe = find_recipe(algo if is_chosen else None, scenario_of(problem).objective)
+    recipe = find_recipe(algo if is_chosen else None, inspect_env(problem).scenario.objective)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     method: ScoringMethod = "simulate" if simulate else "auto"

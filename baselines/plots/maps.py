@@ -9,12 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from baselines.plots.style import Plot, label, new_figure
-from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import by_sensor
-from solvers.toolkit import EnvLike, PolicyLike, inspect_env, match, regret_by_state, scenario_of
+from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, inspect_env, optimum_in_reach, regret_by_state
 
 _MOST_SENSORS_SHOWN = 3
 _MOST_BATTERIES_SHOWN = 21
@@ -75,12 +74,10 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
     colours, rows = colormaps["cividis"].resampled(n_batteries), []
     limits_mw = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
     for column, (name, policy) in enumerate(policies.items()):
-        matchup = match(policy, target)
-        if matchup.is_played and not matchup.reads_states:
-            raise InputError(f"{name}: has no power map, since {matchup.reason_played}. Leave it out.")
+        plan = EvaluationPlan(policy, target, Scoring())
         for sensor in range(shown):
             states = _map_states(scenario, sensor, own)
-            applied = model.applied_actions(states, matchup.actor.act(states))
+            applied = model.applied_actions(states, plan.requests(states, name))
             power_mw = applied[:, sensor].reshape(-1, len(own)) * scenario.unit_mw
             axes = panels[sensor, column]
             image = axes.imshow(power_mw, cmap=colours, clim=limits_mw, origin="lower", aspect="auto")
@@ -122,7 +119,7 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
         >>> import baselines
         >>> regret_map("EHDD-Pair-v0", baselines.greedy_policy("EHDD-Pair-v0")).save("regret.png")
     """
-    scenario = scenario_of(env)
+    scenario = inspect_env(env).scenario
     optimal = optimum_in_reach(scenario)
     if optimal is None:
         raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")

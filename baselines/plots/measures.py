@@ -9,19 +9,19 @@ import numpy as np
 import solvers
 from baselines.heuristics import random_policy
 from baselines.references import MIXED_ROW, REFERENCE_POLICIES, trimmed_mixed_policy
-from baselines.score_scale import optimum_in_reach
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
+    EvaluationPlan,
     Policy,
     PolicyLike,
     Scoring,
     Target,
     cached_mixed,
     inner_sweeps,
-    match,
     measure_errors,
+    optimum_in_reach,
     score,
 )
 
@@ -58,21 +58,20 @@ def measure(
     policy = POLICIES[name](scenario) if agent is None else agent
     # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
     target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)
-    matchup, model = match(policy, target), build_model(scenario)
-    matchup.warn()
     episodes = max((_QUICK_SENSORS if quick else _FULL_SENSORS) // scenario.n_sensors, 16)
-    options = Scoring(method="simulate" if quick else "auto", episodes=episodes)
+    plan = EvaluationPlan(policy, target, Scoring(method="simulate" if quick else "auto", episodes=episodes))
+    model = build_model(scenario)
     if metric == "sweeps":
         return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = dict(vars(measure_errors(matchup, options)))
+        figures = dict(vars(measure_errors(plan)))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and (scenario.reward_table is not None or not model.has_summed_reward):
         raise InputError('metric: "J" is not the reward of this scenario. Use "divergence", its reward before penalty.')
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
-    result = score(matchup, options)
+    result = score(plan)
     per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
     usage = {"mean_power_mw": result.mean_power_mw, "violation_rate": result.violation_rate, "exact": result.exact}
     return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

@@ -11,7 +11,7 @@ from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import PRESETS, make_scenario
-from solvers.toolkit import EnvLike, PolicyLike, scenario_alone, scenario_of
+from solvers.toolkit import EnvLike, PolicyLike, inspect_env
 
 
 def _each(**choices: tuple) -> list[dict[str, Any]]:
@@ -133,13 +133,13 @@ def paper_figure(
     check_number(number)
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
-        env = make_scenario(caption if env is None else scenario_alone(env)[0], **fields)
+        env = make_scenario(caption if env is None else inspect_env(env).scenario_alone()[0], **fields)
     if number != 5:
         chart = replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}", mixes=True)
         return draw_chart(chart, env, agents, quick)
     # A map shows one plan for each state, so it cannot show a mix.
     names = "optimal", "trimmed suboptimal", "suboptimal"
-    policies = {policy_label(name, is_enforced(name)): POLICIES[name](scenario_of(env)) for name in names}
+    policies = {policy_label(name, is_enforced(name)): POLICIES[name](inspect_env(env).scenario) for name in names}
     plot = power_map(env, {**policies, **(agents or {})})
     plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
     return plot

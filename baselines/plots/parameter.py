@@ -14,7 +14,7 @@ from baselines.plots.style import Plot, label, line_style, new_figure
 from baselines.references import RESERVED_NAMES
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnvLike, PolicyLike, Progress, Target, inspect_env, warn_of_scoring
+from solvers.toolkit import EnvLike, PolicyLike, Progress, Target, inspect_env
 
 # Each field's symbol and unit.
 _FIELD_NAMES = {
@@ -107,7 +107,7 @@ def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | No
     view, agents = inspect_env(env), agents or {}
     if view.unknown or view.replay or len(view.stacks) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
-    warn_of_scoring(view)
+    view.warn_of_changes()
     taken = (POLICIES.keys() & RESERVED_NAMES) | {name for panel in chart.panels for name in panel.policies}
     if clashes := taken & set(agents):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")

@@ -117,10 +117,18 @@ class Networks:
     def shorten_episodes(self, slots: int) -> None:
         self._episode_end = self._episode_end._replace(horizon=float(min(self.horizon, slots)))
 
-    def outlive_geometric_end(self) -> None:
-        """Play a geometric lifetime as a fixed one, whose discounted return has the same mean and less spread."""
+    def start_log(self) -> None:
+        """Until `stop_log`, a geometric lifetime is played as a fixed one, for the same mean and less spread."""
+        self.stop_log()
+        self.log, self._own_episode_end = TransitionLog(self.states), self._episode_end
         self._episode_end = self._episode_end._replace(survival=1.0)
         self.shorten_episodes(episode_slots(self.model.scenario.discount))
+
+    def stop_log(self) -> TransitionLog | None:
+        log, self.log = self.log, None
+        if log is not None:
+            self._episode_end = self._own_episode_end
+        return log
 
     def blank_info(self) -> dict[str, Any]:
         """The info of a slot that was not played."""

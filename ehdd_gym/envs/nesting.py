@@ -2,9 +2,11 @@
 
 import inspect
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import cloudpickle
 import gymnasium as gym
 
 from ehdd_gym.dynamics import Networks
@@ -13,6 +15,8 @@ from ehdd_gym.errors import InputError
 Answer = TypeVar("Answer")
 
 SB3_VECTORS = "stable_baselines3.common.vec_env"
+# A worker has one pipe, so two threads must not ask it at once.
+WORKERS_LOCK = threading.RLock()
 
 
 def loaded_classes(module_name: str, *names: str) -> tuple[type[Any], ...]:
@@ -27,6 +31,14 @@ def is_sb3_vec_env(env: object) -> bool:
 
 def is_pettingzoo_env(env: object) -> bool:
     return isinstance(env, loaded_classes("pettingzoo", "ParallelEnv", "AECEnv"))
+
+
+def is_vector_env(env: object) -> bool:
+    return isinstance(env, gym.vector.VectorEnv) or is_sb3_vec_env(env)
+
+
+def is_env(env: object) -> bool:
+    return isinstance(env, gym.Env) or is_vector_env(env) or is_pettingzoo_env(env)
 
 
 def _inner(env: Any) -> Any:
@@ -51,6 +63,23 @@ def networks_of(env: Any) -> Networks | None:
     return networks if isinstance(networks, Networks) else None
 
 
+def own_networks(env: Any) -> Networks:
+    """The same, for an env that is known to be ours."""
+    networks = networks_of(env)
+    assert networks is not None
+    return networks
+
+
+def parts_of(env: Any) -> list[Any]:
+    """Every layer and simulator of an env that is in this process."""
+    layers = layers_of(env)
+    if not holds_copies(layers[0]):
+        return [networks_of(env), *layers]
+    return (
+        layers if has_workers(layers[0]) else [*layers, *(part for copy in layers[0].envs for part in parts_of(copy))]
+    )
+
+
 def has_workers(core: object) -> bool:
     return isinstance(core, (gym.vector.AsyncVectorEnv, *loaded_classes(SB3_VECTORS, "SubprocVecEnv")))
 
@@ -61,34 +90,35 @@ def holds_copies(core: object) -> bool:
     )
 
 
-def _method_caller(core: Any) -> Callable[..., Any]:
-    return core.env_method if is_sb3_vec_env(core) else core.call
+def _call_workers(core: Any, method: str, *arguments: Any) -> list[Any]:
+    with WORKERS_LOCK:
+        return list((core.env_method if is_sb3_vec_env(core) else core.call)(method, *arguments))
 
 
 def check_workers(core: Any) -> None:
     """A request that a worker cannot answer would kill it, so this comes before any visit."""
     if core.closed:
         raise InputError("env: is closed, so its workers cannot be asked. Pass an open env or the scenario.")
-    if not all(_method_caller(core)("has_wrapper_attr", "_visit_outermost")):
+    if not all(_call_workers(core, "has_wrapper_attr", "_visit_outermost")):
         raise InputError("env: its workers hold another env. Give a vector env whose copies are all EHDD envs.")
 
 
 def visit_copies(env: Any, visitor: Callable[..., Answer], *arguments: Any) -> list[Answer]:
     """`visitor(copy, *arguments)` for each copy with its own wrappers, run where that copy lives.
 
-    An env that holds no copies is visited itself. For workers, the visitor and its answer must pickle.
+    An env that holds no copies is visited itself. For workers, the visitor must pickle, and its answer cloudpickle.
     """
     core = layers_of(env)[0]
     if not has_workers(core):
         return [visitor(copy, *arguments) for copy in (core.envs if holds_copies(core) else [env])]
-    answers = list(_method_caller(core)("_visit_outermost", visitor, *arguments))
+    answers = _call_workers(core, "_visit_outermost", visitor, *arguments)
     for answer in answers:
         if isinstance(answer, Exception):
             raise answer
-    return answers
+    return list(map(cloudpickle.loads, answers))
 
 
-def visit_outermost(base: gym.Env, visitor: Callable[..., Answer], *arguments: Any) -> Answer | Exception:
+def visit_outermost(base: gym.Env, visitor: Callable[..., Answer], *arguments: Any) -> bytes | Exception:
     """The worker's side of `visit_copies`. An error is returned, since raising it would kill the worker.
 
     Gymnasium gives a base env no link to its wrappers. But the worker's loop, which calls this, holds the
@@ -100,7 +130,7 @@ def visit_outermost(base: gym.Env, visitor: Callable[..., Answer], *arguments: A
             if not frame.f_globals.get("__name__", "").startswith("ehdd_gym."):
                 envs = [value for value in frame.f_locals.values() if isinstance(value, gym.Env)]
                 if stacks := [layers for layers in map(layers_of, envs) if layers[0] is base]:
-                    return visitor(max(stacks, key=len)[-1], *arguments)
+                    return cloudpickle.dumps(visitor(max(stacks, key=len)[-1], *arguments))
             frame = frame.f_back
         raise InputError("env: a worker's wrappers cannot be found. Pass one env, wrapped as the workers' are.")
     except Exception as error:

@@ -141,6 +141,10 @@ class Model:
         """The largest plan that each battery can pay for, as [batch, sensor]."""
         return self.battery.most_units[self.kind, split_states(states).batteries]
 
+    def sensor_entries(self, table: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Each sensor's entry in a table of [kind, battery, channel level, harvest level], as [batch, sensor]."""
+        return table[self.kind, *split_states(states)]
+
     def action_masks(self, states: np.ndarray) -> np.ndarray:
         """What each battery can pay for: a row for each state, with a block for each sensor."""
         return battery_masks(self.most_units(states), self.scenario.battery_capacity)

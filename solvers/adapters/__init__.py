@@ -1,1 +1,1 @@
-"""What the user's env is: its scenario, and what each layer around it is known to do or may do."""
+"""All that knows other libraries' envs and policies, and all that touches the user's own objects."""

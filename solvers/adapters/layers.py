@@ -51,6 +51,11 @@ class Layer:
     action_encoding: encodings.RawActions | None = field(default=None, compare=False)
 
     @property
+    def is_encoding(self) -> bool:
+        """Whether it is one of our encodings or a normaliser, and not just a change of the array's form."""
+        return self.is_known and self.name not in _STATELESS
+
+    @property
     def may_change_problem(self) -> bool:
         return bool(self.may_change & ~Part.OBSERVATIONS)
 
@@ -60,6 +65,7 @@ def _classes(module: object, names: str) -> tuple[type, ...]:
     return tuple(getattr(module, name) for name in names.split() if hasattr(module, name))
 
 
+_STATELESS = ("FlattenObservation", "DtypeObservation", "ReshapeObservation", "RescaleObservation")
 _RECORDERS = "RecordEpisodeStatistics RecordVideo HumanRendering NormalizeReward"
 _REWARD_FUNCTIONS = (single.TransformReward, single.ClipReward, vector.TransformReward, vector.ClipReward)
 _NORMALISERS = (single.NormalizeObservation, vector.NormalizeObservation)
@@ -69,6 +75,7 @@ _CONTRACTS = {
     gym.ActionWrapper: Part.ACTIONS,
     gym.RewardWrapper: Part.REWARDS,
     gym.vector.VectorObservationWrapper: Part.OBSERVATIONS,
+    vector.VectorizeTransformObservation: Part.OBSERVATIONS,
     gym.vector.VectorActionWrapper: Part.ACTIONS,
     gym.vector.VectorRewardWrapper: Part.REWARDS,
 }
@@ -84,8 +91,9 @@ _PLAYING_METHODS = (
     "normalize_obs",
     "encode",
     "decode",
+    "observe",
 )
-_TRUSTED_PACKAGES = ("ehdd_gym", "gymnasium", "stable_baselines3", "sb3_contrib")
+_TRUSTED_PACKAGES = ("ehdd_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo")
 
 
 def _transparent_classes() -> tuple[type, ...]:
@@ -95,6 +103,8 @@ def _transparent_classes() -> tuple[type, ...]:
         *loaded_classes("ehdd_gym.envs.vector", "EHDDVectorEnv"),
         *loaded_classes("ehdd_gym.envs.sb3", "EHDDVecEnv"),
         *loaded_classes("ehdd_gym.envs.parallel", "EHDDParallelEnv"),
+        *loaded_classes("pettingzoo.utils.conversions", "parallel_to_aec_wrapper", "aec_to_parallel_wrapper"),
+        *loaded_classes("pettingzoo.utils.wrappers", "OrderEnforcingWrapper"),
         ours.CentredReward,
         ours.DualAscent,
         gym.vector.SyncVectorEnv,
@@ -115,14 +125,17 @@ def _observation_only_classes() -> tuple[type, ...]:
     )
 
 
+def _is_trusted(function: object) -> bool:
+    # Unlike `__module__`, a function's globals are not copied by `functools.wraps`.
+    return getattr(function, "__globals__", {}).get("__name__", "").partition(".")[0] in _TRUSTED_PACKAGES
+
+
 def is_stock_method(owner: object, name: str) -> bool:
     """Whether the method is absent or a library's own, and not replaced on the object or on its class."""
     if callable(vars(owner).get(name)):
         return False
     method = getattr(type(owner), name, None)
-    # Unlike `__module__`, a function's globals are not copied by `functools.wraps`.
-    home = getattr(method, "__globals__", {}).get("__name__", "")
-    return method is None or home.partition(".")[0] in _TRUSTED_PACKAGES
+    return method is None or _is_trusted(method)
 
 
 def _is_untouched(owner: object) -> bool:
@@ -152,6 +165,31 @@ def _normaliser_layer(wrapper: Any, limit: float) -> Layer:
     )
 
 
+def _one_hot(states: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    flat = np.zeros((len(states), sizes.sum()), states.dtype)
+    np.put_along_axis(flat, states.astype(np.int64) + (np.cumsum(sizes) - sizes), 1, axis=1)
+    return flat
+
+
+def _stateless_layer(wrapper: Any, inner: gym.Space) -> list[Layer] | None:
+    """One of Gymnasium's `_STATELESS` wrappers, with an encoder that takes a whole batch."""
+    name, space = type(wrapper).__name__, space_of(wrapper, Part.OBSERVATIONS)
+    function = vars(wrapper).get("wrapper", wrapper).func  # A vector wrapper holds a single one.
+    if not (_is_trusted(function) and isinstance(inner, gym.spaces.Box | gym.spaces.MultiDiscrete)):
+        return None
+    sizes = inner.nvec if name == "FlattenObservation" and isinstance(inner, gym.spaces.MultiDiscrete) else None
+
+    def encode(observations: np.ndarray) -> np.ndarray:
+        if sizes is not None:
+            observations = _one_hot(observations, sizes)
+        elif name == "RescaleObservation":
+            observations = function(observations)
+        return observations.reshape(len(observations), *space.shape).astype(space.dtype)
+
+    settings = repr(space).encode()
+    return [Layer(name, True, Part.NOTHING, Part.OBSERVATIONS, space != inner, settings, encode)]
+
+
 def _encoding_layers(*candidates: Any) -> list[Layer] | None:
     """Named as the wrappers are, so that a native env's encodings equal theirs. None if one is not ours."""
     layers = []
@@ -169,7 +207,7 @@ def _encoding_layers(*candidates: Any) -> list[Layer] | None:
     return layers
 
 
-def _known_layers(env: Any) -> list[Layer] | None:
+def _known_layers(env: Any, inner_spaces: dict[Part, Any]) -> list[Layer] | None:
     kind = type(env)
     if not _is_untouched(env):
         return None
@@ -177,6 +215,8 @@ def _known_layers(env: Any) -> list[Layer] | None:
         return _encoding_layers(env.action_encoding, env.observation_encoding)
     if kind in (ours.DiscreteActions, ours.BoxActions, ours.ScaledObservations):
         return _encoding_layers(env.encoding)
+    if kind in _classes(single, " ".join(_STATELESS)) + _classes(vector, " ".join(_STATELESS)):
+        return _stateless_layer(env, inner_spaces[Part.OBSERVATIONS])
     if kind in _NORMALISERS:
         return [_normaliser_layer(env, np.inf)]
     if kind in loaded_classes(SB3_VECTORS, "VecNormalize"):
@@ -217,5 +257,5 @@ def _unknown_layer(env: Any, inner_spaces: dict[Part, Any]) -> Layer:
 
 def describe(env: Any, inner_spaces: dict[Part, Any]) -> list[Layer]:
     """What this one layer adds to those inside it, which have `inner_spaces`. Most add nothing."""
-    known = _known_layers(env)
+    known = _known_layers(env, inner_spaces)
     return [_unknown_layer(env, inner_spaces)] if known is None else known

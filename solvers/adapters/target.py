@@ -1,7 +1,6 @@
 """Reads whatever a user calls an env into a `Target`: the scenario, and the layers around it."""
 
 import os
-import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from ehdd_gym.dynamics import episode_slots
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import ChangedProblemWarning, InputError, warn
 from ehdd_gym.registry import make_own_env, make_scenario, own_spec
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.traces import Trace
 from solvers.adapters.layers import Layer, Part, describe, space_of
 from solvers.core.hints import EnvLike
@@ -22,6 +21,7 @@ from solvers.core.notes import join_notes
 
 Stack = tuple[Layer, ...]  # From the inside out.
 
+ON_OWN_REWARD = "Values are those of play on this env, counted in the scenario's own reward."
 SIDES = (Part.OBSERVATIONS, Part.ACTIONS)
 _PART_NAMES = {Part.REWARDS: "the rewards", Part.ACTIONS: "the actions", Part.DYNAMICS: "the start or the dynamics"}
 _FIELDS_FOR = {
@@ -65,10 +65,15 @@ class Target:
         """Whether even a policy that reads the true state has to be played through the env."""
         return any(layer.may_change_problem for layer in self.unknown)
 
+    @property
+    def bypassed(self) -> str:
+        """The names of the unknown layers that make no difference to a policy that reads the true state."""
+        return names_of(layer for layer in self.unknown if not layer.may_change_problem)
+
     def space(self, side: Part) -> gym.Space:
         return self.spaces[side] if self.spaces else raw_spaces(self.scenario)[side]
 
-    def describe_changes(self, consequence: str) -> str:
+    def describe_changes(self, consequence: str = ON_OWN_REWARD) -> str:
         """Names the layers that may change the problem, and what follows from that. Empty if there are none."""
         changing = [layer for layer in self.layers if layer.may_change_problem]
         parts = [part for part in _PART_NAMES if any(part in layer.may_change for layer in changing)]
@@ -79,11 +84,17 @@ class Target:
             f"A change made by a scenario field stays exact: {'; '.join(_FIELDS_FOR[part] for part in parts)}."
         )
 
-    def warn_of_changes(self, consequence: str) -> str:
+    def warn_of_changes(self, consequence: str = ON_OWN_REWARD) -> str:
         """Gives `describe_changes` as a warning too."""
         if message := self.describe_changes(consequence):
             warn(message, ChangedProblemWarning)
         return message
+
+    def scenario_alone(self) -> tuple[Scenario, str]:
+        """For whatever sees only the scenario: that, and a note on what is left out. It warns if that may matter."""
+        changes = self.warn_of_changes("This result is for the scenario alone, without that.")
+        replay = "The replayed trace is left out: this result is for the scenario's chain." if self.replay else ""
+        return self.scenario, join_notes(changes, replay, self.time_limit_note)
 
 
 def names_of(layers: Iterable[Layer]) -> str:
@@ -92,14 +103,6 @@ def names_of(layers: Iterable[Layer]) -> str:
 
 def raw_spaces(scenario: Scenario) -> dict[Part, gym.Space]:
     return {Part.OBSERVATIONS: spaces.observation_space(scenario), Part.ACTIONS: spaces.action_space(scenario)}
-
-
-def differing_fields(first: Scenario, second: Scenario) -> str:
-    """Empty for equal scenarios."""
-    values = ((name, own, getattr(second, name)) for name, own in first)
-    return "; ".join(
-        f"{name} is {reprlib.repr(own)}, not {reprlib.repr(other)}" for name, own, other in values if own != other
-    )
 
 
 def same_replay(first: Replayed | None, second: Replayed | None) -> bool:
@@ -137,8 +140,13 @@ def inspect_env(env: EnvLike) -> Target:
 def _inspect_base(base: Any) -> Target:
     networks = nesting.networks_of(base)
     if networks is None:
+        library = type(base).__module__.partition(".")[0]
+        way_round = (
+            f" Pass the Gymnasium env that {library} was given, and the agent as a function of its observations."
+        )
         raise InputError(
             f"env: give an EHDD env, a Scenario, a registered id or a TOML path, not {type(base).__name__}."
+            + (way_round if library in ("tianshou", "skrl", "torchrl") else "")
         )
     replay = Replayed(networks.replay.trace, networks.replay.shared_sun) if networks.replay else None
     return Target(networks.model.scenario, replay=replay, samples_reward=networks.samples_reward)
@@ -175,15 +183,3 @@ def _time_limit_note(layers: list[Any], scenario: Scenario) -> str:
     if all(limit >= episode_slots(scenario.discount) for limit in limits):
         return ""
     return "The time limit is left out: a value counts the slots after a truncation too."
-
-
-def scenario_of(env: EnvLike) -> Scenario:
-    return inspect_env(env).scenario
-
-
-def scenario_alone(env: EnvLike) -> tuple[Scenario, str]:
-    """For whatever sees only the scenario: that, and a note on what is left out. It warns if that may matter."""
-    target = inspect_env(env)
-    changes = target.warn_of_changes("This result is for the scenario alone, without that.")
-    replay = "The replayed trace is left out: this result is for the scenario's chain." if target.replay else ""
-    return target.scenario, join_notes(changes, replay, target.time_limit_note)

@@ -23,14 +23,14 @@ class TeamEnv(Protocol):
 
 
 class Predictor(Protocol):
-    """An object with Stable-Baselines3's `predict`, which returns the actions and a state or None."""
+    """An object whose `predict` returns the actions, alone or with a state as in Stable-Baselines3."""
 
-    def predict(self, observation: Any, /) -> tuple[Any, Any]: ...
+    def predict(self, observation: Any, /) -> Any: ...
 
 
 # An env with any wrappers, a vector env, or whatever names a scenario.
 EnvLike: TypeAlias = gym.Env[Any, Any] | gym.vector.VectorEnv | SB3VecEnv | TeamEnv | ScenarioLike
-# A `Predictor`, or a function from a batch of observations to a batch of actions.
+# A `Predictor`, or a function from observations to actions, for a batch or for one.
 AgentLike: TypeAlias = Predictor | Callable[[Any], Any]
 # One agent for the whole network, or one for each sensor.
 PolicyLike: TypeAlias = AgentLike | Sequence[AgentLike] | Mapping[str, AgentLike]

@@ -68,10 +68,8 @@ class Policy(Noted):
 class MixedPolicy(Policy):
     """A policy that draws its action, even when asked to be deterministic."""
 
-    def reseeded(self, seed: int) -> "MixedPolicy":
-        raise NotImplementedError
-
-    def distribution(self, states: np.ndarray) -> ActionDistribution:
+    def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of an `ActionDistribution`."""
         raise NotImplementedError
 
 

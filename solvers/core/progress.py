@@ -8,16 +8,9 @@ from typing import Any, Self
 from rich import progress
 from rich.console import Console
 
-# A wait longer than this is announced before it begins.
-_LONG_WAIT_S = 90.0
 _QUIET_START_S = 2.0
 _LOG_INTERVAL_S = 10.0
 _screen = threading.Lock()
-
-
-def announce(job: str, seconds: float, quicker_way: str) -> None:
-    if seconds >= _LONG_WAIT_S:
-        print(f"{job} will take roughly {seconds / 60:,.0f} minutes. {quicker_way}", file=sys.stderr, flush=True)
 
 
 class Progress:

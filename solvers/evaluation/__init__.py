@@ -1,1 +1,1 @@
-"""Scoring any policy: exactly where the joint state fits, and by simulation elsewhere."""
+"""A policy and an env of our own kinds in, a number out. `plan` is where to start reading."""

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-from ehdd_gym.errors import InputError, TooLargeError
-from ehdd_gym.resources import spell_count
+from solvers.adapters.playing import Player
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import Noted, join_notes
-from solvers.evaluation.evaluation import Scoring, match_with_warnings, reason_to_simulate
-from solvers.evaluation.habits import watching
-from solvers.evaluation.matchup import Matchup
-from solvers.evaluation.simulated_errors import simulate_errors
+from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.simulated_errors import CAVEATS, simulate_errors
+from solvers.evaluation.value import plan_with_warnings
+from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import LongRun, long_run_of
 
 # The long run takes more sweeps than a discounted value does, so its limit is lower, unless it is asked for.
@@ -32,6 +31,11 @@ class ErrorProbability(LongRun, Noted):
     """
 
     exact: bool = False
+
+    @property
+    def caveats(self) -> list[str]:
+        """The sentences of the note that cast doubt on the figure."""
+        return [caveat for caveat in CAVEATS if caveat in self.note]
 
 
 def error_probability(
@@ -61,27 +65,19 @@ def error_probability(
         >>> round(result.value, 2), result.exact
         (0.32, True)
     """
-    options = Scoring(deterministic, method, episodes, seed)
-    return measure_errors(match_with_warnings(policy, env, options), options)
+    return measure_errors(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
 
 
-def measure_errors(matchup: Matchup, options: Scoring) -> ErrorProbability:
-    """`error_probability`, once the env is inspected and the policy is matched to it."""
-    n_states = matchup.target.scenario.n_states
-    with watching(matchup, options.seed) as habits:
-        reason = reason_to_simulate(matchup, habits, options)
-        if reason and options.method == "exact":
-            raise InputError(f'method: no exact P_e is possible, as {reason}. Use method="auto".')
-        if reason is None and n_states > MOST_STATES and options.method == "auto":
-            reason = f"{spell_count(n_states)} joint states"
-        if reason is None:
-            try:
-                figures = long_run_of(matchup.chain)
-                return ErrorProbability(**vars(figures), exact=True).with_note(matchup.note)
-            except TooLargeError:
-                if options.method == "exact":
-                    raise
-                reason = "the exact long run would take too long"
-        notes = [f"P_e is simulated: {reason}.", matchup.note]
-        figures = simulate_errors(matchup, habits, options, notes)
-    return ErrorProbability(**vars(figures), exact=False).with_note(join_notes(*notes))
+def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> ErrorProbability:
+    """`error_probability`, by a plan that is already made. `options` can change its method and its episodes."""
+    chosen = options or plan.options
+
+    def exactly(chain: PolicyChain) -> ErrorProbability:
+        return ErrorProbability(**vars(long_run_of(chain)), exact=True).with_note(plan.note)
+
+    def simulated(source: OnModel | Player, reason: str) -> ErrorProbability:
+        figures, notes = simulate_errors(plan.target, source, chosen)
+        note = join_notes(f"P_e is simulated: {reason}.", plan.note, *notes)
+        return ErrorProbability(**vars(figures), exact=False).with_note(note)
+
+    return plan.run(chosen.method, exactly, simulated, simulated, MOST_STATES)

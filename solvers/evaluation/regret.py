@@ -1,13 +1,16 @@
 """Where a policy loses: optimum − value = Σ_s occupancy(s) · (V*(s) − Q*(s, the policy's action))."""
 
+from typing import NoReturn
+
 import numpy as np
 
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import split_states
 from solvers.core.hints import EnvLike, PolicyLike
-from solvers.evaluation.evaluation import Scoring, match_with_warnings
-from solvers.evaluation.habits import watching
+from solvers.evaluation.plan import Scoring
+from solvers.evaluation.table import MAX_STATES
+from solvers.evaluation.value import plan_with_warnings
 from solvers.joint.bellman import Expectation
 from solvers.joint.layout import unsorted_layout
 from solvers.joint.policy import JointPolicy
@@ -32,14 +35,19 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: JointPolicy | Pri
 
     Each sensor's entries sum to the whole regret.
     """
-    matchup = match_with_warnings(policy, env, Scoring())
-    scenario, model, actor = matchup.target.scenario, matchup.model, matchup.actor
-    with watching(matchup, seed=0) as habits:
-        if matchup.is_played or matchup.target.replay or actor.is_mixed or habits.obstacle:
-            raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
+    plan = plan_with_warnings(policy, env, Scoring())
+    scenario, model = plan.target.scenario, plan.model
     job = f"Regret on {spell_count(scenario.n_states)} states"
     check_memory(60 * scenario.n_states, job, "Draw the power map alone.")
-    layout, chain = unsorted_layout(model), matchup.chain
+
+    def refuse(*why: object) -> NoReturn:
+        raise InputError("policy: regret by state needs a deterministic policy that can be evaluated exactly.")
+
+    if scenario.n_states > MAX_STATES:
+        raise TooLargeError(f"{job} is over the limit of {MAX_STATES:,}. Draw the power map alone.")
+    layout, chain = unsorted_layout(model), plan.run("auto", lambda chain: chain, refuse, refuse)
+    if len(chain.table.starts):
+        refuse()
     table, numbering = chain.table, chain.numbering
     occupancy = chain.on_every_state(1.0, later_visits(chain)[0]).ravel()
     n_rows, n_columns = layout.shape

@@ -12,22 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.dynamics import Networks, episode_slots, stream_keys
-from ehdd_gym.errors import TooLargeError
+from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
+from solvers.adapters.actors import Actor
 from solvers.adapters.layers import Part
+from solvers.adapters.playing import Player, Round, slots_to_simulate
+from solvers.adapters.target import Target
 from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
-from solvers.evaluation.habits import Habits
-from solvers.evaluation.matchup import Matchup
-from solvers.evaluation.playing import Round, playing
+from solvers.evaluation.plan import EvaluationPlan, OnModel
 from solvers.local.lagrangian import scenario_lagrangian
-from solvers.local.tables import continuation, mean_after_spending, mean_at_start, sensor_lookup
+from solvers.local.tables import continuation, mean_after_spending, mean_at_start
 
 _SENSOR_SLOTS = 4e6
-_LONGEST_EPISODE = 1_000_000
 
 
 class Slot(NamedTuple):
@@ -46,27 +45,26 @@ class Figures(NamedTuple):
     mean_power_mw: np.ndarray
 
 
-def rollout(matchup: Matchup, keys: np.ndarray) -> Iterator[Slot]:
+def rollout(target: Target, actor: Actor, keys: np.ndarray) -> Iterator[Slot]:
     """Slots of the model without end, a network for each key. The same keys give every policy the same luck."""
-    replay = matchup.target.replay
-    trace, shared_sun = replay or (None, False)
-    networks = Networks(matchup.target.scenario, len(keys), replay=trace, shared_sun=shared_sun, pays=False)
+    trace, shared_sun = target.replay or (None, False)
+    networks = Networks(target.scenario, len(keys), replay=trace, shared_sun=shared_sun, pays=False)
     networks.streams[:] = keys
     networks.restart()
     for slot in count():
         states = networks.states.copy()
-        requested = matchup.actor.act(states, first=slot == 0)
+        requested = actor.act(states, first=slot == 0)
         yield Slot(states, networks.step(requested).applied)
 
 
-def independent_batches(keys: np.ndarray, habits: Habits) -> Iterator[np.ndarray]:
+def independent_batches(keys: np.ndarray, policy: OnModel) -> list[np.ndarray]:
     """All the keys at once; or group by group, if the policy may share a draw among the rows of a batch."""
-    if not habits.may_share_draws:
-        yield keys
-        return
-    for group in in_groups(keys):
-        habits.forget()
-        yield group
+    return in_groups(keys) if policy.probe.may_share_draws else [keys]
+
+
+def affordable_share(policy: OnModel) -> float:
+    """Of the usual number of networks. A call for each observation costs far more than a call for each batch."""
+    return 1 / 20 if policy.probe.is_asked_row_by_row else 1.0
 
 
 class _Accounts:
@@ -88,7 +86,7 @@ class _Accounts:
         divergence = model.slot_reward.of_network(parts.channel_levels, applied)
         if self._values is not None:
             expected_next = mean_after_spending(model, self._after, (model.kind, *parts), applied)
-            divergence += (expected_next - sensor_lookup(model, self._values, states)).sum(axis=1)
+            divergence += (expected_next - model.sensor_entries(self._values, states)).sum(axis=1)
         return np.array(
             Figures(
                 value=divergence - model.penalty(units),
@@ -99,32 +97,26 @@ class _Accounts:
         )
 
 
-def _checked_slots(discount: float) -> int:
-    slots = episode_slots(discount) if discount else 1
-    if slots > _LONGEST_EPISODE:
-        raise TooLargeError(f"discount: simulating {discount} takes episodes of {slots:,} slots. Lower it.")
-    return slots
-
-
-def simulate_model(matchup: Matchup, habits: Habits, episodes: int | None, seed: int) -> Figures:
+def simulate_model(plan: EvaluationPlan, policy: OnModel) -> Figures:
     """A sample for each episode."""
-    scenario, is_replayed = matchup.target.scenario, matchup.target.replay is not None
-    slots = _checked_slots(scenario.discount)
+    scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
+    slots = slots_to_simulate(scenario.discount) if scenario.discount else 1
     weights = scenario.discount ** np.arange(slots)
     weights[-1] /= 1 - scenario.discount  # The last slot stands for all the later ones.
-    accounts = _Accounts(matchup.model, controlled=not is_replayed)
+    accounts = _Accounts(plan.model, controlled=not is_replayed)
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
-        episodes = int(min(affordable, 40_000))
+        episodes = int(min(affordable, 40_000) * affordable_share(policy))
     check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
-    keys = stream_keys(np.random.default_rng(seed), max(episodes, FEWEST_SAMPLES))
+    keys = stream_keys(np.random.default_rng(plan.options.seed), max(episodes, FEWEST_SAMPLES))
     batches, done = [], 0
     with Progress("Simulating") as progress:
-        for batch in independent_batches(keys, habits):
+        for batch in independent_batches(keys, policy):
             totals = accounts.opening
-            for weight, slot in zip(weights, islice(rollout(matchup, batch), slots), strict=True):
-                totals, done = totals + weight * accounts(slot), done + len(batch)
-                progress.update(done / (slots * len(keys)))
+            with policy.actor(len(batch)) as actor:
+                for weight, slot in zip(weights, islice(rollout(plan.target, actor, batch), slots), strict=True):
+                    totals, done = totals + weight * accounts(slot), done + len(batch)
+                    progress.update(done / (slots * len(keys)))
             batches.append(totals)
     return Figures(*np.hstack(batches))
 
@@ -139,15 +131,14 @@ def _round_means(played: Round, accounts: _Accounts, discount: float) -> np.ndar
     return accounts.opening[:, 0] + terms @ weights / len(played.lengths)
 
 
-def simulate_env(matchup: Matchup, episodes: int | None, seed: int, notes: list[str]) -> tuple[Figures, int]:
-    """A sample for each round on the user's own env, and how many episodes that makes."""
-    target, discount = matchup.target, float(matchup.target.scenario.discount)
-    _checked_slots(discount)
+def simulate_env(plan: EvaluationPlan, player: Player) -> Figures:
+    """A sample for each round."""
+    target, discount = plan.target, float(plan.target.scenario.discount)
     keeps_dynamics = not target.replay and not any(Part.DYNAMICS in layer.may_change for layer in target.layers)
-    plain, controlled = _Accounts(matchup.model, False), _Accounts(matchup.model, keeps_dynamics)
+    plain, controlled = _Accounts(plan.model, False), _Accounts(plan.model, keeps_dynamics)
     plain_means, controlled_means = [], []
-    with playing(matchup, seed, notes) as player, Progress("Playing the env") as progress:
-        rounds = player.count_rounds(episodes)
+    with Progress("Playing the env") as progress:
+        rounds = player.count_rounds(plan.options.episodes)
         for done in range(rounds):
             played = player.play_round()
             plain_means.append(_round_means(played, plain, discount))
@@ -155,4 +146,4 @@ def simulate_env(matchup: Matchup, episodes: int | None, seed: int, notes: list[
                 controlled_means.append(_round_means(played, controlled, discount))
             progress.update(done / rounds)
     means = controlled_means if len(controlled_means) == rounds else plain_means
-    return Figures(*np.transpose(means)), rounds * player.copies
+    return Figures(*np.transpose(means))

@@ -15,16 +15,15 @@ import numpy as np
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import stream_keys
-from ehdd_gym.errors import warn
-from ehdd_gym.model import Model
+from ehdd_gym.errors import UnplayableError, warn
+from ehdd_gym.model import Model, build_model
 from ehdd_gym.resources import check_memory
+from solvers.adapters.playing import Player
+from solvers.adapters.target import Target
 from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
-from solvers.evaluation.evaluation import Scoring
-from solvers.evaluation.habits import Habits
-from solvers.evaluation.matchup import Matchup
-from solvers.evaluation.playing import Player, UnplayableError, playing
-from solvers.evaluation.simulated import Slot, independent_batches, rollout
+from solvers.evaluation.plan import OnModel, Scoring
+from solvers.evaluation.simulated import Slot, affordable_share, independent_batches, rollout
 from solvers.evaluation.slot_errors import SlotErrors
 from solvers.occupancy.long_run import LongRun
 
@@ -40,6 +39,7 @@ TOO_RARE = (
     "P_e rests on a few unlucky networks, so it may be too low, and its interval assumes that networks' error rates "
     "are log-normal. More episodes narrow it."
 )
+CAVEATS = (TOO_RARE,)
 
 
 class _Rates(NamedTuple):
@@ -93,42 +93,43 @@ def _warm_up(slots: Iterator[Slot], capacity: int) -> int:
 class _ModelSampler:
     """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
 
-    def __init__(self, matchup: Matchup, habits: Habits, options: Scoring) -> None:
-        self._matchup, self._habits, self._errors = matchup, habits, SlotErrors(matchup.model, options.seed)
-        self._generator, self._scenario = np.random.default_rng(options.seed), matchup.target.scenario
-        n_sensors = self._scenario.n_sensors
-        self._networks = max(options.episodes or min(_DEFAULT_SENSORS // n_sensors, 4000), FEWEST_SAMPLES)
+    def __init__(self, target: Target, policy: OnModel, options: Scoring) -> None:
+        self._target, self._policy, self._model = target, policy, build_model(target.scenario)
+        self._errors, self._generator = SlotErrors(self._model, options.seed), np.random.default_rng(options.seed)
+        n_sensors, share = target.scenario.n_sensors, affordable_share(policy)
+        self._networks = max(options.episodes or int(min(_DEFAULT_SENSORS // n_sensors, 4000) * share), FEWEST_SAMPLES)
         check_memory(1000 * self._networks * n_sensors, f"episodes: {self._networks:,}", "Use fewer.")
-        self.most_batches = _MOST_SENSORS // (self._networks * n_sensors)
+        self.most_batches = int(_MOST_SENSORS * share) // (self._networks * n_sensors)
         self._warm_up_slots = 0
-        if habits.may_share_draws:
+        if policy.probe.may_share_draws:
             # A group is too small to show a drift, so one whole batch sets the warm-up for all.
-            self._warm_up_slots = _warm_up(rollout(matchup, self._keys(1)), self._scenario.battery_capacity)
+            with policy.actor(self._networks) as actor:
+                self._warm_up_slots = _warm_up(rollout(target, actor, self._keys(1)), target.scenario.battery_capacity)
 
     def _keys(self, batches: int) -> np.ndarray:
         return stream_keys(self._generator, batches * self._networks)
 
     def sample(self, batches: int, is_aimed: bool) -> np.ndarray:
-        if not self._habits.may_share_draws:
+        if not self._policy.probe.may_share_draws:
             return self._watch(self._keys(batches), is_aimed)
-        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._habits))
+        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._policy))
         return np.column_stack([self._watch(keys, is_aimed).mean(axis=1) for keys in groups])
 
     def _watch(self, keys: np.ndarray, is_aimed: bool) -> np.ndarray:
-        slots = rollout(self._matchup, keys)
-        skipped = self._warm_up_slots
-        if not skipped:
-            self._warm_up_slots = _warm_up(slots, self._scenario.battery_capacity)
-        # An aimed draw costs more, and varies so little that more networks help more than more slots.
-        watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
-        return _measure(self._matchup.model, self._errors, watched, is_aimed)
+        with self._policy.actor(len(keys)) as actor:
+            slots, skipped = rollout(self._target, actor, keys), self._warm_up_slots
+            if not skipped:
+                self._warm_up_slots = _warm_up(slots, self._target.scenario.battery_capacity)
+            # An aimed draw costs more, and varies so little that more networks help more than more slots.
+            watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
+            return _measure(self._model, self._errors, watched, is_aimed)
 
 
 class _EnvSampler:
     """Rounds on the user's env. Its wrappers restart with each episode, whose second half is nearest the long run."""
 
-    def __init__(self, matchup: Matchup, player: Player, options: Scoring) -> None:
-        self._model, self._player, self._errors = matchup.model, player, SlotErrors(matchup.model, options.seed)
+    def __init__(self, model: Model, player: Player, options: Scoring) -> None:
+        self._model, self._player, self._errors = model, player, SlotErrors(model, options.seed)
         self._rounds = player.count_rounds(options.episodes)
         self.most_batches = _MOST_PLAYED_SLOTS // (self._rounds * player.slots)
 
@@ -199,19 +200,19 @@ def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int)
             samples, batches = np.hstack([samples, sample(more, True)]), batches + more
 
 
-def simulate_errors(matchup: Matchup, habits: Habits, options: Scoring, notes: list[str]) -> LongRun:
-    if matchup.is_played:
-        notes.append("P_e is measured over the second half of each episode.")
-        with playing(matchup, options.seed, notes) as player:
-            on_env = _EnvSampler(matchup, player, options)
-            rates = _sample_enough(on_env.sample, on_env.most_batches)
+def simulate_errors(target: Target, source: OnModel | Player, options: Scoring) -> tuple[LongRun, list[str]]:
+    """The figures, and notes on them."""
+    sampler: _EnvSampler | _ModelSampler
+    if isinstance(source, Player):
+        sampler = _EnvSampler(build_model(target.scenario), source, options)
+        notes = ["P_e is measured over the second half of each episode."]
     else:
-        on_model = _ModelSampler(matchup, habits, options)
-        rates = _sample_enough(on_model.sample, on_model.most_batches)
+        sampler, notes = _ModelSampler(target, source, options), []
+    rates = _sample_enough(sampler.sample, sampler.most_batches)
     if not _is_enough(rates.error):
         notes.append(TOO_RARE)
     means = _Rates(*np.mean(rates, axis=1).tolist())
-    return LongRun(
+    figures = LongRun(
         value=float(means.error),
         error_bound=_error_bound(rates.error),
         false_alarm_rate=min(float(means.false_alarm), 1.0),
@@ -220,3 +221,4 @@ def simulate_errors(matchup: Matchup, habits: Habits, options: Scoring, notes: l
         consumed_power_mw=float(means.consumed_mw),
         violation_rate=float(means.over_budget),
     )
+    return figures, notes

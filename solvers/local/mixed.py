@@ -5,7 +5,7 @@ its power, so its divergence is the dual value.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -14,14 +14,10 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from solvers.core.policy import ActionDistribution, MixedPolicy, TableSpec
-from solvers.local.dual import cached_dual, find_corner
+from solvers.local.dual import find_corner
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
 from solvers.local.tables import (
-    continuation,
-    local_shape,
-    mean_after_spending,
-    mean_at_start,
-    sensor_lookup,
+    mean_units,
     within_budget,
 )
 
@@ -37,21 +33,21 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
     bold_probability: float
     _bold_choice: np.ndarray = field(repr=False)
 
-    @cached_property
-    def _generator(self) -> np.random.Generator:
-        return np.random.default_rng()
+    def __post_init__(self) -> None:
+        vars(self)["_generator"] = np.random.default_rng()  # It is no field, since it is not saved.
 
     def reseeded(self, seed: int) -> "MixedPricedPolicy":
-        copy = replace(self)
-        vars(copy)["_generator"] = np.random.default_rng([seed, 5])
-        return copy
+        """The same policy, with draws that follow from this seed."""
+        own = replace(self)
+        vars(own)["_generator"] = np.random.default_rng([seed, 5])
+        return own
 
     def _plans(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return PricedPolicy.act(self, states), sensor_lookup(self.physics, self._bold_choice, states)
+        return PricedPolicy.act(self, states), self.physics.sensor_entries(self._bold_choice, states)
 
     def act(self, states: np.ndarray) -> np.ndarray:
         thrifty, bold = self._plans(states)
-        return np.where(self._generator.random(bold.shape) < self.bold_probability, bold, thrifty)
+        return np.where(vars(self)["_generator"].random(bold.shape) < self.bold_probability, bold, thrifty)
 
     def distribution(self, states: np.ndarray) -> ActionDistribution:
         if (n_sensors := self.scenario.n_sensors) > _MOST_LISTED_SENSORS:
@@ -69,22 +65,6 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
         return specs | {"bold_choice": specs["choice"]}
 
 
-def _mean_units(model: Model, *mix: tuple[float, np.ndarray]) -> float:
-    """What the network plans in a slot, weighing the slots as a value does, under these shares of tables of plans."""
-    discount, units = model.scenario.discount, np.zeros(local_shape(model))
-    every_state = np.ix_(*map(range, units.shape))
-    while True:
-        after = continuation(model, units)
-        change = -units
-        for share, plans in mix:
-            change += share * (plans + discount * mean_after_spending(model, after, every_state, plans))
-        units += change
-        # Once the change does not depend on the battery, the rest of it is a geometric series.
-        if np.ptp(change, axis=1).max() <= 1e-13 * units.max():
-            by_kind = (1 - discount) * mean_at_start(model, units) + discount * mean_at_start(model, change)
-            return float(by_kind[model.kind].sum())
-
-
 def solve_mixed(model: Model, show_progress: bool = True) -> MixedPricedPolicy:
     if not model.has_summed_reward:
         return solve_mixed(model.with_summed_reward, show_progress).carried_over_to(model)
@@ -95,9 +75,7 @@ def solve_mixed(model: Model, show_progress: bool = True) -> MixedPricedPolicy:
 
     @lru_cache
     def excess_units(bold_probability: float) -> float:
-        return (
-            _mean_units(model, (1 - bold_probability, corner.thrifty), (bold_probability, corner.bold)) - budget_units
-        )
+        return mean_units(model, (1 - bold_probability, corner.thrifty), (bold_probability, corner.bold)) - budget_units
 
     if corner.price == 0 or excess_units(0.0) >= 0:
         bold_probability = 0.0
@@ -110,12 +88,3 @@ def solve_mixed(model: Model, show_progress: bool = True) -> MixedPricedPolicy:
 @lru_cache(maxsize=4)
 def cached_mixed(model: Model) -> MixedPricedPolicy:
     return solve_mixed(model)
-
-
-def unused_budget_share(model: Model) -> float:
-    """How much of a binding budget the policy of `cached_dual` leaves unplanned; 0 where the budget does not bind."""
-    dual, scenario = cached_dual(model), model.scenario
-    if dual.multiplier == 0 or model.spendable_units == 0:
-        return 0.0
-    planned_mw = _mean_units(model, (1.0, dual._choice)) * scenario.unit_mw
-    return 1 - planned_mw / scenario.power_budget_mw

@@ -21,7 +21,7 @@ from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.core.threads import split
 from solvers.local import kernels
-from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, sensor_lookup
+from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, mean_units
 
 _TIE = 1e-12
 
@@ -120,12 +120,19 @@ class PricedPolicy(SolvedPolicy):
                 "say nothing of this reward. Use solvers.evaluate and solvers.upper_bound."
             )
 
+    def unused_budget_share(self) -> float:
+        """How much of a binding budget it leaves unplanned; 0 where the budget does not bind."""
+        if self.multiplier == 0 or self.physics.spendable_units == 0:
+            return 0.0
+        planned_mw = mean_units(self.physics, (1.0, self._choice)) * self.scenario.unit_mw
+        return 1 - planned_mw / self.scenario.power_budget_mw
+
     def carried_over_to(self, model: Model) -> Self:
         """To a model whose reward is no sum. The policy carries over, and its values do not."""
         return replace(self, scenario=model.scenario, value=math.nan, error_bound=math.nan)
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return sensor_lookup(self.physics, self._choice, states).astype(np.int64)
+        return self.physics.sensor_entries(self._choice, states).astype(np.int64)
 
     def state_value(self, observation: ArrayLike) -> float | np.ndarray:
         """The priced optimum from a state.
@@ -143,7 +150,7 @@ class PricedPolicy(SolvedPolicy):
         offset = self.value - mean_at_start(model, self._values)[model.kind].sum()
 
         def values_of(states: np.ndarray) -> np.ndarray:
-            return sensor_lookup(model, self._values, states).sum(axis=1) + offset
+            return model.sensor_entries(self._values, states).sum(axis=1) + offset
 
         return self._for_each(values_of, observation)
 

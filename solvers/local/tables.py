@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ehdd_gym.model import SENT, SILENT, Model
-from ehdd_gym.spaces import split_states
 from solvers.local import kernels
 
 
@@ -43,11 +42,6 @@ def mean_at_start(model: Model, values: np.ndarray) -> np.ndarray:
     return np.einsum("kge,kg,ke->k", values.mean(axis=1), model.channel_start, model.harvest_start)
 
 
-def sensor_lookup(model: Model, table: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Each sensor's entry, as [batch, sensor]."""
-    return table[model.kind, *split_states(states)]
-
-
 def mean_after_spending(
     model: Model, after: np.ndarray, places: tuple[np.ndarray, ...], units: np.ndarray
 ) -> np.ndarray:
@@ -62,3 +56,19 @@ def mean_after_spending(
     if_silent = after.take(cell - cells_down[..., SILENT].take(plan))
     sends = model.transmit_probability[kind]
     return sends * if_sent + (1 - sends) * if_silent
+
+
+def mean_units(model: Model, *mix: tuple[float, np.ndarray]) -> float:
+    """What the network plans in a slot, weighing the slots as a value does, under these shares of tables of plans."""
+    discount, units = model.scenario.discount, np.zeros(local_shape(model))
+    every_state = np.ix_(*map(range, units.shape))
+    while True:
+        after = continuation(model, units)
+        change = -units
+        for share, plans in mix:
+            change += share * (plans + discount * mean_after_spending(model, after, every_state, plans))
+        units += change
+        # Once the change does not depend on the battery, the rest of it is a geometric series.
+        if np.ptp(change, axis=1).max() <= 1e-13 * units.max():
+            by_kind = (1 - discount) * mean_at_start(model, units) + discount * mean_at_start(model, change)
+            return float(by_kind[model.kind].sum())

@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import A2C, PPO
-from stable_baselines3.common.vec_env import VecFrameStack
 from support import SMALL
 
 import baselines
-import ehdd_gym
 import solvers
 from baselines.agents.budgeted import BudgetedDistribution
 from baselines.agents.recipes import find_recipe, recipe_tables
@@ -115,8 +113,9 @@ def test_the_callback_logs_exact_scores_and_leaves_training_alone():
     trained(callback)
     assert [point["steps"] for point in callback.history] == [100, 200, 256]
     assert callback.history[-1]["score"] == baselines.compare(SMALL, {"ppo": trained(None)}, fusion=False)["ppo"].score
-    with pytest.raises(InputError, match="separate env"):
-        PPO("MlpPolicy", VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, observations="scaled"), 2)).learn(1, callback)
+    short = gym.wrappers.TimeAwareObservation(gym.make("EHDD-v0", scenario=SMALL, max_episode_steps=5))
+    with pytest.raises(InputError, match="cuts episodes short"):
+        PPO("MlpPolicy", short).learn(1, callback)
 
 
 def test_recipe_names_and_settings():

@@ -1,46 +1,11 @@
 """A long wait is announced with the quicker way, and a log gets only lines that say something."""
 
-import time
-
 import pytest
 from support import SMALL
 
 import baselines
-from baselines import comparison
 from baselines.sweeps.plan import read_plan
 from solvers.core import progress
-
-
-class StartedError(Exception):
-    pass
-
-
-def slow_agent(observations):
-    time.sleep(2e-5 * len(observations))
-    return observations[:, ::3] // 2
-
-
-def start(*arguments):
-    raise StartedError
-
-
-@pytest.mark.parametrize(
-    ("n_sensors", "method", "is_announced"), [(4, "auto", True), (4, "simulate", False), (2, "auto", False)]
-)
-def test_a_long_comparison_says_so_before_it_starts(n_sensors, method, is_announced, monkeypatch, capsys):
-    monkeypatch.setattr(comparison, "scale_for", start)
-    with pytest.raises(StartedError):
-        baselines.compare({"n_sensors": n_sensors}, {"slow": slow_agent}, method=method)
-    said = capsys.readouterr().err
-    assert ("minutes" in said and "--simulate" in said) if is_announced else said == ""
-
-
-@pytest.mark.parametrize("algo", ["ppo", "q-learning"])
-def test_a_long_learning_curve_says_so_before_it_starts(algo, monkeypatch, capsys):
-    monkeypatch.setattr("baselines.agents.curve.Curve.add", start)
-    with pytest.raises(StartedError):
-        baselines.train({"n_sensors": 4}, algo, steps=6400, envs=64, evaluations=100)
-    assert "100 points of the learning curve will take roughly" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("algo", ["ppo", "q-learning"])

@@ -1,4 +1,4 @@
-"""Random stacks of wrappers, subclasses and vector envs, each scored and then checked against plain rollouts."""
+"""Random policies on random stacks of wrappers and vector envs, each scored and checked against plain rollouts."""
 
 import random
 import warnings
@@ -11,6 +11,7 @@ from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from support import SMALL
+from users_policies import HABITS, HOLDERS, Memory, contents, held
 
 import solvers
 from ehdd_gym import ChangedProblemWarning, InputError
@@ -76,6 +77,16 @@ class EndsAtRandom(gym.Wrapper):
         return observation, reward, terminated or random.random() < 0.2, truncated, info
 
 
+class DrainsBatteries(gym.Wrapper):
+    """It sets the simulator's own state, so the slots that follow are not the model's."""
+
+    def step(self, action):
+        observation, *rest = self.env.step(action)
+        observation[::3] //= 2
+        self.unwrapped._networks.states[0] = observation
+        return observation, *rest
+
+
 class HidesBatteries(gym.ObservationWrapper):
     def observation(self, observation):
         hidden = observation.copy()
@@ -116,11 +127,13 @@ STAGES = [
         Piece(StartsEmpty, False, True),
         Piece(RepeatsActions, False, True),
         Piece(EndsAtRandom, False, True),
+        Piece(DrainsBatteries, False, True),
         Piece(HidesBatteries, False),
         *[Piece(wrappers.RecordEpisodeStatistics), Piece(Monitor)] * 3,
     ],
     [Piece(DiscreteActions), Piece(BoxActions)],
     [*[Piece(ScaledObservations)] * 3, Piece(MutedScaling, False), Piece(frozen_normaliser)],
+    [Piece(wrappers.FlattenObservation), *[Piece(lambda env: env)] * 2],
     [
         Piece(CentredReward),
         Piece(DualAscent),
@@ -177,15 +190,15 @@ def arbitrary_policy(env, generator):
     return policy
 
 
-def plain_rollouts(pieces, policy):
-    """The mean discounted return, and its standard error."""
+def plain_rollouts(pieces, rule, habit):
+    """The mean discounted return and its standard error, with a new policy for each episode."""
     rewards, returns = [], []
     env = stacked(pieces, rewards)
     for seed in range(ROLLOUTS):
         rewards.clear()
-        observation, ended = env.reset(seed=seed)[0], False
+        memory, observation, ended = Memory(env, rule, seed), env.reset(seed=seed)[0], False
         while not ended:
-            observation, _, terminated, truncated, _ = env.step(policy(observation[None])[0])
+            observation, _, terminated, truncated, _ = env.step(HABITS[habit](memory, observation[None])[0])
             ended = terminated or truncated
         returns.append(np.dot(rewards, SCENARIO.discount ** np.arange(len(rewards))))
     return np.mean(returns), np.std(returns) / np.sqrt(ROLLOUTS)
@@ -215,14 +228,16 @@ def attempt(policy, env):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = solvers.evaluate(policy, env, episodes=100)
+    assert not [warning for warning in caught if "could not copy" in str(warning.message)]
     return result, [str(warning.message) for warning in caught if warning.category is ChangedProblemWarning]
 
 
-@pytest.mark.parametrize("seed", range(48))
-def test_a_random_stack_scores_as_its_rollouts_do(seed):
+@pytest.mark.parametrize("seed", range(72))
+def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
     chooser = random.Random(seed)
     pieces = [chooser.choice(BASES), *(chooser.choice(stage) for stage in STAGES if chooser.random() < 0.65)]
-    vectorise, policy = VECTORS[seed % len(VECTORS)], arbitrary_policy(stacked(pieces), np.random.default_rng(seed))
+    vectorise, rule = VECTORS[seed % len(VECTORS)], arbitrary_policy(stacked(pieces), np.random.default_rng(seed))
+    habit, holder = list(HABITS)[seed // len(HOLDERS) % len(HABITS)], HOLDERS[seed % len(HOLDERS)]
     has_workers = seed % len(VECTORS) in (5, 7)
     if has_workers:
         # Each fork seeds `random` anew, so two envs with such a wrapper could not be compared.
@@ -232,18 +247,46 @@ def test_a_random_stack_scores_as_its_rollouts_do(seed):
     for is_scored in (True, False):
         random.seed(seed)
         env = vectorise(lambda: stacked(pieces))
-        observations = begin(env, policy)
+        observations = begin(env, rule)
         if is_scored:
+            memory = Memory(env, rule, seed)
+            policy, before = held(holder, HABITS[habit], memory), contents(memory)
             result, warned = attempt(policy, env)
-        futures.append(play_on(env, policy, observations, 60))
+            assert contents(memory) == before
+            if not result.exact:
+                with pytest.raises(InputError, match="no exact value"), warnings.catch_warnings(action="ignore"):
+                    solvers.evaluate(policy, env, method="exact")
+        futures.append(play_on(env, rule, observations, 60))
         env.close()
     np.testing.assert_equal(*futures)
 
-    mean, standard_error = plain_rollouts(pieces, policy)
+    mean, standard_error = plain_rollouts(pieces, rule, habit)
     assert abs(result.value - mean) < 4 * np.hypot(standard_error, result.error_bound / 2) < 0.15 * abs(mean)
-    assert result.exact == all(piece.is_known for piece in pieces)
+    assert result.exact == (all(piece.is_known for piece in pieces) and habit in ("none", "keeps a log"))
     assert bool(warned) == any(piece.changes_problem for piece in pieces)
     assert all(message in result.note for message in warned)
-    if not result.exact:
-        with pytest.raises(InputError, match="no exact value"), warnings.catch_warnings(action="ignore"):
-            solvers.evaluate(policy, stacked(pieces), method="exact")
+    assert "does not fix" not in result.note
+
+
+class DrainsInItsAction(gym.ActionWrapper):
+    """Its class promises to change only the actions, so only the log of the slots can show that it does more."""
+
+    def action(self, action):
+        self.unwrapped._networks.states[0, ::3] //= 2
+        return action
+
+
+class RestartsInItsAction(gym.ActionWrapper):
+    def action(self, action):
+        age = self.unwrapped._networks.ages.copy()
+        self.unwrapped.reset(options={"state": [1, 0, 0] * 2})
+        self.unwrapped._networks.ages[:] = age
+        return action
+
+
+@pytest.mark.parametrize("wrapper", [DrainsInItsAction, RestartsInItsAction, DrainsBatteries, StartsEmpty])
+def test_the_control_variate_is_left_out_where_the_dynamics_are_not_the_models(wrapper):
+    pieces, rule = [Piece(EHDDEnv), Piece(wrapper)], lambda observations: np.full((len(observations), 2), 1)
+    result, _ = attempt(rule, stacked(pieces))
+    mean, standard_error = plain_rollouts(pieces, rule, "none")
+    assert abs(result.value - mean) < 4 * np.hypot(standard_error, result.error_bound / 2)

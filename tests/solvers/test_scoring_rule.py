@@ -160,7 +160,7 @@ def test_a_coin_shared_by_a_batch_gives_an_interval_that_covers():
     assert sum(abs(result.value - truth) <= result.error_bound for result in results) >= 17
 
 
-def test_gsde_noise_is_redrawn_and_put_back():
+def test_gsde_noise_is_redrawn_on_the_copy():
     env = ScaledObservations(BoxActions(make()))
     model, values = PPO("MlpPolicy", env, use_sde=True, seed=0), set()
     for _ in range(2):
@@ -212,7 +212,7 @@ def test_a_monitor_file_gets_no_scoring_episodes_and_another_log_is_named(tmp_pa
 
     env = Monitor(Logged(make()), str(tmp_path / "monitor.csv"))
     written = (tmp_path / "monitor.csv").read_text()
-    with open(tmp_path / "log.txt", "w") as log, pytest.warns(UserWarning, match=r"could not put back.*log\.txt"):
+    with open(tmp_path / "log.txt", "w") as log, pytest.warns(UserWarning, match=r"could not copy.*log\.txt"):
         assert "log.txt" in solvers.evaluate(spend_by_level, env, episodes=2).note
     assert (tmp_path / "monitor.csv").read_text() == written and env.get_episode_rewards() == []
 

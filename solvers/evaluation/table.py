@@ -8,9 +8,9 @@ from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import blank_states, sizes_of, split_states
+from solvers.adapters.actors import Actor
 from solvers.core.progress import Progress
 from solvers.core.threads import side_by_side
-from solvers.evaluation.actors import Actor
 from solvers.joint.layout import strides
 from solvers.joint.transitions import count_outcomes
 from solvers.occupancy.chain import PolicyChain

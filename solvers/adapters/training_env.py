@@ -10,12 +10,12 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from ehdd_gym import spaces
 from ehdd_gym.errors import InputError
-from ehdd_gym.scenario import Scenario
+from ehdd_gym.scenario import Scenario, differing_fields
+from solvers.adapters import sb3
+from solvers.adapters.actors import View
 from solvers.adapters.layers import Layer, Part
-from solvers.adapters.target import SIDES, Stack, Target, differing_fields, inspect_env, names_of, same_replay
+from solvers.adapters.target import SIDES, Stack, Target, inspect_env, names_of, same_replay
 from solvers.core.policy import Policy
-from solvers.evaluation import sb3
-from solvers.evaluation.actors import View
 
 _AS_A_FUNCTION = "lambda observations: model.predict(observations, deterministic=True)[0]"
 _REMEDY = (
@@ -56,8 +56,8 @@ def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
         wanted, offered = ([layer for layer in stack if side in layer.encodes] for stack in (trained, passed))
         lacking = [layer for layer in wanted if layer not in offered]
         extra = [layer for layer in offered if layer not in wanted]
-        # An unknown layer that keeps the space, such as noise, is a test and no rival encoding.
-        has_rival = any(layer.is_known or (lacking and layer.changes_space) for layer in extra)
+        # A layer that keeps the space, such as noise, is a test and no rival, unless it is an encoding by design.
+        has_rival = any(layer.is_encoding or (lacking and layer.changes_space) for layer in extra)
         if has_rival or wanted[len(wanted) - len(lacking) :] != lacking:
             return None
         missing += lacking

@@ -1,4 +1,4 @@
-"""One interface, on batches, over a Gymnasium env, a Gymnasium vector env and an SB3 `VecEnv`."""
+"""One interface, on batches, over Gymnasium's envs and vector envs, SB3's `VecEnv` and PettingZoo's envs."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError
+from solvers.adapters.caller import map_arrays
 
 
 class Step(NamedTuple):
@@ -17,7 +17,7 @@ class Step(NamedTuple):
 
 class Driver:
     def __init__(self, env: Any) -> None:
-        self.env, self.count = env, 1 if isinstance(env, gym.Env) else env.num_envs
+        self.env, self.count = env, env.num_envs if nesting.is_vector_env(env) else 1
 
     def reset(self, seed: int) -> Any:
         raise NotImplementedError
@@ -31,26 +31,7 @@ class Driver:
 
 
 def _as_batch(observation: Any) -> Any:
-    if isinstance(observation, dict):
-        return {key: _as_batch(part) for key, part in observation.items()}
-    if isinstance(observation, tuple):
-        return tuple(map(_as_batch, observation))
-    return np.array(observation)[None]
-
-
-def _only_row(actions: Any, space: gym.Space) -> Any:
-    if isinstance(space, gym.spaces.Dict) and isinstance(actions, dict):
-        return {key: _only_row(actions[key], part) for key, part in space.items()}
-    if isinstance(space, gym.spaces.Tuple) and len(actions) == len(space):
-        return tuple(map(_only_row, actions, space))
-    batch = np.asarray(actions)
-    if batch.shape[:1] != (1,):
-        raise InputError(
-            f"policy: gave actions of shape {batch.shape} for one observation. "
-            "It must take a batch and return a row for each."
-        )
-    # A policy for one sensor may leave out that axis.
-    return batch if batch.shape == space.shape else batch[0]
+    return map_arrays(lambda part: np.array(part)[None], observation)
 
 
 class _SingleDriver(Driver):
@@ -58,7 +39,7 @@ class _SingleDriver(Driver):
         return _as_batch(self.env.reset(seed=seed)[0])
 
     def step(self, actions: Any) -> Step:
-        observation, _, terminated, truncated, _ = self.env.step(_only_row(actions, self.env.action_space))
+        observation, _, terminated, truncated, _ = self.env.step(map_arrays(lambda batch: batch[0], actions))
         return Step(_as_batch(observation), np.array([terminated], bool), np.array([terminated or truncated], bool))
 
     def masks(self) -> np.ndarray:
@@ -70,8 +51,7 @@ class _VectorDriver(Driver):
         return self.env.reset(seed=seed)[0]
 
     def step(self, actions: Any) -> Step:
-        batch = np.asarray(actions) if isinstance(actions, list) else actions
-        observations, _, terminated, truncated, _ = self.env.step(batch)
+        observations, _, terminated, truncated, _ = self.env.step(actions)
         ended = np.asarray(terminated | truncated)
         if ended.any() and self.env.metadata.get("autoreset_mode") is gym.vector.AutoresetMode.DISABLED:
             observations = self.env.reset(options={"reset_mask": ended.copy()})[0]
@@ -91,7 +71,7 @@ class _SB3Driver(Driver):
         return self.env.reset()
 
     def step(self, actions: Any) -> Step:
-        observations, _, ended, infos = self.env.step(np.asarray(actions))
+        observations, _, ended, infos = self.env.step(actions)
         terminated = np.array(ended, bool)
         for row in np.flatnonzero(ended):
             terminated[row] = not infos[row].get("TimeLimit.truncated", False)
@@ -101,7 +81,26 @@ class _SB3Driver(Driver):
         return np.array(self.env.env_method("action_masks")).reshape(self.count, -1)
 
 
+class _TeamDriver(Driver):
+    """It shows the whole state, and hands each sensor its units."""
+
+    def reset(self, seed: int) -> Any:
+        self.env.reset(seed=seed)
+        return self.env.state()[None]
+
+    def step(self, actions: Any) -> Step:
+        if isinstance(self.env, nesting.loaded_classes("pettingzoo", "AECEnv")):
+            for units in actions[0]:
+                self.env.step(units)
+        else:
+            self.env.step(dict(zip(self.env.possible_agents, actions[0], strict=True)))
+        return Step(self.env.state()[None], np.zeros(1, bool), np.array([not self.env.unwrapped.agents]))
+
+    def masks(self) -> np.ndarray:
+        return nesting.own_networks(self.env).action_masks()
+
+
 def driver_for(env: Any) -> Driver:
-    if isinstance(env, gym.Env):
-        return _SingleDriver(env)
-    return _SB3Driver(env) if nesting.is_sb3_vec_env(env) else _VectorDriver(env)
+    if nesting.is_vector_env(env):
+        return _SB3Driver(env) if nesting.is_sb3_vec_env(env) else _VectorDriver(env)
+    return _SingleDriver(env) if isinstance(env, gym.Env) else _TeamDriver(env)

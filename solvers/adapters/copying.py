@@ -1,0 +1,202 @@
+"""A deep copy that reaches closures, classes and global variables too, and has random generators of its own.
+
+`copy.deepcopy` shares functions and classes, and so whatever they refer to. cloudpickle shares the globals of an
+imported module, and writes into the original class when it loads one. Both give up on the first object that they
+cannot copy.
+"""
+
+import copy
+import copyreg
+import enum
+import functools
+import sys
+import threading
+import types
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ehdd_gym.envs.nesting import loaded_classes
+from ehdd_gym.resources import check_memory
+from solvers.adapters.generators import PrivateGenerators, is_jax_key
+from solvers.adapters.user_code import CODE_TYPES, Globals, copy_code
+
+_ATOMS = {type(None), bool, int, float, str, bytes, object, type(threading.Lock()), type(threading.RLock())}
+# Objects of these packages hold nothing that scoring could change, or are compiled code.
+_SHARED_PACKAGES = {"dataclasses", "typing", "logging", "numba", "jax", "jaxlib", "optax"}
+# Objects of these stand for something outside themselves, which a copy would lose touch with.
+_UNCOPYABLE_PACKAGES = {"asyncio", "concurrent", "multiprocessing", "queue", "tempfile", "threading", "matplotlib"}
+# From these sizes on, an array or a list is taken for a store of data, such as a replay buffer.
+_LARGE_BYTES, _LONG_LENGTH = 10**6, 20_000
+
+
+def _package(item: Any) -> str:
+    return str((item if isinstance(item, type | types.FunctionType) else type(item)).__module__).partition(".")[0]
+
+
+def _variables(item: Any) -> tuple[dict[Any, Any], Callable[[Any, Any], None]]:
+    """What a small object holds, and how to set one of those."""
+    if isinstance(item, dict | list):
+        entries = () if len(item) > _LONG_LENGTH else item if isinstance(item, dict) else enumerate(item)
+        return dict(entries), item.__setitem__
+    names = ["cell_contents"] if isinstance(item, types.CellType) else getattr(item, "__dict__", {})
+    return {name: getattr(item, name) for name in names}, functools.partial(setattr, item)
+
+
+class Copier:
+    """Copies each object once, so that the links among objects are kept. It writes to no original.
+
+    With `shares_large`, a large array is shared as a read-only view. What is used as it is goes in `uncopied`.
+    """
+
+    def __init__(self, seed: int, shares_large: bool, uncopied: list[str]) -> None:
+        self.generators, self.uncopied = PrivateGenerators(seed), uncopied
+        self._shares_large, self.renews_jax_keys = shares_large, True
+        self._copies: dict[int, tuple[Any, Any]] = {}  # the original and its copy, by the original's id
+        self._long_dicts: dict[int, dict[Any, Any]] = {}
+        self._shared_tensors: list[tuple[Any, int]] = []
+
+    def copy(self, item: Any) -> Any:
+        if type(item) in _ATOMS:
+            return item
+        if id(item) not in self._copies:
+            try:
+                self._keep(item, item if self._is_shared(item) else self._copy_anew(item))
+            except Exception:  # An object can refuse to be copied in too many ways to list.
+                self._copies[id(item)] = item, item
+                is_file = hasattr(type(item), "fileno") and hasattr(item, "name")
+                self.uncopied.append(f"the file {item.name}" if is_file else f"a {type(item).__name__} object")
+        return self._copies[id(item)][1]
+
+    @contextmanager
+    def discarding(self) -> Iterator[None]:
+        """Whatever is first copied inside is thrown away afterwards, and will be copied from the original again."""
+        kept = dict(self._copies)
+        modules = [(variables, set(variables)) for _, variables in kept.values() if type(variables) is Globals]
+        try:
+            yield
+        finally:
+            self._copies = kept
+            for variables, names in modules:
+                for name in set(variables) - names:
+                    del variables[name]
+            if any(tensor._version != version for tensor, version in self._shared_tensors):
+                self.uncopied.append("a large tensor, which was written to")
+
+    def changes(self) -> Iterator[tuple[Any, Any, Callable[[Any], None]]]:
+        """For each variable that has been given a new value in the copy: its old value, the new one, and its setter."""
+        for original, own in list(self._copies.values()):
+            with suppress(Exception):  # Such as an empty cell, or an attribute that is worked out.
+                (before, _), (after, assign) = _variables(original), _variables(own)
+                for name in before.keys() & after.keys() if own is not original else ():
+                    if before[name] is not after[name]:
+                        yield before[name], after[name], functools.partial(assign, name)
+
+    def _keep(self, item: Any, own: Any) -> Any:
+        """A container is kept before it is filled, since it may hold itself."""
+        return self._copies.setdefault(id(item), (item, own))[1]
+
+    def _is_shared(self, item: Any) -> bool:
+        if isinstance(item, (np.generic, np.dtype, np.ufunc, enum.Enum, *loaded_classes("flax.linen", "Module"))):
+            return True
+        if is_jax_key(item):
+            return not self.renews_jax_keys
+        return _package(item) in _SHARED_PACKAGES or item is sys.stdout or item is sys.stderr
+
+    def _copy_anew(self, item: Any) -> Any:
+        if is_jax_key(item):
+            return self.generators.jax_key_after(item)
+        if (generator := self.generators.like(item)) is not None:
+            return generator
+        if type(item) in (tuple, frozenset, list, deque, set, dict):
+            return self._container(item)
+        if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            return self._array(item)
+        if isinstance(item, loaded_classes("torch", "Tensor")):
+            return self._tensor(item)
+        if isinstance(item, CODE_TYPES) or item is np.random.seed:
+            return copy_code(item, self.copy, self._keep)
+        return self._instance(item)
+
+    def _container(self, item: Any) -> Any:
+        if isinstance(item, tuple | frozenset):
+            return type(item)(map(self.copy, item))
+        # One call of `copy` is safe while another thread adds to the container, and a loop over it is not.
+        entries = item.copy()
+        if len(entries) > _LONG_LENGTH and not isinstance(item, dict):
+            return entries
+        own = self._keep(item, deque(maxlen=item.maxlen) if isinstance(item, deque) else type(item)())
+        if isinstance(item, dict):
+            own.update(self._dict_entries(item, entries))
+        else:
+            (own.update if isinstance(item, set) else own.extend)(map(self.copy, entries))
+        return own
+
+    def _dict_entries(self, item: Any, entries: dict[Any, Any]) -> dict[Any, Any]:
+        """Those of a long dict are copied just once, however many episodes there are."""
+        own = self._long_dicts.get(id(item)) or {self.copy(key): self.copy(value) for key, value in entries.items()}
+        if len(own) > _LONG_LENGTH:
+            self._long_dicts[id(item)] = own
+        return own
+
+    def _array(self, array: np.ndarray) -> np.ndarray:
+        if self._shares_large and array.nbytes >= _LARGE_BYTES:
+            view = array.view()
+            view.flags.writeable = False
+            return view
+        check_memory(array.nbytes, "A copy", "")
+        return array.copy("K")
+
+    def _tensor(self, tensor: Any) -> Any:
+        """PyTorch has no read-only view, so a write to a shared tensor can only be reported."""
+        if self._shares_large and tensor.nbytes >= _LARGE_BYTES and not (tensor.requires_grad or tensor.is_inference()):
+            self._shared_tensors.append((tensor, tensor._version))
+            return tensor
+        return copy.deepcopy(tensor if tensor.is_leaf else tensor.detach())
+
+    def _instance(self, item: Any) -> Any:
+        kind = self.copy(type(item))
+        if _package(item) in _UNCOPYABLE_PACKAGES or hasattr(kind, "__del__"):
+            raise copy.Error("Its copy would close, or lose touch with, what the original holds.")
+        # The user's own way of pickling may leave out just what scoring needs, such as the env.
+        if kind is not type(item) and kind.__new__ is object.__new__:
+            return self._by_attributes(item, kind, {})
+        try:
+            reducer = copyreg.dispatch_table.get(type(item))
+            recipe = reducer(item) if reducer else item.__reduce_ex__(4)
+        except Exception:
+            return copy.deepcopy(item)  # Some objects have a `__deepcopy__` and cannot be pickled.
+        return item if isinstance(recipe, str) else self._by_recipe(item, *recipe)
+
+    def _by_attributes(self, item: Any, kind: type, settings: dict[str, Any]) -> Any:
+        """An object of this class with copies of the item's attributes, but for those in `settings`."""
+        own, state = self._keep(item, object.__new__(kind)), object.__getstate__(item)
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        attributes = {name: value for name, value in dict(attributes or {}).items() if name not in settings}
+        self._set_attributes(own, (self.copy(attributes) | settings, self.copy(slots)))
+        return own
+
+    def _by_recipe(
+        self, item: Any, make: Any, arguments: Any, state: Any = None, values: Any = None, pairs: Any = None
+    ) -> Any:
+        """By pickle's protocol, with the parts of what `__reduce_ex__` gave."""
+        own = self._keep(item, self.copy(make)(*self.copy(arguments)))
+        if state is not None:
+            state = self.copy(state)
+            own.__setstate__(state) if hasattr(type(own), "__setstate__") else self._set_attributes(own, state)
+        if values is not None:
+            own.extend(self.copy(list(values)))
+        for key, value in self._dict_entries(item, dict(pairs or ())).items():
+            own[key] = value
+        return own
+
+    @staticmethod
+    def _set_attributes(own: Any, state: Any) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        if attributes:
+            vars(own).update(attributes)
+        for name, value in (slots or {}).items():
+            object.__setattr__(own, name, value)

@@ -1,0 +1,151 @@
+"""`evaluate`: a policy's value from the start."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.adapters.playing import Player
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.core.statistics import group_means, half_width
+from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
+from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.value import value_of
+
+_ROUNDING = 1e-12
+
+
+class _Samples(NamedTuple):
+    values: np.ndarray
+    luck: Hashable  # Results with the same label met the same luck, sample by sample.
+    are_grouped: bool  # Only the groups of `statistics.in_groups` are independent.
+    reward_error: float = 0.0  # what the reward's own error can add to their mean
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's value, and how it spends.
+
+    Attributes:
+        value: The expected discounted reward from the start.
+        error_bound: Proven if `exact`, and otherwise a 95% half-width.
+        exact: Whether the value was computed and not simulated.
+        divergence: The value before penalties.
+        violation_rate: The share of slots over budget, weighing slots as the value does.
+        mean_power_mw: The planned power, weighed likewise.
+        note: Why it was simulated, and what the value leaves out of the env.
+    """
+
+    value: float
+    error_bound: float
+    exact: bool
+    divergence: float
+    violation_rate: float
+    mean_power_mw: float
+    note: str = field(default="", compare=False)
+    _samples: _Samples | None = field(default=None, repr=False, compare=False)
+
+    def minus(self, other: "Evaluation") -> tuple[float, float]:
+        """The difference in value, and its error. Episodes are paired where both were simulated alike.
+
+        Args:
+            other: The result to subtract.
+
+        Example:
+            >>> idle = evaluate(lambda observations: 0 * observations[:, ::3], {"n_sensors": 1})
+            >>> spend_all = evaluate(lambda observations: observations[:, ::3], {"n_sensors": 1})
+            >>> difference, error = spend_all.minus(idle)
+            >>> round(difference, 3)
+            7.962
+        """
+        return self.value - other.value, self.error_of_sum([(1.0, self), (-1.0, other)])
+
+    @staticmethod
+    def error_of_sum(terms: list[tuple[float, "Evaluation"]]) -> float:
+        """The error of a weighted sum of values."""
+        by_luck: dict[Hashable, _Samples] = {}
+        proven = 0.0
+        for weight, result in terms:
+            if (own := result._samples) is None:
+                proven += abs(weight) * result.error_bound
+                continue
+            proven += abs(weight) * own.reward_error
+            total = by_luck.get(own.luck, _Samples(np.zeros_like(own.values), own.luck, False))
+            by_luck[own.luck] = _Samples(
+                total.values + weight * own.values, own.luck, total.are_grouped or own.are_grouped
+            )
+        return proven + sum(map(_sampling_error, by_luck.values()))
+
+
+def _sampling_error(samples: _Samples) -> float:
+    return half_width(group_means(samples.values) if samples.are_grouped else samples.values)
+
+
+def evaluate(
+    policy: PolicyLike,
+    env: EnvLike,
+    *,
+    deterministic: bool = True,
+    method: ScoringMethod = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
+) -> Evaluation:
+    """A policy's value on an env, counted in the scenario's own reward.
+
+    It is exact if every layer of the env is known, the policy is a fixed rule on the state, and the problem is small
+    enough. Otherwise it is simulated. Only copies of the policy and the env are used. A layer that may change the
+    problem gives a `ChangedProblemWarning`.
+
+    Args:
+        policy: An object with `predict`, or a function, from a batch of observations to a batch of actions or from
+            one to one; or a list or dict with one of those for each sensor.
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        deterministic: False scores an agent's sampled actions.
+        method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
+        episodes: The fewest to simulate. More are taken where an interval needs them.
+        seed: Fixes a simulation, the agent's own draws included.
+
+    Example:
+        >>> spend_all = lambda observations: observations[:, ::3]
+        >>> result = evaluate(spend_all, {"n_sensors": 2, "constraint": "hard"})
+        >>> round(result.value, 5), result.exact
+        (40.68601, True)
+    """
+    return score(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
+
+
+def plan_with_warnings(policy: PolicyLike, env: EnvLike, options: Scoring) -> EvaluationPlan:
+    target = inspect_env(env)
+    plan = EvaluationPlan(policy, target, options)
+    target.warn_of_changes()
+    return plan
+
+
+def score(plan: EvaluationPlan) -> Evaluation:
+    """`evaluate`, by a plan that is already made."""
+
+    def exactly(chain: PolicyChain) -> Evaluation:
+        return Evaluation(**value_of(chain)._asdict(), exact=True, note=plan.note)
+
+    def on_model(policy: OnModel, reason: str) -> Evaluation:
+        figures = simulate_model(plan, policy)
+        return _from_samples(plan, figures, len(figures.value), policy.probe.may_share_draws, reason)
+
+    def on_env(player: Player, reason: str) -> Evaluation:
+        figures = simulate_env(plan, player)
+        return _from_samples(plan, figures, len(figures.value) * player.copies, False, reason)
+
+    return plan.run(plan.options.method, exactly, on_model, on_env)
+
+
+def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:
+    luck = (plan.options.seed, plan.is_played, episodes, len(figures.value))
+    samples = _Samples(figures.value, luck, are_grouped, plan.model.value_error_bound)
+    means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
+    error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + plan.model.value_error_bound
+    headline = f"simulated over {episodes:,} episodes: {reason}"
+    note = f"{headline}. {plan.note}" if plan.note else headline
+    return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)
