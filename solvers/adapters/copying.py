@@ -42,8 +42,8 @@ def _variables(item: Any) -> tuple[dict[Any, Any], Callable[[Any, Any], None]]:
     if isinstance(item, dict | list):
         entries = () if len(item) > _LONG_LENGTH else item if isinstance(item, dict) else enumerate(item)
         return dict(entries), item.__setitem__
-    names = ["cell_contents"] if isinstance(item, types.CellType) else getattr(item, "__dict__", {})
-    return {name: getattr(item, name) for name in names}, functools.partial(setattr, item)
+    held = {"cell_contents": item.cell_contents} if isinstance(item, types.CellType) else dict(vars(item))
+    return held, functools.partial(setattr, item)
 
 
 class Copier:
@@ -89,9 +89,11 @@ class Copier:
     def changes(self) -> Iterator[tuple[Any, Any, Callable[[Any], None]]]:
         """For each variable that has been given a new value in the copy: its old value, the new one, and its setter."""
         for original, own in list(self._copies.values()):
-            with suppress(Exception):  # Such as an empty cell, or an attribute that is worked out.
+            if own is original:
+                continue
+            with suppress(Exception):  # Such as an empty cell, or an object with no attributes.
                 (before, _), (after, assign) = _variables(original), _variables(own)
-                for name in before.keys() & after.keys() if own is not original else ():
+                for name in before.keys() & after.keys():
                     if before[name] is not after[name]:
                         yield before[name], after[name], functools.partial(assign, name)
 

@@ -49,7 +49,7 @@ class _IdleNetworks(Networks):
                 "policy: reads the state of an env that is not the one being scored, and so acts on wherever that "
                 "env was left. Pass the env that it reads."
             )
-        return super().__getattribute__(name)
+        return object.__getattribute__(self, name)
 
 
 def is_write_to_shared(error: BaseException) -> bool:

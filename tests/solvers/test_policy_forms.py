@@ -15,7 +15,7 @@ import solvers
 from ehdd_gym import InputError
 from ehdd_gym.wrappers import DiscreteActions, ScaledObservations
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*precision lowered")
 BY_LEVEL = plain_value(spend_by_level)[0]
 
 

@@ -227,7 +227,7 @@ def play_on(env, policy, observations, steps):
 def attempt(policy, env):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = solvers.evaluate(policy, env, episodes=100)
+        result = solvers.evaluate(policy, env, episodes=200)
     assert not [warning for warning in caught if "could not copy" in str(warning.message)]
     return result, [str(warning.message) for warning in caught if warning.category is ChangedProblemWarning]
 
@@ -236,8 +236,11 @@ def attempt(policy, env):
 def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
     chooser = random.Random(seed)
     pieces = [chooser.choice(BASES), *(chooser.choice(stage) for stage in STAGES if chooser.random() < 0.65)]
-    vectorise, rule = VECTORS[seed % len(VECTORS)], arbitrary_policy(stacked(pieces), np.random.default_rng(seed))
+    vectorise = VECTORS[seed % len(VECTORS)]
     habit, holder = list(HABITS)[seed // len(HOLDERS) % len(HABITS)], HOLDERS[seed % len(HOLDERS)]
+    if habit == "reads the env":  # It reads the masks, which a Box action lacks.
+        pieces = [piece for piece in pieces if piece.make is not BoxActions]
+    rule = arbitrary_policy(stacked(pieces), np.random.default_rng(seed))
     has_workers = seed % len(VECTORS) in (5, 7)
     if has_workers:
         # Each fork seeds `random` anew, so two envs with such a wrapper could not be compared.
@@ -279,7 +282,7 @@ class DrainsInItsAction(gym.ActionWrapper):
 class RestartsInItsAction(gym.ActionWrapper):
     def action(self, action):
         age = self.unwrapped._networks.ages.copy()
-        self.unwrapped.reset(options={"state": [1, 0, 0] * 2})
+        self.unwrapped.reset(options={"state": [self.np_random.integers(2), 0, 0] * 2})
         self.unwrapped._networks.ages[:] = age
         return action
 
