@@ -24,7 +24,8 @@ from ehdd_gym.resources import check_memory
 from solvers.adapters.generators import PrivateGenerators, is_jax_key
 from solvers.adapters.user_code import CODE_TYPES, Globals, copy_code
 
-_ATOMS = {type(None), bool, int, float, str, bytes, object, type(threading.Lock()), type(threading.RLock())}
+_LOCKS = type(threading.Lock()), type(threading.RLock())
+_ATOMS = {type(None), bool, int, float, str, bytes, object, types.MappingProxyType, *_LOCKS}
 # Objects of these packages hold nothing that scoring could change, or are compiled code.
 _SHARED_PACKAGES = {"dataclasses", "typing", "logging", "numba", "jax", "jaxlib", "optax"}
 # Objects of these stand for something outside themselves, which a copy would lose touch with.
@@ -160,6 +161,8 @@ class Copier:
         return copy.deepcopy(tensor if tensor.is_leaf else tensor.detach())
 
     def _instance(self, item: Any) -> Any:
+        if isinstance(item, loaded_classes("torch.jit", "ScriptModule")):
+            return copy.deepcopy(item)
         kind = self.copy(type(item))
         if _package(item) in _UNCOPYABLE_PACKAGES or hasattr(kind, "__del__"):
             raise copy.Error("Its copy would close, or lose touch with, what the original holds.")

@@ -1,5 +1,6 @@
 """Finds out, by trying copies of it, whether an agent takes a batch of observations or one at a time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,85 +8,106 @@ import numpy as np
 from ehdd_gym.errors import InputError
 from solvers.adapters import sb3
 from solvers.adapters.caller import Form, Question, map_arrays
+from solvers.adapters.generators import PrivateGenerators
 from solvers.adapters.isolation import Isolation, is_write_to_shared
 from solvers.adapters.pairing import LIST_IS_A_TEAM, Pairing
 
 # An answer to one observation may have the length of one of these batches by chance, but not of both.
 TRIAL_SIZE, _SMALL_TRIAL_SIZE = 61, 7
+_ROWS = list(range(TRIAL_SIZE))
+_ROWS_TRIED_APART, _CALLS_TRIED_APART = 16, 3
 _AMBIGUOUS = (
     "policy: acts differently on one observation alone and on the same one in a batch, so it is not clear which it "
     "takes. Make it refuse the other: for one observation, begin with `assert observation.ndim == 1`."
 )
 
 
-def _try(isolation: Isolation, form: Form, questions: list[Question], *batches: list[int]) -> list[Any]:
-    """For each caller of a new copy, its answers to these batches of rows, or else its error."""
-    outcomes: list[Any] = []
-    with isolation.episode(renews_jax_keys=False) as actor:
-        for caller, question in zip(actor.callers, questions, strict=True):
-            caller.form = form
-            try:
-                outcomes.append([caller(question.rows(rows)) for rows in batches])
-            except Exception as error:
-                if is_write_to_shared(error):
-                    raise
-                outcomes.append(error)
-    return outcomes
-
-
-def _fails(outcome: Any) -> bool:
-    return isinstance(outcome, Exception)
-
-
-def _agree(first: Any, second: Any, rows: slice = slice(None)) -> bool:
-    """Whether the first answers are these rows of the second, but for a network's rounding."""
+def _agree(first: Any, second: Any) -> bool:
+    """But for a network's rounding. No answer agrees with a failure."""
+    if first is None or second is None:
+        return False
     verdicts: list[bool] = []
     map_arrays(
-        lambda own, other: verdicts.append(np.allclose(own.ravel(), other[rows].ravel(), 0, 1e-4)), first, second
+        lambda own, other: verdicts.append(own.shape == other.shape and np.allclose(own, other, 0, 1e-4)), first, second
     )
     return all(verdicts)
 
 
-def _refusal(as_batch: Exception, alone: Exception, is_team: bool) -> Exception:
-    if is_team:
-        return InputError(f"policy: a sensor's policy fails on what that sensor sees ({as_batch!r}). {LIST_IS_A_TEAM}")
-    as_batch.add_note(f"That was with a batch of observations. With one observation, the policy gave {alone!r}.")
-    return as_batch
+class _Trials:
+    """Asks new copies of one caller. Those with the same seed meet the same draws."""
 
+    def __init__(self, isolation: Isolation, place: int, question: Question) -> None:
+        self._isolation, self._place, self._question = isolation, place, question
+        self.errors: dict[Form, Exception] = {}
 
-def find_forms(pairing: Pairing, isolation: Isolation, questions: list[Question], env_size: int = 0) -> list[int]:
-    """Sets each caller's form, and returns the places of those that were seen to act alike in both.
+    def ask(self, form: Form, *batches: list[int], kept: Any = slice(None), blanked: Any = (), seed: int = 0) -> Any:
+        """The `kept` rows of its answers to these batches of rows, joined; or None if it fails."""
 
-    `questions` have `TRIAL_SIZE` rows. `env_size` is the batch of the env that is played, if one is.
-    """
-    callers, rows, backwards = pairing.actor.callers, list(range(TRIAL_SIZE)), slice(None, None, -1)
-    if all(sb3.network_of(caller.agent) is not None for caller in callers):
-        return []
-    small = _try(isolation, Form.BATCH, questions, rows[:_SMALL_TRIAL_SIZE])
-    batch = _try(isolation, Form.BATCH, questions, rows, rows)
-    alone = _try(isolation, Form.ONE_OBSERVATION, questions, rows, rows[backwards])
-    env_batches = [[row] for row in rows] if env_size == 1 else [[row % TRIAL_SIZE for row in range(env_size)]]
-    as_env = _try(isolation, Form.ENV_BATCH, questions, *env_batches) if env_size else batch
-    take_either = []
-    for place, caller in enumerate(callers):
-        takes_batch = not (_fails(small[place]) or _fails(batch[place]))
-        if _fails(alone[place]):
-            if not takes_batch and (not env_size or _fails(as_env[place])):
-                error = small[place] if _fails(small[place]) else batch[place]
-                raise _refusal(error, alone[place], pairing.reads_states) from error.__cause__
-            caller.form = Form.BATCH if takes_batch else Form.ENV_BATCH
-            continue
-        # Asking it for one observation at a time is right either way, unless that is a misread batch.
-        caller.form = Form.ONE_OBSERVATION
-        if isolation.generators.have_drawn() or not _agree(alone[place][0], alone[place][1], backwards):
-            continue
-        if takes_batch and _agree(alone[place][0], batch[place][0]):
-            caller.form = Form.BATCH
-            take_either.append(place)
-        elif takes_batch and _agree(*batch[place]):
+        def blank(part: np.ndarray) -> np.ndarray:
+            part[list(blanked)] = 0
+            return part
+
+        self._isolation.generators = PrivateGenerators(seed)
+        with self._isolation.episode(renews_jax_keys=False, place=self._place) as caller:
+            caller.form, answers = form, []
+            try:
+                for call, rows in enumerate(batches):
+                    question = self._question.rows(rows)
+                    answer = caller(question._replace(observations=map_arrays(blank, question.observations)), call == 0)
+                    answers.append(map_arrays(lambda part: part[kept], answer))
+            except Exception as error:
+                if is_write_to_shared(error):
+                    raise
+                self.errors.setdefault(form, error)
+                return None
+        return map_arrays(lambda *parts: np.concatenate(parts), *answers)
+
+    def keeps_rows_apart(self) -> bool:
+        """Whether a row's actions stay as they are when the other rows become the same observation, or zeros."""
+        for row in _ROWS[:_ROWS_TRIED_APART]:
+            ask = partial(self.ask, Form.BATCH, kept=[row], seed=row)
+            mixed, repeated = ([rows] * _CALLS_TRIED_APART for rows in (_ROWS, [row] * TRIAL_SIZE))
+            answers = ask(*mixed)
+            if not (_agree(answers, ask(*repeated)) and _agree(answers, ask(*mixed, blanked={*_ROWS} - {row}))):
+                return False
+        return True
+
+    def is_fixed_rule(self, form: Form, answers: Any) -> bool:
+        """Whether it gives these answers again when it is asked a second and a third time, in the other order."""
+        again = self.ask(form, _ROWS[::-1], _ROWS[::-1], _ROWS[::-1], kept=slice(None, None, -1))
+        return _agree(again, map_arrays(lambda part: np.concatenate([part] * 3), answers))
+
+    def find_form(self, env_size: int) -> Form | None:
+        small, batch = (self.ask(Form.BATCH, _ROWS[:size]) for size in (_SMALL_TRIAL_SIZE, TRIAL_SIZE))
+        takes_batch, alone = small is not None and batch is not None, self.ask(Form.ONE_OBSERVATION, _ROWS)
+        if alone is None:
+            if takes_batch:
+                return Form.BATCH
+            as_env = self.ask(Form.ENV_BATCH, [row % TRIAL_SIZE for row in range(env_size)]) if env_size else None
+            return None if as_env is None else Form.ENV_BATCH
+        # It answers one observation. That may yet be a function of batches that has misread it.
+        is_fixed = self.is_fixed_rule(Form.ONE_OBSERVATION, alone)
+        if takes_batch:
+            rival = batch if is_fixed and self.is_fixed_rule(Form.BATCH, batch) else None
+        else:
+            rival = self.ask(Form.BATCH, *([row] for row in _ROWS)) if is_fixed and env_size == 1 else None
+        if rival is not None and not _agree(alone, rival):
             raise InputError(_AMBIGUOUS)
-        elif env_size == 1 and not _fails(as_env[place]):
-            in_rows = map_arrays(lambda *parts: np.concatenate(parts), *as_env[place])
-            if np.shape(in_rows) == np.shape(alone[place][0]) and not _agree(alone[place][0], in_rows):
-                raise InputError(_AMBIGUOUS)
-    return take_either
+        # Where it takes either, one at a time is always right, and a batch is far quicker.
+        return Form.BATCH if takes_batch and self.keeps_rows_apart() else Form.ONE_OBSERVATION
+
+
+def find_forms(pairing: Pairing, isolation: Isolation, questions: list[Question], env_size: int = 0) -> None:
+    """Sets each caller's form. `questions` have `TRIAL_SIZE` rows, and `env_size` is the batch of a played env."""
+    for place, (caller, question) in enumerate(zip(pairing.actor.callers, questions, strict=True)):
+        trials = _Trials(isolation, place, question)
+        if form := Form.BATCH if sb3.network_of(caller.agent) is not None else trials.find_form(env_size):
+            caller.form = form
+            continue
+        error, alone = trials.errors[Form.BATCH], trials.errors[Form.ONE_OBSERVATION]
+        if pairing.reads_states:
+            raise InputError(
+                f"policy: a sensor's policy fails on what it sees ({error!r}). {LIST_IS_A_TEAM}"
+            ) from error
+        error.add_note(f"That was with a batch of observations. With one observation, the policy gave {alone!r}.")
+        raise error

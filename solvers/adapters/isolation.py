@@ -101,8 +101,8 @@ class Isolation(Copier):
         return self.copy(self._env)
 
     @contextmanager
-    def episode(self, renews_jax_keys: bool = True) -> Iterator[Actor]:
-        """A new copy of the actor, with its memory as it was passed and with fresh luck."""
+    def episode(self, renews_jax_keys: bool = True, place: int | None = None) -> Iterator[Any]:
+        """A new copy of the actor, or of its caller at this place, with its memory as passed and with fresh luck."""
         self.renews_jax_keys, self._is_in_episode = renews_jax_keys, True
         may_remember = [caller.agent for caller in self._actor.callers if not caller.is_stock]
         env_holds_agent = any(id(agent) in self._copies for agent in may_remember)
@@ -112,7 +112,7 @@ class Isolation(Copier):
         may_draw = not all(caller.is_stock and caller.deterministic for caller in self._actor.callers)
         try:
             with self.discarding(), self.generators.in_torch if may_draw else nullcontext():
-                yield self.copy(self._actor)
+                yield self.copy(self._actor if place is None else self._actor.callers[place])
         finally:
             self._is_in_episode = False
             if env_holds_agent:

@@ -114,7 +114,7 @@ class Player:
 
     def __init__(self, pairing: Pairing, isolation: Isolation, seed: int) -> None:
         _check_playable(pairing)
-        self._pairing, self._isolation, self._scenario = pairing, isolation, pairing.target.scenario
+        self._pairing, self.isolation, self._scenario = pairing, isolation, pairing.target.scenario
         self._seeds, self._rounds = np.random.default_rng([seed, 7]), 0
         self.slots, self.env_size = slots_to_simulate(self._scenario.discount), driver_for(isolation.env).count
         # An agent that takes one observation has the memory of one network, so it follows one copy in each round.
@@ -138,9 +138,9 @@ class Player:
 
     def trial_questions(self) -> list[Question]:
         """For each caller, what it would be asked at the start of some episodes."""
-        driver, actor, states, seen, masks = driver_for(self._isolation.env), self._pairing.actor, [], [], []
+        driver, actor, states, seen, masks = driver_for(self.isolation.env), self._pairing.actor, [], [], []
         for seed in range(-(-TRIAL_SIZE // driver.count)):
-            with self._isolation.generators.in_torch:
+            with self.isolation.generators.in_torch:
                 observations = driver.reset(seed)
             states.append(self._states(driver))
             if not self._pairing.reads_states:
@@ -168,19 +168,19 @@ class Player:
         return map_arrays(lambda part: part.repeat(self.env_size // self.copies, axis=0), actions)
 
     def play_round(self) -> Round:
-        driver, played = driver_for(self._isolation.env), Round(self.slots, self.env_size, self._scenario.n_sensors)
+        driver, played = driver_for(self.isolation.env), Round(self.slots, self.env_size, self._scenario.n_sensors)
         first_followed, self._rounds = self._rounds * self.copies % self.env_size, self._rounds + 1
         followed = slice(first_followed, first_followed + self.copies)
         # Only an env that could not be copied still has its workers.
         with nesting.WORKERS_LOCK if nesting.has_workers(nesting.layers_of(driver.env)[0]) else nullcontext():
-            with self._isolation.generators.in_torch:
+            with self.isolation.generators.in_torch:
                 observations = driver.reset(int(self._seeds.integers(2**31)))
             core = nesting.layers_of(driver.env)[0]
             nesting.visit_copies(core, _start_log, self._scenario)
-            with self._isolation.episode() as actor:
+            with self.isolation.episode() as actor:
                 for step_count in range(_MOST_STEPS_A_SLOT * self.slots):
                     actions = self._act(actor, driver, observations, followed, first=step_count == 0)
-                    with self._isolation.generators.in_torch:
+                    with self.isolation.generators.in_torch:
                         step = driver.step(actions)
                     observations, was_playing = step.observations, played.playing.copy()
                     # There is one base env for each copy, or one for all of them.

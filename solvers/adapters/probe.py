@@ -27,14 +27,13 @@ class PolicyProbe:
     def __init__(self, pairing: Pairing, isolate: Callable[[], Isolation]) -> None:
         self._template, self._isolate, self.obstacle = pairing.actor, isolate, ""
         self._is_stock = all(caller.is_stock for caller in pairing.actor.callers)
-        self._take_either: list[int] = []
         self._scenario = pairing.target.scenario
         if pairing.actor.callers:
             self._states = spaces.random_states(self._scenario, np.random.default_rng(0), _STATES)
-            self._take_either = find_forms(pairing, isolate(), pairing.actor.questions(self._states[:TRIAL_SIZE]))
+            find_forms(pairing, isolate(), pairing.actor.questions(self._states[:TRIAL_SIZE]))
             if self.is_asked_row_by_row:
                 self._states = self._states[: _STATES // 8]
-            self._rule_out(self._find_obstacle())
+            self.obstacle = self._find_obstacle()
 
     @property
     def is_asked_row_by_row(self) -> bool:
@@ -48,7 +47,7 @@ class PolicyProbe:
     def confirm(self, isolation: Isolation, actor: Actor) -> bool:
         """For a copy that has been asked in every state, which may have brought out a habit that a sample missed."""
         if not self._is_stock:
-            self._rule_out(self._change_in(isolation, actor))
+            self.obstacle = self._change_in(isolation, actor)
         return not self.obstacle
 
     def is_repeatable(self) -> bool:
@@ -59,12 +58,6 @@ class PolicyProbe:
                 return np.array([actor.act(self._states[:TRIAL_SIZE], first=slot == 0) for slot in range(8)])
 
         return not self.may_share_draws or (np.array_equal(play(), play()) and not draws_from_process(play))
-
-    def _rule_out(self, obstacle: str) -> None:
-        self.obstacle = obstacle
-        # Nothing shows that such a policy keeps the rows of a batch apart.
-        for place in self._take_either if obstacle else ():
-            self._template.callers[place].form = Form.ONE_OBSERVATION
 
     def _answers(self, actor: Actor, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         if isinstance(actor, AgentActor) and actor.is_mixed:

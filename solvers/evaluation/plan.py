@@ -187,8 +187,8 @@ class EvaluationPlan:
                     raise
                 self._play("the policy acts only on its env's own batch")
         if self.is_played and self._pairing.actor.callers:
-            player = Player(self._pairing, isolation := self._isolate(), self.options.seed)
-            find_forms(self._pairing, isolation, player.trial_questions(), player.env_size)
+            player = self._player()
+            find_forms(self._pairing, player.isolation, player.trial_questions(), player.env_size)
         self._is_tried = True
 
     def _play(self, reason: str) -> None:

@@ -97,6 +97,13 @@ def test_a_random_function_that_takes_either_is_asked_one_observation_at_a_time(
     assert agrees(solvers.evaluate(explores, SMALL, episodes=200), truth)
 
 
+def test_a_random_function_that_keeps_its_rows_apart_is_asked_in_batches():
+    model = decisive(PPO("MlpPolicy", make()))
+    result = solvers.evaluate(lambda observations: model.predict(observations), SMALL)
+    assert "over 40,000 episodes" in result.note
+    assert agrees(result, solvers.evaluate(model, SMALL, deterministic=False).value)
+
+
 class SpendsWhatItHadFirst:
     def __init__(self):
         self.first = None
