@@ -18,6 +18,7 @@ from baselines.references import (
 from baselines.score_scale import ON_SCENARIO_ALONE, ScoreScale, has_ceiling, scale_for, score_reference
 from baselines.tables import printable
 from ehdd_gym.errors import InputError, UnplayableError
+from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import spell_count, usable_bytes
 from ehdd_gym.scenario import Scenario, differing_fields
 from solvers.toolkit import (
@@ -27,7 +28,6 @@ from solvers.toolkit import (
     EvaluationPlan,
     Policy,
     PolicyLike,
-    Progress,
     Scoring,
     ScoringMethod,
     Target,
@@ -42,6 +42,7 @@ from solvers.toolkit import (
 _ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
 
 
+@reporting("Comparing")
 def compare(
     env: EnvLike,
     agents: Mapping[str, PolicyLike] | None = None,

@@ -8,6 +8,7 @@ from ehdd_gym import spaces
 from ehdd_gym.compiling import compiled, kernel_step
 from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model import build_model, trimmed
+from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
     EnvLike,
@@ -71,7 +72,7 @@ def _propose(proposal: _Proposal, most_units: np.ndarray, action: np.ndarray, ge
     return total
 
 
-@compiled()
+@compiled(nogil=True)
 def _draw_uniformly(
     most_units: np.ndarray, largest: int, budget: int, generator: np.random.Generator, actions: np.ndarray
 ) -> None:
@@ -188,6 +189,7 @@ def myopic_policy(env: EnvLike) -> SolvedPolicy:
     return myopic(build_model(scenario)).with_note(note)
 
 
+@reporting("Solving")
 def trimmed_suboptimal_policy(env: EnvLike) -> Policy:
     """The paper's sub-optimal policy, trimmed to the budget in every slot.
 

@@ -88,7 +88,7 @@ def bytes_per_second() -> float:
 
 def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> None:
     plan = EvaluationPlan(baselines.myopic_policy(scenario), inspect_env(scenario), Scoring())
-    chain = plan.run("exact", lambda chain: chain, None, None)
+    chain = plan.run("value", "exact", lambda chain: chain, None, None)
     _, distribution = chain.first_slot
     (sweep_s,) = best_seconds(partial(chain.step, distribution, np.empty_like(distribution)))
     # A sweep reads the distribution and its 4-byte actions, and writes it. The channel moves read and write it again.

@@ -3,10 +3,14 @@
 import codecs
 import os
 import re
+import shutil
+import socket
+import time
 import tomllib
 import uuid
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,6 +27,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A draft's name holds its writer's machine and process, and then a random part.
+_DRAFT_NAME = re.compile(r"\.([0-9a-f]{8})([0-9a-f]{8})[0-9a-f]{16}\.part")
+_LONGEST_WRITE_S = 3600
+# A settings file that we write has these two comments, so that one that was cut short can be told from an edited one.
+_FIRST_LINE = '# Written by ehdd-gym. Edit it freely, but keep the line "# end", or else remove this line too.'
+_LAST_LINE = "# end"
 _LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "mac_roman", "cp850"]
 
 
@@ -76,6 +86,11 @@ def _code_page(data: bytes) -> str:
 def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
     """A settings file without its `format_version`, which a typed file may leave out."""
     text = decode(read_bytes(path, MAX_SETTINGS_BYTES), path)
+    if _FIRST_LINE in text and not re.search(rf"(?m)^\s*{_LAST_LINE}\s*$", text):
+        raise InputError(
+            f'{path}: is cut short, since its last line, "{_LAST_LINE}", is missing. Copy or write the file again. '
+            "If you shortened it on purpose, remove its first line too."
+        )
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -106,11 +121,34 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"{path}: cannot be written. Give a file name in a folder that you can write to.")
 
 
+def _machine_tag() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def clear_stale_drafts(folder: Path) -> None:
+    """Remove the drafts that a killed process left: those whose writer has ended, or that are too old to be in use."""
+    for draft in folder.glob(".*.part"):
+        if name := _DRAFT_NAME.fullmatch(draft.name):
+            import psutil
+
+            with suppress(OSError):
+                has_ended = name[1] == _machine_tag() and not psutil.pid_exists(int(name[2], 16))
+                if has_ended or time.time() - draft.lstat().st_mtime > _LONGEST_WRITE_S:
+                    shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
+
+
+def draft_beside(target: Path) -> Path:
+    """A new name under which to write a file or a folder, until it is complete."""
+    with suppress(OSError):
+        clear_stale_drafts(target.parent)
+    return target.with_name(f".{_machine_tag()}{os.getpid():08x}{uuid.uuid4().hex[:16]}.part")
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    draft = draft_beside(target)
     check_writable(path)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -132,6 +170,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_settings(path: PathLike, text: str) -> None:
     """Refuses a file that `read_toml` would then refuse."""
+    text = f"{_FIRST_LINE}\n{text}{_LAST_LINE}\n"
     if len(text) > MAX_SETTINGS_BYTES:
         raise TooLargeError(
             f"{path}: would pass the limit of {MAX_SETTINGS_BYTES // 2**20} MiB, and could not be read back. "

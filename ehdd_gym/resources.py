@@ -1,32 +1,17 @@
 """What this machine can give a job."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 from ehdd_gym.errors import TooLargeError
 
 _USABLE_SHARE = 0.7
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-
-
-class _CgroupFiles(NamedTuple):
-    """Where one version of Linux's control groups keeps its figures."""
-
-    mount: str
-    limit: str
-    held: str  # The line of memory.stat that counts what the kernel cannot reclaim.
-
-
-_VERSION_2 = _CgroupFiles("", "memory.max", "anon")
-_VERSION_1 = _CgroupFiles("memory", "memory.limit_in_bytes", "total_rss")
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _read(path: Path) -> str:
@@ -36,21 +21,42 @@ def _read(path: Path) -> str:
         return ""
 
 
-def _cgroup_room_bytes() -> Iterator[int]:
-    """What each limited control group has left: the process's own, as under SLURM, and all above it."""
-    own_groups = {_VERSION_2: "/", _VERSION_1: "/"}
-    for line in _read(_OWN_CGROUPS).splitlines():
+def _cgroup_folders(controller: str, own_cgroups: Path, root: Path) -> Iterator[Path]:
+    """The process's own control group, as under SLURM, and all above it, in both of Linux's versions."""
+    own_groups = {"": "/", controller: "/"}  # Version 2 has one tree, and version 1 has one for each controller.
+    for line in _read(own_cgroups).splitlines():
         _, controllers, path = line.split(":", 2)
-        if not controllers:
-            own_groups[_VERSION_2] = path
-        elif "memory" in controllers.split(","):
-            own_groups[_VERSION_1] = path
-    for files, path in own_groups.items():
+        if not controllers or controller in controllers.split(","):
+            own_groups[controllers and controller] = own_groups[controllers] = path
+    for mount, path in own_groups.items():
         own_group = Path(path.lstrip("/"))
-        for group in (own_group, *own_group.parents):
-            folder = _CGROUP_ROOT / files.mount / group
-            if (limit := _read(folder / files.limit)).isdigit():
-                held = re.search(rf"^{files.held} (\d+)$", _read(folder / "memory.stat"), re.MULTILINE)
+        yield from (root / mount / group for group in (own_group, *own_group.parents))
+
+
+@cache
+def _cpu_quota(own_cgroups: Path, root: Path) -> float:
+    """In cores, and infinite where there is none."""
+    quotas = [math.inf]
+    for folder in _cgroup_folders("cpu", own_cgroups, root):
+        in_version_1 = [_read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
+        quota_us, period_us = _read(folder / "cpu.max").split() or in_version_1
+        if quota_us.isdigit() and period_us.isdigit():
+            quotas.append(int(quota_us) / int(period_us))
+    return min(quotas)
+
+
+def core_count() -> int:
+    """Those that this process may use, within any container's or job's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(math.ceil(min(cores, _cpu_quota(_OWN_CGROUPS, _CGROUP_ROOT))), 1)
+
+
+def _cgroup_room_bytes() -> Iterator[int]:
+    """What each limited control group has left, counting only what the kernel cannot reclaim."""
+    for folder in _cgroup_folders("memory", _OWN_CGROUPS, _CGROUP_ROOT):
+        for limit_file, held_line in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+            if (limit := _read(folder / limit_file)).isdigit():
+                held = re.search(rf"^{held_line} (\d+)$", _read(folder / "memory.stat"), re.MULTILINE)
                 yield max(int(limit) - (int(held[1]) if held else 0), 0)
 
 

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model, expected_by_last_level
+from ehdd_gym.progress import reporting
 from ehdd_gym.registry import ScenarioLike, make_scenario
 
 
+@reporting("Tabulating the reward")
 def tabulate_reward(
     scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv, function: Callable[[Any], ArrayLike]
 ) -> np.ndarray:

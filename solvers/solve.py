@@ -7,6 +7,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError, TooLargeError, check_count, check_positive, warn
 from ehdd_gym.model import build_model
+from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
 from solvers.adapters.target import inspect_env
@@ -33,6 +34,7 @@ def _with_objective(note: str, scenario: Scenario) -> str:
     )
 
 
+@reporting("Solving")
 def solve_optimal(
     env: EnvLike,
     *,
@@ -82,6 +84,7 @@ def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
         return None
 
 
+@reporting("Solving")
 def solve_suboptimal(
     env: EnvLike,
     *,
@@ -101,7 +104,8 @@ def solve_suboptimal(
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
 
     Returns:
-        A policy with `.multiplier` (per mW), `.upper_bound`, `.predict` and `.save`.
+        A policy with `.multiplier` (per mW), `.upper_bound`, `.predict` and `.save`. Its `.value` is the same dual
+        bound as `.upper_bound`; `evaluate` gives what it earns.
 
     Example:
         >>> round(solve_suboptimal("EHDD-v0").multiplier, 6)
@@ -118,6 +122,7 @@ def solve_suboptimal(
     return (solve_mixed if mix else solve_dual)(model, progress).with_note(_with_objective(note, scenario))
 
 
+@reporting("Solving")
 def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
     """One exact step of lookahead on the priced values. It keeps the budget in every slot, at any number of sensors.
 
@@ -136,6 +141,7 @@ def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
     return lookahead(build_model(scenario)).with_note(_with_objective(note, scenario))
 
 
+@reporting("Bounding the optimum")
 def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
     """A bound on the scenario's own optimum, at any size. It is never above the dual bound.
 
@@ -157,6 +163,7 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
     return (relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)).with_note(note)
 
 
+@reporting("Exporting")
 def export_mdp(env: EnvLike) -> ExportedMDP:
     """The explicit MDP, for another solver: each state with every action that its batteries can pay for.
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike
+from ehdd_gym.progress import reporting
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import differing_fields
 from solvers.adapters.target import inspect_env
@@ -29,6 +30,7 @@ _CLASSES: list[type[StoredPolicy]] = [
 ]
 
 
+@reporting("Loading")
 def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy:
     """Read what `policy.save` or `ehdd solve` wrote. No stored code is run.
 

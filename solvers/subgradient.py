@@ -18,7 +18,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError, check_choice, check_count, check_positive, warn
 from ehdd_gym.model import Model, trimmed
-from solvers.core.progress import Progress
+from ehdd_gym.progress import Progress
 from solvers.core.series import EPSILON
 from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import value_iteration
@@ -72,7 +72,7 @@ def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
     return Schedule(**options) if method == "subgradient" else None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Outcome:
     """`history` has each outer step's dual value, mean multiplier, share over budget and inner sweeps."""
 
@@ -89,7 +89,7 @@ class PerStateIterate(_Outcome, JointPolicy):
     file_kind: ClassVar[str] = "algorithm-1"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class UniformIterate(_Outcome, PricedPolicy):
     """Algorithm 2's last iterate."""
 

@@ -6,7 +6,6 @@ These are not public. They can change together with `baselines`.
 from solvers.adapters.target import Target, inspect_env
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.policy import MixedPolicy, Policy, SolvedPolicy
-from solvers.core.progress import Progress
 from solvers.core.threads import side_by_side
 from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
 from solvers.evaluation.plan import EvaluationPlan, Scoring
@@ -27,7 +26,6 @@ __all__ = [
     "MixedPolicy",
     "Policy",
     "PolicyLike",
-    "Progress",
     "Scoring",
     "ScoringMethod",
     "SolvedPolicy",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from baselines.score_scale import ScoreScale, scale_for
+from ehdd_gym.progress import reporting
 from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env, score
 
 
@@ -22,6 +23,7 @@ class Curve:
         self._started_s = _clocks_s()
         self.points: list[dict[str, Any]] = []
 
+    @reporting("Scoring the learning curve")
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
         paused_s, target = _clocks_s(), inspect_env(env)

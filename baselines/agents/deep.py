@@ -16,9 +16,10 @@ from baselines.agents.recipes import Recipe
 from baselines.agents.shared_policy import SharedWeightPolicy
 from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Progress, ScoringMethod
+from solvers.toolkit import ScoringMethod
 
 _CALIBRATION_SLOTS = 20
 _ACTING_SETTINGS = (

@@ -12,10 +12,11 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym.dynamics import Networks, Slot, episode_slots, stream_keys
 from ehdd_gym.errors import check_choice
 from ehdd_gym.model import Model, build_model, trimmed
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
-from solvers.toolkit import Policy, Progress, ScoringMethod
+from solvers.toolkit import Policy, ScoringMethod
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 

@@ -7,7 +7,6 @@ Stable-Baselines3's own file, for going on with that library; it holds pickles, 
 import io
 import json
 import shutil
-import uuid
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,7 @@ from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, read_bytes
+from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, draft_beside, read_bytes
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
 from solvers.toolkit import Policy
 
@@ -103,7 +102,7 @@ def _version(package: str) -> str:
 def write_run(path: PathLike, files: dict[str, bytes]) -> None:
     check_new_folder(path)
     folder = Path(path).resolve()
-    draft = folder.with_name(f".{uuid.uuid4().hex}.part")
+    draft = draft_beside(folder)
     try:
         for name, content in files.items():
             with atomic_write(draft / name) as file:

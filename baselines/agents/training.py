@@ -7,7 +7,8 @@ from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run
 from ehdd_gym.errors import InputError, check_count, require
-from solvers.toolkit import EnvLike, Progress, ScoringMethod, inspect_env
+from ehdd_gym.progress import Progress, reporting
+from solvers.toolkit import EnvLike, ScoringMethod, inspect_env
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
@@ -20,6 +21,7 @@ def learner_for(recipe: Recipe) -> ModuleType:
     return deep
 
 
+@reporting("Training")
 def train(
     env: EnvLike = "EHDD-v0",
     algo: str | Recipe | None = None,

@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from baselines.cli import compare, figures, fit_harvest, solve, sweep, train
+from baselines.cli.interrupt import INTERRUPTED_STATUS, ending_soon_after_ctrl_c
 from baselines.cli.options import ScenarioCommand, with_scenario_flags
 from baselines.tables import printable
 from ehdd_gym.errors import InputError, MissingExtraError
@@ -32,12 +33,14 @@ def main() -> None:
     warnings.showwarning = _show_warning
     # What has been imported stays until the end, so the collector need not search it again and again.
     gc.freeze()
-    gc.set_threshold(50_000)  # Compiling makes small objects by the million, and keeps most of them.
     atexit.register(gc.freeze)  # Nor need it search those when the process ends.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
     try:
-        app(prog_name="ehdd")
+        with ending_soon_after_ctrl_c():
+            app(prog_name="ehdd")
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED_STATUS)
     except (InputError, MissingExtraError, OSError) as error:
         print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(2)

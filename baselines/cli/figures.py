@@ -1,7 +1,6 @@
 """`ehdd figures`."""
 
-import multiprocessing
-import signal
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,10 +8,12 @@ from typing import Annotated, Any
 import typer
 
 from baselines.cli import options
+from baselines.processes import in_processes
 from baselines.tables import text_table
 from ehdd_gym.errors import InputError
+from ehdd_gym.files import clear_stale_drafts
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import core_count
-from solvers.toolkit import Progress
 
 
 def figures(
@@ -56,19 +57,25 @@ def figures(
 
 
 def _draw_in_parallel(paths: dict[int, Path], quick: bool, workers: int) -> None:
-    spawn = multiprocessing.get_context("spawn")
-    # Ctrl-C is left to this process, which then ends the pool.
-    with spawn.Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool, Progress("Drawing") as progress:
-        options.tell(f"Drawing {len(paths)} figures in {workers} processes.")
-        # The later figures take longest, so they start first.
-        finished = pool.imap_unordered(partial(_draw_quietly, quick=quick), sorted(paths.items(), reverse=True))
-        for done, _ in enumerate(finished, 1):
+    """A figure that fails does not stop the others."""
+    options.tell(f"Drawing {len(paths)} figures in {workers} processes.")
+    # The later figures take longest, so they start first.
+    started = in_processes(partial(_draw, quick=quick), sorted(paths.items(), reverse=True), workers)
+    failures = {}
+    with closing(started) as finished, Progress("Drawing") as progress:
+        for done, ((number, path), error) in enumerate(finished, 1):
             progress.update(done / len(paths), f"{done} of {len(paths)} figures")
+            if error:
+                failures[number] = error
+                clear_stale_drafts(path.parent)
+    if failures:
+        causes = "; ".join(f"figure {number} was not drawn: {error}" for number, error in sorted(failures.items()))
+        again = " ".join(map(str, sorted(failures)))
+        raise ChildProcessError(f"{causes}. The others are saved. To try again, run: ehdd figures {again}")
 
 
-def _draw_quietly(figure: tuple[int, Path], quick: bool) -> None:
+def _draw(figure: tuple[int, Path], quick: bool) -> None:
     from baselines.plots.paper import paper_figure
 
     number, path = figure
-    with Progress("", shown=False):
-        paper_figure(number, quick=quick).save(path)
+    paper_figure(number, quick=quick).save(path)

@@ -4,6 +4,7 @@ import functools
 import inspect
 import json
 from collections.abc import Callable
+from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +17,7 @@ from baselines.agents.recipes import RecipeChanges
 from baselines.agents.runs import load_run
 from baselines.references import J_OPTIMUM_ROW, RESERVED_NAMES
 from ehdd_gym.errors import InputError
+from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnvLike
@@ -25,6 +27,8 @@ _SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."
 _LIST_FIELDS = ("harvest_units", "channel_thresholds", "trace_edges", "trace_times_s")
 _TRUTH_WORDS = ("true", "false", "yes", "no", "on", "off", "1", "0")
 _TRACE_PANEL = "Reading the trace (needed only where a message asks)"
+# A command's steps make one job, so that several short ones do not add up to a long silence.
+_until_the_report = ExitStack()
 
 ScenarioArgument = Annotated[str | None, typer.Argument(help=_SCENARIO_HELP, show_default=DEFAULT_ID)]
 ScenarioOption = Annotated[str | None, typer.Option(help=_SCENARIO_HELP)]
@@ -82,7 +86,9 @@ def with_scenario_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**given: Any) -> None:
         texts = {name: given.pop(name) for name in Scenario.model_fields}
-        command(**given, **{name: _parse(name, text) for name, text in texts.items() if text is not None})
+        with _until_the_report:
+            _until_the_report.enter_context(Progress("Working"))
+            command(**given, **{name: _parse(name, text) for name, text in texts.items() if text is not None})
 
     *own, _ = inspect.signature(command).parameters.values()
     for name, field in Scenario.model_fields.items():
@@ -119,6 +125,7 @@ def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[s
 
 
 def report(as_json: bool, record: dict[str, Any], text: str) -> None:
+    _until_the_report.close()
     print(json.dumps(record, indent=1) if as_json else text)
 
 

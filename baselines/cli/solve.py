@@ -14,6 +14,7 @@ from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import stored_fields
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
+_DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `ehdd compare` gives that."
 
 
 def solve(
@@ -51,7 +52,11 @@ def solve(
     if output is not None:
         solved.save(output)
     table = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
-    options.report(as_json, {"scenario": stored_fields(solved.scenario), **record, "note": solved.note}, table)
+    caution = _DUAL_BOUND if "upper_bound" in record else ""
+    note = f"{solved.note} {caution}".strip()
+    options.report(
+        as_json, {"scenario": stored_fields(solved.scenario), **record, "note": note}, f"{table}\n{caution}".rstrip()
+    )
     if solved.note and not as_json:
         options.tell(solved.note)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")

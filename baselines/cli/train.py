@@ -13,6 +13,7 @@ from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.comparison import Comparison, compare
 from ehdd_gym.errors import TooLargeError
+from ehdd_gym.progress import reporting
 from solvers.toolkit import ScoringMethod, inspect_env, optimum_in_reach
 
 
@@ -49,6 +50,7 @@ def train(
     options.tell(f"The run and its pictures are in {folder}.")
 
 
+@reporting("Drawing")
 def _draw(run: Run, comparison: Comparison, folder: Path, with_regret: bool) -> None:
     from baselines import plots
     from baselines.plots.learning import training_plot

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from baselines.plots.style import Plot, label, new_figure
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model import build_model
+from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import by_sensor
 from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, inspect_env, optimum_in_reach, regret_by_state
@@ -46,6 +47,7 @@ def _power_rows(scenario: Scenario, sensor: int, states: np.ndarray, applied: np
     return rows
 
 
+@reporting("Drawing")
 def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: int | None = None) -> Plot:
     """Each policy's planned power for the first three sensors, by a sensor's own state and the others' common one.
 
@@ -108,6 +110,7 @@ def _mark_blocks(axes: Axes, batteries: np.ndarray, levels: int, has_others: boo
             axes.axhline(border, color="white", linewidth=1.2)
 
 
+@reporting("Drawing")
 def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
     """The value that a policy loses against the optimum, by each sensor's battery and channel level.
 

@@ -10,6 +10,7 @@ from baselines.plots.measures import POLICIES, is_enforced
 from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from baselines.plots.style import Plot
 from ehdd_gym.errors import InputError
+from ehdd_gym.progress import reporting
 from ehdd_gym.registry import PRESETS, make_scenario
 from solvers.toolkit import EnvLike, PolicyLike, inspect_env
 
@@ -110,6 +111,7 @@ def check_number(number: int) -> None:
         raise InputError(f"figure: there is no Fig. {number!r} to redo. Choose from 5 to 14.")
 
 
+@reporting("Drawing")
 def paper_figure(
     number: int,
     env: EnvLike | None = None,

@@ -13,8 +13,9 @@ from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, i
 from baselines.plots.style import Plot, label, line_style, new_figure
 from baselines.references import RESERVED_NAMES
 from ehdd_gym.errors import InputError, check_choice
+from ehdd_gym.progress import Progress
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnvLike, PolicyLike, Progress, Target, inspect_env
+from solvers.toolkit import EnvLike, PolicyLike, Target, inspect_env
 
 # Each field's symbol and unit.
 _FIELD_NAMES = {

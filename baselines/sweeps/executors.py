@@ -1,14 +1,11 @@
 """Where jobs run. Each executor yields a job with its files, or with why it failed, as soon as it ends."""
 
-import multiprocessing
-import os
 import threading
-from collections import deque
 from collections.abc import Generator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
-from typing import Any
+from contextlib import closing
 
 from baselines.agents.training import train
+from baselines.processes import in_processes
 from baselines.sweeps.plan import Job
 from ehdd_gym.errors import InputError, require
 
@@ -32,42 +29,14 @@ def run_job(job: Job) -> dict[str, bytes] | str:
 
 
 def _describe(error: BaseException) -> str:
-    return " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())[:500]
-
-
-def _exit_with_parent() -> None:
-    def watch(parent: Any) -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=watch, args=(multiprocessing.parent_process(),), daemon=True).start()
+    is_ours = isinstance(error, InputError | ChildProcessError)
+    return " ".join((str(error) if is_ours else f"{type(error).__name__}: {error}").split())[:500]
 
 
 def on_processes(jobs: list[Job], workers: int) -> Outcomes:
-    """A pool of one for each worker, so that a process that dies takes only its own job with it."""
-    waiting, running = deque(jobs), dict[Future, tuple[Job, ProcessPoolExecutor]]()
-
-    def start(pool: ProcessPoolExecutor | None) -> None:
-        pool = pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _exit_with_parent)
-        job = waiting.popleft()
-        running[pool.submit(run_job, job)] = job, pool
-
-    try:
-        while waiting and len(running) < workers:
-            start(None)
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, pool = running.pop(future)
-                broken = isinstance(future.exception(), BrokenExecutor)
-                yield job, "its process died, perhaps for lack of memory" if broken else future.result()
-                if broken or not waiting:
-                    pool.shutdown(wait=False)
-                if waiting:
-                    start(None if broken else pool)
-    finally:
-        for _, pool in running.values():
-            for process in list(pool._processes.values()):
-                process.kill()
+    with closing(in_processes(run_job, jobs, workers)) as finished:
+        for job, outcome in finished:
+            yield job, _describe(outcome) if isinstance(outcome, Exception) else outcome
 
 
 def on_cluster(jobs: list[Job], address: str) -> Outcomes:

@@ -13,6 +13,7 @@ from baselines.sweeps.report import Report, write_report
 from baselines.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError, check_count
 from ehdd_gym.files import PathLike, check_writable
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import core_count
 
 
@@ -44,8 +45,10 @@ def run_sweep(
     missing = [job for name, job in distinct.items() if outcomes[name] is None]
     _say(f"{len(distinct) - len(missing)} of {len(distinct)} runs are stored in {output}; {len(missing)} to do.")
     if missing:
-        with closing(on_cluster(missing, scheduler) if scheduler else on_processes(missing, workers)) as finished:
+        started = on_cluster(missing, scheduler) if scheduler else on_processes(missing, workers)
+        with closing(started) as finished, Progress("Training the runs") as progress:
             for done, (job, result) in enumerate(finished, 1):
+                progress.update(done / len(missing), f"{done:,} of {len(missing):,} have ended")
                 folder = output / "runs" / job.folder_name
                 # Another sweep into the same folder may have got there first.
                 if not (isinstance(result, str) or folder.exists()):

@@ -14,6 +14,7 @@ from ehdd_gym.model.chains import SparseChains, given_matrix, sparse_chains, sta
 from ehdd_gym.model.detection import DetectionReward
 from ehdd_gym.model.fusion_errors import FusionErrors, Links
 from ehdd_gym.model.reward import Reward, divergence_curve, realised_divergences
+from ehdd_gym.progress import reporting
 from ehdd_gym.quantizer import level_probabilities, level_widths
 from ehdd_gym.scenario import Scenario, level_edges, sensor_kinds
 from ehdd_gym.spaces import battery_masks, count_stored_states, split_states
@@ -173,6 +174,7 @@ class Model:
 
 
 @lru_cache(maxsize=16)
+@reporting("Building the model")
 def build_model(scenario: Scenario) -> Model:
     sensors, kind_of_sensor = sensor_kinds(scenario)
     tests = [_local_test(scenario, sensor) for sensor in sensors]

@@ -1,14 +1,14 @@
 """`fit_harvest`: from a trace to a chain, and from that to a scenario."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_count, check_positive
+from ehdd_gym.errors import InputError, check_count, check_positive, warn
 from ehdd_gym.field_types import MAX_LEVELS
 from ehdd_gym.model import start_distribution
+from ehdd_gym.progress import reporting
 from ehdd_gym.registry import ScenarioLike, make_scenario
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces.clock_chain import clock_levels
@@ -63,6 +63,7 @@ class HarvestFit:
         )
 
 
+@reporting("Fitting the harvest")
 def fit_harvest(
     trace: TraceLike,
     levels: int = 4,
@@ -118,10 +119,9 @@ def fit_harvest(
     chain = (clock_levels if clock else clockless_levels)(values, levels, scale, trace.source)
     fitted, asked = float(start_distribution(chain.matrix) @ chain.units), scale * mean
     if abs(fitted / asked - 1) > _MEAN_WARNING:
-        warnings.warn(
+        warn(
             f"The chain harvests {fitted:.3g} units a slot, and the trace {asked:.3g}. Use a longer trace, "
-            "more levels or a smaller energy unit.",
-            stacklevel=2,
+            "more levels or a smaller energy unit."
         )
     units, edges = tuple(chain.units.tolist()), tuple(chain.edges.tolist())
     times_s = None if chain.times_s is None else tuple(chain.times_s.tolist())

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError, check_choice, check_positive, require
 from ehdd_gym.files import PathLike, decode, read_bytes
+from ehdd_gym.progress import reporting
 from ehdd_gym.traces.trace import Trace
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def is_pandas(source: object) -> bool:
     return pandas is not None and isinstance(source, pandas.Series | pandas.DataFrame)
 
 
+@reporting("Reading the trace")
 def read_trace(
     path: PathLike | ArrayLike,
     column: str | int | None = None,

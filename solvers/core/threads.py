@@ -6,8 +6,10 @@ Plain threads that end with the job, not numba's own pool, so a later fork inher
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, TypeVar
 
+from ehdd_gym.progress import stop_if_unwanted, stop_signal
 from ehdd_gym.resources import core_count
 
 # Below this many operations, starting threads costs more than it saves.
@@ -38,8 +40,10 @@ def side_by_side(job: Callable[[Item], Result], items: Sequence[Item], most_at_o
         yield from map(job, items)
         return
     running: list[object] = []
+    unwanted, context = threading.Event(), copy_context()
 
     def in_team(item: Item) -> Result:
+        stop_signal.set(unwanted)
         _team.jobs = running
         running.append(None)
         try:
@@ -48,11 +52,15 @@ def side_by_side(job: Callable[[Item], Result], items: Sequence[Item], most_at_o
             running.pop()
 
     with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(in_team, items)
+        try:
+            yield from pool.map(lambda item: context.copy().run(in_team, item), items)
+        finally:
+            unwanted.set()  # After an interrupt or an error, the pool would otherwise wait for the jobs to finish.
 
 
 def split(kernel: Callable[..., Any], count: int, operations: float, *arguments: Any, block: int = 1) -> list[Any]:
     """Call `kernel(first, stop, *arguments)` on ranges that cover 0..count and start on whole blocks."""
+    stop_if_unwanted()
     threads = thread_count(operations)
     size = -(-count // (block * threads)) * block
     if size >= count:

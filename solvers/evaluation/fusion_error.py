@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from ehdd_gym.progress import reporting
 from solvers.adapters.playing import Player
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import Noted, join_notes
-from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
 from solvers.evaluation.simulated_errors import CAVEATS, simulate_errors
 from solvers.evaluation.value import plan_with_warnings
 from solvers.occupancy.chain import PolicyChain
@@ -21,7 +22,7 @@ class ErrorProbability(LongRun, Noted):
 
     Attributes:
         value: P_e.
-        error_bound: How far off it can be if `exact`, and otherwise a 95% half-width.
+        error_bound: Proven if `exact`, and otherwise a 95% half-width.
         false_alarm_rate: The chance of declaring an event when there is none.
         miss_rate: The chance of missing one.
         mean_power_mw: The planned power.
@@ -38,6 +39,7 @@ class ErrorProbability(LongRun, Noted):
         return [caveat for caveat in CAVEATS if caveat in self.note]
 
 
+@reporting("Scoring")
 def error_probability(
     policy: PolicyLike,
     env: EnvLike,
@@ -49,7 +51,8 @@ def error_probability(
 ) -> ErrorProbability:
     """The fusion centre's long-run error rate P_e under a policy.
 
-    It is exact wherever `evaluate` is, up to 1.2 million joint states, and is otherwise simulated.
+    It is exact wherever `evaluate` is, up to 1.2 million joint states, unless the batteries settle too slowly for a
+    proof. Otherwise it is simulated.
 
     Args:
         policy: As for `evaluate`.
@@ -76,8 +79,8 @@ def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> Erro
         return ErrorProbability(**vars(long_run_of(chain)), exact=True).with_note(plan.note)
 
     def simulated(source: OnModel | Player, reason: str) -> ErrorProbability:
-        figures, notes = simulate_errors(plan.target, source, chosen)
+        figures, notes = simulate_errors(plan.target, source, chosen, is_slow=reason == SETTLES_TOO_SLOWLY)
         note = join_notes(f"P_e is simulated: {reason}.", plan.note, *notes)
         return ErrorProbability(**vars(figures), exact=False).with_note(note)
 
-    return plan.run(chosen.method, exactly, simulated, simulated, MOST_STATES)
+    return plan.run("P_e", chosen.method, exactly, simulated, simulated, MOST_STATES)

@@ -18,6 +18,7 @@ import numpy as np
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import ChangedProblemWarning, InputError, TooLargeError, check_choice, check_count, warn
 from ehdd_gym.model import build_model
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import spell_count
 from solvers.adapters.actors import Actor
 from solvers.adapters.forms import find_forms
@@ -31,9 +32,11 @@ from solvers.core.hints import PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
 from solvers.evaluation.table import MAX_STATES, chain_of
 from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.limit import UnprovenError
 
 Result = TypeVar("Result")
 
+SETTLES_TOO_SLOWLY = "the batteries settle too slowly for the long run to be proven"
 _NOT_REPEATABLE = (
     "The seed does not fix this result, since the policy or the env draws from a source that cannot be copied, such as "
     "a global generator inside a library."
@@ -121,6 +124,7 @@ class EvaluationPlan:
 
     def run(
         self,
+        figure: str,
         method: ScoringMethod,
         exactly: Callable[[PolicyChain], Result],
         on_model: Callable[[OnModel, str], Result],
@@ -138,12 +142,13 @@ class EvaluationPlan:
                     if chain := self._table_chain():
                         return exactly(chain)
                     reason = self._reason_to_simulate(method)
-                except TooLargeError:
+                except TooLargeError as error:
                     if method == "exact":
                         raise
-                    reason = f"{spell_count(self.target.scenario.n_states)} joint states"
+                    size = f"{spell_count(self.target.scenario.n_states)} joint states"
+                    reason = SETTLES_TOO_SLOWLY if isinstance(error, UnprovenError) else size
             if method == "exact":
-                raise InputError(f'method: no exact value is possible, as {reason}. Use method="auto".')
+                raise InputError(f'method: no exact {figure} is possible, as {reason}. Use method="auto".')
             if self._probe is not None:
                 self._is_repeatable = self._probe.is_repeatable()
                 return on_model(OnModel(self._isolate(), self._probe), reason)
@@ -152,7 +157,8 @@ class EvaluationPlan:
             self._is_repeatable = is_same and not draws_from_process(player.play_round)
             return on_env(self._player(), reason)
 
-        return self._attempt(choose)
+        with Progress(f"Finding the {figure}"):
+            return self._attempt(choose)
 
     def _reason_to_simulate(self, method: ScoringMethod) -> str:
         if self._probe is None:

@@ -45,7 +45,7 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: JointPolicy | Pri
 
     if scenario.n_states > MAX_STATES:
         raise TooLargeError(f"{job} is over the limit of {MAX_STATES:,}. Draw the power map alone.")
-    layout, chain = unsorted_layout(model), plan.run("auto", lambda chain: chain, refuse, refuse)
+    layout, chain = unsorted_layout(model), plan.run("value", "auto", lambda chain: chain, refuse, refuse)
     if len(chain.table.starts):
         refuse()
     table, numbering = chain.table, chain.numbering

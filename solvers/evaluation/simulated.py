@@ -14,13 +14,13 @@ import numpy as np
 
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.model import Model
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.adapters.actors import Actor
 from solvers.adapters.layers import Part
 from solvers.adapters.playing import Player, Round, slots_to_simulate
 from solvers.adapters.target import Target
-from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
 from solvers.local.lagrangian import scenario_lagrangian

@@ -17,10 +17,10 @@ from ehdd_gym import spaces
 from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.errors import UnplayableError, warn
 from ehdd_gym.model import Model, build_model
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from solvers.adapters.playing import Player
 from solvers.adapters.target import Target
-from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
 from solvers.evaluation.plan import OnModel, Scoring
 from solvers.evaluation.simulated import Slot, affordable_share, independent_batches, rollout
@@ -39,7 +39,9 @@ TOO_RARE = (
     "P_e rests on a few unlucky networks, so it may be too low, and its interval assumes that networks' error rates "
     "are log-normal. More episodes narrow it."
 )
-CAVEATS = (TOO_RARE,)
+STILL_DRIFTING = "P_e is still drifting where it is measured, so the long run may lie outside its interval."
+CAVEATS = (TOO_RARE, STILL_DRIFTING)
+_DRIFT_CONFIDENCE, _LEAST_DRIFT = 0.999, 1e-4
 
 
 class _Rates(NamedTuple):
@@ -51,13 +53,17 @@ class _Rates(NamedTuple):
     planned_mw: np.ndarray
     consumed_mw: np.ndarray
     over_budget: np.ndarray
+    # The second half of the time less the first, in units for each sensor.
+    battery_drift: np.ndarray
+    plan_drift: np.ndarray
 
 
-def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], is_aimed: bool) -> np.ndarray:
-    """The `_Rates` of each network, as [rate, network]."""
+def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], length: int, is_aimed: bool) -> np.ndarray:
+    """The `_Rates` of each network over an even number of slots, as [rate, network]."""
     prior_h1, unit_mw = model.scenario.prior_h1, model.scenario.unit_mw
-    totals, length = np.zeros((len(_Rates._fields), 1)), 0
-    for states, applied in slots:
+    totals = np.zeros((len(_Rates._fields), 1))
+    for place, (states, applied) in enumerate(slots):
+        half = 2.0 if place >= length / 2 else -2.0
         false_alarm, miss = errors.draw(states, applied, is_aimed)
         units = applied.sum(axis=1)
         rates = _Rates(
@@ -67,13 +73,19 @@ def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], is_aimed: 
             planned_mw=units * unit_mw,
             consumed_mw=applied @ model.transmit_probability[model.kind] * unit_mw,
             over_budget=units > model.spendable_units,
+            battery_drift=half * spaces.split_states(states).batteries.mean(axis=1),
+            plan_drift=half * applied.mean(axis=1),
         )
-        totals, length = totals + np.array(rates), length + 1
+        totals = totals + np.array(rates)
     return totals / length
 
 
-def _warm_up(slots: Iterator[Slot], capacity: int) -> int:
-    """Play stretches of doubling length until the mean battery stops drifting. Returns the slots played."""
+def _is_drift(changes: np.ndarray, confidence: float = _DRIFT_CONFIDENCE) -> bool:
+    return abs(changes.mean()) > half_width(changes, confidence) + _LEAST_DRIFT
+
+
+def _warm_up(slots: Iterator[Slot], capacity: int) -> tuple[int, bool]:
+    """Play stretches of doubling length while the mean battery drifts. Gives the slots, and whether it still does."""
 
     def mean_battery(length: int) -> np.ndarray:
         return np.mean([spaces.split_states(slot.states).batteries.mean(axis=1) for slot in islice(slots, length)], 0)
@@ -82,11 +94,9 @@ def _warm_up(slots: Iterator[Slot], capacity: int) -> int:
     before = mean_battery(length)
     while True:
         after, played = mean_battery(length), played + length
-        if abs((after - before).mean()) <= half_width(after - before, 0.99) + 1e-4:
-            return played
-        if length > _LONGEST_WARM_UP + 2 * capacity:
-            warn("The batteries still drift after the warm-up, so P_e is not yet long-run.")
-            return played
+        is_drifting = _is_drift(after - before, 0.99)
+        if not is_drifting or length > _LONGEST_WARM_UP + 2 * capacity:
+            return played, is_drifting
         before, length = after, 2 * length
 
 
@@ -100,11 +110,13 @@ class _ModelSampler:
         self._networks = max(options.episodes or int(min(_DEFAULT_SENSORS // n_sensors, 4000) * share), FEWEST_SAMPLES)
         check_memory(1000 * self._networks * n_sensors, f"episodes: {self._networks:,}", "Use fewer.")
         self.most_batches = int(_MOST_SENSORS * share) // (self._networks * n_sensors)
-        self._warm_up_slots = 0
+        self.warm_up_slots, self.is_drifting = 0, False
         if policy.probe.may_share_draws:
             # A group is too small to show a drift, so one whole batch sets the warm-up for all.
             with policy.actor(self._networks) as actor:
-                self._warm_up_slots = _warm_up(rollout(target, actor, self._keys(1)), target.scenario.battery_capacity)
+                self.warm_up_slots, self.is_drifting = _warm_up(
+                    rollout(target, actor, self._keys(1)), target.scenario.battery_capacity
+                )
 
     def _keys(self, batches: int) -> np.ndarray:
         return stream_keys(self._generator, batches * self._networks)
@@ -117,12 +129,13 @@ class _ModelSampler:
 
     def _watch(self, keys: np.ndarray, is_aimed: bool) -> np.ndarray:
         with self._policy.actor(len(keys)) as actor:
-            slots, skipped = rollout(self._target, actor, keys), self._warm_up_slots
+            slots, skipped = rollout(self._target, actor, keys), self.warm_up_slots
             if not skipped:
-                self._warm_up_slots = _warm_up(slots, self._target.scenario.battery_capacity)
+                self.warm_up_slots, self.is_drifting = _warm_up(slots, self._target.scenario.battery_capacity)
             # An aimed draw costs more, and varies so little that more networks help more than more slots.
-            watched = islice(slots, skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
-            return _measure(self._model, self._errors, watched, is_aimed)
+            watched = range(skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
+            measured = islice(slots, watched.start, watched.stop, watched.step)
+            return _measure(self._model, self._errors, measured, len(watched), is_aimed)
 
 
 class _EnvSampler:
@@ -140,9 +153,13 @@ class _EnvSampler:
         played = self._player.play_round()
         if played.terminated.any():
             raise UnplayableError("env: a layer ends its episodes, so it has no long run. Remove that layer for P_e.")
-        second_half = slice(played.lengths.min() // 2, played.lengths.min())
-        all_at_once = Slot(np.concatenate(played.states[second_half]), np.concatenate(played.applied[second_half]))
-        return _measure(self._model, self._errors, [all_at_once], is_aimed).mean(axis=1)
+        quarter = max(played.lengths.min() // 4, 1)
+        firsts = max(played.lengths.min() - 2 * quarter, 0), played.lengths.min() - quarter
+        parts = [slice(first, first + quarter) for first in firsts]
+        last_quarters = [
+            Slot(np.concatenate(played.states[part]), np.concatenate(played.applied[part])) for part in parts
+        ]
+        return _measure(self._model, self._errors, last_quarters, 2, is_aimed).mean(axis=1)
 
 
 def _log_variance(errors: np.ndarray) -> float:
@@ -200,15 +217,23 @@ def _sample_enough(sample: Callable[[int, bool], np.ndarray], most_batches: int)
             samples, batches = np.hstack([samples, sample(more, True)]), batches + more
 
 
-def simulate_errors(target: Target, source: OnModel | Player, options: Scoring) -> tuple[LongRun, list[str]]:
-    """The figures, and notes on them."""
-    sampler: _EnvSampler | _ModelSampler
+def simulate_errors(
+    target: Target, source: OnModel | Player, options: Scoring, is_slow: bool
+) -> tuple[LongRun, list[str]]:
+    """The figures, and notes on them. `is_slow` says that the chain is known to settle slowly."""
     if isinstance(source, Player):
-        sampler = _EnvSampler(build_model(target.scenario), source, options)
+        on_env = _EnvSampler(build_model(target.scenario), source, options)
+        rates = _sample_enough(on_env.sample, on_env.most_batches)
         notes = ["P_e is measured over the second half of each episode."]
     else:
-        sampler, notes = _ModelSampler(target, source, options), []
-    rates = _sample_enough(sampler.sample, sampler.most_batches)
+        on_model = _ModelSampler(target, source, options)
+        rates, is_slow = _sample_enough(on_model.sample, on_model.most_batches), is_slow or on_model.is_drifting
+        notes = [
+            f"It is measured after a warm-up of about {on_model.warm_up_slots:,} slots, and misses any slower change."
+        ]
+    if is_slow or _is_drift(rates.battery_drift) or _is_drift(rates.plan_drift):
+        notes.append(STILL_DRIFTING)
+        warn(STILL_DRIFTING)
     if not _is_enough(rates.error):
         notes.append(TOO_RARE)
     means = _Rates(*np.mean(rates, axis=1).tolist())

@@ -6,10 +6,10 @@ import numpy as np
 
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import blank_states, sizes_of, split_states
 from solvers.adapters.actors import Actor
-from solvers.core.progress import Progress
 from solvers.core.threads import side_by_side
 from solvers.joint.layout import strides
 from solvers.joint.transitions import count_outcomes
@@ -24,7 +24,7 @@ _MAX_OUTCOMES = 2e7
 _MAX_SWEEP_OPERATIONS = 2e10
 _BATCH_STATES = 16_384
 # The distributions that a search for the settled one holds at once.
-_DISTRIBUTIONS_HELD = 10
+_DISTRIBUTIONS_HELD = 11
 _REMEDY = 'Leave method as "auto" to simulate instead.'
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ehdd_gym.progress import reporting
 from solvers.adapters.playing import Player
 from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
@@ -84,6 +85,7 @@ def _sampling_error(samples: _Samples) -> float:
     return half_width(group_means(samples.values) if samples.are_grouped else samples.values)
 
 
+@reporting("Scoring")
 def evaluate(
     policy: PolicyLike,
     env: EnvLike,
@@ -138,7 +140,7 @@ def score(plan: EvaluationPlan) -> Evaluation:
         figures = simulate_env(plan, player)
         return _from_samples(plan, figures, len(figures.value) * player.copies, False, reason)
 
-    return plan.run(plan.options.method, exactly, on_model, on_env)
+    return plan.run("value", plan.options.method, exactly, on_model, on_env)
 
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:

@@ -15,7 +15,7 @@ and some of those leap ahead.
 import math
 
 from ehdd_gym.model import Model
-from solvers.core.progress import Progress
+from ehdd_gym.progress import Progress
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.joint.aitken import Aitken
 from solvers.joint.bellman import Bellman, Change

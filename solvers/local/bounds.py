@@ -14,10 +14,10 @@ import numpy as np
 
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.core.notes import Noted
-from solvers.core.progress import Progress
 from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.model import Model
-from solvers.core.progress import Progress
+from ehdd_gym.progress import Progress
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields, solve_priced
 from solvers.local.tables import continuation, mean_after_spending, mean_at_start
 

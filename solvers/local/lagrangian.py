@@ -16,7 +16,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.model import SILENT, Model
-from solvers.core.progress import Progress
+from ehdd_gym.progress import Progress
 from solvers.core.series import doublings, future_sum
 from solvers.local.demand import demand_by_harvest_level
 from solvers.local.dual import cached_dual, tightest_priced

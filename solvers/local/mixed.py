@@ -24,7 +24,7 @@ from solvers.local.tables import (
 _MOST_LISTED_SENSORS = 12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MixedPricedPolicy(MixedPolicy, PricedPolicy):
     """Where the two policies differ, each sensor takes the bold plan with `bold_probability`, on its own."""
 

@@ -8,7 +8,7 @@ the battery; the rest of the change follows the levels alone, and is summed in c
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -92,9 +92,11 @@ class LocalSolver:
         return max(sweeps)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PricedPolicy(SolvedPolicy):
-    """Each sensor acts on its own state, at `multiplier` per mW. `value` is the priced optimum.
+    """Each sensor acts on its own state, at `multiplier` per mW.
+
+    `value` is the *dual bound*, and not what the policy earns, unless the scenario itself charges that price.
 
     Under `objective="detection"` it is the policy for the divergence, and `value` and `error_bound` are NaN.
     """
@@ -106,6 +108,14 @@ class PricedPolicy(SolvedPolicy):
     sweeps: int
     _values: np.ndarray = field(repr=False)
     _choice: np.ndarray = field(repr=False)
+
+    def __repr__(self) -> str:
+        shown = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
+        if not self.physics.has_summed_reward:
+            del shown["value"], shown["error_bound"]
+        elif not (self.physics.splits_by_sensor and self.multiplier == self.physics.multiplier):
+            shown["value"] = f"{self.value} (the dual bound; solvers.evaluate gives what the policy earns)"
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     @property
     def upper_bound(self) -> float:

@@ -1,1 +1,1 @@
-"""Exact figures for a fixed policy, from the distribution of the joint state."""
+"""Where a fixed policy takes the joint state, and the exact figures that follow from that."""

@@ -1,6 +1,7 @@
 """The Markov chain that a fixed policy makes of the joint state."""
 
-from functools import reduce
+import math
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -8,10 +9,17 @@ from solvers.core.threads import split
 from solvers.joint.transitions import in_groups_of, spending_outcomes
 from solvers.occupancy import kernels
 from solvers.occupancy.kernels import PolicyTable
-from solvers.occupancy.moves import channel_moves, slab_moves
+from solvers.occupancy.moves import Move, Moves, channel_moves, joined, slab_moves
 from solvers.occupancy.numbering import Numbering
 
 _NO_VISITS = np.zeros((0, 0))
+
+
+def _spread(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For these rows of a sparse table: each of their entries' place among `rows`, and its index in the table."""
+    counts = starts[rows + 1] - starts[rows]
+    places = np.repeat(np.arange(len(rows)), counts)
+    return places, np.arange(len(places)) + (starts[rows] - np.cumsum(counts) + counts)[places]
 
 
 class PolicyChain:
@@ -19,16 +27,16 @@ class PolicyChain:
 
     def __init__(self, numbering: Numbering, table: PolicyTable) -> None:
         self.model, self.numbering, self.table = numbering.model, numbering, table
-        self._moves, self.reachable, self._slab_start = slab_moves(self.model)
-        self._channel_moves = channel_moves(self.model)
+        self._listed_moves, self.reachable, self._slab_start = slab_moves(self.model)
+        self._moves, self._channel_moves = joined(self._listed_moves), joined(channel_moves(self.model))
         self._outcomes = in_groups_of(2, spending_outcomes(self.model, table.actions, numbering.battery_strides))
         self._sources = self._sources_at(self.reachable)
         self._channel_start = reduce(np.kron, self.model.channel_start[self.model.kind])
         self._slab_weights = self._channel_start[:, None] if numbering.by_channel else np.ones((1, 1))
         self.shape = numbering.n_slabs, len(self.reachable)
-        self._spare = np.empty(self.shape)
+        self.size, self._spare = math.prod(self.shape), np.empty(self.shape)
         self._scratch: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        # The distribution that was last found for this chain, from which the next search can start.
+        # The discounted occupancy, once it is found, from which the search for the long run can start.
         self.latest_distribution: np.ndarray | None = None
         # The start's visits, and the distribution of the second slot.
         self.first_slot = self._visits_and_next(self._slab_start[None], is_start=True)
@@ -37,6 +45,12 @@ class PolicyChain:
         if self.table.by_row:
             return kernels.Sources(places, self.numbering.rows_of(places), 0)
         return kernels.Sources(places, places, self.numbering.slab_size)
+
+    def _scratch_from(self, first_slab: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each thread has its own."""
+        if first_slab not in self._scratch:
+            self._scratch[first_slab] = np.zeros(self.numbering.slab_size), np.zeros(self.numbering.slab_size)
+        return self._scratch[first_slab]
 
     def _move_slabs(
         self,
@@ -47,9 +61,7 @@ class PolicyChain:
         moved: np.ndarray,
         visits: np.ndarray,
     ) -> None:
-        if first not in self._scratch:
-            self._scratch[first] = np.zeros(self.numbering.slab_size), np.zeros(self.numbering.slab_size)
-        work = kernels.Pass(distribution, moved, visits, *self._scratch[first])
+        work = kernels.Pass(distribution, moved, visits, *self._scratch_from(first))
         kernels.move_within_slabs(first, stop, work, self.table, self._outcomes, sources, self._moves)
 
     def _push(self, distribution: np.ndarray, moved: np.ndarray, visits: np.ndarray, is_start: bool = False) -> None:
@@ -72,6 +84,55 @@ class PolicyChain:
     def step(self, distribution: np.ndarray, moved: np.ndarray) -> None:
         """Write the distribution of the next slot into `moved`."""
         self._push(distribution, moved, _NO_VISITS)
+
+    @cached_property
+    def _backward_moves(self) -> tuple[Moves, Moves]:
+        """Those within a slab, and the channels'."""
+        within, between = self._listed_moves[::-1], channel_moves(self.model)
+        return joined([move.transposed() for move in within]), joined([move.transposed() for move in between])
+
+    def _expect_in_slabs(self, first: int, stop: int, values: np.ndarray, expected: np.ndarray) -> None:
+        work, (moves, _) = kernels.Pass(values, expected, _NO_VISITS, *self._scratch_from(first)), self._backward_moves
+        kernels.expect_within_slabs(first, stop, work, self.table, self._outcomes, self._sources, moves)
+
+    def expect(self, values: np.ndarray, expected: np.ndarray) -> None:
+        """Write each state's mean of the next slot's `values` into `expected`. This is the transpose of `step`."""
+        (n_slabs, n_places), (_, between) = self.shape, self._backward_moves
+        if self.numbering.by_channel:
+            # As in `_push`, but these moves must end in the spare array.
+            source, other = (expected, self._spare) if len(self.model.kind) % 2 else (self._spare, expected)
+            source[:] = values
+            arguments = between, source.ravel(), other.ravel(), n_slabs
+            split(kernels.move_channels, n_places, 10.0 * self.size, *arguments, block=8)
+            values = self._spare
+        split(self._expect_in_slabs, n_slabs, 30.0 * n_slabs * self.numbering.slab_size, values, expected)
+
+    def moves_on_all_slabs(self) -> list[Move]:
+        """Every stage of a slot after the spending, on flat arrays."""
+        (n_slabs, n_places), between = self.shape, channel_moves(self.model) if self.numbering.by_channel else []
+        within = [move.repeated(outside=n_slabs) for move in self._listed_moves]
+        return within + [move.repeated(inside=n_places) for move in between]
+
+    def _choices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a state, by its flat index, and an action that it may take."""
+        sources, table = self._sources, self.table
+        cells = (np.arange(self.shape[0])[:, None] * sources.cells_in_slab + sources.cells).ravel()
+        if not len(table.starts):
+            return np.arange(self.size), table.entries[cells]
+        states, entries = _spread(table.starts, cells)
+        return states, table.entries[entries]
+
+    def count_spending_edges(self) -> int:
+        return int(np.diff(self._outcomes.starts)[self._choices()[1]].sum())
+
+    def spending_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a state and a place that its spending can lead to, as flat indices."""
+        states, actions = self._choices()
+        choices, outcomes = _spread(self._outcomes.starts.astype(np.int64), actions)
+        is_possible = self._outcomes.probabilities[outcomes] > 0
+        states, drops = states[choices[is_possible]], self._outcomes.drops[outcomes[is_possible]]
+        slabs, places = np.divmod(states, self.shape[1])
+        return states, slabs * self.numbering.slab_size + self.reachable[places] - drops
 
     def _visits_and_next(self, distribution: np.ndarray, is_start: bool) -> tuple[np.ndarray, np.ndarray]:
         visits, moved = np.zeros((self.shape[0], len(self.table.actions))), np.empty(self.shape)

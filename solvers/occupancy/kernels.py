@@ -69,6 +69,17 @@ def _move_block(
 
 
 @kernel_step
+def _move_slab(moves: Moves, source: np.ndarray, result: np.ndarray, odd: np.ndarray, even: np.ndarray) -> None:
+    """All the moves in turn. The first, third and so on write into `odd`, but the last writes into `result`."""
+    for move in range(len(moves.shapes)):
+        target = result if move == len(moves.shapes) - 1 else odd
+        n_sources, n_targets, inner = moves.shapes[move, 1], moves.shapes[move, 2], moves.shapes[move, 3]
+        for outer in range(moves.shapes[move, 0]):
+            _move_block(moves, move, source, target, outer * n_sources * inner, outer * n_targets * inner, inner, inner)
+        source, odd, even = target, even, odd
+
+
+@kernel_step
 def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, place: int, mass: float) -> None:
     """Move a state's mass to where the action's outcomes leave it, which must be `in_groups_of` two."""
     one = np.uint64(1)
@@ -116,15 +127,29 @@ def move_within_slabs(
     """The spending, and then all the moves but the channels'."""
     for slab in range(first, stop):
         _spend(work, slab, table, outcomes, sources)
-        source, spare = work.spent, work.spare
-        for move in range(len(moves.shapes)):
-            target = work.moved[slab] if move == len(moves.shapes) - 1 else spare
-            n_sources, n_targets, inner = moves.shapes[move, 1], moves.shapes[move, 2], moves.shapes[move, 3]
-            for outer in range(moves.shapes[move, 0]):
-                _move_block(
-                    moves, move, source, target, outer * n_sources * inner, outer * n_targets * inner, inner, inner
-                )
-            source, spare = target, source
+        _move_slab(moves, work.spent, work.moved[slab], work.spare, work.spent)
+
+
+@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+def expect_within_slabs(
+    first: int, stop: int, work: Pass, table: PolicyTable, outcomes: Outcomes, sources: Sources, moves: Moves
+) -> None:
+    """The transpose of `move_within_slabs`, given its moves transposed and in the other order."""
+    # The last move must not read the array that it writes.
+    odd, even = (work.spent, work.spare) if len(moves.shapes) % 2 else (work.spare, work.spent)
+    after, is_mixed, one = work.spent, len(table.starts) > 0, np.uint64(1)
+    for slab in range(first, stop):
+        _move_slab(moves, work.distribution[slab], after, odd, even)
+        for source in range(len(sources.places)):
+            cell, place, mean = slab * sources.cells_in_slab + sources.cells[source], sources.places[source], 0.0
+            entry, end = (table.starts[cell], table.starts[cell + 1]) if is_mixed else (cell, cell + 1)
+            while entry < end:
+                action, total = np.uint32(table.entries[np.uint64(entry)]), 0.0
+                for outcome in range(outcomes.starts[action], outcomes.starts[action + one]):
+                    total += outcomes.probabilities[outcome] * after[np.uint64(place - outcomes.drops[outcome])]
+                mean += total * table.probabilities[np.uint64(entry)] if is_mixed else total
+                entry += 1
+            work.moved[slab, source] = mean
 
 
 @compiled(makes_arrays=False, nogil=True, fastmath={"contract"})

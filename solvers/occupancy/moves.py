@@ -12,13 +12,22 @@ import numpy as np
 from ehdd_gym.model import Model
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     """A sparse matrix that acts on the middle axis of an array of [outer, source, inner]."""
 
     targets: np.ndarray  # [entry]
     sources: np.ndarray  # [entry]
     chances: np.ndarray  # [entry]
     shape: tuple[int, int, int, int]  # outer, sources, targets, inner
+
+    def transposed(self) -> "Move":
+        outer, n_sources, n_targets, inner = self.shape
+        return Move(self.sources, self.targets, self.chances, (outer, n_targets, n_sources, inner))
+
+    def repeated(self, outside: int = 1, inside: int = 1) -> "Move":
+        """The same move in a larger array."""
+        outer, n_sources, n_targets, inner = self.shape
+        return self._replace(shape=(outside * outer, n_sources, n_targets, inner * inside))
 
 
 class Moves(NamedTuple):
@@ -32,17 +41,17 @@ class Moves(NamedTuple):
 
 
 class SlabMoves(NamedTuple):
-    moves: Moves
+    moves: list[Move]
     reachable: np.ndarray  # the places in a slab that the last move keeps
     start: np.ndarray  # the start's distribution over a whole slab
 
 
-def _by_chain(chain: np.ndarray, outer: int, inner: int) -> _Move:
+def _by_chain(chain: np.ndarray, outer: int, inner: int) -> Move:
     sources, targets = np.nonzero(chain)
-    return _Move(targets, sources, chain[sources, targets], (outer, len(chain), len(chain), inner))
+    return Move(targets, sources, chain[sources, targets], (outer, len(chain), len(chain), inner))
 
 
-def _joined(moves: list[_Move]) -> Moves:
+def joined(moves: list[Move]) -> Moves:
     shapes = np.array([move.shape for move in moves], dtype=np.uint64).reshape(-1, 4)
     first_targets = np.append(0, np.cumsum([move.shape[2] for move in moves], dtype=np.int64))
     targets = np.concatenate([move.targets + first for move, first in zip(moves, first_targets, strict=False)])
@@ -56,12 +65,12 @@ def _joined(moves: list[_Move]) -> Moves:
     )
 
 
-def _losses(model: Model, kind: int, outer: int, inner: int) -> list[_Move]:
+def _losses(model: Model, kind: int, outer: int, inner: int) -> list[Move]:
     retention = model.battery.retention
     return [] if retention is None else [_by_chain(retention[kind], outer, inner)]
 
 
-def _with_own_harvests(model: Model) -> tuple[list[_Move], np.ndarray]:
+def _with_own_harvests(model: Model) -> tuple[list[Move], np.ndarray]:
     n_batteries, _, n_harvests = model.scenario.sensor_shape
     n_pairs, kept = n_harvests * n_batteries, np.arange(n_batteries)
     moves, reachable = [], np.zeros(1, dtype=np.int64)
@@ -74,12 +83,12 @@ def _with_own_harvests(model: Model) -> tuple[list[_Move], np.ndarray]:
         )
         chances = np.repeat(model.harvest_matrix[kind, old, new], n_batteries)
         moves += _losses(model, kind, outer * n_harvests, inner)
-        moves.append(_Move(targets, sources, chances, (outer, n_pairs, len(pairs), inner)))
+        moves.append(Move(targets, sources, chances, (outer, n_pairs, len(pairs), inner)))
         reachable = (reachable[:, None] * n_pairs + pairs).ravel()
     return moves, reachable
 
 
-def _with_one_sun(model: Model) -> tuple[list[_Move], np.ndarray]:
+def _with_one_sun(model: Model) -> tuple[list[Move], np.ndarray]:
     (n_batteries, _, n_suns), n_sensors = model.scenario.sensor_shape, len(model.kind)
     moves, refilled = [], np.arange(n_suns)[:, None]
     for sensor, kind in enumerate(model.kind):
@@ -87,9 +96,7 @@ def _with_one_sun(model: Model) -> tuple[list[_Move], np.ndarray]:
         refilled = (refilled[:, :, None] * n_batteries + model.refill[kind].T[:, None]).reshape(n_suns, -1)
     moves.append(_by_chain(model.harvest_chains[0], 1, n_batteries**n_sensors))
     reachable, targets = np.unique(refilled.ravel(), return_inverse=True)
-    moves.append(
-        _Move(targets, np.arange(refilled.size), np.ones(refilled.size), (1, refilled.size, len(reachable), 1))
-    )
+    moves.append(Move(targets, np.arange(refilled.size), np.ones(refilled.size), (1, refilled.size, len(reachable), 1)))
     return moves, reachable
 
 
@@ -109,15 +116,13 @@ def slab_moves(model: Model) -> SlabMoves:
         (moves, reachable), factors = _with_one_sun(model), [harvests[0], *[uniform] * len(harvests)]
     else:
         (moves, reachable), factors = _with_own_harvests(model), [np.kron(own, uniform) for own in harvests]
-    return SlabMoves(_joined(moves), reachable, reduce(np.kron, factors))
+    return SlabMoves(moves, reachable, reduce(np.kron, factors))
 
 
-def channel_moves(model: Model) -> Moves:
+def channel_moves(model: Model) -> list[Move]:
     """They act on whole slabs, and their shapes count slabs."""
     n_levels, n_sensors = model.edges.shape[1], len(model.kind)
-    return _joined(
-        [
-            _by_chain(model.channel_matrix[kind], n_levels**sensor, n_levels ** (n_sensors - 1 - sensor))
-            for sensor, kind in enumerate(model.kind)
-        ]
-    )
+    return [
+        _by_chain(model.channel_matrix[kind], n_levels**sensor, n_levels ** (n_sensors - 1 - sensor))
+        for sensor, kind in enumerate(model.kind)
+    ]

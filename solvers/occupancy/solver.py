@@ -1,25 +1,33 @@
-"""Finds the distribution z with z = (1 − η) μ + η Pᵀ z, where μ is the distribution of the second slot.
+"""Solves x = b + η M x, where M is one step of a chain: the equation of an occupancy, and that of a value.
 
-For η < 1 that is the discounted mean of the distributions from μ on, and for η = 1 it is their long run. BiCGSTAB proposes a z
-in far fewer sweeps than repeating the equation takes. It is trusted for nothing: the *residual*, the difference between
-the two sides, is measured afresh, and where BiCGSTAB does worse than repeating would have, the equation is repeated.
+BiCGSTAB (van der Vorst, 1992) proposes an x in far fewer sweeps than repeating the equation takes. It is trusted for
+nothing: the *residual*, the difference between the two sides, is measured afresh. Where BiCGSTAB fails, a small system
+is solved by elimination, and for a large one the equation is repeated.
 
-SciPy's BiCGSTAB stops on the 2-norm where the bound needs the 1-norm, and its passes over memory are not fused.
+SciPy's BiCGSTAB stops on the 2-norm where the bounds need the 1-norm, and its passes over memory are not fused.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.compiling import compiled
-from solvers.core.progress import Progress
-from solvers.occupancy.chain import PolicyChain
+from ehdd_gym.progress import Progress
 
-# Rounding leaves a residual of about this much, in the 1-norm.
-SMALLEST_RESIDUAL = 4e-15
+# Writes M times its first argument into its second.
+Step = Callable[[np.ndarray, np.ndarray], None]
+
+# Rounding leaves a residual of about this share of x, in the 1-norm.
+ROUNDING = 4e-15
 # BiCGSTAB is given up after this many rounds without a new best residual, or when it is this much above its best.
 _PATIENCE, _MOST_GROWTH = 40, 1e5
+_MOST_ELIMINATED = 2500
+# At η = 1 the matrix is singular, and elimination needs a little added to its diagonal.
+_SHIFT = 1e-13
 
 
 class _Sums(NamedTuple):
@@ -52,85 +60,98 @@ def _combine(
 
 
 class OccupancySolver:
-    """`distribution` is the best so far, `residual` is its residual's 1-norm, and `sweeps` counts the steps of the chain."""
+    """`x` is the best so far. `difference` is its residual, and `residual` the 1-norm of that."""
 
-    def __init__(self, chain: PolicyChain, discount: float, most_sweeps: float = math.inf) -> None:
-        self._chain, self._discount, self._most_sweeps = chain, discount, most_sweeps
-        _, self._second_slot = chain.first_slot
-        self.distribution = (
-            self._second_slot if chain.latest_distribution is None else chain.latest_distribution
-        ).copy()
-        self._difference, self.sweeps, self._proposes = np.empty(chain.shape), 0, True
-        self.residual = self._first_residual = self._measure(self.distribution, self._difference)
+    def __init__(
+        self, step: Step, discount: float, b: np.ndarray, first_x: np.ndarray, most_sweeps: float = math.inf
+    ) -> None:
+        self._step, self._discount, self._b, self._most_sweeps = step, discount, b, most_sweeps
+        self.x, self.difference, self.sweeps = first_x.copy(), np.empty_like(first_x), 0
+        self.residual = self._first_residual = self._measure(self.x, self.difference)
 
-    def _measure(self, distribution: np.ndarray, difference: np.ndarray) -> float:
-        self._chain.step(distribution, difference)
+    def until(self, tolerance: float, label: str) -> bool:
+        """Whether the residual has come within the tolerance, or as near as rounding lets it."""
+        is_small, stalls = self.x.size <= _MOST_ELIMINATED, 0
+        with Progress(label) as progress:
+            while self.residual > max(tolerance, floor := ROUNDING * float(np.abs(self.x).sum())):
+                before, sweeps_before, target = self.residual, self.sweeps, max(tolerance, floor)
+                if self.sweeps >= self._most_sweeps:
+                    return False
+                if not (is_small and "_factors" in vars(self)):
+                    self._try(self._proposal(0.7 * target, progress))
+                if self.residual > max(target, before / 10):
+                    if is_small:
+                        self._try(self._by_elimination())
+                    else:
+                        # As many sweeps as BiCGSTAB has just had, and more each time that it fails.
+                        self._repeat(max(self.sweeps - sweeps_before, self.sweeps // 2), target, progress)
+                stalls += self.residual > before / 2 and (is_small or self.residual < 100 * floor)
+                if stalls > 2:
+                    return self.residual < 100 * floor
+        return True
+
+    def _measure(self, x: np.ndarray, difference: np.ndarray) -> float:
+        self._step(x, difference)
         self.sweeps += 1
-        return _combine(difference, self._discount, (1 - self._discount, self._second_slot), (-1.0, distribution)).norm
+        return _combine(difference, self._discount, (1.0, self._b), (-1.0, x)).norm
 
     def _apply(self, vector: np.ndarray, result: np.ndarray, other: np.ndarray) -> _Sums:
-        """result ← (I − η Pᵀ) vector."""
-        self._chain.step(vector, result)
+        """result ← (I − η M) vector."""
+        self._step(vector, result)
         self.sweeps += 1
         return _combine(result, -self._discount, (1.0, vector), other=other)
 
     def _report(self, progress: Progress, residual: float, tolerance: float) -> None:
-        share = math.log(self._first_residual / max(residual, tolerance)) / math.log(self._first_residual / tolerance)
+        first = max(self._first_residual, 2 * tolerance)
+        share = math.log(first / max(residual, tolerance)) / math.log(first / tolerance)
         progress.update(share, f"sweep {self.sweeps:,}")
 
+    def _try(self, x: np.ndarray) -> None:
+        difference = np.empty_like(x)
+        if (residual := self._measure(x, difference)) < self.residual:
+            self.x, self.difference, self.residual = x, difference, residual
+
     def _proposal(self, tolerance: float, progress: Progress) -> np.ndarray:
-        shadow, distribution = self._difference, self.distribution.copy()
-        residual, direction = shadow.copy(), shadow.copy()
-        along, across = np.empty_like(distribution), np.empty_like(distribution)
-        alignment, best, waited = _combine(residual, 1.0, (0.0, shadow)).with_itself, self.residual, 0
-        while alignment and waited < _PATIENCE and self.sweeps < self._most_sweeps:
-            if not (slope := self._apply(direction, along, shadow).with_other):
+        """BiCGSTAB, in its usual symbols. `r` also holds s, the residual half way through a round."""
+        r_hat, x = self.difference, self.x.copy()
+        r, p, v, t = r_hat.copy(), r_hat.copy(), np.empty_like(x), np.empty_like(x)
+        rho, best, waited = _combine(r, 1.0, (0.0, r_hat)).with_itself, self.residual, 0
+        while rho and waited < _PATIENCE and self.sweeps < self._most_sweeps:
+            if not (r_hat_dot_v := self._apply(p, v, r_hat).with_other):
                 break
-            step = alignment / slope
-            if _combine(residual, 1.0, (-step, along)).norm <= tolerance:
-                _combine(distribution, 1.0, (step, direction))
+            alpha = rho / r_hat_dot_v
+            if _combine(r, 1.0, (-alpha, v)).norm <= tolerance:
+                _combine(x, 1.0, (alpha, p))
                 break
-            sums = self._apply(residual, across, residual)
-            if not (sums.with_other and sums.with_itself):
+            t_dot_s, t_dot_t, _ = self._apply(r, t, r)
+            if not (t_dot_s and t_dot_t):
                 break
-            smoothing = sums.with_other / sums.with_itself
-            _combine(distribution, 1.0, (step, direction), (smoothing, residual))
-            sums = _combine(residual, 1.0, (-smoothing, across), other=shadow)
-            if not tolerance < sums.norm < _MOST_GROWTH * best:
+            omega = t_dot_s / t_dot_t
+            _combine(x, 1.0, (alpha, p), (omega, r))
+            next_rho, _, residual = _combine(r, 1.0, (-omega, t), other=r_hat)
+            if not tolerance < residual < _MOST_GROWTH * best:
                 break
-            turn = sums.with_other / alignment * step / smoothing
-            _combine(direction, turn, (1.0, residual), (-turn * smoothing, along))
-            alignment, best, waited = sums.with_other, min(best, sums.norm), 0 if sums.norm < best else waited + 1
+            beta = next_rho / rho * alpha / omega
+            _combine(p, beta, (1.0, r), (-beta * omega, v))
+            rho, best, waited = next_rho, min(best, residual), 0 if residual < best else waited + 1
             self._report(progress, best, tolerance)
-        return distribution
+        return x
 
-    def _try_a_proposal(self, tolerance: float, progress: Progress) -> None:
-        sweeps_before = self.sweeps
-        distribution = self._proposal(0.7 * tolerance, progress)
-        np.maximum(distribution, 0.0, out=distribution)
-        distribution /= distribution.sum()
-        difference = np.empty_like(distribution)
-        residual = self._measure(distribution, difference)
-        self._proposes = residual < self.residual * min(self._discount ** (self.sweeps - sweeps_before), 0.1)
-        if residual < self.residual:
-            self.distribution, self._difference, self.residual = distribution, difference, residual
+    @cached_property
+    def _factors(self) -> Any:
+        units, columns = np.eye(self.x.size), np.empty((self.x.size, self.x.size))
+        for unit, column in zip(units, columns, strict=True):
+            self._step(unit.reshape(self.x.shape), column.reshape(self.x.shape))
+        return scipy.linalg.lu_factor((1 + _SHIFT) * units - self._discount * columns.T)
 
-    def _repeat(self) -> None:
-        # The batteries may go round in a cycle. Holding some of the distribution back ends that, and keeps the long run.
-        _combine(self.distribution, 1.0, (0.75 if self._discount == 1 else 1.0, self._difference))
-        self.residual = self._measure(self.distribution, self._difference)
+    def _by_elimination(self) -> np.ndarray:
+        return self.x + scipy.linalg.lu_solve(self._factors, self.difference.ravel()).reshape(self.x.shape)
 
-    def until(self, tolerance: float, label: str) -> bool:
-        """Whether the residual has come within the tolerance, or as near as rounding lets it."""
-        tolerance, stalls = max(tolerance, SMALLEST_RESIDUAL), 0
-        with Progress(label) as progress:
-            while self.residual > tolerance and stalls < _PATIENCE and self.sweeps < self._most_sweeps:
-                before = self.residual
-                if self._proposes:
-                    self._try_a_proposal(tolerance, progress)
-                else:
-                    self._repeat()
-                stalls += before <= self.residual < 100 * SMALLEST_RESIDUAL
-                self._report(progress, self.residual, tolerance)
-        self._chain.latest_distribution = self.distribution
-        return self.residual <= tolerance or stalls >= _PATIENCE
+    def _repeat(self, sweeps: int, tolerance: float, progress: Progress) -> None:
+        for _ in range(sweeps):
+            if self.residual <= tolerance or self.sweeps >= self._most_sweeps:
+                return
+            # The chain may go round in a cycle. Holding some of x back ends that, and keeps the solution.
+            _combine(self.x, 1.0, (0.75 if self._discount == 1 else 1.0, self.difference))
+            self.residual = self._measure(self.x, self.difference)
+            self._report(progress, self.residual, tolerance)

@@ -1,7 +1,8 @@
 """The exact value of a fixed policy: its rewards, weighed by how often it visits each state, with discount.
 
-Those visits are the start's distribution plus η / (1 − η) times the distribution z of `solver`. A step of the chain
-never increases a 1-norm, so a residual of δ leaves z within δ / (1 − η) of the truth.
+Those visits are the start's distribution plus η / (1 − η) times the z that solves z = (1 − η) μ + η Pᵀ z, where μ is the
+distribution of the second slot. A step of the chain never increases a 1-norm, so a residual of δ leaves z within
+δ / (1 − η) of the truth.
 """
 
 from typing import NamedTuple
@@ -31,12 +32,14 @@ def later_visits(chain: PolicyChain) -> tuple[np.ndarray, float]:
     penalties = model.penalty(chain.table.actions.sum(axis=1))
     reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
     error_per_residual = reward_range * discount / (1 - discount) ** 2
-    solver = OccupancySolver(chain, discount)
+    _, second_slot = chain.first_slot
+    solver = OccupancySolver(chain.step, discount, (1 - discount) * second_slot, second_slot)
     solver.until(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
+    chain.latest_distribution = np.maximum(solver.x, 0.0, out=solver.x)
     largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * largest_reward / (1 - discount) + 1e-15 * error_per_residual
     error_bound = float(solver.residual * error_per_residual + rounding) + model.value_error_bound
-    return solver.distribution * (discount / (1 - discount)), error_bound
+    return chain.latest_distribution * (discount / (1 - discount)), error_bound
 
 
 def value_of(chain: PolicyChain) -> TableValue:

@@ -116,3 +116,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_a_missing_extra_gives_the_install_command():
     with pytest.raises(ImportError, match=r'pip install "\.\[train\]"'):
         require("no_such_package", "train")
+
+
+def test_a_written_file_that_is_cut_short_is_refused_and_an_edited_one_is_not(tmp_path):
+    path, scenario = tmp_path / "site.toml", Scenario(n_sensors=2, leakage=0.1, constraint="hard")
+    scenario.save(path)
+    lines = path.read_text().splitlines(keepends=True)
+    for kept in range(1, len(lines)):
+        path.write_text("".join(lines[:kept]))
+        with pytest.raises(InputError, match="cut short"):
+            Scenario.load(path)
+    edited = [line for line in lines if not line.startswith("n_sensors")]
+    path.write_bytes("".join(["# mine\n", *edited, "n_sensors = 4"]).replace("\n", "\r\n").encode("utf-16"))
+    assert Scenario.load(path) == scenario.replace(n_sensors=4)
+    path.write_text("".join(lines[1:3]))
+    assert Scenario.load(path) == Scenario(n_sensors=2)

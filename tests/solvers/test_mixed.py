@@ -108,3 +108,10 @@ def test_the_steps_do_not_depend_on_the_unit_of_power(solve):
     assert [step["dual_value"] for step in found[0].history] == pytest.approx(
         [step["dual_value"] for step in found[1].history]
     )
+
+
+def test_the_dual_bound_is_not_shown_as_what_the_policy_earns(ehdd):
+    for options in ({}, {"mix": True}, {"method": "subgradient"}):
+        assert "the dual bound" in repr(solvers.solve_suboptimal("EHDD-v0", **options))
+    assert "dual" not in repr(solvers.solve_optimal({"constraint": "price", "multiplier": 0.1}))
+    assert "the dual bound" in ehdd("solve", "--policy", "suboptimal").out

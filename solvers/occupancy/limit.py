@@ -1,0 +1,139 @@
+"""The long-run distribution of a policy's chain, which is its Cesàro limit from the start, with a proven error.
+
+Within one closed class, let z be any distribution, r = zP − z its residual, and t(s) the mean number of slots from s
+to one chosen state of the class. For any f, the Poisson equation h = f − πf + Ph has a solution with |h| ≤ span(f) · t,
+and zf − πf = −r·h. So z is within Σ |r| t of the class's stationary distribution π, in total variation.
+
+Any u with u − Pu ≥ δ > 0 away from the chosen state proves that t ≤ (u − u(chosen)) / δ, and a rough solve finds one.
+If that holds in every state, it also proves that there is just one closed class, as there usually is. Otherwise the
+classes are found from the chain's graph, and each is weighed by the chance of ending in it.
+"""
+
+import numpy as np
+
+from ehdd_gym.errors import TooLargeError
+from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.classes import TRANSIENT, closed_classes
+from solvers.occupancy.solver import ROUNDING, OccupancySolver, Step
+
+TOLERANCE = 4e-7
+_MOST_STATE_SWEEPS, _MOST_SWEEPS = 4e9, 50_000
+# One closed class is assumed for this many sweeps of each solve, which most chains do not need.
+_SWEEPS_AS_ONE_CLASS = 400
+# The residual at which a distribution is good enough to give the mean time between visits to a state.
+_ROUGH_RESIDUAL = 1e-9
+_LEAST_DELTA = 0.2
+
+
+class UnprovenError(TooLargeError):
+    """A chain settles too slowly for its long run to be proven."""
+
+
+def _unproven() -> UnprovenError:
+    return UnprovenError('The batteries settle too slowly for the long run to be proven. Leave method as "auto".')
+
+
+def _within(step: Step, is_kept: np.ndarray) -> Step:
+    """The same step, on some of the states."""
+
+    def masked(vector: np.ndarray, result: np.ndarray) -> None:
+        step(vector, result)
+        result *= is_kept
+
+    return step if is_kept.all() else masked
+
+
+class _Classes:
+    """Closed classes, each with its own stationary distribution. `weights` are the chances of ending in them."""
+
+    def __init__(self, chain: PolicyChain, labels: np.ndarray, most_sweeps: float) -> None:
+        self._chain, self._most_sweeps, self._is_recurrent = chain, most_sweeps, labels != TRANSIENT
+        self._labels, self._count = np.maximum(labels, 0), int(labels.max()) + 1
+        self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
+        guess = chain.first_slot[1] if chain.latest_distribution is None else chain.latest_distribution
+        # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
+        self._solver = OccupancySolver(chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps)
+        if not self._solver.until(_ROUGH_RESIDUAL, "Finding the long run"):
+            raise _unproven()
+        self._slots_to_chosen = self._hitting_times(self._normalised(self._solver.x))
+
+    def _by_class(self, masses: np.ndarray) -> np.ndarray:
+        if self._count == 1:
+            return np.array([masses.sum(where=self._is_recurrent)])
+        return np.bincount(self._labels[self._is_recurrent], masses[self._is_recurrent], self._count)
+
+    def _normalised(self, masses: np.ndarray) -> np.ndarray:
+        masses = np.maximum(masses, 1e-100) * self._is_recurrent
+        return masses / self._by_class(masses)[self._labels]
+
+    def _absorption(self) -> tuple[np.ndarray, float]:
+        """From the mean visits to the transient states. Whatever mass their residual leaves out may end anywhere."""
+        chain, is_transient = self._chain, ~self._is_recurrent
+        start, arriving = chain.first_slot[1], np.empty(chain.shape)
+        first = start * is_transient
+        solver = OccupancySolver(_within(chain.step, is_transient), 1.0, first, first, self._most_sweeps)
+        solver.until(ROUNDING, "Weighing the closed classes")
+        chain.step(solver.x, arriving)
+        error = solver.residual + ROUNDING * float(np.abs(solver.x).sum())
+        if not error <= TOLERANCE / 2:
+            raise _unproven()
+        return np.maximum(self._by_class(start + arriving), 0.0), error
+
+    def _hitting_times(self, stationary: np.ndarray) -> np.ndarray:
+        """At least the mean slots from each state to the likeliest state of its class."""
+        chain, labels = self._chain, self._labels.ravel()
+        greatest = np.zeros(self._count)
+        np.maximum.at(greatest, labels, stationary.ravel())
+        likeliest = np.flatnonzero(stationary.ravel() == greatest[labels])
+        chosen = likeliest[np.unique(labels[likeliest], return_index=True)[1]]
+        # A slot costs 1, and a visit to the chosen state refunds the mean time between visits, so the mean cost is 0.
+        costs, is_checked = self._is_recurrent.astype(float), self._is_recurrent.copy()
+        costs.flat[chosen] -= 1 / greatest
+        is_checked.flat[chosen] = False
+        step = _within(chain.expect, self._is_recurrent)
+        solver, tolerance = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps), 0.05 * is_checked.sum()
+        while True:
+            is_solved = solver.until(max(tolerance, 0.1), "Proving the long run")
+            delta = 1 - solver.difference.max(where=is_checked, initial=0.0) - ROUNDING * np.abs(solver.x).max()
+            if delta >= _LEAST_DELTA:
+                return np.maximum(solver.x - solver.x.flat[chosen][self._labels], 0.0) / delta
+            if not is_solved or tolerance < 0.1:
+                raise _unproven()
+            tolerance = min(tolerance, solver.residual) / 5
+
+    def long_run(self, tolerance: float) -> tuple[np.ndarray, float]:
+        """A distribution and its distance from the truth, which is within the tolerance unless that is out of reach."""
+        moved, can_improve = np.empty(self._chain.shape), True
+        while True:
+            distribution = self._normalised(self._solver.x) * self._weights[self._labels]
+            self._chain.step(distribution, moved)
+            unsettled = float(np.vdot(np.abs(moved - distribution), self._slots_to_chosen))
+            distance = unsettled + ROUNDING * float(np.vdot(distribution, self._slots_to_chosen)) + self._weights_error
+            if distance <= tolerance or not can_improve:
+                return distribution, distance
+            before = self._solver.residual
+            self._solver.until(before * min(tolerance / distance, 1.0) / 3, "Finding the long run")
+            can_improve = self._solver.residual < before / 2
+
+
+class CesaroLimit:
+    """Raises `UnprovenError` if it cannot be found to `TOLERANCE`. `distance` is in total variation."""
+
+    def __init__(self, chain: PolicyChain) -> None:
+        most_sweeps = min(_MOST_STATE_SWEEPS / (chain.numbering.n_slabs * chain.numbering.slab_size), _MOST_SWEEPS)
+        try:
+            self._prove(_Classes(chain, np.zeros(chain.shape, np.int32), min(_SWEEPS_AS_ONE_CLASS, most_sweeps)))
+        except UnprovenError:
+            self._prove(_Classes(chain, closed_classes(chain), most_sweeps))
+
+    def _prove(self, classes: _Classes) -> None:
+        self._classes = classes
+        self.distribution, self.distance = classes.long_run(TOLERANCE)
+        if not self.distance <= TOLERANCE:
+            raise _unproven()
+
+    def tighten(self, tolerance: float) -> None:
+        """As far towards this distance as rounding and the sweeps allow."""
+        distribution, distance = self._classes.long_run(tolerance)
+        if distance < self.distance:
+            self.distribution, self.distance = distribution, distance

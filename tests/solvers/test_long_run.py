@@ -1,0 +1,163 @@
+"""The long run on chains with several closed classes, cycles and slow drains, against a dense Cesàro limit."""
+
+import numpy as np
+import pytest
+from support import SMALL, PlainMDP, random_wider_scenario, spend_by_level
+
+import baselines
+import solvers
+from ehdd_gym import InputError, Scenario
+from ehdd_gym.envs.single import EHDDEnv
+from solvers.occupancy import limit, solver
+from solvers.toolkit import EvaluationPlan, Scoring, Target
+
+pytestmark = pytest.mark.filterwarnings("ignore:P_e is still drifting")
+ONE_SENSOR = {"n_sensors": 1, "channel_levels": 1, "harvest_units": [1], "mean_gain": 10}
+
+
+def cesaro_figures(scenario, policy):
+    """P_e, false alarms, misses and consumed power. A chain that waits half the time has the same limit, and no period."""
+    mdp = PlainMDP(scenario)
+    model, states = mdp.model, np.array(mdp.states)
+    plans = model.applied_actions(states, policy(states))
+    matrix = np.array([mdp.step(state, plan)[3] for state, plan in zip(mdp.states, plans, strict=True)])
+    matrix = (matrix + np.eye(len(matrix))) / 2
+    for _ in range(70):
+        matrix = matrix @ matrix
+        matrix[matrix < 1e-150] = 0.0  # Denormal numbers are very slow.
+        matrix /= matrix.sum(axis=1, keepdims=True)
+    shares = mdp.start @ matrix
+    rates = np.array(model.fusion_errors._all_rates(model.fusion_errors._numbers(states[:, 1::3], plans)))
+    error, slot_error, false_alarm, miss = shares @ rates
+    return error, slot_error, false_alarm, miss, shares @ plans @ model.transmit_probability[model.kind]
+
+
+def drawn_case(seed):
+    rng = np.random.default_rng([seed, 22])
+    n_sensors = 1 + seed % 3
+    levels, harvests = rng.integers(1, 3, 2) if n_sensors < 3 else rng.permutation([1, rng.integers(1, 3)])
+    capacity = int(rng.integers(2, [25, 6 if levels * harvests > 2 else 9, 4][n_sensors - 1]))
+    chains = [
+        np.eye(harvests),
+        np.roll(np.eye(harvests), 1, axis=1),
+        rng.dirichlet(np.ones(harvests), harvests).clip(0, 1),
+    ]
+    scenario = Scenario(
+        n_sensors=n_sensors,
+        battery_capacity=capacity,
+        channel_levels=int(levels),
+        doppler=float(rng.choice([0, 0.001, 0.05])),
+        wake_cost_units=rng.integers(0, 3, n_sensors),
+        leakage=float(rng.choice([0, 0, 0, 0.02])),
+        harvest_units=rng.integers(0, 3, harvests),
+        harvest_matrix=chains[rng.choice(3, p=[0.4, 0.4, 0.2])],
+        shared_harvest=bool(rng.random() < 0.4),
+        snr_db=float(rng.choice([3, 10])),
+        constraint=str(rng.choice(["penalty", "hard"])),
+        power_budget_mw=3,
+    )
+    low, high = np.sort(rng.integers(0, capacity + 2, (2, n_sensors)), axis=0)
+    units, watches_all = rng.integers(1, capacity + 1, n_sensors), rng.random() < 0.3
+
+    def policy(observations):
+        batteries = observations[:, ::3]
+        watched = batteries.min(axis=1, keepdims=True) if watches_all else batteries
+        return units * ((low <= watched + observations[:, 1::3]) & (watched <= high))
+
+    return scenario, policy
+
+
+def check_against_the_limit(scenario, policy):
+    found = solvers.error_probability(policy, scenario, episodes=32)
+    if not found.exact:
+        assert "too slowly" in found.note and "still drifting" in found.note
+        return False
+    error, slot_error, false_alarm, miss, consumed_mw = cesaro_figures(scenario, policy)
+    assert abs(found.value - error) <= found.error_bound + slot_error + 1e-12 and found.error_bound < 1e-6
+    assert [found.false_alarm_rate, found.miss_rate] == pytest.approx([false_alarm, miss], abs=2e-4)
+    assert found.consumed_power_mw == pytest.approx(
+        consumed_mw, abs=4e-7 * scenario.n_sensors * scenario.battery_capacity
+    )
+    return True
+
+
+@pytest.mark.parametrize("first_seed", [0, 40])
+@pytest.mark.parametrize("eliminates", [True, False])
+def test_no_exact_result_breaks_its_bound_and_most_are_exact(first_seed, eliminates, monkeypatch):
+    if not eliminates:  # As for a large chain.
+        monkeypatch.setattr(solver, "_MOST_ELIMINATED", 0)
+        monkeypatch.setattr(limit, "_MOST_SWEEPS", 5000)
+    seeds = range(first_seed, first_seed + 40) if eliminates else range(first_seed + 100, first_seed + 120)
+    assert np.mean([check_against_the_limit(*drawn_case(seed)) for seed in seeds]) >= 0.9
+
+
+def test_batteries_that_split_into_closed_classes():
+    scenario = Scenario(**ONE_SENSOR, battery_capacity=10, wake_cost_units=1, snr_db=10)
+    found = solvers.error_probability(lambda o: (o[:, ::3] < 3) * 1, scenario)
+    assert found.exact and found.value == pytest.approx(0.440, abs=1e-3)
+    assert check_against_the_limit(scenario, lambda o: (o[:, ::3] < 3) * 1)
+
+
+@pytest.mark.parametrize("capacity", [12, 20, 200])
+def test_a_slow_drain_into_sleep(capacity):
+    def spends_all_until_full(observations):
+        return capacity * (observations[:, ::3] < capacity)
+
+    found = solvers.error_probability(spends_all_until_full, {**ONE_SENSOR, "battery_capacity": capacity})
+    assert found.exact and abs(found.value - 0.5) <= found.error_bound < 1e-6 and found.consumed_power_mw < 1e-6
+
+
+def test_our_own_optimum_under_a_sun_that_never_changes():
+    fields = {"n_sensors": 1, "battery_capacity": 40, "channel_levels": 2, "wake_cost_units": 2, "mean_gain": 0.3}
+    lit = Scenario(**fields, doppler=0.001, power_budget_mw=1, harvest_units=[2])
+    either = lit.replace(harvest_units=[0, 2], shared_harvest=True, harvest_persistence=1)
+    in_light, found = (baselines.compare(scenario)["optimal"] for scenario in (lit, either))
+    assert found.error_probability_exact
+    assert found.error_probability == pytest.approx((0.5 + in_light.error_probability) / 2, abs=2e-6)
+
+
+def test_what_cannot_be_proven_is_not_exact():
+    # Each of two frozen channels drains into its own sleep, over far more slots than rounding can follow.
+    scenario = {**ONE_SENSOR, "battery_capacity": 60, "channel_levels": 2, "doppler": 0}
+
+    def policy(observations):
+        return 60 * (observations[:, ::3] < 60)
+
+    with pytest.warns(UserWarning, match="still drifting"):
+        table = baselines.compare(scenario, {"sleepy": policy})
+    assert not table["sleepy"].error_probability_exact and "sleepy: P_e is still drifting" in str(table)
+    with pytest.raises(InputError, match="too slowly"):
+        solvers.error_probability(policy, scenario, method="exact")
+
+
+@pytest.mark.filterwarnings("ignore::ehdd_gym.ChangedProblemWarning")
+@pytest.mark.parametrize("is_played", [False, True])
+def test_a_simulated_error_rate_says_whether_it_still_drifts(is_played):
+    def notes(**fields):
+        scenario = Scenario(**ONE_SENSOR | fields, battery_capacity=20)
+        env = type("Own", (EHDDEnv,), {})(scenario) if is_played else scenario
+        return solvers.error_probability(lambda o: (o[:, ::3] < 0) * 1, env, method="simulate", episodes=100).note
+
+    assert "still drifting" in notes(harvest_units=[0], leakage=1e-3 if is_played else 1e-4)
+    assert "still drifting" not in notes()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_backward_step_is_the_transpose_of_the_forward_one(seed):
+    scenario, generator = random_wider_scenario(seed), np.random.default_rng(seed)
+    for policy in (spend_by_level, baselines.random_policy(scenario)):
+        plan = EvaluationPlan(policy, Target(scenario), Scoring())
+        chain = plan.run("value", "exact", lambda chain: chain, None, None)
+        masses, values, moved, expected = generator.random((4, *chain.shape))
+        chain.step(masses, moved)
+        chain.expect(values, expected)
+        assert np.vdot(moved, values) == pytest.approx(np.vdot(masses, expected), rel=1e-12)
+
+
+def test_a_random_policy_with_frozen_levels():
+    scenario = SMALL.replace(harvest_persistence=1, wake_cost_units=1)
+    exact, simulated = (
+        solvers.error_probability(baselines.random_policy(scenario), scenario, method=way)
+        for way in ("exact", "simulate")
+    )
+    assert abs(exact.value - simulated.value) < 2 * simulated.error_bound
