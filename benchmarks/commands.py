@@ -8,11 +8,10 @@ import time
 COMMANDS = [
     "compare EHDD-v0",
     "compare EHDD-Large-v0",
+    "compare EHDD-Detect-v0",
     "solve --n-sensors 4",
     "solve --n-sensors 4 --mean-gain 1.5,2,2.5,3",
 ]
-# The first release cannot run these.
-NEWER_COMMANDS = ["compare EHDD-Detect-v0"]
 
 
 def measure(arguments: str) -> str:
@@ -27,7 +26,7 @@ def measure(arguments: str) -> str:
 
 
 if __name__ == "__main__":
-    for warm_up in COMMANDS[:2] + NEWER_COMMANDS:
+    for warm_up in COMMANDS[:3]:
         measure(warm_up)
-    for command in NEWER_COMMANDS + COMMANDS + ["solve --n-sensors 5"] * ("--five" in sys.argv):
+    for command in COMMANDS + ["solve --n-sensors 5"] * ("--five" in sys.argv):
         print(measure(command), flush=True)

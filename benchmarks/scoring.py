@@ -1,4 +1,4 @@
-"""Exact scoring beside the first release, the solver beside QuantEcon, and a sweep beside the memory's bandwidth."""
+"""Exact scoring beside the last release, the solver beside QuantEcon, and a sweep beside the memory's bandwidth."""
 
 import compileall
 import os
@@ -61,8 +61,8 @@ def run(tree: Path, job: Job) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def beside_the_first_release(words: list[str]) -> None:
-    with earlier_checkout("f78802a") as earlier:
+def beside_the_last_release(words: list[str]) -> None:
+    with earlier_checkout("51fd646") as earlier:
         for tree in (earlier, ROOT):
             compileall.compile_dir(tree, quiet=2)  # As pip does when it installs.
             run(tree, Job(COMPARE, 1))
@@ -70,7 +70,7 @@ def beside_the_first_release(words: list[str]) -> None:
             turns = [[run(tree, JOBS[name]) for tree in (earlier, ROOT)] for _ in range(JOBS[name].rounds)]
             (before_s, before_gb), (now_s, now_gb) = np.min(turns, axis=0)
             print(
-                f"{name}: f78802a {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
+                f"{name}: 51fd646 {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
                 f"{before_s / now_s:.1f} times as fast",
                 flush=True,
             )
@@ -97,7 +97,7 @@ def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> Non
 
 
 if __name__ == "__main__":
-    beside_the_first_release(sys.argv[1:] or [""])
+    beside_the_last_release(sys.argv[1:] or [""])
     for label, problem in (("identical", EVEN), ("different", UNEVEN)):
         beside_quantecon(label, problem, solvers.export_mdp(problem))
     print(f"memory bandwidth: {(measured := bytes_per_second()) / 1e9:.1f} GB/s")
