@@ -1,6 +1,6 @@
 """Runs jobs in worker processes, and goes on when one of them dies.
 
-The standard library's pools do not: `multiprocessing.Pool` waits for ever, and `ProcessPoolExecutor` gives up every job.
+The standard pools do not: `multiprocessing.Pool` waits for ever, and `ProcessPoolExecutor` gives up every job.
 """
 
 import multiprocessing
@@ -66,7 +66,8 @@ def in_processes(
                 running[pipe] = waiting.popleft()
                 with suppress(OSError):  # A dead worker is noticed below.
                     pipe.send((function, running[pipe]))
-            for pipe in wait(list(running)):
+            ready: list[Any] = wait(list(running))
+            for pipe in ready:
                 try:
                     outcome = pipe.recv()
                 except (EOFError, OSError):

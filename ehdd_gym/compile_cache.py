@@ -30,7 +30,7 @@ def _describe_code(code: CodeType, names: list[str]) -> Iterator[object]:
 
 
 def _describe(value: Any, names: list[str], seen: set[FunctionType]) -> Iterator[object]:
-    """All that numba would compile in for a value, as it is in memory. `names` may be read from it, if it is a module."""
+    """All that numba would compile in for a value, as it is in memory. Of a module, only `names` are read."""
     if not isinstance(value, ModuleType):
         value = getattr(value, "py_func", value)
     if isinstance(value, FunctionType) and value not in seen and not _is_library(value.__module__):

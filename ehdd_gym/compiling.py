@@ -55,7 +55,7 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
 
     def decorate(function: Function) -> Function:
         dispatcher: Any = numba.njit(**options)(function)
-        if is_jitted(dispatcher):
+        if dispatcher is not function:  # With NUMBA_DISABLE_JIT it is the plain function.
             dispatcher.compile = partial(_holding_ctrl_c, dispatcher.compile)
             with suppress(Exception):  # No folder is writable, or numba's private classes have changed.
                 from ehdd_gym.compile_cache import ForgivingCache

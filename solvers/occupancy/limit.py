@@ -49,6 +49,7 @@ class _Classes:
     def __init__(self, chain: PolicyChain, labels: np.ndarray, most_sweeps: float) -> None:
         self._chain, self._most_sweeps, self._is_recurrent = chain, most_sweeps, labels != TRANSIENT
         self._labels, self._count = np.maximum(labels, 0), int(labels.max()) + 1
+        self._weights: np.ndarray
         self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
         guess = chain.first_slot[1] if chain.latest_distribution is None else chain.latest_distribution
         # Every class starts with the same mass, which the steps keep, so that each is found as precisely.

@@ -1,7 +1,7 @@
 """The exact value of a fixed policy: its rewards, weighed by how often it visits each state, with discount.
 
-Those visits are the start's distribution plus η / (1 − η) times the z that solves z = (1 − η) μ + η Pᵀ z, where μ is the
-distribution of the second slot. A step of the chain never increases a 1-norm, so a residual of δ leaves z within
+Those visits are the start's distribution plus η / (1 − η) times the z that solves z = (1 − η) μ + η Pᵀ z, where μ is
+the distribution of the second slot. A step of the chain never increases a 1-norm, so a residual of δ leaves z within
 δ / (1 − η) of the truth.
 """
 

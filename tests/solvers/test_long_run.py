@@ -16,7 +16,7 @@ ONE_SENSOR = {"n_sensors": 1, "channel_levels": 1, "harvest_units": [1], "mean_g
 
 
 def cesaro_figures(scenario, policy):
-    """P_e, false alarms, misses and consumed power. A chain that waits half the time has the same limit, and no period."""
+    """P_e, its two parts and the consumed power. A chain that waits half the time has the same limit."""
     mdp = PlainMDP(scenario)
     model, states = mdp.model, np.array(mdp.states)
     plans = model.applied_actions(states, policy(states))

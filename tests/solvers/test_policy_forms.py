@@ -84,7 +84,7 @@ def test_an_ambiguous_function_is_refused_and_the_remedy_works():
         return ambiguous(observation)
 
     for env in (SMALL, Opaque(make())):
-        with pytest.raises(InputError, match="assert observation.ndim == 1"):
+        with pytest.raises(InputError, match=r"assert observation\.ndim == 1"):
             solvers.evaluate(ambiguous, env)
     assert solvers.evaluate(of_one_only, SMALL).value == pytest.approx(plain_value(lambda o: [ambiguous(o[0])])[0])
 
