@@ -75,6 +75,7 @@ def compare(
     for plan in plans.values():
         plan.check()  # A policy that does not fit fails now, not after the solve.
     with Progress("Comparing") as progress:
+        progress.update(0, "the two ends of the scale come first")
         scale = scale_for(target, options)
         top = _top_row(target, scale)
         why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)

@@ -12,7 +12,7 @@ import functools
 import sys
 import threading
 import types
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -26,6 +26,7 @@ from solvers.adapters.user_code import CODE_TYPES, Globals, copy_code
 
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 _ATOMS = {type(None), bool, int, float, str, bytes, object, types.MappingProxyType, *_LOCKS}
+_CONTAINERS = {tuple, frozenset, list, deque, set, dict}
 # Objects of these packages hold nothing that scoring could change, or are compiled code.
 _SHARED_PACKAGES = {"dataclasses", "typing", "logging", "numba", "jax", "jaxlib", "optax"}
 # Objects of these stand for something outside themselves, which a copy would lose touch with.
@@ -65,7 +66,10 @@ class Copier:
             return item
         if id(item) not in self._copies:
             try:
-                self._keep(item, item if self._is_shared(item) else self._copy_anew(item))
+                if type(item) in _CONTAINERS or (type(item) is OrderedDict and not vars(item)):
+                    self._keep(item, self._container(item))
+                else:
+                    self._keep(item, item if self._is_shared(item) else self._copy_anew(item))
             except Exception:  # An object can refuse to be copied in too many ways to list.
                 self._copies[id(item)] = item, item
                 is_file = hasattr(type(item), "fileno") and hasattr(item, "name")
@@ -114,8 +118,6 @@ class Copier:
             return self.generators.jax_key_after(item)
         if (generator := self.generators.like(item)) is not None:
             return generator
-        if type(item) in (tuple, frozenset, list, deque, set, dict):
-            return self._container(item)
         if isinstance(item, np.ndarray) and not item.dtype.hasobject:
             return self._array(item)
         if isinstance(item, loaded_classes("torch", "Tensor")):

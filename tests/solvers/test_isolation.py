@@ -209,7 +209,7 @@ def peak_megabytes(job):
 
 
 def test_a_replay_buffer_of_a_million_steps_is_not_copied():
-    env = DiscreteActions(Opaque(make(discount=0.3)))
+    env = DiscreteActions(Opaque(make(discount=0.0)))
     model, transitions = DQN("MlpPolicy", env, buffer_size=10**6), [(np.zeros(6), 0, 0.0)] * 10**6
     assert model.replay_buffer.observations.nbytes == 48e6
 
@@ -299,7 +299,7 @@ class Noisy(gym.ObservationWrapper):
 )
 def test_the_callback_does_not_change_the_training(algorithm, settings, is_wrapped):
     def build():
-        env = ScaledObservations(DiscreteActions(make(discount=0.3)))
+        env = ScaledObservations(DiscreteActions(make(discount=0.1)))
         return Noisy(env) if is_wrapped else env
 
     def weights(callback):

@@ -98,10 +98,11 @@ def test_a_random_function_that_takes_either_is_asked_one_observation_at_a_time(
 
 
 def test_a_random_function_that_keeps_its_rows_apart_is_asked_in_batches():
-    model = decisive(PPO("MlpPolicy", make()))
-    result = solvers.evaluate(lambda observations: model.predict(observations), SMALL)
-    assert "over 40,000 episodes" in result.note
-    assert agrees(result, solvers.evaluate(model, SMALL, deterministic=False).value)
+    scenario = SMALL.replace(discount=0.1)
+    model = decisive(PPO("MlpPolicy", make(), policy_kwargs={"net_arch": []}))
+    result = solvers.evaluate(lambda observations: model.predict(observations), scenario)
+    assert "over 40,000 episodes" in result.note  # One at a time, it would get far fewer.
+    assert agrees(result, solvers.evaluate(model, scenario, deterministic=False).value)
 
 
 class SpendsWhatItHadFirst:
