@@ -58,7 +58,7 @@ class Copier:
         self.generators, self.uncopied = PrivateGenerators(seed), uncopied
         self._shares_large, self.renews_jax_keys = shares_large, True
         self._copies: dict[int, tuple[Any, Any]] = {}  # the original and its copy, by the original's id
-        self._long_dicts: dict[int, dict[Any, Any]] = {}
+        self._long_dicts: dict[int, tuple[Any, dict[Any, Any]]] = {}  # likewise
         self._shared_tensors: list[tuple[Any, int]] = []
 
     def copy(self, item: Any) -> Any:
@@ -142,9 +142,11 @@ class Copier:
 
     def _dict_entries(self, item: Any, entries: dict[Any, Any]) -> dict[Any, Any]:
         """Those of a long dict are copied just once, however many episodes there are."""
-        own = self._long_dicts.get(id(item)) or {self.copy(key): self.copy(value) for key, value in entries.items()}
+        if id(item) in self._long_dicts:
+            return self._long_dicts[id(item)][1]
+        own = {self.copy(key): self.copy(value) for key, value in entries.items()}
         if len(own) > _LONG_LENGTH:
-            self._long_dicts[id(item)] = own
+            self._long_dicts[id(item)] = item, own
         return own
 
     def _array(self, array: np.ndarray) -> np.ndarray:

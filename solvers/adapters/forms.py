@@ -15,7 +15,7 @@ from solvers.adapters.pairing import LIST_IS_A_TEAM, Pairing
 # An answer to one observation may have the length of one of these batches by chance, but not of both.
 TRIAL_SIZE, _SMALL_TRIAL_SIZE = 61, 7
 _ROWS = list(range(TRIAL_SIZE))
-_ROWS_TRIED_APART, _CALLS_TRIED_APART = 16, 3
+_ROWS_TRIED_APART, _CALLS_TRIED_APART, _CALLS_TO_SEE_EXPLORING = 16, 3, 1000
 _AMBIGUOUS = (
     "policy: acts differently on one observation alone and on the same one in a batch, so it is not clear which it "
     "takes. Make it refuse the other: for one observation, begin with `assert observation.ndim == 1`."
@@ -94,7 +94,12 @@ class _Trials:
         if rival is not None and not _agree(alone, rival):
             raise InputError(_AMBIGUOUS)
         # Where it takes either, one at a time is always right, and a batch is far quicker.
-        return Form.BATCH if takes_batch and self.keeps_rows_apart() else Form.ONE_OBSERVATION
+        if not (takes_batch and self.keeps_rows_apart()):
+            return Form.ONE_OBSERVATION
+        # An ε-greedy rule may take a batch on every call but the rare one that explores.
+        calls = _CALLS_TO_SEE_EXPLORING if self._isolation.generators.have_drawn() else 1
+        always_takes_batch = self.ask(Form.BATCH, *[_ROWS[:_SMALL_TRIAL_SIZE]] * calls) is not None
+        return Form.BATCH if always_takes_batch else Form.ONE_OBSERVATION
 
 
 def find_forms(pairing: Pairing, isolation: Isolation, questions: list[Question], env_size: int = 0) -> None:

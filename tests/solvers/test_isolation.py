@@ -233,6 +233,16 @@ def test_a_large_array_is_copied_only_if_it_is_written_to(tmp_path):
     assert solvers.evaluate(counts_visits, SMALL).value == pytest.approx(BY_LEVEL) and not visits.any()
 
 
+def test_a_long_table_is_left_as_it_was():
+    visits = {number: [0] for number in range(25_000)}
+
+    def counts_visits(observations):
+        visits[observations[0, 0]][0] += 1
+        return spend_by_level(observations)
+
+    assert solvers.evaluate(counts_visits, SMALL).exact and not any(count for (count,) in visits.values())
+
+
 def test_a_large_tensor_that_is_written_to_is_named():
     visits = torch.zeros(10**6)
 

@@ -161,3 +161,8 @@ def test_a_random_policy_with_frozen_levels():
         for way in ("exact", "simulate")
     )
     assert abs(exact.value - simulated.value) < 2 * simulated.error_bound
+
+
+@pytest.mark.parametrize("env_id", ["EHDD-v0", "EHDD-Pair-v0", "EHDD-Solar-v0", "EHDD-Detect-v0"])
+def test_every_row_on_these_ids_has_an_exact_error_rate(env_id):
+    assert all(row.error_probability_exact for row in baselines.compare(env_id))

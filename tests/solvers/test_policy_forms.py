@@ -97,6 +97,14 @@ def test_a_random_function_that_takes_either_is_asked_one_observation_at_a_time(
     assert agrees(solvers.evaluate(explores, SMALL, episodes=200), truth)
 
 
+def test_a_rule_that_takes_a_batch_except_when_it_explores():
+    def epsilon_greedy(observation):
+        return [0, 0] if np.random.random() < 0.01 else observation[..., ::3]
+
+    truth = MDP.evaluate(lambda state: [(0.99, state[::3]), (0.01, (0, 0))])[0]
+    assert agrees(solvers.evaluate(epsilon_greedy, SMALL, episodes=200), truth)
+
+
 def test_a_random_function_that_keeps_its_rows_apart_is_asked_in_batches():
     scenario = SMALL.replace(discount=0.1)
     model = decisive(PPO("MlpPolicy", make(), policy_kwargs={"net_arch": []}))
