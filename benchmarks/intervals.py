@@ -112,6 +112,25 @@ def played(wrapper: type[gym.Wrapper], seed: int) -> bool:
     return holds(result, exact_value(one_unit, PAIR))
 
 
+class SpendsOnce:
+    """It has memory, and a generator of its own."""
+
+    def __init__(self) -> None:
+        self.generator, self.has_acted = np.random.default_rng(0), False
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        spends, self.has_acted = not self.has_acted and self.generator.random() < 0.5, True
+        return one_unit(observations) * spends
+
+
+def played_with_memory(seed: int) -> bool:
+    # Its first slot is that of one unit or of none, and no later slot's reward depends on the battery.
+    idle, no_future = lambda observations: 0 * one_unit(observations), PAIR.replace(discount=0)
+    first_gain = exact_value(one_unit, no_future) - solvers.evaluate(idle, no_future).value
+    result = solvers.evaluate(SpendsOnce(), Capped(gym.make("EHDD-v0", scenario=PAIR)), episodes=2, seed=seed)
+    return holds(result, solvers.evaluate(idle, PAIR).value + first_gain / 2)
+
+
 def paired_difference(seed: int) -> bool:
     first, second = (
         solvers.evaluate(policy, PAIR, method="simulate", episodes=100, seed=seed) for policy in (two_units, one_unit)
@@ -156,6 +175,7 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "value-shared-coin": ("95%", shared_coin),
     "value-played-action-wrapper": ("95%", lambda seed: played(Capped, seed)),
     "value-played-any-wrapper": ("95%", lambda seed: played(Opaque, seed)),
+    "value-played-memory": ("95%", played_with_memory),
     "difference": ("95%", paired_difference),
     "score": ("95%", simulated_score),
     "error-rate": ("95%", lambda seed: error_rate(FED_PAIR, 2, seed)),
