@@ -200,6 +200,7 @@ def test_a_copy_closes_nothing_of_the_originals():
 
 
 def peak_megabytes(job):
+    job()  # The first call may compile loops, which takes memory of its own.
     tracemalloc.start()
     try:
         job()
@@ -217,7 +218,6 @@ def test_a_replay_buffer_of_a_million_steps_is_not_copied():
         transitions.append((observations, 0, 0.0))
         return model.predict(observations, deterministic=True)[0]
 
-    solvers.evaluate(model, env, episodes=2)
     assert peak_megabytes(lambda: solvers.evaluate(model, env, episodes=2)) < 5
     assert peak_megabytes(lambda: solvers.evaluate(own_agent, env, episodes=2)) < 45 and len(transitions) == 10**6
 
