@@ -19,12 +19,20 @@ from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
 from solvers.local.bounds import UpperBound, detection_bound, relaxed_bound
 from solvers.local.dual import solve_dual
-from solvers.local.lookahead import KnapsackPolicy, lookahead
+from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import solve_mixed
 from solvers.local.priced import PricedPolicy, solve_priced
+from solvers.planner.lookahead import lookahead
+from solvers.planner.policy import FittedPolicy
 
 # A comparison should take a minute or two at most; `solve_optimal` has no such limit.
 _MOST_SWEEP_OPERATIONS = 6e10
+
+
+def _check_flag(name: str, flag: object) -> bool:
+    if not isinstance(flag, bool | np.bool_):
+        raise InputError(f"{name}: give True or False, not {flag!r}.")
+    return bool(flag)
 
 
 def _with_objective(note: str, scenario: Scenario) -> str:
@@ -113,8 +121,7 @@ def solve_suboptimal(
     """
     scenario, note = inspect_env(env).scenario_alone()
     model = build_model(scenario)
-    if not isinstance(mix, bool | np.bool_):
-        raise InputError(f"mix: give True or False, not {mix!r}.")
+    _check_flag("mix", mix)
     if schedule := subgradient.schedule_for(method, options):
         if mix:
             raise InputError('mix: needs the exact multiplier. Use method="exact".')
@@ -123,11 +130,15 @@ def solve_suboptimal(
 
 
 @reporting("Solving")
-def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
-    """One exact step of lookahead on the priced values. It keeps the budget in every slot, at any number of sensors.
+def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy | FittedPolicy:
+    """A planner for any number of sensors: the most reward in this slot plus an approximate value afterwards.
+
+    That value is fitted by simulation, in a few seconds, unless the priced values already come near the upper bound.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        overspend: By default it keeps the budget in every slot. With True it may pay the penalty or the price instead,
+            which can be worth it only where the multiplier is below the safe one.
 
     Returns:
         A policy with `.predict` and `.save`.
@@ -138,7 +149,8 @@ def solve_lookahead(env: EnvLike) -> KnapsackPolicy:
         15
     """
     scenario, note = inspect_env(env).scenario_alone()
-    return lookahead(build_model(scenario)).with_note(_with_objective(note, scenario))
+    policy = lookahead(build_model(scenario), _check_flag("overspend", overspend))
+    return policy.with_note(join_notes(note, policy.note))
 
 
 @reporting("Bounding the optimum")

@@ -12,18 +12,20 @@ from solvers.adapters.target import inspect_env
 from solvers.core.archive import read_archive
 from solvers.core.hints import EnvLike
 from solvers.joint.policy import JointPolicy
-from solvers.local.lookahead import KnapsackPolicy
+from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import MixedPricedPolicy
 from solvers.local.myopic import SearchingMyopicPolicy
 from solvers.local.priced import PricedPolicy
+from solvers.planner.policy import FittedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
 
-StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | SearchingMyopicPolicy
+StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | FittedPolicy | SearchingMyopicPolicy
 _CLASSES: list[type[StoredPolicy]] = [
     JointPolicy,
     PricedPolicy,
     MixedPricedPolicy,
     KnapsackPolicy,
+    FittedPolicy,
     SearchingMyopicPolicy,
     PerStateIterate,
     UniformIterate,

@@ -15,6 +15,7 @@ from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
 from solvers.local.mixed import cached_mixed
 from solvers.local.myopic import myopic
+from solvers.local.random_policy import RandomPolicy
 from solvers.solve import optimum_in_reach
 from solvers.subgradient import inner_sweeps
 
@@ -26,6 +27,7 @@ __all__ = [
     "MixedPolicy",
     "Policy",
     "PolicyLike",
+    "RandomPolicy",
     "Scoring",
     "ScoringMethod",
     "SolvedPolicy",

@@ -16,7 +16,7 @@ import numpy as np
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import roc
 from ehdd_gym.model.quadrature import panel_rule
-from ehdd_gym.model.spectra import Spectra
+from ehdd_gym.model.spectra import ShortSeries, Spectra, short_series
 from ehdd_gym.quantizer import level_widths
 from ehdd_gym.resources import core_count
 
@@ -31,6 +31,7 @@ _WIDEST_LEVEL, _FAINTEST_SNR = 40.0, 1e-6
 # Outcomes this near the threshold are taken to fall evenly on its two sides.
 _NEAR_TIE = 1e-5
 _PRIORS_TESTED, _PRIORS_CHECKED = 33, 1025
+_ROUGH_ROC_SHARE = 1e-4
 
 
 class Links(NamedTuple):
@@ -157,6 +158,14 @@ class FusionErrors:
     @cached_property
     def _spectra(self) -> Spectra:
         return Spectra(self._all_rocs, len(self._links.kind), self._links.prior_h1)
+
+    def short_series(self, largest_plan: int, most_reports: int) -> ShortSeries:
+        """Its transforms are [kind, last level, units up to `largest_plan`, term], and are 1 for no units."""
+        numbers = 1 + np.arange(math.prod(self._report_shape)).reshape(self._report_shape)[:, :-1, :largest_plan]
+        rocs = [roc.rough_roc(self._report(number), _ROUGH_ROC_SHARE) for number in numbers.flat]
+        series = short_series(rocs, most_reports, self._links.prior_h1)
+        by_units = series.transforms.reshape(*numbers.shape, -1)
+        return series._replace(transforms=np.concatenate([np.ones_like(by_units[:, :, :1]), by_units], axis=2))
 
     def _all_rates(self, numbers: np.ndarray) -> list[ErrorRates]:
         slots = [tuple(filter(None, row)) for row in numbers.tolist()]

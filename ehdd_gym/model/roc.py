@@ -128,11 +128,14 @@ def _suited(tolerance: float, overlap: float) -> float:
     return max(min(tolerance, _RELATIVE_TOLERANCE * overlap), _LEAST_TOLERANCE)
 
 
-def report_roc(report: Report, tolerance: float) -> Roc:
+def rough_roc(report: Report, share: float) -> Roc:
+    """Its tolerance is this share of the cost at u = 1, which is at most the overlap."""
     tests = partial(report_tests, report)
-    # The cost at u = 1 is at most the overlap, so a rough polygon to that scale finds the overlap.
-    rough = _polygon(tests, max(0.01 * float(tests(np.zeros(1)).sum()), _LEAST_TOLERANCE))
-    return _polygon(tests, _suited(tolerance, rough.overlap))
+    return _polygon(tests, max(share * float(tests(np.zeros(1)).sum()), _LEAST_TOLERANCE))
+
+
+def report_roc(report: Report, tolerance: float) -> Roc:
+    return _polygon(partial(report_tests, report), _suited(tolerance, rough_roc(report, 0.01).overlap))
 
 
 def pair_excess(first: Roc, second: Roc) -> float:

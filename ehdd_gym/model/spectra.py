@@ -11,6 +11,7 @@ Fourier series. While |ℓ − t| ≤ P, the repeats add exactly q / (1 − q) t
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _TERMS = 2048
 # What lies beyond this period is worth only a few q, so it need not fit.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-3, 40.0
 _REAL, _IMAGINARY = 0, 1
+_SHORT_TERMS, _LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 63, 32.0, 5
 
 
 @compiled(makes_arrays=False, nogil=True)
@@ -54,18 +56,29 @@ def _sum_series(spectra: np.ndarray, series: np.ndarray, reports: np.ndarray) ->
     return sums
 
 
+def _widest_sum(rocs: Sequence[Roc], most_reports: int) -> float:
+    return most_reports * max(float(np.abs(roc.log_ratios).max()) for roc in rocs)
+
+
+def _fourier_series(period: float, n_terms: int, prior_h1: float) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and the coefficients of the repeated exponential."""
+    threshold, scale = math.log((1 - prior_h1) / prior_h1), math.sqrt(prior_h1 * (1 - prior_h1))
+    frequencies = 2 * np.pi / period * np.arange(n_terms)
+    # Each term but the first stands for its negative frequency too.
+    series = np.where(frequencies > 0, 2, 1) * np.exp(-1j * frequencies * threshold) / (frequencies**2 + 0.25)
+    return frequencies, scale / period * series
+
+
 class Spectra:
     """For any `most_reports` of these reports, which are numbered from 1."""
 
     def __init__(self, rocs: Sequence[Roc], most_reports: int, prior_h1: float) -> None:
         threshold, self._scale = math.log((1 - prior_h1) / prior_h1), math.sqrt(prior_h1 * (1 - prior_h1))
-        widest = most_reports * max(float(np.abs(roc.log_ratios).max()) for roc in rocs) + abs(threshold)
+        widest = _widest_sum(rocs, most_reports) + abs(threshold)
         self._period = period = min(max(widest, _SHORTEST_PERIOD), _LONGEST_PERIOD)
         self._repeats = 1 / math.expm1(period / 2)
-        frequencies = 2 * np.pi / period * np.arange(_TERMS)
-        # Each term but the first stands for its negative frequency too.
-        series = np.where(frequencies > 0, 2, 1) * np.exp(-1j * frequencies * threshold) / (frequencies**2 + 0.25)
-        self._series = self._scale / period * np.array([series.real, series.imag])
+        frequencies, series = _fourier_series(period, _TERMS, prior_h1)
+        self._series = np.array([series.real, series.imag])
         self._spectra = np.zeros((len(rocs), 2, _TERMS))
         for roc, spectrum in zip(rocs, self._spectra, strict=True):
             _add_transform(outcome_overlaps(roc.false_alarms, roc.misses), roc.log_ratios * frequencies[1], spectrum)
@@ -78,3 +91,33 @@ class Spectra:
     def error_probabilities(self, reports: np.ndarray) -> np.ndarray:
         """`reports` is [batch, sensor], with 0 for no report."""
         return _sum_series(self._spectra, self._series, reports) - self._repeats
+
+
+class ShortSeries(NamedTuple):
+    """P_e is roughly Re Σ coefficients · Π transforms − repeats, with the product over the reports that are made.
+
+    It has no proven error, and is for a planner that weighs thousands of plans in a slot.
+    """
+
+    coefficients: np.ndarray  # [term]
+    transforms: np.ndarray  # [report, term]
+    repeats: float
+
+
+def short_series(rocs: Sequence[Roc], most_reports: int, prior_h1: float) -> ShortSeries:
+    masses = [outcome_overlaps(roc.false_alarms, roc.misses) for roc in rocs]
+    means, variances = np.zeros((2, len(rocs)))
+    for place, (roc, own) in enumerate(zip(rocs, masses, strict=True)):
+        if own.sum() > 0:
+            means[place] = np.average(roc.log_ratios, weights=own)
+            variances[place] = np.average((roc.log_ratios - means[place]) ** 2, weights=own)
+    # With so few terms the period must be no longer than the likely sums need.
+    likely_sum = most_reports * np.abs(means).max() + _DEVIATIONS_COVERED * math.sqrt(most_reports * variances.max())
+    widest = min(likely_sum, _widest_sum(rocs, most_reports)) + abs(math.log((1 - prior_h1) / prior_h1))
+    period = min(max(widest, _SHORTEST_PERIOD), _LONGEST_SHORT_PERIOD)
+    frequencies, series = _fourier_series(period, _SHORT_TERMS, prior_h1)
+    repeats = 1 / math.expm1(period / 2)
+    transforms = [own @ np.exp(1j * np.outer(roc.log_ratios, frequencies)) for roc, own in zip(rocs, masses, strict=True)]
+    # The series is worst where no report is made. One more term, which any report cancels, makes that case exact.
+    correction = min(prior_h1, 1 - prior_h1) - (series.sum().real - repeats)
+    return ShortSeries(np.append(series, correction), np.pad(transforms, ((0, 0), (0, 1))), repeats)

@@ -1,10 +1,4 @@
-"""Scoring by simulation, with common random numbers and the priced values as a control variate.
-
-For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an
-episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth. That holds
-only where the start and the dynamics are the model's, and the policy cannot see the future. The priced
-values say nothing of the detection reward, so that goes without.
-"""
+"""Scoring by simulation, with common random numbers and the priced values as a control variate."""
 
 from collections.abc import Iterator
 from itertools import count, islice
@@ -23,8 +17,7 @@ from solvers.adapters.playing import Player, Round, slots_to_simulate
 from solvers.adapters.target import Target
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
-from solvers.local.lagrangian import scenario_lagrangian
-from solvers.local.tables import continuation, mean_after_spending, mean_at_start
+from solvers.local.control import PricedControl
 
 _SENSOR_SLOTS = 4e6
 
@@ -71,11 +64,8 @@ class _Accounts:
     """A slot's terms of the `Figures`, as [figure, batch]. Their sums start from `opening`."""
 
     def __init__(self, model: Model, controlled: bool) -> None:
-        self._model, self._values, start_value = model, None, 0.0
-        if controlled and model.has_summed_reward:
-            self._values = scenario_lagrangian(model).values_with_refunds()
-            self._after = model.scenario.discount * continuation(model, self._values)
-            start_value = mean_at_start(model, self._values)[model.kind].sum()
+        self._model, self._control = model, PricedControl(model) if controlled and model.has_summed_reward else None
+        start_value = self._control.start_value if self._control else 0.0
         at_start = {"value": start_value, "divergence": start_value}
         self.opening = np.array([[at_start.get(figure, 0.0)] for figure in Figures._fields])
 
@@ -84,9 +74,8 @@ class _Accounts:
         states, applied = slot
         parts, units, share = split_states(states), applied.sum(axis=1), 1 - scenario.discount
         divergence = model.slot_reward.of_network(parts.channel_levels, applied)
-        if self._values is not None:
-            expected_next = mean_after_spending(model, self._after, (model.kind, *parts), applied)
-            divergence += (expected_next - model.sensor_entries(self._values, states)).sum(axis=1)
+        if self._control:
+            divergence += self._control.slot_terms(states, applied)
         return np.array(
             Figures(
                 value=divergence - model.penalty(units),

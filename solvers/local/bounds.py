@@ -86,24 +86,38 @@ def detection_bound(model: Model) -> UpperBound:
     return UpperBound(value, model.value_error_bound, value)
 
 
+def path_operations(model: Model, slots: int) -> float:
+    capacity = model.scenario.battery_capacity
+    return DESCENT_STEPS * slots * len(model.kind) * (capacity + 1) * (capacity + 12) / 2
+
+
+def dual_is_exact(model: Model) -> bool:
+    return model.scenario.constraint == "price" or model.spendable_units == model.all_units
+
+
+def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:
+    """Each path's bound less the value of `scenario_lagrangian`, from these first slots. None is above 0."""
+    problem, gaps = _relaxation(model, scenario_lagrangian(model)), np.empty(len(keys))
+    split(tighten, len(keys), len(keys) * path_operations(model, slots), problem, _sample_paths(model, keys, slots), gaps)
+    return gaps
+
+
 def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
-    scenario, discount, capacity = model.scenario, model.scenario.discount, model.scenario.battery_capacity
+    discount = model.scenario.discount
     slots = min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _LONGEST_PATH) if discount else 1
-    path_operations = DESCENT_STEPS * slots * scenario.n_sensors * (capacity + 1) * (capacity + 12) / 2
-    paths = max(paths or int(min(_OPERATIONS / path_operations, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
+    affordable_paths = _OPERATIONS / path_operations(model, slots)
+    paths = max(paths or int(min(affordable_paths, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")
     priced = tightest_priced(model)
-    if scenario.constraint == "price" or model.spendable_units == model.all_units:
+    if dual_is_exact(model):
         return UpperBound(priced.value, priced.error_bound, priced.value)
 
     lagrangian = scenario_lagrangian(model)
-    problem = _relaxation(model, lagrangian)
     keys, gaps = stream_keys(np.random.default_rng([seed, 1]), paths), np.empty(paths)
-    batch = max(4, int(_OPERATIONS / 4 / path_operations))
+    batch = max(4, int(affordable_paths / 4))
     with Progress("Bounding the optimum") as progress:
         for first in range(0, paths, batch):
-            part, count = slice(first, first + batch), min(batch, paths - first)
-            split(tighten, count, count * path_operations, problem, _sample_paths(model, keys[part], slots), gaps[part])
+            gaps[first : first + batch] = path_gaps(model, keys[first : first + batch], slots)
             progress.update((first + batch) / paths)
     # A share of the paths may gain nothing on the dual and yet not be among those drawn.
     unseen_share = -math.log(1 - CONFIDENCE) / paths

@@ -1,9 +1,9 @@
 """The Lagrangian relaxation of the budget, whose priced values serve lookahead, the bound and the control variate.
 
-As a rule they are the dual's: each sensor alone, at one price. Two kinds of scenario get a tighter relaxation.
+They are the dual's, each sensor alone at one price, with two changes that tighten them.
 
-- A wake cost favours rare, large plans, and a sensor that is alone would count on plans beyond the whole budget. So
-  those are taken away.
+- A wake cost or a threshold favours rare, large plans, and a sensor that is alone would count on plans beyond the
+  whole budget. So where the budget is kept, those are taken away.
 - Under one sun the sensors all want to spend at the same times. So the price also follows the sun's level.
 
 Either way the value stays an upper bound on the optimum, whatever the prices are.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.model import SILENT, Model
+from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from solvers.core.series import doublings, future_sum
 from solvers.local.demand import demand_by_harvest_level
@@ -86,9 +86,7 @@ def _priced_by_sun(first: LagrangianRelaxation, ceiling: float) -> LagrangianRel
 @lru_cache(maxsize=4)
 def budget_lagrangian(model: Model) -> LagrangianRelaxation:
     """For the policies that keep the budget in every slot."""
-    scenario = model.scenario
-    if scenario.shared_harvest or model.battery.drain[..., SILENT].any():
-        model = within_budget(model)
+    scenario, model = model.scenario, within_budget(model)
     lagrangian = _at_one_price(model, cached_dual(model))
     may_bind = model.spendable_units < model.all_units and model.safe_multiplier > 0
     return _priced_by_sun(lagrangian, model.safe_multiplier) if scenario.shared_harvest and may_bind else lagrangian

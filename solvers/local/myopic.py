@@ -10,7 +10,7 @@ from ehdd_gym import spaces
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from solvers.core.policy import SolvedPolicy, TableSpec
-from solvers.local.lookahead import KnapsackPolicy
+from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.tables import local_shape
 
 # Joint actions times vectors of levels.

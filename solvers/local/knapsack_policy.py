@@ -13,7 +13,6 @@ from ehdd_gym.spaces import SENSOR_STATE
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
 from solvers.local.knapsack import best_within_budget
-from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.tables import continuation, local_shape
 
 _TIE = 1e-12
@@ -83,21 +82,25 @@ class KnapsackPolicy(SolvedPolicy):
             tie=_TIE * model.summed_reward.largest_gain,
         )
 
+    @property
+    def operations_per_state(self) -> float:
+        """Roughly the most that `act` takes."""
+        return float(self.scenario.n_sensors) * (self._stakes.budget_units + 20) * self.scenario.battery_capacity
+
     def act(self, states: np.ndarray) -> np.ndarray:
         n_sensors, budget_units = self.scenario.n_sensors, self._stakes.budget_units
         check_memory(8 * n_sensors * budget_units * core_count(), "This knapsack", "Use a larger energy_unit_mj.")
         actions = np.empty((len(states), n_sensors), dtype=np.int64)
-        operations = float(actions.size) * (budget_units + 20) * self.scenario.battery_capacity
         by_sensor = np.ascontiguousarray(states, dtype=np.int64).view(SENSOR_STATE)
-        split(_share_out, len(states), operations, self._stakes, by_sensor, actions)
+        split(_share_out, len(states), len(states) * self.operations_per_state, self._stakes, by_sensor, actions)
         return actions
 
     def _table_specs(self) -> dict[str, TableSpec]:
         return {"kept_worth": TableSpec(local_shape(self.physics))}
 
 
-def lookahead(model: Model) -> KnapsackPolicy:
-    """What is kept is worth its priced value."""
-    after = continuation(model, budget_lagrangian(model.with_summed_reward).values)
+def knapsack_on(model: Model, values: np.ndarray) -> KnapsackPolicy:
+    """One step of lookahead on a local table of values, such as the priced ones."""
+    after = continuation(model, values)
     weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
     return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))

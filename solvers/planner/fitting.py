@@ -1,0 +1,165 @@
+"""Fits W by simulated policy iteration, with least-squares temporal differences (LSTD; Bradtke and Barto, 1996).
+
+A plan depends only on the differences between the values of batteries at the same levels. So each network has a *twin*,
+which meets the same luck but once took another plan, and the fit is to the difference between the two (differential
+training; Bertsekas, 1997). Whatever depends on the levels alone cancels, and with it most of the noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use, which keeps start-up short.
+
+from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.spaces import split_states
+from solvers.planner.features import VALUE_TERMS, draw_factors, own_basis
+from solvers.planner.policy import FittedPolicy
+from solvers.planner.products import mean_products, products_at
+
+# The share of each round's correction that is taken. The small ones at the end average the noise away.
+DAMPING = (0.7, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.3, 0.3, 0.25, 0.2, 0.2)
+_SLOTS_A_ROUND = 16
+_FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 1200, 30
+_MOST_CELLS = 200_000
+# As if so many more samples had asked for no change.
+_RIDGE_SAMPLES = 10.0
+
+
+class _Samples(NamedTuple):
+    """Each has the axes [first or twin, sample, …]. A *cell* is a place in a flattened local table."""
+
+    cells: np.ndarray  # [sensor]: what a slot left
+    rewards: np.ndarray  # of the next slot
+    next_cells: np.ndarray  # [SILENT or SENT, sensor]: what that slot may leave
+
+
+def _possible_cells(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
+    """As [batch, SILENT or SENT, sensor]."""
+    (batteries, levels, harvests), (n_batteries, n_levels, n_harvests) = split_states(states), model.scenario.sensor_shape
+    cells = ((model.kind * n_batteries + batteries) * n_levels + levels) * n_harvests + harvests
+    return cells[:, None] - n_levels * n_harvests * model.battery.drain[model.kind, plans].swapaxes(1, 2)
+
+
+class _Twins:
+    """Pairs of networks that run on from round to round. The first half of the rows are the first of each pair."""
+
+    def __init__(self, model: Model, n_pairs: int, generator: np.random.Generator) -> None:
+        self._model, self._n_pairs, self._generator = model, n_pairs, generator
+        # A twin's odd plan need not keep the budget, so nothing may trim it.
+        self._networks = Networks(model.scenario.replace(constraint="penalty"), 2 * n_pairs, pays=False)
+        self._networks.streams[:] = np.tile(stream_keys(generator, n_pairs), 2)
+        self._networks.restart()
+
+    def _part(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
+        """Give a new odd plan to each twin that has met its first again, or whose time is up."""
+        model, generator, states = self._model, self._generator, self._networks.states
+        first, twin = np.split(states, 2)
+        is_up = generator.random(self._n_pairs) < 1 - model.scenario.discount
+        (pairs,) = np.nonzero((first == twin).all(axis=1) | is_up)
+        twin[pairs], n_sensors = first[pairs], len(model.kind)
+        drawn = generator.integers(np.minimum(model.most_units(first[pairs]), largest_plan) + 1)
+        # About two sensors change, or a tenth of a large network.
+        is_changed = generator.random(drawn.shape) < max(min(0.5, 2 / n_sensors), 0.1)
+        plans = plans.copy()
+        plans[self._n_pairs + pairs] = np.where(is_changed, drawn, plans[pairs])
+        return plans
+
+    def play(self, policy: FittedPolicy, slots: int) -> _Samples:
+        model, networks, samples = self._model, self._networks, []
+        plans = policy.act(networks.states)
+        for _ in range(slots):
+            # Restarts weigh the states as a value does.
+            (ended,) = np.nonzero(self._generator.random(self._n_pairs) > model.scenario.discount)
+            networks.restart(np.concatenate([ended, self._n_pairs + ended]))
+            plans[ended] = policy.act(networks.states[ended])
+            plans = self._part(plans, policy.stakes.largest_plan)
+            possible = _possible_cells(model, networks.states, plans)
+            cells = np.where(networks.step(plans).transmitted, possible[:, SENT], possible[:, SILENT])
+            plans = self._act_once_for_equal_twins(policy)
+            rewards, next_cells = policy.rewards(networks.states, plans), _possible_cells(model, networks.states, plans)
+            by_twin = [np.reshape(own, (2, self._n_pairs, *own.shape[1:])) for own in (cells, rewards, next_cells)]
+            differs = (by_twin[0][0] != by_twin[0][1]).any(axis=1)
+            samples.append([own[:, differs] for own in by_twin])
+        return _Samples(*(np.concatenate(own, axis=1) for own in zip(*samples, strict=True)))
+
+    def _act_once_for_equal_twins(self, policy: FittedPolicy) -> np.ndarray:
+        first, twin = np.split(self._networks.states, 2)
+        (differing,) = np.nonzero((first != twin).any(axis=1))
+        own_plans = policy.act(np.vstack([first, twin[differing]]))
+        plans = np.tile(own_plans[: self._n_pairs], (2, 1))
+        plans[self._n_pairs + differing] = own_plans[self._n_pairs :]
+        return plans
+
+
+def _cell_differences(cells: np.ndarray, shares: np.ndarray, n_cells: int) -> "scipy.sparse.csr_array":
+    """How often the first is in each cell, less the twin. `cells` is [first or twin, sample, place], with [place] shares."""
+    _, n_samples, n_places = cells.shape
+    sample, place = np.nonzero(cells[0] != cells[1])
+    entries = np.concatenate([shares[place], -shares[place]])
+    return scipy.sparse.csr_array((entries, (np.tile(sample, 2), cells[:, sample, place].ravel())), shape=(n_samples, n_cells))
+
+
+def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The first's products less the twin's: at what a slot left, and their mean at what the next one leaves."""
+    model, factors, prior_h1 = policy.physics, policy._value_factors, policy.scenario.prior_h1
+    now = products_at(factors, samples.cells[0]) - products_at(factors, samples.cells[1])
+    later = np.zeros_like(now)
+    for chance, fires in zip((1 - prior_h1, prior_h1), model.fire_probability[model.kind].T, strict=True):
+        first, twin = (mean_products(factors, cells, fires) for cells in samples.next_cells)
+        later += chance * (first - twin)
+    return now, later
+
+
+def _corrected(policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", damping: float) -> FittedPolicy:
+    """Solve for the change in W that leaves the temporal differences uncorrelated with the features."""
+    model, discount = policy.physics, policy.scenario.discount
+    (n_cells, n_columns), (_, n_samples, n_sensors) = basis.shape, samples.cells.shape
+    sends = model.transmit_probability[model.kind]
+
+    own = _cell_differences(samples.cells, np.ones(n_sensors), n_cells)
+    next_cells = samples.next_cells.reshape(2, n_samples, 2 * n_sensors)
+    own_drop = own - discount * _cell_differences(next_cells, np.concatenate([1 - sends, sends]), n_cells)
+    products, next_products = _product_differences(policy, samples)
+    product_drop = products - discount * next_products
+
+    errors = samples.rewards[0] - samples.rewards[1]
+    errors -= own_drop @ policy._own_values.ravel() + product_drop @ policy._value_weights.ravel()
+    matrix = np.block(
+        [
+            [(basis.T @ (own.T @ own_drop) @ basis).toarray(), basis.T @ (own.T @ product_drop)],
+            [(basis.T @ (own_drop.T @ products)).T, products.T @ product_drop],
+        ]
+    )
+    matrix[np.diag_indices_from(matrix)] += _RIDGE_SAMPLES
+    change = damping * np.linalg.solve(matrix, np.concatenate([basis.T @ (own.T @ errors), products.T @ errors]))
+    return replace(
+        policy,
+        _own_values=policy._own_values + (basis @ change[:n_columns]).reshape(policy._own_values.shape),
+        _value_weights=policy._value_weights + change[n_columns:].reshape(policy._value_weights.shape),
+    )
+
+
+def _affordable_pairs(first: FittedPolicy, operations: float) -> float:
+    return operations / first.operations_with(VALUE_TERMS) / (2 * _SLOTS_A_ROUND * len(DAMPING))
+
+
+def can_fit(first: FittedPolicy, operations: float) -> bool:
+    """The fewest pairs may take a few times the operations that were meant."""
+    return first._own_values.size <= _MOST_CELLS and 4 * _affordable_pairs(first, operations) >= _FEWEST_PAIRS
+
+
+def fitted_policies(first: FittedPolicy, operations: float, generator: np.random.Generator) -> Iterator[FittedPolicy]:
+    """The policy after each round, from one whose W is a sum. All the rounds take at most about so many operations."""
+    model, basis = first.physics, own_basis(first._own_values)
+    most_pairs = min(_MOST_PAIRS, _MOST_PAIRS_PER_CELL * first._own_values.size)
+    twins = _Twins(model, int(np.clip(_affordable_pairs(first, operations), _FEWEST_PAIRS, most_pairs)), generator)
+    seen = twins.play(first, _SLOTS_A_ROUND // 2).cells.reshape(-1, len(model.kind))
+    if not seen.size:  # No plan changes what a battery keeps.
+        return
+    factors = draw_factors(model, first.stakes.largest_plan, seen, generator)
+    policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
+    for damping in DAMPING:
+        yield (policy := _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, damping))

@@ -1,0 +1,94 @@
+"""Chooses a scenario's lookahead policy: the best of a few that cost nothing, or a fitted one if they fall short."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ehdd_gym.model import SILENT, Model, build_model
+from ehdd_gym.progress import Progress
+from solvers.local.dual import cached_dual
+from solvers.local.knapsack_policy import KnapsackPolicy, knapsack_on
+from solvers.local.lagrangian import budget_lagrangian, scenario_lagrangian
+from solvers.local.priced import solve_priced
+from solvers.local.tables import continuation, local_shape, within_budget
+from solvers.planner.fitting import DAMPING, can_fit, fitted_policies
+from solvers.planner.policy import FittedPolicy, most_units_for
+from solvers.planner.products import as_parts
+from solvers.planner.trials import Planner, Trials
+
+# Effort is counted in operations and not in seconds, so that one scenario gives one policy. It grows as √sensors.
+_OPERATIONS, _MOST_SENSORS_COUNTED = 2e10, 100
+_ROUNDS_TRIED = (12, 8, 4)
+_TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses the priced values and may be weak."
+
+
+def _knapsacks(model: Model) -> list[KnapsackPolicy]:
+    """On the priced values with and without the plans beyond the budget, and on none."""
+    summed = model.with_summed_reward
+    tables = [budget_lagrangian(summed).values, np.zeros(local_shape(model))]
+    # Those plans matter little without a wake cost or one sun, and counting on them is then often the better guide.
+    if not (model.scenario.shared_harvest or model.battery.drain[..., SILENT].any() or within_budget(model) is model):
+        tables.insert(0, cached_dual(summed)._values)
+    return [knapsack_on(model, values) for values in tables]
+
+
+def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPolicy:
+    """On the priced values. Under "detection" it has none, and so is myopic."""
+    shape, (total_units, largest_plan) = local_shape(model), most_units_for(model, overspends)
+    values, plans_alone = np.zeros(shape), np.zeros(shape, np.int16)
+    factors, weights = np.ones((model.n_kinds, shape[2], largest_plan + 1, 0)), np.zeros(0)
+    if model.has_summed_reward:
+        lagrangian = scenario_lagrangian(model) if overspends else budget_lagrangian(model)
+        values = lagrangian.values
+        if not model.enforces_budget:
+            alone = solve_priced(model if overspends else within_budget(model), model.multiplier)
+            plans_alone = alone._choice
+            values = alone._values if model.splits_by_sensor and model.multiplier > lagrangian.prices.max() else values
+    elif largest_plan:
+        series = model.fusion_errors.short_series(largest_plan, min(len(model.kind), total_units))
+        factors, weights = series.transforms, -series.coefficients
+    return FittedPolicy(
+        model.scenario,
+        overspends,
+        _plans_alone=plans_alone,
+        _kept_worth=start._kept_worth,
+        _own_values=continuation(model, values),
+        _value_factors=np.zeros((*shape, 2, 0)),
+        _value_weights=np.zeros((2, 0)),
+        _report_factors=as_parts(factors),
+        _report_weights=as_parts(weights),
+    )
+
+
+@lru_cache(maxsize=4)
+def _best_planner(model: Model, overspends: bool) -> Planner:
+    knapsacks, generator = _knapsacks(model), np.random.default_rng([0, 2])
+    unfitted = _unfitted(model, overspends, knapsacks[0])
+    if unfitted.stakes.largest_plan == 0:
+        return knapsacks[0]
+    trials, operations = Trials(model, unfitted, generator), _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
+    # For a summed reward within the budget, it only repeats the first knapsack.
+    is_new = not (model.has_summed_reward and model.enforces_budget) and can_fit(unfitted, operations)
+    with Progress("Planning") as progress:
+        best = trials.best_of([*knapsacks, *[unfitted] * is_new], operations / 50)
+        if model.scenario.discount == 0 or trials.is_near_bound(best):
+            return best
+        if not can_fit(unfitted, operations):
+            return best.with_note(_TOO_LARGE)
+        rivals = {}
+        for done, policy in enumerate(fitted_policies(unfitted, operations, generator), 1):
+            rivals[done] = policy
+            progress.update(done / (len(DAMPING) + 3), f"round {done} of {len(DAMPING)}")
+        return trials.best_of([best, *(rivals[done] for done in _ROUNDS_TRIED if rivals)], operations / 3)
+
+
+def lookahead(model: Model, overspend: bool = False) -> Planner:
+    scenario = model.scenario
+    overspends = overspend and not model.enforces_budget
+    if overspends or model.enforces_budget or scenario.constraint == "price":
+        return _best_planner(model, overspends)
+    # A policy that keeps the budget never meets the penalty, so it is planned, and bounded, without one.
+    planner = _best_planner(build_model(scenario.replace(multiplier=None)), False)
+    return replace(planner, scenario=scenario).with_note(planner.note)

@@ -1,0 +1,118 @@
+"""Short simulations, on common random numbers, that say which policy is best and whether it is near the upper bound."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.model import Model
+from ehdd_gym.progress import stop_if_unwanted
+from solvers.core.policy import Policy
+from solvers.local.bounds import dual_is_exact, path_gaps, path_operations
+from solvers.local.control import PricedControl
+from solvers.local.knapsack_policy import KnapsackPolicy
+from solvers.local.lagrangian import scenario_lagrangian
+from solvers.local.random_policy import RandomPolicy
+from solvers.local.tables import idle_value
+from solvers.planner.policy import FittedPolicy
+
+Planner = KnapsackPolicy | FittedPolicy
+
+_TIME_CONSTANTS, _MOST_SLOTS = 3, 600
+_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 8192
+_MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
+_STANDARD_ERRORS = 2.5
+# Both are on the score's scale. A smaller difference between two policies is not worth finding.
+_NEGLIGIBLE, _NEAR_BOUND = 0.001, 0.03
+# The rough series for P_e tells nothing apart below this.
+_NEGLIGIBLE_ERROR = 1e-6
+
+
+def _mean_and_error(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return samples.mean(axis=-1), samples.std(axis=-1, ddof=1) / math.sqrt(samples.shape[-1])
+
+
+class Trials:
+    """`judge` gives the rewards, which under "detection" are far quicker to find than the model's own."""
+
+    def __init__(self, model: Model, judge: FittedPolicy, generator: np.random.Generator) -> None:
+        self._model, self._judge, self._generator = model, judge, generator
+        self._control = PricedControl(model) if model.has_summed_reward else None
+        self._random = RandomPolicy(model.scenario, int(generator.integers(2**32)))
+        discount = model.scenario.discount
+        self._weights = discount ** np.arange(min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _MOST_SLOTS))
+
+    def _rewards(self, policies: Sequence[Policy], keys: np.ndarray) -> np.ndarray:
+        """As [policy, episode, slot], with the control variate's terms."""
+        networks = Networks(self._model.scenario, len(policies) * len(keys), pays=False)
+        networks.streams[:] = np.tile(keys, len(policies))
+        networks.restart()
+        states, rewards = networks.states, np.empty((len(networks.states), len(self._weights)))
+        by_policy = np.split(states, len(policies))
+        for slot in range(len(self._weights)):
+            stop_if_unwanted()
+            plans = np.vstack([policy.act(own) for policy, own in zip(policies, by_policy, strict=True)])
+            rewards[:, slot] = self._judge.rewards(states, plans)
+            if self._control:
+                rewards[:, slot] += self._control.slot_terms(states, plans)
+            networks.step(plans)
+        return rewards.reshape(len(policies), len(keys), -1)
+
+    def _returns(self, policies: Sequence[Policy], episodes: int) -> np.ndarray:
+        """As [policy, episode], up to a constant. The second half of the slots stands for all the later ones."""
+        rewards = self._rewards(policies, stream_keys(self._generator, episodes))
+        later_weight = 1 / (1 - self._model.scenario.discount) - self._weights.sum()
+        return rewards @ self._weights + later_weight * rewards[..., len(self._weights) // 2 :].mean(axis=-1)
+
+    def best_of(self, policies: Sequence[Planner], operations: float) -> Planner:
+        """Episodes are doubled until the rivals are out, or the operations are spent. A near tie goes to the first."""
+
+        def affordable(rivals: Sequence[Planner]) -> float:
+            return operations / (len(self._weights) * sum(rival.operations_per_state + 2000 for rival in rivals))
+
+        episodes = int(np.clip(affordable(policies) / 4, _FEWEST_EPISODES, _FIRST_EPISODES))
+        random_returns, *first_returns = self._returns([self._random, *policies], episodes)
+        rivals, returns = list(policies), np.array(first_returns)
+        negligible = _NEGLIGIBLE * abs(returns.mean(axis=1).max() - random_returns.mean())
+        while True:
+            operations -= operations * episodes / affordable(rivals)
+            means = returns.mean(axis=1)
+            leader = int(np.argmax(means >= means.max() - negligible / 2))
+            leads, errors = _mean_and_error(returns - returns[leader])
+            may_be_better = leads + _STANDARD_ERRORS * errors > negligible
+            kept = [place for place in range(len(rivals)) if place == leader or may_be_better[place]]
+            winner, rivals, returns = rivals[leader], [rivals[place] for place in kept], returns[kept]
+            episodes = int(min(2 * returns.shape[1], affordable(rivals), _MOST_EPISODES - returns.shape[1]))
+            if len(rivals) == 1 or episodes < _FEWEST_EPISODES:
+                return winner
+            returns = np.hstack([returns, self._returns(rivals, episodes)])
+
+    def is_near_bound(self, policy: Planner) -> bool:
+        """It is an estimate from the first slots of a few episodes, and proves nothing."""
+        model, slots = self._model, len(self._weights)
+        if not self._control:
+            return self._hardly_errs(policy)
+        if path_operations(model, slots) > _MOST_PATH_OPERATIONS:
+            return False
+        # Over the slots that are played, this is what the priced values promise.
+        priced = scenario_lagrangian(model).value - idle_value(model) - self._control.start_value
+        promised, margins = priced * (1 - model.scenario.discount) * self._weights.sum(), np.zeros(0)
+        while True:
+            keys = stream_keys(self._generator, max(len(margins), _FEWEST_EPISODES))
+            bounds = promised + (0.0 if dual_is_exact(model) else path_gaps(model, keys, slots))
+            own_gaps, random_gaps = bounds - self._rewards([policy, self._random], keys) @ self._weights
+            margins = np.append(margins, _NEAR_BOUND * random_gaps - own_gaps)
+            margin, error = _mean_and_error(margins)
+            if abs(margin) >= _STANDARD_ERRORS * error or len(margins) >= _MOST_PATHS:
+                return bool(margin >= -1e-9 * model.slot_reward.largest_gain)
+
+    def _hardly_errs(self, policy: Planner) -> bool:
+        """No bound under "detection" is both quick and tight, and users read P_e on a logarithmic scale."""
+        model = self._model
+        if not model.enforces_budget:
+            return False
+        idle = np.zeros((1, len(model.kind)), np.int64)
+        flawless = self._judge.rewards(np.repeat(idle, 3, axis=1), idle) + model.detection_reward.largest_gain
+        rewards = self._rewards([policy], stream_keys(self._generator, _FIRST_EPISODES))
+        return bool(flawless[0] - rewards.mean() < _NEGLIGIBLE_ERROR)
