@@ -22,7 +22,7 @@ _TERMS = 2048
 # What lies beyond this period is worth only a few q, so it need not fit.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-3, 40.0
 _REAL, _IMAGINARY = 0, 1
-_SHORT_TERMS, _LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 63, 32.0, 5
+_SHORT_TERMS, _LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 31, 24.0, 5
 
 
 @compiled(makes_arrays=False, nogil=True)

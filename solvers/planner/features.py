@@ -9,7 +9,7 @@ from ehdd_gym.model import Model
 from solvers.local.tables import continuation, local_shape
 from solvers.planner.products import as_parts, products_at
 
-VALUE_TERMS = 32
+VALUE_TERMS = 24
 # Frequencies and rates of decay are per standard deviation of a total.
 _FREQUENCIES, _FASTEST_DECAY = (0.3, 2.0), 1.5
 # The chance that a term depends on each summary besides its own.

@@ -22,7 +22,7 @@ from solvers.planner.products import mean_products, products_at
 # The share of each round's correction that is taken. The small ones at the end average the noise away.
 DAMPING = (0.7, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.3, 0.3, 0.25, 0.2, 0.2)
 _SLOTS_A_ROUND = 16
-_FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 1200, 30
+_FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 600, 20
 _MOST_CELLS = 200_000
 # As if so many more samples had asked for no change.
 _RIDGE_SAMPLES = 10.0

@@ -19,8 +19,8 @@ from solvers.planner.products import as_parts
 from solvers.planner.trials import Planner, Trials
 
 # Effort is counted in operations and not in seconds, so that one scenario gives one policy. It grows as √sensors.
-_OPERATIONS, _MOST_SENSORS_COUNTED = 2e10, 100
-_ROUNDS_TRIED = (12, 8, 4)
+_OPERATIONS, _MOST_SENSORS_COUNTED = 8e9, 100
+_ROUNDS_TRIED = (12, 6)
 _TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses the priced values and may be weak."
 
 

@@ -24,7 +24,7 @@ from solvers.planner.products import products_at
 from solvers.planner.search import Stakes, search
 
 # These decide how a saved policy acts, so a change to them needs a new kind of file.
-_TIE, _LEAST_REACH, _WIDEST_BEAM, _BEAM_STEPS, _PASSES_FROM_REST = 1e-11, 4, 3, 1200, 3
+_TIE, _LEAST_REACH, _WIDEST_BEAM, _BEAM_STEPS, _PASSES_FROM_REST = 1e-11, 4, 3, 600, 3
 
 
 def most_units_for(model: Model, overspends: bool) -> tuple[int, int]:
@@ -92,7 +92,8 @@ class FittedPolicy(SolvedPolicy):
         model, stakes, total_units = self.physics, self.stakes, len(self.stakes.penalties) - 1
         alone = np.minimum(model.sensor_entries(self._plans_alone, states), model.most_units(states))
         starts = [alone * (alone.sum(axis=1, keepdims=True) <= total_units)]
-        if total_units > _PASSES_FROM_REST * stakes.reach:
+        # A knapsack's plan for the divergence is far from the best under "detection", and helps only a large network.
+        if model.has_summed_reward or total_units > _PASSES_FROM_REST * stakes.reach:
             starts.append(self._knapsack.act(states))
         return np.array(starts, dtype=np.int64, order="C")
 

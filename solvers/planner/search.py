@@ -3,8 +3,8 @@
     Σ_n own[n, a_n]  +  Re Σ_j weight_j Π_n factor[n, a_n, j]  −  penalty(Σ_n a_n)
 
 A *pass* is a beam search over the sensors, in the manner of a knapsack. It judges each partial plan with the later
-sensors at their present plans, and keeps the best few for each change in the total. Passes are repeated until they gain
-nothing. That is a local search, which may miss the best plan.
+sensors at their present plans, and keeps the best few for each change in the total. Passes are repeated until the total
+stays as it is. That is a local search, which may miss the best plan.
 """
 
 from typing import NamedTuple
@@ -123,8 +123,8 @@ def _add_sensor(stakes: Stakes, choices: _Choices, beam: _Beam, sensor: int, spa
 
 
 @kernel_step
-def _improve(stakes: Stakes, choices: _Choices, beam: _Beam) -> bool:
-    """One pass. It changes the plan only to a better one, or to one that is as good with fewer units."""
+def _improve(stakes: Stakes, choices: _Choices, beam: _Beam) -> int:
+    """One pass, which returns the change in the total. It takes a plan that is better, or as good with fewer units."""
     present_worth, unchanged, total_units = _worth(stakes, choices, beam), stakes.reach * stakes.width, 0
     for entry in range(len(beam.worths)):
         beam.sums[0, entry] = 0.0 if entry == unchanged else -np.inf
@@ -140,10 +140,11 @@ def _improve(stakes: Stakes, choices: _Choices, beam: _Beam) -> bool:
             if worth > best_worth + stakes.tie:
                 best_worth, best = worth, entry
     if best_worth <= present_worth + (stakes.tie if best >= unchanged else -stakes.tie):
-        return False
+        return 0
+    change = best // stakes.width - stakes.reach
     for sensor in range(len(beam.plan) - 1, -1, -1):
         beam.plan[sensor], best = beam.units[sensor, best], beam.parents[sensor, best]
-    return True
+    return change
 
 
 @jitable
@@ -166,7 +167,7 @@ def _search_rows(
                 best_worth, best_start = worth, start
         _copy_plan(plans[best_start, row], beam.plan)
         for _ in range(_MOST_PASSES):
-            if not _improve(stakes, choices, beam):
+            if _improve(stakes, choices, beam) == 0:
                 break
         _copy_plan(beam.plan, plans[0, row])
 

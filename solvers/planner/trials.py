@@ -20,13 +20,13 @@ from solvers.planner.policy import FittedPolicy
 Planner = KnapsackPolicy | FittedPolicy
 
 _TIME_CONSTANTS, _MOST_SLOTS = 3, 600
-_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 8192
+_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 4096
 _MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
 _STANDARD_ERRORS = 2.5
 # Both are on the score's scale. A smaller difference between two policies is not worth finding.
 _NEGLIGIBLE, _NEAR_BOUND = 0.001, 0.03
 # The rough series for P_e tells nothing apart below this.
-_NEGLIGIBLE_ERROR = 1e-6
+_NEGLIGIBLE_ERROR = 2e-5
 
 
 def _mean_and_error(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
