@@ -11,8 +11,10 @@ from baselines.references import (
     CHAIN_OPTIMUM_ROW,
     J_OPTIMUM_ROW,
     MIXED_ROW,
+    OVERSPENDING_ROW,
     RESERVED_NAMES,
     reason_to_mix,
+    reason_to_overspend,
     references_below_the_top,
 )
 from baselines.score_scale import ON_SCENARIO_ALONE, ScoreScale, has_ceiling, scale_for, score_reference
@@ -40,6 +42,8 @@ from solvers.toolkit import (
 
 # More than scoring one row takes.
 _ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
+# A best score against the upper bound that needs no comment.
+_NEAR_BOUND = 0.97
 
 
 @reporting("Comparing")
@@ -79,8 +83,9 @@ def compare(
         scale = scale_for(target, options)
         top = _top_row(target, scale)
         why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
+        why_overspending = "" if OVERSPENDING_ROW in agents else reason_to_overspend(target.scenario)
         references = {} if scale.policy is None else {top: scale.policy}
-        references |= references_below_the_top(target.scenario, with_mixed=bool(why_mixed))
+        references |= references_below_the_top(target.scenario, bool(why_mixed), bool(why_overspending))
         results, error_rates = {top: scale.best, "random": scale.random}, {}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
@@ -102,7 +107,8 @@ def compare(
                 error_rates[name] = errors
     names = dict.fromkeys([top, *scored])
     rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
-    notes = [*_table_notes(target, rows, changes), *filter(None, [why_mixed])]
+    notes = [*_table_notes(target, rows, changes), *filter(None, [why_overspending, why_mixed])]
+    notes += [f"{name}: {own.note}" for name, own in references.items() if own.note]
     notes += _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
 
@@ -170,6 +176,18 @@ def _row(
     )
 
 
+def _understatement(rows: list[Row]) -> str:
+    """The optimum is at least the best row, which limits how loose the bound can be."""
+    scored = [(row.score, row.score_error or 0.0, row.policy) for row in rows if row.score is not None]
+    if not scored or max(scored)[0] >= _NEAR_BOUND:
+        return ""
+    score, error, name = max(scored)
+    opening = f"The best row, {name}, scores only {score:.2f} against the bound, so the scores may understate"
+    if score <= error:
+        return f"{opening} by any factor."
+    return f"{opening}: a true score is at most {math.ceil(100 / (score - error)) / 100:.2f} times the one shown."
+
+
 def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
     top = rows[0].policy
     notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
@@ -180,8 +198,9 @@ def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
             "(± at 99.9%) stands in for it, so true scores are at least these."
         )
+        notes += filter(None, [_understatement(rows[1:])])
     if target.scenario.objective == "detection":
-        notes.append("Lookahead and the suboptimal policies are those for the divergence, scored on this reward.")
+        notes.append("The suboptimal policies are those for the divergence, scored on this reward.")
         if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:
             notes.append(f"Left out, as too large to find: {', '.join(left_out)}.")
     if target.replay:

@@ -10,8 +10,8 @@ from ehdd_gym.scenario import Scenario
 from solvers.toolkit import Policy, cached_dual, cached_mixed, optimum_in_reach
 
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
-# These two rows stand only in some comparisons.
-J_OPTIMUM_ROW, MIXED_ROW = "J-optimal", "trimmed mixed suboptimal"
+# These rows stand only in some comparisons.
+J_OPTIMUM_ROW, MIXED_ROW, OVERSPENDING_ROW = "J-optimal", "trimmed mixed suboptimal", "overspending lookahead"
 REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "lookahead": solvers.solve_lookahead,
     "myopic": heuristics.myopic_policy,
@@ -42,11 +42,24 @@ def reason_to_mix(scenario: Scenario) -> str:
     )
 
 
-def references_below_the_top(scenario: Scenario, with_mixed: bool) -> dict[str, Policy]:
+def reason_to_overspend(scenario: Scenario) -> str:
+    """Why a comparison has the row of the lookahead that may overspend; empty where it has none."""
+    model = build_model(scenario)
+    if scenario.constraint == "hard" or model.multiplier >= model.safe_multiplier:
+        return ""
+    return (
+        f"The multiplier is below the safe one ({model.safe_multiplier:.3g} per mW), so passing the budget can pay. "
+        f"Lookahead keeps the budget, and the row {OVERSPENDING_ROW!r} need not."
+    )
+
+
+def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspending: bool) -> dict[str, Policy]:
     """In the table's order."""
     references = {}
     if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
         references[J_OPTIMUM_ROW] = for_divergence
+    if with_overspending:
+        references[OVERSPENDING_ROW] = solvers.solve_lookahead(scenario, overspend=True)
     for name, make in REFERENCE_POLICIES.items():
         try:
             references[name] = make(scenario)

@@ -17,7 +17,8 @@ from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
-from solvers.local.bounds import UpperBound, detection_bound, relaxed_bound
+from solvers.local.bounds import UpperBound, relaxed_bound
+from solvers.local.detection_bounds import detection_bound
 from solvers.local.dual import solve_dual
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import solve_mixed
@@ -157,7 +158,7 @@ def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy 
 def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
     """A bound on the scenario's own optimum, at any size. It is never above the dual bound.
 
-    Under `objective="detection"` it is loose: it gives every sensor its largest plan in every slot.
+    Under `objective="detection"` it is proven and not sampled, and it is looser, most of all in a large network.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.

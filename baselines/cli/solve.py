@@ -23,6 +23,7 @@ def solve(
     policy: Annotated[str, typer.Option(help="optimal, suboptimal or lookahead.")] = "optimal",
     method: Annotated[str, typer.Option(help="exact, or subgradient for the paper's algorithms.")] = "exact",
     mix: Annotated[bool, typer.Option("--mix", help="Mix the two suboptimal policies that tie.")] = False,
+    overspend: Annotated[bool, typer.Option("--overspend", help="Let lookahead pay a weak penalty.")] = False,
     tolerance: Annotated[float, typer.Option(help="The optimum's largest error bound.")] = 1e-6,
     as_json: options.AsJson = False,
     **fields: Any,
@@ -32,6 +33,8 @@ def solve(
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead"))
     if mix and policy != "suboptimal":
         raise InputError("--mix: applies only with --policy suboptimal.")
+    if overspend and policy != "lookahead":
+        raise InputError("--overspend: applies only with --policy lookahead.")
     if output is not None:
         check_writable(output)
     solved: Any
@@ -43,7 +46,7 @@ def solve(
         solved = solvers.solve_suboptimal(problem, method=how, mix=mix)
         results = {"upper_bound": solved.upper_bound} if solved.scenario.objective == "divergence" else {}
     elif method == "exact":
-        solved, results = solvers.solve_lookahead(problem), {}
+        solved, results = solvers.solve_lookahead(problem, overspend=overspend), {}
     else:
         raise InputError("--method: lookahead has only the exact one.")
     details = {name: getattr(solved, name) for name in _RESULTS if hasattr(solved, name)}

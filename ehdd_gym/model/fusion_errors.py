@@ -102,9 +102,13 @@ class FusionErrors:
         """On any slot's error probability."""
         if self.is_precise:
             return PRECISE_ERROR
-        kind, overlaps = self._links.kind, np.reshape([own.overlap for own in self._all_rocs], self._report_shape)
-        three_weakest = np.sort(overlaps.max(axis=(1, 2))[kind])[-3:]
+        three_weakest = np.sort(self.overlaps.max(axis=(1, 2))[self._links.kind])[-3:]
         return self._spectra.error_bound(float(three_weakest.prod())) + 2 * _SPECTRA_ROC_ERROR
+
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """Each report's Bhattacharyya coefficient ∫ √(f0 f1), as [kind, last level or "unknown", units − 1]."""
+        return np.reshape([own.overlap for own in self._all_rocs], self._report_shape)
 
     def _numbers(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
         """Each row's reports in rising order, after a 0 for each sensor that makes none."""

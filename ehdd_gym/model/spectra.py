@@ -117,7 +117,9 @@ def short_series(rocs: Sequence[Roc], most_reports: int, prior_h1: float) -> Sho
     period = min(max(widest, _SHORTEST_PERIOD), _LONGEST_SHORT_PERIOD)
     frequencies, series = _fourier_series(period, _SHORT_TERMS, prior_h1)
     repeats = 1 / math.expm1(period / 2)
-    transforms = [own @ np.exp(1j * np.outer(roc.log_ratios, frequencies)) for roc, own in zip(rocs, masses, strict=True)]
+    transforms = [
+        own @ np.exp(1j * np.outer(roc.log_ratios, frequencies)) for roc, own in zip(rocs, masses, strict=True)
+    ]
     # The series is worst where no report is made. One more term, which any report cancels, makes that case exact.
     correction = min(prior_h1, 1 - prior_h1) - (series.sum().real - repeats)
     return ShortSeries(np.append(series, correction), np.pad(transforms, ((0, 0), (0, 1))), repeats)

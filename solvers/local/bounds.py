@@ -76,16 +76,6 @@ def _relaxation(model: Model, lagrangian: LagrangianRelaxation) -> Relaxation:
     )
 
 
-def detection_bound(model: Model) -> UpperBound:
-    """The priced values bound nothing here. More power never hurts a decision, so each sensor gets its largest plan."""
-    scenario, most_units = model.scenario, model.battery.most_units[model.kind, -1]
-    if model.enforces_budget:
-        most_units = np.minimum(most_units, model.spendable_units)
-    largest_refund = -float(model.penalty(np.zeros(1))[0])
-    value = (model.detection_reward.mean_over_levels(most_units) + largest_refund) / (1 - scenario.discount)
-    return UpperBound(value, model.value_error_bound, value)
-
-
 def path_operations(model: Model, slots: int) -> float:
     capacity = model.scenario.battery_capacity
     return DESCENT_STEPS * slots * len(model.kind) * (capacity + 1) * (capacity + 12) / 2
@@ -98,7 +88,9 @@ def dual_is_exact(model: Model) -> bool:
 def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:
     """Each path's bound less the value of `scenario_lagrangian`, from these first slots. None is above 0."""
     problem, gaps = _relaxation(model, scenario_lagrangian(model)), np.empty(len(keys))
-    split(tighten, len(keys), len(keys) * path_operations(model, slots), problem, _sample_paths(model, keys, slots), gaps)
+    split(
+        tighten, len(keys), len(keys) * path_operations(model, slots), problem, _sample_paths(model, keys, slots), gaps
+    )
     return gaps
 
 

@@ -50,7 +50,10 @@ class LocalSolver:
     def solve(self, price: float | np.ndarray, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
         """There may be a price for each harvest level. A positive `largest_change` selects the textbook rule."""
         cost = np.multiply.outer(self._plans, np.atleast_1d(price) * self.model.scenario.unit_mw)
-        reward = self.gains.transpose(0, 2, 1)[..., None] - cost[:, None]
+        self.solve_for(self.gains.transpose(0, 2, 1)[..., None] - cost[:, None], kinds, largest_change)
+
+    def solve_for(self, reward: np.ndarray, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
+        """For any reward that broadcasts to [kind, units, channel level, harvest level]."""
         task = self._task(reward, kinds, improves=True, largest_change=largest_change)
         self.sweeps = self._run(task, self.values, self.spans)
 

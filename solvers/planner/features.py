@@ -11,7 +11,7 @@ from solvers.planner.products import as_parts, products_at
 
 VALUE_TERMS = 24
 # Frequencies and rates of decay are per standard deviation of a total.
-_FREQUENCIES, _FASTEST_DECAY = (0.3, 2.0), 1.5
+_FREQUENCIES, _FASTEST_DECAY = (0.2, 1.5), 2.0
 # The chance that a term depends on each summary besides its own.
 _MIXING = 0.3
 # A term can be at most e to this power times its usual size, or it would swamp the value in a rare state.

@@ -25,7 +25,9 @@ _SLOTS_A_ROUND = 16
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 600, 20
 _MOST_CELLS = 200_000
 # As if so many more samples had asked for no change.
-_RIDGE_SAMPLES = 10.0
+_RIDGE_SAMPLES = 3.0
+# Networks live for this many time constants, so that the fit covers the start and the long run too.
+_LIFETIME = 4
 
 
 class _Samples(NamedTuple):
@@ -38,7 +40,10 @@ class _Samples(NamedTuple):
 
 def _possible_cells(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
     """As [batch, SILENT or SENT, sensor]."""
-    (batteries, levels, harvests), (n_batteries, n_levels, n_harvests) = split_states(states), model.scenario.sensor_shape
+    (batteries, levels, harvests), (n_batteries, n_levels, n_harvests) = (
+        split_states(states),
+        model.scenario.sensor_shape,
+    )
     cells = ((model.kind * n_batteries + batteries) * n_levels + levels) * n_harvests + harvests
     return cells[:, None] - n_levels * n_harvests * model.battery.drain[model.kind, plans].swapaxes(1, 2)
 
@@ -71,8 +76,7 @@ class _Twins:
         model, networks, samples = self._model, self._networks, []
         plans = policy.act(networks.states)
         for _ in range(slots):
-            # Restarts weigh the states as a value does.
-            (ended,) = np.nonzero(self._generator.random(self._n_pairs) > model.scenario.discount)
+            (ended,) = np.nonzero(self._generator.random(self._n_pairs) < (1 - model.scenario.discount) / _LIFETIME)
             networks.restart(np.concatenate([ended, self._n_pairs + ended]))
             plans[ended] = policy.act(networks.states[ended])
             plans = self._part(plans, policy.stakes.largest_plan)
@@ -99,7 +103,9 @@ def _cell_differences(cells: np.ndarray, shares: np.ndarray, n_cells: int) -> "s
     _, n_samples, n_places = cells.shape
     sample, place = np.nonzero(cells[0] != cells[1])
     entries = np.concatenate([shares[place], -shares[place]])
-    return scipy.sparse.csr_array((entries, (np.tile(sample, 2), cells[:, sample, place].ravel())), shape=(n_samples, n_cells))
+    return scipy.sparse.csr_array(
+        (entries, (np.tile(sample, 2), cells[:, sample, place].ravel())), shape=(n_samples, n_cells)
+    )
 
 
 def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +119,9 @@ def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.nd
     return now, later
 
 
-def _corrected(policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", damping: float) -> FittedPolicy:
+def _corrected(
+    policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", damping: float
+) -> FittedPolicy:
     """Solve for the change in W that leaves the temporal differences uncorrelated with the features."""
     model, discount = policy.physics, policy.scenario.discount
     (n_cells, n_columns), (_, n_samples, n_sensors) = basis.shape, samples.cells.shape

@@ -68,7 +68,10 @@ def _best_planner(model: Model, overspends: bool) -> Planner:
     unfitted = _unfitted(model, overspends, knapsacks[0])
     if unfitted.stakes.largest_plan == 0:
         return knapsacks[0]
-    trials, operations = Trials(model, unfitted, generator), _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
+    trials, operations = (
+        Trials(model, unfitted, generator),
+        _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED)),
+    )
     # For a summed reward within the budget, it only repeats the first knapsack.
     is_new = not (model.has_summed_reward and model.enforces_budget) and can_fit(unfitted, operations)
     with Progress("Planning") as progress:

@@ -1,0 +1,183 @@
+"""Upper bounds on the optimum under "detection", whose reward is no sum over the sensors.
+
+The tightest pays each sensor some φ(kind, condition, units), and lets V_n be its own optimum for that pay. No action
+moves the levels, which start from their stationary distribution, so for any φ
+
+    V* ≤ Σ_n V_n + E_levels max_a [r(levels, a) − Σ_n φ(kind_n, condition_n, a_n)] / (1 − η).
+
+The best φ is the dual of a linear program. In it a distribution over the situations and plans must agree, on each
+condition and number of units, with the sensors' own discounted occupancies. The program only proposes φ: the bound is
+always worked out from the inequality.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy  # Its submodules load on first use, which keeps start-up short.
+
+from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.progress import Progress
+from solvers.local.bounds import UpperBound
+from solvers.local.dual import solve_dual
+from solvers.local.priced import LocalSolver, solve_priced
+from solvers.local.slot_plans import SPARE, SlotPlans, list_plans
+from solvers.local.tables import continuation, idle_value, local_shape, mean_at_start, within_budget
+
+# A precise reward takes far longer to find, and the plans that differ only in their harvest levels share one.
+_MOST_PRECISE_REWARDS, _MOST_PLANS = 40_000, 2e6
+_MOST_STATES, _MOST_OCCUPANCIES = 2_000, 20_000
+# So few plans all go into the first program. The rounds stop early once they have held so many entries in all.
+_FEW_PLANS, _MOST_ENTRIES_SOLVED = 30_000, 3e6
+_MOST_ROUNDS, _TOLERANCE = 40, 1e-7
+_REWARDS_AT_ONCE = 20_000
+
+
+def _largest_refund(model: Model) -> float:
+    return -float(model.penalty(np.zeros(1))[0])
+
+
+def _by_largest_plans(model: Model) -> float:
+    """More power never hurts a decision, so give each sensor its largest plan in every slot."""
+    reward = model.detection_reward.mean_over_levels(model.battery.most_units[model.kind, -1])
+    return (reward + _largest_refund(model)) / (1 - model.scenario.discount)
+
+
+def _by_bhattacharyya(model: Model) -> float:
+    """P_e ≥ (1 − √(1 − 4 ζ0 ζ1 exp(−2B))) / 2, where B is the sum of the reports' Bhattacharyya distances.
+
+    That is convex in B (Kailath, 1967), so it also holds for the most that B can be on average, which the dual bounds.
+    """
+    scenario, overlaps = model.scenario, model.fusion_errors.overlaps[:, :-1]
+    distances = np.pad(-np.log(overlaps.clip(1e-300, 1)), ((0, 0), (0, 0), (1, 0)))
+    summed = replace(model, scenario=scenario.replace(objective="divergence"), reward=distances)
+    priced = solve_dual(summed) if model.enforces_budget else solve_priced(summed, 0.0)
+    distance = max(priced.value + priced.error_bound, 0.0) * (1 - scenario.discount)
+    reward = (1 + math.sqrt(1 - 4 * scenario.prior_h1 * (1 - scenario.prior_h1) * math.exp(-2 * distance))) / 2
+    return (reward + _largest_refund(model)) / (1 - scenario.discount)
+
+
+class _PayProgram:
+    """Its variables are the sensors' occupancies and the chances of some of the plans. Pay is indexed as φ, flattened."""
+
+    def __init__(self, model: Model, plans: SlotPlans) -> None:
+        self._model, self._plans = model, plans
+        n_kinds, n_batteries, n_levels, _ = local_shape(model)
+        self._pay_shape = (n_kinds, n_batteries, n_levels, plans.n_harvests)
+        self._first_plans = np.searchsorted(plans.situation, np.arange(len(plans.chances)))
+        self._solver = LocalSolver(replace(model.with_summed_reward, battery=model.battery))
+
+        plan, sensor = np.nonzero(plans.units)
+        condition = plans.conditions[plans.situation[plan], sensor]
+        paid = (model.kind[sensor] * n_batteries + plans.units[plan, sensor]) * n_levels * plans.n_harvests + condition
+        shape = (len(plans.units), math.prod(self._pay_shape))
+        self._paid_counts = scipy.sparse.csr_array((np.ones(len(plan)), (plan, paid)), shape=shape)
+        self._gains = self._find_gains()
+        self._occupancy_columns, self._starts = self._describe_occupancies()
+
+    def _find_gains(self) -> np.ndarray:
+        """Each plan's reward, less the idle one and its penalty."""
+        model, plans = self._model, self._plans
+        levels = np.where(plans.conditions == SPARE, 0, plans.conditions // plans.n_harvests)
+        gains = -model.penalty(plans.units.sum(axis=1)) - model.detection_reward.idle
+        with Progress("Listing the rewards") as progress:
+            for first in range(0, len(gains), _REWARDS_AT_ONCE):
+                rows = slice(first, first + _REWARDS_AT_ONCE)
+                gains[rows] += model.detection_reward.of_network(levels[plans.situation[rows]], plans.units[rows])
+                progress.update(first / len(gains))
+        return gains
+
+    def _describe_occupancies(self) -> tuple["scipy.sparse.sparray", np.ndarray]:
+        """The columns of the occupancies, in the rows for the flow and for the pay, and the flow's right-hand side."""
+        model, shape, sparse = self._model, local_shape(self._model), scipy.sparse
+        n_states = math.prod(shape[1:])
+        # The chance of each next state, by what is left.
+        reaching = np.array([continuation(model, np.tile(one, shape[0]).reshape(shape)) for one in np.eye(n_states)])
+        moves = sparse.block_diag([sparse.coo_array(own.reshape(n_states, -1)) for own in reaching.swapaxes(0, 1)])
+        is_allowed = np.arange(shape[1]) <= model.battery.most_units[..., None, None, None]
+        kind, battery, level, harvest, units = np.nonzero(np.broadcast_to(is_allowed, (*shape, shape[1])))
+
+        def columns(
+            entries: np.ndarray, places: tuple[np.ndarray, ...], rows: tuple[int, ...]
+        ) -> "scipy.sparse.sparray":
+            indices = np.ravel_multi_index(places, rows), np.arange(len(kind))
+            return sparse.csr_array((entries, indices), shape=(math.prod(rows), len(kind)))
+
+        sends = model.transmit_probability[kind]
+        if_sent, if_silent = (
+            columns(chance, (kind, battery - model.battery.drain[kind, units, outcome], level, harvest), shape)
+            for chance, outcome in ((sends, SENT), (1 - sends, SILENT))
+        )
+        now = columns(np.ones(len(kind)), (kind, battery, level, harvest), shape)
+        flow = now - model.scenario.discount * moves @ (if_sent + if_silent)
+        paid = kind, units, level, harvest % self._plans.n_harvests
+        pay = columns(-1.0 * (units > 0) * np.bincount(model.kind)[kind], paid, self._pay_shape)
+        starts = model.channel_start[:, None, :, None] * model.harvest_start[:, None, None] / shape[1]
+        return sparse.vstack([flow, pay]), (1 - model.scenario.discount) * np.broadcast_to(starts, shape).ravel()
+
+    def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """With only these plans: φ, and the program's mean gain in a slot. None if the solver fails."""
+        plans, sparse, (n_rows, n_occupancies) = self._plans, scipy.sparse, self._occupancy_columns.shape
+        no_flow, n_flows = sparse.csr_array((len(self._starts), len(chosen))), len(self._starts)
+        places = plans.situation[chosen], np.arange(len(chosen))
+        in_situation = sparse.csr_array((np.ones(len(chosen)), places), shape=(len(plans.chances), len(chosen)))
+        plan_columns = sparse.vstack([no_flow, self._paid_counts[chosen].T])
+        result = scipy.optimize.linprog(
+            np.concatenate([np.zeros(n_occupancies), -self._gains[chosen]]),
+            A_eq=sparse.bmat([[self._occupancy_columns, plan_columns], [None, in_situation]]),
+            b_eq=np.concatenate([self._starts, np.zeros(n_rows - n_flows), plans.chances]),
+            method="highs-ipm",
+        )
+        if not result.success:
+            return None
+        pay = -result.eqlin.marginals[n_flows:n_rows].reshape(self._pay_shape)
+        pay[:, 0] = 0.0
+        return pay, -result.fun
+
+    def bound_for(self, pay: np.ndarray) -> tuple[float, np.ndarray]:
+        """The bound on the mean gain in a slot, and the best plan in each situation."""
+        model, plans, solver = self._model, self._plans, self._solver
+        net_gains = self._gains - self._paid_counts @ pay.ravel()
+        best = np.maximum.reduceat(net_gains, self._first_plans)
+        (tied,) = np.nonzero(net_gains == best[plans.situation])
+        solver.solve_for(pay)
+        own_values = float(solver.counts @ mean_at_start(model, solver.values)) + solver.error_bound()
+        bound = own_values * (1 - model.scenario.discount) + float(plans.chances @ best)
+        return bound, tied[np.searchsorted(tied, self._first_plans)]
+
+    def least_bound(self) -> float:
+        """By column generation: each round adds the plans that are best at the last round's pay."""
+        least, best_plans = self.bound_for(np.zeros(self._pay_shape))
+        are_few = len(self._gains) <= _FEW_PLANS
+        chosen = np.arange(len(self._gains)) if are_few else np.union1d(self._first_plans, best_plans)
+        most_rounds = int(np.clip(_MOST_ENTRIES_SOLVED / self._occupancy_columns.nnz, 1, _MOST_ROUNDS))
+        with Progress("Finding the sensors' pay") as progress:
+            for done in range(most_rounds):
+                if (found := self.best_pay(chosen)) is None:
+                    break
+                bound, best_plans = self.bound_for(found[0])
+                least, last_count, chosen = min(least, bound), len(chosen), np.union1d(chosen, best_plans)
+                progress.update(done / most_rounds)
+                if least - found[1] <= _TOLERANCE or len(chosen) == last_count:
+                    break
+        return idle_value(self._model) + least / (1 - self._model.scenario.discount)
+
+
+def _by_pay(model: Model) -> float:
+    """Infinite where the program is too large. It tells the harvest levels apart if it can."""
+    n_kinds, n_batteries, n_levels, n_harvests = local_shape(model)
+    n_states = n_batteries * n_levels * n_harvests
+    if n_states > _MOST_STATES or n_kinds * n_states * (model.battery.most_units.max() + 2) / 2 > _MOST_OCCUPANCIES:
+        return math.inf
+    most_units = model.spendable_units if model.enforces_budget else model.all_units
+    plans = list_plans(model, 1, most_units, _MOST_PRECISE_REWARDS if model.fusion_errors.is_precise else _MOST_PLANS)
+    if plans is None:
+        return math.inf
+    return _PayProgram(model, list_plans(model, n_harvests, most_units, _MOST_PLANS) or plans).least_bound()
+
+
+def detection_bound(model: Model) -> UpperBound:
+    """The least of the three."""
+    limited = within_budget(model) if model.enforces_budget else model
+    value = min(_by_largest_plans(limited), _by_bhattacharyya(limited), _by_pay(limited))
+    return UpperBound(value, model.value_error_bound, value)
