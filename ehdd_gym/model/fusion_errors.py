@@ -166,7 +166,7 @@ class FusionErrors:
     def short_series(self, largest_plan: int, most_reports: int) -> ShortSeries:
         """Its transforms are [kind, last level, units up to `largest_plan`, term], and are 1 for no units."""
         numbers = 1 + np.arange(math.prod(self._report_shape)).reshape(self._report_shape)[:, :-1, :largest_plan]
-        rocs = [roc.rough_roc(self._report(number), _ROUGH_ROC_SHARE) for number in numbers.flat]
+        rocs = [roc.rough_roc(self._report(number), _ROUGH_ROC_SHARE) for number in numbers.ravel().tolist()]
         series = short_series(rocs, most_reports, self._links.prior_h1)
         by_units = series.transforms.reshape(*numbers.shape, -1)
         return series._replace(transforms=np.concatenate([np.ones_like(by_units[:, :, :1]), by_units], axis=2))

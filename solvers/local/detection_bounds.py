@@ -58,12 +58,12 @@ def _by_bhattacharyya(model: Model) -> float:
 
 
 class _PayProgram:
-    """Its variables are the sensors' occupancies and the chances of some of the plans. Pay is indexed as φ, flattened."""
+    """The linear program. Its variables are the sensors' occupancies, and the chances of some of the plans."""
 
     def __init__(self, model: Model, plans: SlotPlans) -> None:
         self._model, self._plans = model, plans
         n_kinds, n_batteries, n_levels, _ = local_shape(model)
-        self._pay_shape = (n_kinds, n_batteries, n_levels, plans.n_harvests)
+        self._pay_shape = (n_kinds, n_batteries, n_levels, plans.n_harvests)  # The second axis is the units.
         self._first_plans = np.searchsorted(plans.situation, np.arange(len(plans.chances)))
         self._solver = LocalSolver(replace(model.with_summed_reward, battery=model.battery))
 

@@ -50,7 +50,7 @@ def draw_factors(model: Model, largest_plan: int, seen: np.ndarray, generator: n
     summaries = _summaries(model, largest_plan)
     summaries = summaries[:, np.ptp(summaries, axis=0) > 1e-9 * np.abs(summaries).max(axis=0)]
     summaries /= np.ptp(summaries, axis=0)
-    totals = sum((summaries[cells] for cells in seen.T), np.zeros(1))
+    totals = np.column_stack([summary[seen].sum(axis=1) for summary in summaries.T])
     summaries -= totals.mean(axis=0) / seen.shape[1]
     # The constant keeps a total that seldom changes from getting a huge scale.
     covariance = np.cov(totals.T, bias=True).reshape(totals.shape[1], -1) + 0.02 * np.eye(totals.shape[1])

@@ -99,8 +99,8 @@ class _Twins:
 
 
 def _cell_differences(cells: np.ndarray, shares: np.ndarray, n_cells: int) -> "scipy.sparse.csr_array":
-    """How often the first is in each cell, less the twin. `cells` is [first or twin, sample, place], with [place] shares."""
-    _, n_samples, n_places = cells.shape
+    """The first's share in each cell less the twin's. `cells` is [first or twin, sample, place]; `shares`, [place]."""
+    n_samples = cells.shape[1]
     sample, place = np.nonzero(cells[0] != cells[1])
     entries = np.concatenate([shares[place], -shares[place]])
     return scipy.sparse.csr_array(

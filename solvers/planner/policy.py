@@ -106,7 +106,7 @@ class FittedPolicy(SolvedPolicy):
         return plans[0]
 
     def rewards(self, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        """Of any allowed plans, as the search counts them: less the idle reward for a sum, and else up to a constant."""
+        """Of any allowed plans, as the search counts them. That leaves out a constant: the idle reward, for a sum."""
         model = self.physics
         reports = model.kind, split_states(states).channel_levels, plans
         rewards = self.stakes.gains[reports].sum(axis=1) - model.penalty(plans.sum(axis=1))
