@@ -20,7 +20,7 @@ from solvers.planner.policy import FittedPolicy
 Planner = KnapsackPolicy | FittedPolicy
 
 _TIME_CONSTANTS, _MOST_SLOTS = 3, 600
-_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 4096
+_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 2048
 _MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
 _STANDARD_ERRORS = 2.5
 # Both are on the score's scale. A smaller difference between two policies is not worth finding.
