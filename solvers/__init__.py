@@ -1,6 +1,7 @@
 """Exact answers for EHDD. Wherever an env is taken, so is a wrapped or vector env, a Scenario or an id."""
 
 from solvers.evaluation.fusion_error import error_probability
+from solvers.evaluation.policy_values import policy_values
 from solvers.evaluation.value import evaluate
 from solvers.solve import export_mdp, solve_lookahead, solve_optimal, solve_suboptimal, upper_bound
 from solvers.storage import load_policy
@@ -12,6 +13,7 @@ __all__ = [
     "evaluate",
     "export_mdp",
     "load_policy",
+    "policy_values",
     "solve_lookahead",
     "solve_optimal",
     "solve_suboptimal",

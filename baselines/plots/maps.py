@@ -116,7 +116,7 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
 
     Args:
         env: An env or a scenario whose optimum is in reach.
-        policy: A deterministic policy that `solvers.evaluate` can score exactly.
+        policy: One that `solvers.evaluate` can score exactly. An agent takes its deterministic actions.
 
     Example:
         >>> import baselines

@@ -160,6 +160,19 @@ class EvaluationPlan:
         with Progress(f"Finding the {figure}"):
             return self._attempt(choose)
 
+    def exact_chain(self) -> PolicyChain:
+        """For a figure that cannot be simulated."""
+
+        def find() -> PolicyChain:
+            if self._reason_to_simulate("exact") or not (chain := self._table_chain()):
+                raise InputError(
+                    f"policy: has no exact values by state, as {self._reason_to_simulate('exact')}. "
+                    "solvers.evaluate can simulate its value from the start."
+                )
+            return chain
+
+        return self._attempt(find)
+
     def _reason_to_simulate(self, method: ScoringMethod) -> str:
         if self._probe is None:
             return self._pairing.reason_to_play

@@ -25,15 +25,20 @@ _MAX_SWEEP_OPERATIONS = 2e10
 _BATCH_STATES = 16_384
 # The distributions that a search for the settled one holds at once.
 _DISTRIBUTIONS_HELD = 11
-_REMEDY = 'Leave method as "auto" to simulate instead.'
+_REMEDY = 'With method="auto", evaluate and compare simulate instead.'
+
+
+def check_state_count(model: Model) -> None:
+    if (n_states := model.scenario.n_states) > MAX_STATES:
+        job = f"Exact evaluation on {spell_count(n_states)} joint states"
+        raise TooLargeError(f"{job} is over the limit of {MAX_STATES:,}. {_REMEDY}")
 
 
 def _check_size(model: Model, actor: Actor) -> None:
     scenario, n_sensors = model.scenario, model.scenario.n_sensors
     sizes = sizes_of(scenario)
     job = f"Exact evaluation on {spell_count(scenario.n_states)} joint states"
-    if scenario.n_states > MAX_STATES:
-        raise TooLargeError(f"{job} is over the limit of {MAX_STATES:,}. {_REMEDY}")
+    check_state_count(model)
     rows, level_vectors = sizes.batteries**n_sensors, sizes.channel_levels**n_sensors
     n_slabs, slab_size = 1 if actor.ignores_levels else level_vectors, scenario.n_states // level_vectors
     needed = n_slabs * (8 * slab_size + 8 * _DISTRIBUTIONS_HELD * count_reachable(model)) + 100 * slab_size

@@ -95,17 +95,41 @@ class PolicyChain:
         work, (moves, _) = kernels.Pass(values, expected, _NO_VISITS, *self._scratch_from(first)), self._backward_moves
         kernels.expect_within_slabs(first, stop, work, self.table, self._outcomes, self._sources, moves)
 
+    def _expect_over_channels(self, values: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+        if not self.numbering.by_channel:
+            return values
+        (n_slabs, n_places), (_, between) = self.shape, self._backward_moves
+        # As in `_push`, but these moves must end in the spare array.
+        source, other = (scratch, self._spare) if len(self.model.kind) % 2 else (self._spare, scratch)
+        source[:] = values
+        split(
+            kernels.move_channels, n_places, 10.0 * self.size, between, source.ravel(), other.ravel(), n_slabs, block=8
+        )
+        return self._spare
+
     def expect(self, values: np.ndarray, expected: np.ndarray) -> None:
         """Write each state's mean of the next slot's `values` into `expected`. This is the transpose of `step`."""
-        (n_slabs, n_places), (_, between) = self.shape, self._backward_moves
-        if self.numbering.by_channel:
-            # As in `_push`, but these moves must end in the spare array.
-            source, other = (expected, self._spare) if len(self.model.kind) % 2 else (self._spare, expected)
-            source[:] = values
-            arguments = between, source.ravel(), other.ravel(), n_slabs
-            split(kernels.move_channels, n_places, 10.0 * self.size, *arguments, block=8)
-            values = self._spare
+        n_slabs, values = self.shape[0], self._expect_over_channels(values, expected)
         split(self._expect_in_slabs, n_slabs, 30.0 * n_slabs * self.numbering.slab_size, values, expected)
+
+    def add_next_values(self, values: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Add η times that mean to `totals`, which has every place and not just the reachable ones.
+
+        Returns the mean from each place that the spending may leave. Both are [slab, place].
+        """
+        sources, (moves, _) = self._sources_at(np.arange(self.numbering.slab_size)), self._backward_moves
+        values, after = self._expect_over_channels(values, np.empty(self.shape)), np.empty_like(totals)
+
+        def add_in_slabs(first: int, stop: int) -> None:
+            for slab in range(first, stop):
+                # The kernel leaves in `spent` what is to be returned, and writes the means into `after` meanwhile.
+                work = kernels.Pass(values, after, _NO_VISITS, *self._scratch_from(first))
+                kernels.expect_within_slabs(slab, slab + 1, work, self.table, self._outcomes, sources, moves)
+                totals[slab] += self.model.scenario.discount * after[slab]
+                after[slab] = work.spent
+
+        split(add_in_slabs, len(totals), 30.0 * totals.size)
+        return after
 
     def moves_on_all_slabs(self) -> list[Move]:
         """Every stage of a slot after the spending, on flat arrays."""

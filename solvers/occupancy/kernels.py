@@ -24,6 +24,14 @@ class PolicyTable(NamedTuple):
     starts: np.ndarray = np.zeros(0, dtype=np.int64)  # [cell + 1]
     probabilities: np.ndarray = np.zeros(0)  # [entry]
 
+    def means(self, by_action: np.ndarray, first_cell: int, n_cells: int) -> np.ndarray:
+        """In each of these cells, the mean of a figure that each action has."""
+        if not len(self.starts):
+            return by_action.take(self.entries[first_cell : first_cell + n_cells])
+        starts = self.starts[first_cell : first_cell + n_cells + 1]
+        own = slice(starts[0], starts[-1])
+        return np.add.reduceat(by_action.take(self.entries[own]) * self.probabilities[own], starts[:-1] - starts[0])
+
 
 class Sources(NamedTuple):
     """The states of a slab that a distribution has a number for."""

@@ -1,0 +1,145 @@
+"""A fixed policy's V, Q and occupancy in every joint state.
+
+V solves v = r + η P v on the states that can occur after the first slot. P never increases a largest entry, so a
+residual of at most δ leaves v within δ / (1 − η) of the truth. One more step from v gives V and Q everywhere.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ehdd_gym.compiling import compiled
+from ehdd_gym.model import Model
+from ehdd_gym.resources import check_memory, spell_count
+from ehdd_gym.spaces import sizes_of, split_states
+from solvers.core.series import EPSILON
+from solvers.joint.layout import strides
+from solvers.joint.transitions import Outcomes, count_outcomes, spending_outcomes
+from solvers.local.tables import idle_value
+from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.moves import count_reachable
+from solvers.occupancy.numbering import Numbering
+from solvers.occupancy.solver import OccupancySolver
+from solvers.occupancy.value import later_visits
+
+_TOLERANCE = 4e-7
+# The solver measures the residual's sum. Its largest entry is seldom more than so many times its mean.
+_LARGEST_OVER_MEAN, _MOST_TIGHTENINGS = 100, 6
+_BYTES_PER_STATE, _BYTES_PER_REACHABLE_STATE = 32, 100
+
+
+def check_size(model: Model) -> None:
+    n_states, level_vectors = model.scenario.n_states, sizes_of(model.scenario).channel_levels ** len(model.kind)
+    needed = _BYTES_PER_STATE * n_states + _BYTES_PER_REACHABLE_STATE * level_vectors * count_reachable(model)
+    job = f"Keeping the values of {spell_count(n_states)} joint states"
+    check_memory(needed, job, "Use fewer sensors or levels, or solvers.evaluate for the value from the start.")
+
+
+@compiled(makes_arrays=False, nogil=True)
+def _fill_means(
+    after: np.ndarray, outcomes: Outcomes, numbers: np.ndarray, chosen: np.ndarray, means: np.ndarray
+) -> None:
+    for row, number in enumerate(numbers):
+        for column, action in enumerate(chosen[row]):
+            mean = 0.0
+            for outcome in range(outcomes.starts[action], outcomes.starts[action + 1]):
+                mean += outcomes.probabilities[outcome] * after[number - outcomes.drops[outcome]]
+            means[row, column] = mean
+
+
+class StateValues:
+    """Its tables are [slab, place], as in `Numbering`, and leave out the value of idling."""
+
+    def __init__(self, chain: PolicyChain) -> None:
+        self.model, self._own_chain = chain.model, chain
+        # A policy may ignore the channels, but its values do not.
+        self._chain = chain if chain.numbering.by_channel else PolicyChain(Numbering(chain.model), chain.table)
+        self.numbering, self._discount = self._chain.numbering, chain.model.scenario.discount
+        self._channel_levels = self.numbering.channel_levels()
+        self.values = self._slot_gains()
+        self._reachable_values, self.error_bound = self._solve(self.values.take(chain.reachable, axis=1))
+        self._after = self._chain.add_next_values(self._reachable_values, self.values)
+
+    def _slot_gains(self) -> np.ndarray:
+        """The policy's mean reward in each state, after the penalty."""
+        model, table, numbering = self.model, self._chain.table, self.numbering
+        by_action = model.slot_reward.joint_gains(self._channel_levels, table.actions).T
+        by_action -= model.penalty(table.actions.sum(axis=1))
+        gains = np.empty((numbering.n_slabs, numbering.slab_size))
+        n_cells = (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else numbering.slab_size
+        places = numbering.rows_of(np.arange(numbering.slab_size)) if table.by_row else slice(None)
+        for slab, own in enumerate(by_action):
+            gains[slab] = table.means(own, 0 if table.by_row else slab * n_cells, n_cells)[places]
+        return gains
+
+    def _solve(self, gains: np.ndarray) -> tuple[np.ndarray, float]:
+        discount, model = self._discount, self.model
+        solver = OccupancySolver(self._chain.expect, discount, gains, gains + gains.mean() * discount / (1 - discount))
+        allowed = _TOLERANCE * (1 - discount)
+        tolerance = allowed * max(gains.size / _LARGEST_OVER_MEAN, 1)
+        for _ in range(_MOST_TIGHTENINGS):
+            solver.until(tolerance, "Finding the values")
+            if (largest := float(np.abs(solver.difference).max())) <= allowed:
+                break
+            tolerance = solver.residual * allowed / largest / 2
+        rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
+        error = (largest + rounding) / (1 - discount) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
+        return solver.x, float(error) + model.value_error_bound
+
+    @cached_property
+    def occupancy(self) -> np.ndarray:
+        """The discounted share of the time. It takes a solve of its own, which many uses can do without."""
+        chain = self._own_chain
+        shares = (1 - self._discount) * chain.on_every_state(1.0, later_visits(chain)[0])
+        if chain.numbering.by_channel:
+            return shares
+        return self.model.channel_start[self.model.kind, self._channel_levels].prod(axis=1)[:, None] * shares
+
+    def one_step_before(self, other: "StateValues") -> np.ndarray:
+        """The value of following this policy for one slot, and the other from then on."""
+        values = self._slot_gains()
+        self._chain.add_next_values(other._reachable_values, values)
+        return values
+
+    def state_values(self, states: np.ndarray) -> np.ndarray:
+        return self.values.take(states @ self.numbering.strides) + idle_value(self.model)
+
+    def occupancies(self, states: np.ndarray) -> np.ndarray:
+        return self.occupancy.take(states @ self.numbering.strides)
+
+    def action_values(self, states: np.ndarray, requested: np.ndarray) -> np.ndarray:
+        """For one request in each state. Both are batches."""
+        actions, chosen = self._distinct(self.model.applied_actions(states, requested))
+        return self._values_of(states, actions, chosen[:, None])[:, 0]
+
+    def all_action_values(self, states: np.ndarray, requests: np.ndarray) -> np.ndarray:
+        """For each of these requests in each state, as [batch, request]."""
+        # What becomes of a request depends on the batteries alone.
+        rows = self.numbering.rows_of(states @ self.numbering.strides)
+        _, examples, place = np.unique(rows, return_index=True, return_inverse=True)
+        every_pair = np.repeat(states[examples], len(requests), axis=0), np.tile(requests, (len(examples), 1))
+        actions, chosen = self._distinct(self.model.applied_actions(*every_pair))
+        return self._values_of(states, actions, chosen.reshape(-1, len(requests))[place])
+
+    def _distinct(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers = actions @ strides(self.model.scenario.battery_capacity + 1, len(self.model.kind))
+        _, examples, place = np.unique(numbers, return_index=True, return_inverse=True)
+        return actions[examples], place
+
+    def _values_of(self, states: np.ndarray, actions: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """`chosen` is [batch, any number] of indices into the applied `actions`."""
+        model, numbers = self.model, states @ self.numbering.strides
+        check_memory(80 * int(count_outcomes(actions).sum()), "This batch of actions", "Use smaller batches.")
+        outcomes, means = spending_outcomes(model, actions, self.numbering.battery_strides), np.empty(chosen.shape)
+        _fill_means(self._after.ravel(), outcomes, numbers, chosen, means)
+        # A detection reward is slow to find, so only those that are needed are asked for, and each once.
+        _, examples, slab = np.unique(numbers // self.numbering.slab_size, return_index=True, return_inverse=True)
+        pairs, rewards = slab[:, None] * len(actions) + chosen, np.zeros(len(examples) * len(actions))
+        rewards[pairs] = 1.0
+        (needed,) = np.nonzero(rewards)
+        levels, units = (
+            split_states(states[examples]).channel_levels[needed // len(actions)],
+            actions[needed % len(actions)],
+        )
+        rewards[needed] = model.slot_reward.of_network(levels, units) - model.penalty(units.sum(axis=1))
+        return rewards[pairs] + self._discount * (means + idle_value(model))
