@@ -15,7 +15,6 @@ from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
 from solvers.local.mixed import cached_mixed
 from solvers.local.myopic import myopic
-from solvers.local.random_policy import RandomPolicy
 from solvers.solve import optimum_in_reach
 from solvers.subgradient import inner_sweeps
 
@@ -27,7 +26,6 @@ __all__ = [
     "MixedPolicy",
     "Policy",
     "PolicyLike",
-    "RandomPolicy",
     "Scoring",
     "ScoringMethod",
     "SolvedPolicy",

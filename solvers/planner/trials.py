@@ -6,14 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ehdd_gym.dynamics import Networks, stream_keys
-from ehdd_gym.model import Model
+from ehdd_gym.model import Model, trimmed
 from ehdd_gym.progress import stop_if_unwanted
 from solvers.core.policy import Policy
 from solvers.local.bounds import dual_is_exact, path_gaps, path_operations
 from solvers.local.control import PricedControl
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.lagrangian import scenario_lagrangian
-from solvers.local.random_policy import RandomPolicy
 from solvers.local.tables import idle_value
 from solvers.planner.policy import FittedPolicy
 
@@ -33,13 +32,28 @@ def _mean_and_error(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return samples.mean(axis=-1), samples.std(axis=-1, ddof=1) / math.sqrt(samples.shape[-1])
 
 
+class _RoughlyRandom(Policy):
+    """It stands in for the score's zero, which only sets a scale here and whose exact sampler is slow to load."""
+
+    def __init__(self, model: Model, generator: np.random.Generator) -> None:
+        self._model, self._generator = model, generator
+
+    def act(self, states: np.ndarray) -> np.ndarray:
+        model, n_sensors = self._model, len(self._model.kind)
+        # Exponential shares are uniform over the ways to divide the budget, with one share left unspent.
+        shares = self._generator.exponential(size=(len(states), n_sensors + 1))
+        units = (model.spendable_units + n_sensors / 2) * shares[:, :-1] / shares.sum(axis=1, keepdims=True)
+        most_units = model.most_units(states)
+        return trimmed(model.budget, np.where(units < most_units + 1, units, self._generator.integers(most_units + 1)))
+
+
 class Trials:
     """`judge` gives the rewards, which under "detection" are far quicker to find than the model's own."""
 
     def __init__(self, model: Model, judge: FittedPolicy, generator: np.random.Generator) -> None:
         self._model, self._judge, self._generator = model, judge, generator
         self._control = PricedControl(model) if model.has_summed_reward else None
-        self._random = RandomPolicy(model.scenario, int(generator.integers(2**32)))
+        self._random = _RoughlyRandom(model, generator)
         discount = model.scenario.discount
         self._weights = discount ** np.arange(min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _MOST_SLOTS))
 
