@@ -31,7 +31,7 @@ _WIDEST_LEVEL, _FAINTEST_SNR = 40.0, 1e-6
 # Outcomes this near the threshold are taken to fall evenly on its two sides.
 _NEAR_TIE = 1e-5
 _PRIORS_TESTED, _PRIORS_CHECKED = 33, 1025
-_ROUGH_ROC_SHARE = 1e-4
+_ROUGH_ROC_SHARE = 3e-4
 
 
 class Links(NamedTuple):
@@ -157,7 +157,8 @@ class FusionErrors:
 
     @cached_property
     def _all_rocs(self) -> list[roc.Roc]:
-        return [self._roc((number + 1,)) for number in range(math.prod(self._report_shape))]
+        with ThreadPoolExecutor(core_count()) as pool:
+            return list(pool.map(self._roc, [(number + 1,) for number in range(math.prod(self._report_shape))]))
 
     @cached_property
     def _spectra(self) -> Spectra:

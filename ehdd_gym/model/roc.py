@@ -128,14 +128,18 @@ def _suited(tolerance: float, overlap: float) -> float:
     return max(min(tolerance, _RELATIVE_TOLERANCE * overlap), _LEAST_TOLERANCE)
 
 
-def rough_roc(report: Report, share: float) -> Roc:
-    """Its tolerance is this share of the cost at u = 1, which is at most the overlap."""
-    tests = partial(report_tests, report)
-    return _polygon(tests, max(share * float(tests(np.zeros(1)).sum()), _LEAST_TOLERANCE))
-
-
 def report_roc(report: Report, tolerance: float) -> Roc:
-    return _polygon(partial(report_tests, report), _suited(tolerance, rough_roc(report, 0.01).overlap))
+    tests = partial(report_tests, report)
+    # The cost at u = 1 is at most the overlap, so a rough polygon to that scale finds the overlap.
+    rough = _polygon(tests, max(0.01 * float(tests(np.zeros(1)).sum()), _LEAST_TOLERANCE))
+    return _polygon(tests, _suited(tolerance, rough.overlap))
+
+
+def rough_roc(report: Report, share: float) -> Roc:
+    """Its tolerance is this share of the cost at u = 1, or of what a faint report saves there."""
+    tests = partial(report_tests, report)
+    cost = float(tests(np.zeros(1)).sum())
+    return _polygon(tests, max(share * min(cost, 1 - cost), _LEAST_TOLERANCE))
 
 
 def pair_excess(first: Roc, second: Roc) -> float:

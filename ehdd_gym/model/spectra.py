@@ -22,7 +22,9 @@ _TERMS = 2048
 # What lies beyond this period is worth only a few q, so it need not fit.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-3, 40.0
 _REAL, _IMAGINARY = 0, 1
-_SHORT_TERMS, _LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 31, 24.0, 5
+_LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 24.0, 5
+# A short series takes the fewest of these terms that follow P_e to this share of its spread.
+_SHORT_TERMS, _SHORT_ERROR_SHARE = (31, 63, 127), 0.01
 
 
 @compiled(makes_arrays=False, nogil=True)
@@ -94,32 +96,43 @@ class Spectra:
 
 
 class ShortSeries(NamedTuple):
-    """P_e is roughly Re Σ coefficients · Π transforms − repeats, with the product over the reports that are made.
+    """P_e is roughly Re Σ coefficients · Π transforms less a constant, with the product over the reports that are made.
 
     It has no proven error, and is for a planner that weighs thousands of plans in a slot.
     """
 
     coefficients: np.ndarray  # [term]
     transforms: np.ndarray  # [report, term]
-    repeats: float
 
 
-def short_series(rocs: Sequence[Roc], most_reports: int, prior_h1: float) -> ShortSeries:
-    masses = [outcome_overlaps(roc.false_alarms, roc.misses) for roc in rocs]
+def _likely_sum(rocs: Sequence[Roc], masses: list[np.ndarray], most_reports: int) -> float:
+    """A size that the summed log-likelihood ratio seldom passes."""
     means, variances = np.zeros((2, len(rocs)))
     for place, (roc, own) in enumerate(zip(rocs, masses, strict=True)):
         if own.sum() > 0:
             means[place] = np.average(roc.log_ratios, weights=own)
             variances[place] = np.average((roc.log_ratios - means[place]) ** 2, weights=own)
+    return most_reports * np.abs(means).max() + _DEVIATIONS_COVERED * math.sqrt(most_reports * variances.max())
+
+
+def _terms_needed(series: np.ndarray, transforms: np.ndarray, most_reports: int) -> int:
+    """As judged on random sets of a few reports, for which the series converges most slowly."""
+    drawn = np.random.default_rng(0).integers(len(transforms), size=(min(most_reports, 3), 100))
+    partial_sums = (series * transforms[drawn].cumprod(axis=0)).real.cumsum(axis=-1).reshape(-1, len(series))
+    allowed = _SHORT_ERROR_SHARE * partial_sums[:, -1].std()
+    return next(count for count in _SHORT_TERMS if (partial_sums[:, count - 1] - partial_sums[:, -1]).std() <= allowed)
+
+
+def short_series(rocs: Sequence[Roc], most_reports: int, prior_h1: float) -> ShortSeries:
+    masses = [outcome_overlaps(roc.false_alarms, roc.misses) for roc in rocs]
     # With so few terms the period must be no longer than the likely sums need.
-    likely_sum = most_reports * np.abs(means).max() + _DEVIATIONS_COVERED * math.sqrt(most_reports * variances.max())
-    widest = min(likely_sum, _widest_sum(rocs, most_reports)) + abs(math.log((1 - prior_h1) / prior_h1))
-    period = min(max(widest, _SHORTEST_PERIOD), _LONGEST_SHORT_PERIOD)
-    frequencies, series = _fourier_series(period, _SHORT_TERMS, prior_h1)
-    repeats = 1 / math.expm1(period / 2)
-    transforms = [
-        own @ np.exp(1j * np.outer(roc.log_ratios, frequencies)) for roc, own in zip(rocs, masses, strict=True)
-    ]
+    widest = min(_likely_sum(rocs, masses, most_reports), _widest_sum(rocs, most_reports))
+    period = min(max(widest + abs(math.log((1 - prior_h1) / prior_h1)), _SHORTEST_PERIOD), _LONGEST_SHORT_PERIOD)
+    frequencies, series = _fourier_series(period, _SHORT_TERMS[-1], prior_h1)
+    waves = (np.exp(1j * np.outer(roc.log_ratios, frequencies)) for roc in rocs)
+    transforms = np.array([own @ wave for own, wave in zip(masses, waves, strict=True)])
+    n_terms, repeats = _terms_needed(series, transforms, most_reports), 1 / math.expm1(period / 2)
+    series, transforms = series[:n_terms], transforms[:, :n_terms]
     # The series is worst where no report is made. One more term, which any report cancels, makes that case exact.
     correction = min(prior_h1, 1 - prior_h1) - (series.sum().real - repeats)
-    return ShortSeries(np.append(series, correction), np.pad(transforms, ((0, 0), (0, 1))), repeats)
+    return ShortSeries(np.append(series, correction), np.pad(transforms, ((0, 0), (0, 1))))

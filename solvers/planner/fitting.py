@@ -5,7 +5,6 @@ which meets the same luck but once took another plan, and the fit is to the diff
 training; Bertsekas, 1997). Whatever depends on the levels alone cancels, and with it most of the noise.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +13,14 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.progress import Progress
 from ehdd_gym.spaces import split_states
 from solvers.planner.features import VALUE_TERMS, draw_factors, own_basis
 from solvers.planner.policy import FittedPolicy
 from solvers.planner.products import mean_products, products_at
 
 # The share of each round's correction that is taken. The small ones at the end average the noise away.
-DAMPING = (0.7, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.3, 0.3, 0.25, 0.2, 0.2)
+_DAMPING = (0.7, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.3, 0.3, 0.25, 0.2, 0.2)
 _SLOTS_A_ROUND = 16
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 600, 20
 _MOST_CELLS = 200_000
@@ -151,7 +151,7 @@ def _corrected(
 
 
 def _affordable_pairs(first: FittedPolicy, operations: float) -> float:
-    return operations / first.operations_with(VALUE_TERMS) / (2 * _SLOTS_A_ROUND * len(DAMPING))
+    return operations / first.operations_with(VALUE_TERMS) / (2 * _SLOTS_A_ROUND * len(_DAMPING))
 
 
 def can_fit(first: FittedPolicy, operations: float) -> bool:
@@ -159,15 +159,18 @@ def can_fit(first: FittedPolicy, operations: float) -> bool:
     return first._own_values.size <= _MOST_CELLS and 4 * _affordable_pairs(first, operations) >= _FEWEST_PAIRS
 
 
-def fitted_policies(first: FittedPolicy, operations: float, generator: np.random.Generator) -> Iterator[FittedPolicy]:
-    """The policy after each round, from one whose W is a sum. All the rounds take at most about so many operations."""
+def fit(first: FittedPolicy, operations: float, generator: np.random.Generator) -> FittedPolicy:
+    """From a policy whose W is a sum, in at most about so many operations."""
     model, basis = first.physics, own_basis(first._own_values)
     most_pairs = min(_MOST_PAIRS, _MOST_PAIRS_PER_CELL * first._own_values.size)
     twins = _Twins(model, int(np.clip(_affordable_pairs(first, operations), _FEWEST_PAIRS, most_pairs)), generator)
     seen = twins.play(first, _SLOTS_A_ROUND // 2).cells.reshape(-1, len(model.kind))
     if not seen.size:  # No plan changes what a battery keeps.
-        return
+        return first
     factors = draw_factors(model, first.stakes.largest_plan, seen, generator)
     policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
-    for damping in DAMPING:
-        yield (policy := _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, damping))
+    with Progress("Fitting lookahead's value") as progress:
+        for done, damping in enumerate(_DAMPING):
+            progress.update(done / len(_DAMPING))
+            policy = _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, damping)
+    return policy

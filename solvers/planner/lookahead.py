@@ -7,20 +7,18 @@ from functools import lru_cache
 import numpy as np
 
 from ehdd_gym.model import SILENT, Model, build_model
-from ehdd_gym.progress import Progress
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack_policy import KnapsackPolicy, knapsack_on
 from solvers.local.lagrangian import budget_lagrangian, scenario_lagrangian
 from solvers.local.priced import solve_priced
 from solvers.local.tables import continuation, local_shape, within_budget
-from solvers.planner.fitting import DAMPING, can_fit, fitted_policies
+from solvers.planner.fitting import can_fit, fit
 from solvers.planner.policy import FittedPolicy, most_units_for
 from solvers.planner.products import as_parts
 from solvers.planner.trials import Planner, Trials
 
 # Effort is counted in operations and not in seconds, so that one scenario gives one policy. It grows as √sensors.
 _OPERATIONS, _MOST_SENSORS_COUNTED = 8e9, 100
-_ROUNDS_TRIED = (12, 6)
 _TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses the priced values and may be weak."
 
 
@@ -68,23 +66,20 @@ def _best_planner(model: Model, overspends: bool) -> Planner:
     unfitted = _unfitted(model, overspends, knapsacks[0])
     if unfitted.stakes.largest_plan == 0:
         return knapsacks[0]
-    trials, operations = (
-        Trials(model, unfitted, generator),
-        _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED)),
+    operations = _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
+    trials = Trials(model, unfitted, generator)
+    if trials.least_operations(knapsacks) > operations:
+        return (unfitted if overspends else knapsacks[0]).with_note(_TOO_LARGE)
+    # For a summed reward within the budget, the unfitted policy only repeats a knapsack.
+    is_new = (
+        not (model.has_summed_reward and model.enforces_budget) and trials.least_operations([unfitted]) < operations
     )
-    # For a summed reward within the budget, it only repeats the first knapsack.
-    is_new = not (model.has_summed_reward and model.enforces_budget) and can_fit(unfitted, operations)
-    with Progress("Planning") as progress:
-        best = trials.best_of([*knapsacks, *[unfitted] * is_new], operations / 50)
-        if model.scenario.discount == 0 or trials.is_near_bound(best):
-            return best
-        if not can_fit(unfitted, operations):
-            return best.with_note(_TOO_LARGE)
-        rivals = {}
-        for done, policy in enumerate(fitted_policies(unfitted, operations, generator), 1):
-            rivals[done] = policy
-            progress.update(done / (len(DAMPING) + 3), f"round {done} of {len(DAMPING)}")
-        return trials.best_of([best, *(rivals[done] for done in _ROUNDS_TRIED if rivals)], operations / 3)
+    best = trials.best_of([*knapsacks, *[unfitted] * is_new], operations / 50)
+    if model.scenario.discount == 0 or trials.is_near_bound(best):
+        return best
+    if not can_fit(unfitted, operations):
+        return best.with_note(_TOO_LARGE)
+    return trials.best_of([best, fit(unfitted, operations, generator)], operations / 3)
 
 
 def lookahead(model: Model, overspend: bool = False) -> Planner:

@@ -21,9 +21,9 @@ Planner = KnapsackPolicy | FittedPolicy
 _TIME_CONSTANTS, _MOST_SLOTS = 3, 600
 _FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 2048
 _MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
-_STANDARD_ERRORS = 2.5
+_STANDARD_ERRORS, _STEP_OPERATIONS = 2.5, 2000
 # Both are on the score's scale. A smaller difference between two policies is not worth finding.
-_NEGLIGIBLE, _NEAR_BOUND = 0.001, 0.03
+_NEGLIGIBLE, _NEAR_BOUND = 0.001, 0.025
 # The rough series for P_e tells nothing apart below this.
 _NEGLIGIBLE_ERROR = 2e-5
 
@@ -79,18 +79,24 @@ class Trials:
         later_weight = 1 / (1 - self._model.scenario.discount) - self._weights.sum()
         return rewards @ self._weights + later_weight * rewards[..., len(self._weights) // 2 :].mean(axis=-1)
 
+    def least_operations(self, policies: Sequence[Planner]) -> float:
+        """That a trial of these policies takes."""
+        return (
+            _FEWEST_EPISODES * len(self._weights) * sum(own.operations_per_state + _STEP_OPERATIONS for own in policies)
+        )
+
     def best_of(self, policies: Sequence[Planner], operations: float) -> Planner:
         """Episodes are doubled until the rivals are out, or the operations are spent. A near tie goes to the first."""
 
         def affordable(rivals: Sequence[Planner]) -> float:
-            return operations / (len(self._weights) * sum(rival.operations_per_state + 2000 for rival in rivals))
+            return _FEWEST_EPISODES * operations / self.least_operations(rivals)
 
         episodes = int(np.clip(affordable(policies) / 4, _FEWEST_EPISODES, _FIRST_EPISODES))
         random_returns, *first_returns = self._returns([self._random, *policies], episodes)
         rivals, returns = list(policies), np.array(first_returns)
         negligible = _NEGLIGIBLE * abs(returns.mean(axis=1).max() - random_returns.mean())
         while True:
-            operations -= operations * episodes / affordable(rivals)
+            operations -= self.least_operations(rivals) * episodes / _FEWEST_EPISODES
             means = returns.mean(axis=1)
             leader = int(np.argmax(means >= means.max() - negligible / 2))
             leads, errors = _mean_and_error(returns - returns[leader])

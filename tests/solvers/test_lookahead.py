@@ -95,7 +95,7 @@ def test_ten_sensors_with_a_wake_cost():
 
 @pytest.mark.parametrize("name", ["v0", "Pair-v0", "Scarce-v0", "Large-v0", "Solar-v0"])
 def test_nothing_is_fitted_where_the_priced_values_are_near_the_bound(name, monkeypatch):
-    monkeypatch.delattr(lookahead, "fitted_policies")
+    monkeypatch.delattr(lookahead, "fit")
     lookahead._best_planner.cache_clear()
     assert solvers.solve_lookahead(f"EHDD-{name}").file_kind == "knapsack"
 
