@@ -11,11 +11,11 @@ from solvers.planner.products import as_parts, products_at
 
 VALUE_TERMS = 24
 # Frequencies and rates of decay are per standard deviation of a total.
-_FREQUENCIES, _FASTEST_DECAY = (0.2, 1.5), 2.0
+_FREQUENCIES, _FASTEST_DECAY = (0.1, 1.2), 3.0
 # The chance that a term depends on each summary besides its own.
-_MIXING = 0.3
+_MIXING = 0.6
 # A term can be at most e to this power times its usual size, or it would swamp the value in a rare state.
-_LARGEST_GROWTH = 7.0
+_LARGEST_GROWTH = 12.0
 _MOST_RAMPS, _MOST_COLUMNS = 12, 1200
 _KIND, _BATTERY, _LEVEL, _HARVEST = range(4)
 _GROUPINGS = (

@@ -20,12 +20,12 @@ from solvers.planner.policy import FittedPolicy
 from solvers.planner.products import mean_products, products_at
 
 # The share of each round's correction that is taken. The small ones at the end average the noise away.
-_DAMPING = (0.7, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.3, 0.3, 0.25, 0.2, 0.2)
+_DAMPING = np.repeat([0.6, 0.4, 0.25, 0.12], 4).tolist()
 _SLOTS_A_ROUND = 16
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 600, 20
 _MOST_CELLS = 200_000
 # As if so many more samples had asked for no change.
-_RIDGE_SAMPLES = 3.0
+_RIDGE_SAMPLES = 1.0
 # Networks live for this many time constants, so that the fit covers the start and the long run too.
 _LIFETIME = 4
 

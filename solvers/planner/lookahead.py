@@ -18,7 +18,7 @@ from solvers.planner.products import as_parts
 from solvers.planner.trials import Planner, Trials
 
 # Effort is counted in operations and not in seconds, so that one scenario gives one policy. It grows as √sensors.
-_OPERATIONS, _MOST_SENSORS_COUNTED = 8e9, 100
+_OPERATIONS, _MOST_SENSORS_COUNTED = 1e10, 100
 _TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses the priced values and may be weak."
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ehdd_gym.dynamics import Networks, stream_keys
-from ehdd_gym.model import Model, trimmed
+from ehdd_gym.model import Model
 from ehdd_gym.progress import stop_if_unwanted
 from solvers.core.policy import Policy
 from solvers.local.bounds import dual_is_exact, path_gaps, path_operations
@@ -39,12 +39,12 @@ class _RoughlyRandom(Policy):
         self._model, self._generator = model, generator
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        model, n_sensors = self._model, len(self._model.kind)
-        # Exponential shares are uniform over the ways to divide the budget, with one share left unspent.
-        shares = self._generator.exponential(size=(len(states), n_sensors + 1))
-        units = (model.spendable_units + n_sensors / 2) * shares[:, :-1] / shares.sum(axis=1, keepdims=True)
-        most_units = model.most_units(states)
-        return trimmed(model.budget, np.where(units < most_units + 1, units, self._generator.integers(most_units + 1)))
+        generator, most_units = self._generator, self._model.most_units(states)
+        # This is uniform over the ways to divide the budget, with a last share that is left unspent.
+        odds = generator.exponential(size=(len(states), most_units.shape[1] + 1))
+        odds[:, :-1] *= most_units > 0
+        units = generator.multinomial(self._model.spendable_units, odds / odds.sum(axis=1, keepdims=True))[:, :-1]
+        return np.where(units <= most_units, units, generator.integers(most_units + 1))
 
 
 class Trials:
