@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import SILENT, Model, build_model
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack_policy import KnapsackPolicy, knapsack_on
@@ -84,6 +85,10 @@ def _best_planner(model: Model, overspends: bool) -> Planner:
 
 def lookahead(model: Model, overspend: bool = False) -> Planner:
     scenario = model.scenario
+    try:
+        _ = model.slot_reward
+    except TooLargeError:  # The policy for the divergence needs no P_e, and so has no limit on its size.
+        return _knapsacks(model)[0].with_note(_TOO_LARGE)
     overspends = overspend and not model.enforces_budget
     if overspends or model.enforces_budget or scenario.constraint == "price":
         return _best_planner(model, overspends)

@@ -69,10 +69,10 @@ def test_myopic_is_myopic_for_this_reward(seed, tmp_path):
         assert mdp.reward(state[1::3], action) >= max(mdp.reward(state[1::3], units) for units in allowed) - 1e-12
 
 
-def test_policies_that_need_a_sum_are_those_for_the_divergence():
+def test_the_suboptimal_policy_is_that_for_the_divergence():
     states = PlainDetection(TINY).states
-    for solve in (solvers.solve_lookahead, solvers.solve_suboptimal):
-        assert np.array_equal(solve(TINY).predict(states)[0], solve(SMALL).predict(states)[0])
+    own, for_divergence = (solvers.solve_suboptimal(scenario).predict(states)[0] for scenario in (TINY, SMALL))
+    assert np.array_equal(own, for_divergence)
 
 
 def test_what_cannot_apply_is_refused():

@@ -156,6 +156,8 @@ def test_it_is_no_worse_than_myopic_where_there_is_little_to_plan(fields, object
 
 
 def test_a_scenario_too_large_to_fit_says_so(monkeypatch):
+    for fields in ({"n_sensors": 101, "objective": "detection"}, {"n_sensors": 10_000, "power_budget_mw": 15_000}):
+        assert "too large to fit" in solvers.solve_lookahead(fields).note
     monkeypatch.setattr("solvers.planner.fitting._MOST_CELLS", 1)
     scenario = WAKE_COST.replace(discount=0.96)
     assert "too large to fit" in solvers.solve_lookahead(scenario).note
