@@ -11,8 +11,9 @@ from baselines.sweeps.plan import read_plan
 from ehdd_gym import Scenario
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Shortens the documented commands without changing what they exercise.
+# Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
+SHORTER_PYTHON = {"steps=500_000": "steps=4096", "in (4, 8, 16, 24)": "in (4,)", "64_000": "3_200"}
 
 
 def blocks(page, language):
@@ -28,7 +29,10 @@ def trace_file(tmp_path):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples(page, tmp_path):
     # The SLURM example needs a cluster.
-    result = run_python("\n".join(code for code in blocks(page, "python") if "SLURM" not in code), cwd=tmp_path)
+    code = "\n".join(block for block in blocks(page, "python") if "SLURM" not in block)
+    for long, short in SHORTER_PYTHON.items():
+        code = code.replace(long, short)
+    result = run_python(code, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
 
 

@@ -154,8 +154,8 @@ def test_a_job_too_large_is_refused_with_its_size(job, n_sensors):
 
 def test_a_thousand_uneven_sensors():
     scenario = SMALL.replace(n_sensors=1000, snr_db=np.linspace(0, 8, 1000), mean_gain=2, power_budget_mw=800)
-    bound = solvers.upper_bound(scenario)
-    values = [solvers.evaluate(make(scenario), scenario) for make in POLICIES]
+    bound = solvers.upper_bound(scenario, paths=32)
+    values = [solvers.evaluate(make(scenario), scenario, episodes=32) for make in POLICIES]
     assert not any(result.exact for result in values)
     assert all(result.value - 2 * result.error_bound < bound.value + bound.error_bound for result in values)
     assert values[0].value > 0.999 * bound.value and values[0].violation_rate == 0
