@@ -29,6 +29,7 @@ def policy(observations):
     return np.minimum(observations[:, ::3], (observations[:, 1::3] + observations[:, 2::3] + np.arange(4)) % 3)
 assert solvers.evaluate(policy, {"n_sensors": 4}).exact
 """
+ITS_VALUES = ONE_POLICY.replace("evaluate(", "policy_values(").replace(".exact", ".occupancy([0] * 12) >= 0")
 COMPARE = ("-m", "baselines", "compare")
 
 
