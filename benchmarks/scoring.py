@@ -98,6 +98,7 @@ def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> Non
 
 
 if __name__ == "__main__":
+    print("policy_values on four sensors: {:.1f} s in {:.2f} GB".format(*run(ROOT, Job(("-c", ITS_VALUES), 1))))
     beside_the_last_release(sys.argv[1:] or [""])
     for label, problem in (("identical", EVEN), ("different", UNEVEN)):
         beside_quantecon(label, problem, solvers.export_mdp(problem))

@@ -28,7 +28,7 @@ _SUBOPTIMAL = [
     Panel("error_probability", ["suboptimal"], takes_agents=False),
     Panel("error_probability", ["trimmed suboptimal"]),
 ]
-# A near-optimal policy shows what the network itself can do.
+# Lookahead shows what the network itself can do.
 _WITH_LOOKAHEAD = [*_SUBOPTIMAL, Panel("error_probability", ["lookahead"], takes_agents=False)]
 _TRADE_OFF = Panel("error_probability", ["optimal"], "trade-off, MOE", {"quantizer": "moe"}, "consumed_power_mw")
 _SWEEPS = Panel("sweeps", ["suboptimal"], "Algorithm 2's inner loop, from V = 0", takes_agents=False)

@@ -40,10 +40,8 @@ class _Samples(NamedTuple):
 
 def _possible_cells(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
     """As [batch, SILENT or SENT, sensor]."""
-    (batteries, levels, harvests), (n_batteries, n_levels, n_harvests) = (
-        split_states(states),
-        model.scenario.sensor_shape,
-    )
+    batteries, levels, harvests = split_states(states)
+    n_batteries, n_levels, n_harvests = model.scenario.sensor_shape
     cells = ((model.kind * n_batteries + batteries) * n_levels + levels) * n_harvests + harvests
     return cells[:, None] - n_levels * n_harvests * model.battery.drain[model.kind, plans].swapaxes(1, 2)
 
@@ -58,7 +56,7 @@ class _Twins:
         self._networks.streams[:] = np.tile(stream_keys(generator, n_pairs), 2)
         self._networks.restart()
 
-    def _part(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
+    def _with_odd_plans(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
         """Give a new odd plan to each twin that has met its first again, or whose time is up."""
         model, generator, states = self._model, self._generator, self._networks.states
         first, twin = np.split(states, 2)
@@ -79,7 +77,7 @@ class _Twins:
             (ended,) = np.nonzero(self._generator.random(self._n_pairs) < (1 - model.scenario.discount) / _LIFETIME)
             networks.restart(np.concatenate([ended, self._n_pairs + ended]))
             plans[ended] = policy.act(networks.states[ended])
-            plans = self._part(plans, policy.stakes.largest_plan)
+            plans = self._with_odd_plans(plans, policy.stakes.largest_plan)
             possible = _possible_cells(model, networks.states, plans)
             cells = np.where(networks.step(plans).transmitted, possible[:, SENT], possible[:, SILENT])
             plans = self._act_once_for_equal_twins(policy)

@@ -72,10 +72,9 @@ def _best_planner(model: Model, overspends: bool) -> Planner:
     if trials.least_operations(knapsacks) > operations:
         return (unfitted if overspends else knapsacks[0]).with_note(_TOO_LARGE)
     # For a summed reward within the budget, the unfitted policy only repeats a knapsack.
-    is_new = (
-        not (model.has_summed_reward and model.enforces_budget) and trials.least_operations([unfitted]) < operations
-    )
-    best = trials.best_of([*knapsacks, *[unfitted] * is_new], operations / 50)
+    is_repeat = model.has_summed_reward and model.enforces_budget
+    others = [] if is_repeat or trials.least_operations([unfitted]) > operations else [unfitted]
+    best = trials.best_of([*knapsacks, *others], operations / 50)
     if model.scenario.discount == 0 or trials.is_near_bound(best):
         return best
     if not can_fit(unfitted, operations):

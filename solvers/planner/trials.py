@@ -81,9 +81,8 @@ class Trials:
 
     def least_operations(self, policies: Sequence[Planner]) -> float:
         """That a trial of these policies takes."""
-        return (
-            _FEWEST_EPISODES * len(self._weights) * sum(own.operations_per_state + _STEP_OPERATIONS for own in policies)
-        )
+        slot_operations = sum(own.operations_per_state + _STEP_OPERATIONS for own in policies)
+        return _FEWEST_EPISODES * len(self._weights) * slot_operations
 
     def best_of(self, policies: Sequence[Planner], operations: float) -> Planner:
         """Episodes are doubled until the rivals are out, or the operations are spent. A near tie goes to the first."""
