@@ -8,6 +8,14 @@ import pytest
 from baselines import cli
 
 
+@pytest.fixture(autouse=True)
+def planner_effort(monkeypatch):
+    """A short fit will do for the tests that only need a lookahead row. test_lookahead.py overrides this."""
+    monkeypatch.setattr("solvers.planner.fitting._MOST_PAIRS", 32)
+    monkeypatch.setattr("solvers.planner.fitting._DAMPING", [0.6, 0.4, 0.2])
+    monkeypatch.setattr("solvers.planner.trials._MOST_EPISODES", 128)
+
+
 @pytest.fixture
 def ehdd(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, from a scratch folder. A traceback would fail the test."""

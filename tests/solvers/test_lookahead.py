@@ -25,6 +25,12 @@ WAKE_COST = DIM.replace(channel_levels=1, harvest_units=[1], wake_cost_units=1, 
 WEAK_PENALTY = Scenario(n_sensors=2, power_budget_mw=2, multiplier=0.05)
 
 
+@pytest.fixture(autouse=True)
+def planner_effort():
+    """The full effort, and no policy that another test fitted with less."""
+    lookahead._best_planner.cache_clear()
+
+
 def score(policy):
     scenario = policy.scenario
     own, random = (solvers.evaluate(rule, scenario).value for rule in (policy, baselines.random_policy(scenario)))
@@ -96,7 +102,6 @@ def test_ten_sensors_with_a_wake_cost():
 @pytest.mark.parametrize("name", ["v0", "Pair-v0", "Scarce-v0", "Large-v0", "Solar-v0"])
 def test_nothing_is_fitted_where_the_priced_values_are_near_the_bound(name, monkeypatch):
     monkeypatch.delattr(lookahead, "fit")
-    lookahead._best_planner.cache_clear()
     assert solvers.solve_lookahead(f"EHDD-{name}").file_kind == "knapsack"
 
 
