@@ -232,7 +232,7 @@ def attempt(policy, env):
     return result, [str(warning.message) for warning in caught if warning.category is ChangedProblemWarning]
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", range(48))
 def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
     chooser = random.Random(seed)
     pieces = [chooser.choice(BASES), *(chooser.choice(stage) for stage in STAGES if chooser.random() < 0.65)]
