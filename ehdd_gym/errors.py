@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
+import numpy as np
+
 OUR_PACKAGES = ("ehdd_gym", "solvers", "baselines")
 
 
@@ -72,6 +74,12 @@ def check_choice(field: str, value: object, choices: Iterable[str]) -> None:
     names = list(choices)
     if value not in names:
         raise InputError(f"{field}: {value!r} is not known. {suggest(value, names)}")
+
+
+def check_flag(field: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field}: give True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_count(field: str, value: object, least: int = 1) -> int:

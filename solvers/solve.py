@@ -3,9 +3,7 @@
 from functools import lru_cache
 from typing import Unpack
 
-import numpy as np
-
-from ehdd_gym.errors import InputError, TooLargeError, check_count, check_positive, warn
+from ehdd_gym.errors import InputError, TooLargeError, check_count, check_flag, check_positive, warn
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
@@ -28,12 +26,6 @@ from solvers.planner.policy import FittedPolicy
 
 # A comparison should take a minute or two at most; `solve_optimal` has no such limit.
 _MOST_SWEEP_OPERATIONS = 6e10
-
-
-def _check_flag(name: str, flag: object) -> bool:
-    if not isinstance(flag, bool | np.bool_):
-        raise InputError(f"{name}: give True or False, not {flag!r}.")
-    return bool(flag)
 
 
 def _with_objective(note: str, scenario: Scenario) -> str:
@@ -122,7 +114,7 @@ def solve_suboptimal(
     """
     scenario, note = inspect_env(env).scenario_alone()
     model = build_model(scenario)
-    _check_flag("mix", mix)
+    check_flag("mix", mix)
     if schedule := subgradient.schedule_for(method, options):
         if mix:
             raise InputError('mix: needs the exact multiplier. Use method="exact".')
@@ -150,7 +142,7 @@ def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy 
         15
     """
     scenario, note = inspect_env(env).scenario_alone()
-    policy = lookahead(build_model(scenario), _check_flag("overspend", overspend))
+    policy = lookahead(build_model(scenario), check_flag("overspend", overspend))
     return policy.with_note(join_notes(note, policy.note))
 
 

@@ -12,7 +12,7 @@ from ehdd_gym.dynamics.replay import Replay
 from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.transition_log import TransitionLog
-from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, suggest
+from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, check_flag, suggest
 from ehdd_gym.model import build_model
 from ehdd_gym.model import fusion as fusion_centre
 from ehdd_gym.registry import ENV_OPTIONS, ScenarioLike, scenario_and_options
@@ -55,9 +55,8 @@ class Networks:
         """With `pays=False` the caller reads no rewards, which spares working out those of "detection"."""
         check_choice("lifetime", lifetime, ("fixed", "geometric"))
         check_reward_option(scenario, reward)
-        for name, flag in (("fusion", fusion), ("shared_sun", shared_sun)):
-            if not isinstance(flag, bool | np.bool_):
-                raise InputError(f"{name}: give True or False, not {flag!r}.")
+        check_flag("fusion", fusion)
+        check_flag("shared_sun", shared_sun)
         count = check_count("num_envs", count)
         check_memory(count * (200 * scenario.n_sensors + 100), f"num_envs: {count:,}", "Use fewer envs.")
         self.model = model = build_model(scenario)

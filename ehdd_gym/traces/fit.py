@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_count, check_positive, warn
+from ehdd_gym.errors import InputError, check_count, check_flag, check_positive, warn
 from ehdd_gym.field_types import MAX_LEVELS
 from ehdd_gym.model import start_distribution
 from ehdd_gym.progress import reporting
@@ -96,8 +96,7 @@ def fit_harvest(
     trace = as_trace(trace)
     if check_count("levels", levels) > MAX_LEVELS:
         raise InputError(f"levels: give at most {MAX_LEVELS}, not {levels}.")
-    if not isinstance(clock, bool | np.bool_):
-        raise InputError(f"clock: give True or False, not {clock!r}.")
+    check_flag("clock", clock)
     if clock:
         slot_s = default_slot_s(trace) if slot_s is None else slot_s
         values = by_day(trace, slot_s)
