@@ -16,10 +16,12 @@ from baselines.references import (
     reason_to_mix,
     reason_to_overspend,
     references_below_the_top,
+    team_reference,
 )
 from baselines.score_scale import ON_SCENARIO_ALONE, ScoreScale, has_ceiling, scale_for, score_reference
 from baselines.tables import printable
-from ehdd_gym.errors import InputError, UnplayableError
+from ehdd_gym.envs import nesting
+from ehdd_gym.errors import InputError, UnplayableError, check_flag
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import spell_count, usable_bytes
 from ehdd_gym.scenario import Scenario, differing_fields
@@ -56,6 +58,7 @@ def compare(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
+    team: bool | None = None,
 ) -> Comparison:
     """Score agents beside the optimum and the reference policies.
 
@@ -67,6 +70,8 @@ def compare(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The fewest to simulate for a value.
         seed: Fixes whatever is simulated.
+        team: Whether to add a row for `solvers.solve_team`. By default it is added if an agent is a team, or the env
+            is the PettingZoo one.
 
     Example:
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
@@ -75,6 +80,7 @@ def compare(
     options, target = Scoring(deterministic, method, episodes, seed), inspect_env(env)
     agents = _checked(agents, target.scenario)
     plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
+    has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
     changes = target.warn_of_changes()
     for plan in plans.values():
         plan.check()  # A policy that does not fit fails now, not after the solve.
@@ -86,6 +92,8 @@ def compare(
         why_overspending = "" if OVERSPENDING_ROW in agents else reason_to_overspend(target.scenario)
         references = {} if scale.policy is None else {top: scale.policy}
         references |= references_below_the_top(target.scenario, bool(why_mixed), bool(why_overspending))
+        team_rows, on_team = team_reference(target.scenario, agents) if has_team else ({}, "")
+        references |= team_rows | {"random": references.pop("random")}
         results, error_rates = {top: scale.best, "random": scale.random}, {}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
@@ -107,10 +115,18 @@ def compare(
                 error_rates[name] = errors
     names = dict.fromkeys([top, *scored])
     rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
-    notes = [*_table_notes(target, rows, changes), *filter(None, [why_overspending, why_mixed])]
+    notes = [*_table_notes(target, rows, changes), *filter(None, [why_overspending, why_mixed, on_team])]
     notes += [f"{name}: {own.note}" for name, own in references.items() if own.note]
     notes += _row_notes(target, rows, agents, error_rates, changes)
     return Comparison(target.scenario, rows, notes)
+
+
+def _is_about_teams(target: Target, agents: dict[str, PolicyLike]) -> bool:
+    has_team = any(
+        agent.is_team if isinstance(agent, Policy) else isinstance(agent, list | tuple | Mapping)
+        for agent in agents.values()
+    )
+    return has_team or any(map(nesting.is_pettingzoo_env, nesting.layers_of(target.env)))
 
 
 def _rows_at_once(target: Target) -> int:

@@ -1,6 +1,6 @@
 """The reference rows of a comparison: their names and their policies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import solvers
 from baselines import heuristics
@@ -51,6 +51,19 @@ def reason_to_overspend(scenario: Scenario) -> str:
         f"The multiplier is below the safe one ({model.safe_multiplier:.3g} per mW), so passing the budget can pay. "
         f"Lookahead keeps the budget, and the row {OVERSPENDING_ROW!r} need not."
     )
+
+
+def team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str, Policy], str]:
+    """The team's row, under a name that no agent has, and a note on it."""
+    name = "team"
+    while name in taken:
+        name = f"reference {name}"
+    try:
+        team = solvers.solve_team(scenario)
+    except TooLargeError as error:
+        return {}, f"The team is left out. {error}"
+    note = f"The row {name!r} is the best team that we find, whose sensors each see only their own state."
+    return {name: team}, f"{note} It is a team to beat, and no proven optimum."
 
 
 def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspending: bool) -> dict[str, Policy]:

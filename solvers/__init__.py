@@ -6,6 +6,7 @@ from solvers.evaluation.value import evaluate
 from solvers.solve import export_mdp, solve_lookahead, solve_optimal, solve_suboptimal, upper_bound
 from solvers.storage import load_policy
 from solvers.subgradient import NotConvergedWarning
+from solvers.team.search import solve_team
 
 __all__ = [
     "NotConvergedWarning",
@@ -17,5 +18,6 @@ __all__ = [
     "solve_lookahead",
     "solve_optimal",
     "solve_suboptimal",
+    "solve_team",
     "upper_bound",
 ]

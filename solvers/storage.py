@@ -16,10 +16,11 @@ from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import MixedPricedPolicy
 from solvers.local.myopic import SearchingMyopicPolicy
 from solvers.local.priced import PricedPolicy
+from solvers.local.team_policy import TeamPolicy
 from solvers.planner.policy import FittedPolicy
 from solvers.subgradient import PerStateIterate, UniformIterate
 
-StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | FittedPolicy | SearchingMyopicPolicy
+StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | FittedPolicy | SearchingMyopicPolicy | TeamPolicy
 _CLASSES: list[type[StoredPolicy]] = [
     JointPolicy,
     PricedPolicy,
@@ -27,6 +28,7 @@ _CLASSES: list[type[StoredPolicy]] = [
     KnapsackPolicy,
     FittedPolicy,
     SearchingMyopicPolicy,
+    TeamPolicy,
     PerStateIterate,
     UniformIterate,
 ]

@@ -15,6 +15,7 @@ from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
 from solvers.local.mixed import cached_mixed
 from solvers.local.myopic import myopic
+from solvers.local.team_policy import SensorPolicies, TeamPolicy
 from solvers.solve import optimum_in_reach
 from solvers.subgradient import inner_sweeps
 
@@ -28,8 +29,10 @@ __all__ = [
     "PolicyLike",
     "Scoring",
     "ScoringMethod",
+    "SensorPolicies",
     "SolvedPolicy",
     "Target",
+    "TeamPolicy",
     "best_within_budget",
     "cached_dual",
     "cached_mixed",

@@ -25,6 +25,9 @@ def compare(
     agent: options.Agents = None,
     replay: Annotated[Path | None, typer.Option(help="Drive the harvest from this trace.")] = None,
     fusion: Annotated[bool, typer.Option(help="Give the fusion centre's error rate.")] = True,
+    team: Annotated[
+        bool | None, typer.Option(help="Add the best team we find. By default, if an agent is one.")
+    ] = None,
     simulate: options.Simulate = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
@@ -64,7 +67,7 @@ def compare(
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
-    table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed)
+    table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team)
     options.report(as_json, table.to_dict(), str(table))
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.

@@ -8,7 +8,7 @@ import typer
 
 import solvers
 from baselines.cli import options
-from baselines.tables import text_table
+from baselines.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import stored_fields
@@ -20,7 +20,11 @@ _DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `e
 def solve(
     scenario: options.ScenarioArgument = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the policy here.")] = None,
-    policy: Annotated[str, typer.Option(help="optimal, suboptimal or lookahead.")] = "optimal",
+    policy: Annotated[
+        str | None,
+        typer.Option(help="optimal (the default), suboptimal, lookahead or team (the default with --table)."),
+    ] = None,
+    table: Annotated[Path | None, typer.Option(help="Write each sensor's own plans to this CSV file.")] = None,
     method: Annotated[str, typer.Option(help="exact, or subgradient for the paper's algorithms.")] = "exact",
     mix: Annotated[bool, typer.Option("--mix", help="Mix the two suboptimal policies that tie.")] = False,
     overspend: Annotated[bool, typer.Option("--overspend", help="Let lookahead pay a weak penalty.")] = False,
@@ -30,13 +34,18 @@ def solve(
 ) -> None:
     """Solve a scenario, and save the policy."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead"))
+    policy = ("optimal" if table is None else "team") if policy is None else policy
+    check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead", "team"))
+    if table is not None and policy not in ("team", "suboptimal"):
+        raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")
+    if table is not None and output is not None and table.resolve() == output.resolve():
+        raise InputError("--table: names the same file as --output. Give each its own.")
     if mix and policy != "suboptimal":
         raise InputError("--mix: applies only with --policy suboptimal.")
     if overspend and policy != "lookahead":
         raise InputError("--overspend: applies only with --policy lookahead.")
-    if output is not None:
-        check_writable(output)
+    for path in filter(None, (output, table)):
+        check_writable(path)
     solved: Any
     how: Any = method  # The solvers check it.
     if policy == "optimal":
@@ -45,24 +54,31 @@ def solve(
     elif policy == "suboptimal":
         solved = solvers.solve_suboptimal(problem, method=how, mix=mix)
         results = {"upper_bound": solved.upper_bound} if solved.scenario.objective == "divergence" else {}
-    elif method == "exact":
-        solved, results = solvers.solve_lookahead(problem, overspend=overspend), {}
+    elif method != "exact":
+        raise InputError(f"--method: {policy} has only the exact one.")
+    elif policy == "team":
+        solved = solvers.solve_team(problem)
+        results = {"value": solved.value, "exact": solved.exact}
     else:
-        raise InputError("--method: lookahead has only the exact one.")
+        solved, results = solvers.solve_lookahead(problem, overspend=overspend), {}
     details = {name: getattr(solved, name) for name in _RESULTS if hasattr(solved, name)}
     details = {name: value for name, value in details.items() if not math.isnan(value)}
     record = {"policy": policy, **results, **details}
     if output is not None:
         solved.save(output)
-    table = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
+    if table is not None:
+        write_csv(table, solved.table())
+    text = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
     caution = _DUAL_BOUND if "upper_bound" in record else ""
     note = f"{solved.note} {caution}".strip()
     options.report(
-        as_json, {"scenario": stored_fields(solved.scenario), **record, "note": note}, f"{table}\n{caution}".rstrip()
+        as_json, {"scenario": stored_fields(solved.scenario), **record, "note": note}, f"{text}\n{caution}".rstrip()
     )
     if solved.note and not as_json:
         options.tell(solved.note)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")
+    if table is not None:
+        options.tell(f"The table is in {table}.")
 
 
 def _cell(name: str, value: object) -> str:

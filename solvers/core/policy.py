@@ -29,6 +29,8 @@ class Policy(Noted):
     ignores_levels = False
     # True when it answers from tables alone, and so quickly and in any number of threads at once.
     is_tabular = False
+    # True for a team that was solved or trained as one, beside which `compare` shows the best team that we know.
+    is_team = False
 
     @property
     def physics(self) -> Model:

@@ -60,6 +60,14 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
             np.where(is_bold, bold, thrifty), np.where(is_bold, chances, 1 - chances).prod(axis=2)
         )
 
+    def table(self) -> list[dict[str, float]]:
+        """As for the thrifty policy, with the bold plan and its probability beside each row's own."""
+        rows, bold_units = PricedPolicy.table(self), self._bold_choice[self.physics.kind].ravel().tolist()
+        for row, units in zip(rows, bold_units, strict=True):
+            row["bold_units"], row["bold_power_mw"] = units, units * float(self.scenario.unit_mw)
+            row["bold_probability"] = self.bold_probability
+        return rows
+
     def _table_specs(self) -> dict[str, TableSpec]:
         specs = PricedPolicy._table_specs(self)
         return specs | {"bold_choice": specs["choice"]}

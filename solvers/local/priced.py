@@ -21,6 +21,7 @@ from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.core.threads import split
 from solvers.local import kernels
+from solvers.local.node_table import node_table
 from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, mean_units
 
 _TIE = 1e-12
@@ -146,6 +147,16 @@ class PricedPolicy(SolvedPolicy):
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return self.physics.sensor_entries(self._choice, states).astype(np.int64)
+
+    def table(self) -> list[dict[str, float]]:
+        """A row for each sensor and own state, with its plan and the gains g at the edges of its channel level.
+
+        Example:
+            >>> import solvers
+            >>> len(solvers.solve_suboptimal("EHDD-v0").table())
+            216
+        """
+        return node_table(self.physics, self._choice, self.physics.kind)
 
     def state_value(self, observation: ArrayLike) -> float | np.ndarray:
         """The priced optimum from a state.

@@ -114,16 +114,24 @@ class StateValues:
 
     def all_action_values(self, states: np.ndarray, requests: np.ndarray) -> np.ndarray:
         """For each of these requests in each state, as [batch, request]."""
+        return self.values_of_changes(states, np.zeros((len(states), len(self.model.kind)), np.int64), requests)
+
+    def values_of_changes(self, states: np.ndarray, plans: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """For each state's own plan plus each of the changes, as [batch, change]. No request goes below 0."""
         # What becomes of a request depends on the batteries alone.
         rows = self.numbering.rows_of(states @ self.numbering.strides)
-        _, examples, place = np.unique(rows, return_index=True, return_inverse=True)
-        every_pair = np.repeat(states[examples], len(requests), axis=0), np.tile(requests, (len(examples), 1))
-        actions, chosen = self._distinct(self.model.applied_actions(*every_pair))
-        return self._values_of(states, actions, chosen.reshape(-1, len(requests))[place])
+        cases = self._numbers_of(plans) * self.numbering.slab_size + rows
+        _, examples, place = np.unique(cases, return_index=True, return_inverse=True)
+        requests = np.maximum(plans[examples, None] + changes, 0).reshape(-1, plans.shape[1])
+        applied = self.model.applied_actions(np.repeat(states[examples], len(changes), axis=0), requests)
+        actions, chosen = self._distinct(applied)
+        return self._values_of(states, actions, chosen.reshape(-1, len(changes))[place])
+
+    def _numbers_of(self, actions: np.ndarray) -> np.ndarray:
+        return actions @ strides(self.model.scenario.battery_capacity + 1, len(self.model.kind))
 
     def _distinct(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        numbers = actions @ strides(self.model.scenario.battery_capacity + 1, len(self.model.kind))
-        _, examples, place = np.unique(numbers, return_index=True, return_inverse=True)
+        _, examples, place = np.unique(self._numbers_of(actions), return_index=True, return_inverse=True)
         return actions[examples], place
 
     def _values_of(self, states: np.ndarray, actions: np.ndarray, chosen: np.ndarray) -> np.ndarray:
