@@ -14,6 +14,7 @@ from baselines.agents.callback import ScoreCallback
 from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
 from baselines.agents.shared_policy import SharedWeightPolicy
+from baselines.agents.team_policy import TeamActorCritic
 from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
 from ehdd_gym.progress import Progress
@@ -21,6 +22,7 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import ScoringMethod
 
+_POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS = 20
 _ACTING_SETTINGS = (
     "policy_kwargs",
@@ -66,8 +68,8 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
         is_raw = recipe.actions == recipe.observations == "raw"
         if not (is_raw and recipe.algorithm in ("PPO", "A2C")):
             raise InputError(f'policy: "{recipe.policy}" needs PPO or A2C, with raw actions and observations.')
-        policy = PooledPolicy if recipe.policy == "pooled" else SharedWeightPolicy
-        settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
+        policy, of_recipe = _POLICIES[recipe.policy], {"ordered_harvest": recipe.ordered_harvest}
+        settings["policy_kwargs"] = {**of_recipe, **settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
     model = algorithm_class(recipe)(policy, env, gamma=scenario.discount, seed=seed, **settings)
     # The default logger makes a temporary folder for every model.
     model.set_logger(Logger(None, []))

@@ -14,13 +14,13 @@ def _bounded(scores: torch.Tensor) -> torch.Tensor:
     return _LARGEST_SCORE * torch.tanh(scores / _LARGEST_SCORE)
 
 
-def _encoder(inputs: int, width: int) -> nn.Sequential:
+def encoder(inputs: int, width: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width))
 
 
-def _pooled(encoder: nn.Module, batch: SensorBatch) -> torch.Tensor:
+def pooled(network: nn.Module, batch: SensorBatch) -> torch.Tensor:
     """A sum of the sensors' codes, scaled to be of one size in any network."""
-    codes = batch.for_each_sensor(encoder(batch.features))
+    codes = batch.for_each_sensor(network(batch.features))
     return codes.sum(dim=1) / codes.shape[1] ** 0.5
 
 
@@ -41,14 +41,14 @@ class PooledPolicy(SharedWeightPolicy):
 
     def _build_networks(self, inputs: int, width: int, n_plans: int) -> None:
         self.actor = small_network(inputs, width, n_plans)
-        self.actor_codes, self.critic_codes = _encoder(inputs, width), _encoder(inputs, width)
+        self.actor_codes, self.critic_codes = encoder(inputs, width), encoder(inputs, width)
         self.totals = small_network(width, width, self._own_arguments["budget_units"] + 1)
         self.critic = small_network(width, width, 1)
 
     def _distribution(self, batch: SensorBatch) -> BudgetedDistribution:
         scores = batch.for_each_sensor(_bounded(self.actor(batch.features).cumsum(dim=1)))
-        by_total = _bounded(self.totals(_pooled(self.actor_codes, batch)))
+        by_total = _bounded(self.totals(pooled(self.actor_codes, batch)))
         return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"], by_total.flip(1))
 
     def _values(self, batch: SensorBatch) -> torch.Tensor:
-        return self.critic(_pooled(self.critic_codes, batch))
+        return self.critic(pooled(self.critic_codes, batch))

@@ -14,6 +14,7 @@ from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
 BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
+_LATER_FIELDS = ("reward", "ordered_harvest")
 
 
 class Recipe(Checked):
@@ -23,7 +24,8 @@ class Recipe(Checked):
     algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning"]
     steps: int = Field(ge=1, strict=True)
     envs: int = Field(ge=1, le=65_536, strict=True)
-    policy: Literal["mlp", "shared", "pooled"] = "mlp"
+    policy: Literal["mlp", "shared", "pooled", "team"] = "mlp"
+    ordered_harvest: bool = True
     actions: Literal["raw", "discrete", "box"] = "raw"
     observations: Literal["raw", "scaled"] = "raw"
     reward: Literal["expected", "sampled"] = "expected"
@@ -39,12 +41,15 @@ class Recipe(Checked):
         return Recipe(**{**dict(self), **fields, "settings": copy.deepcopy(self.settings | settings)})
 
     def stored_fields(self) -> dict[str, Any]:
-        """As a run's record holds them. Version 1 of that format has no `reward`."""
-        return self.model_dump(mode="json", exclude={"reward"} if self.reward == "expected" else None)
+        """As a run's record holds them. Fields that version 1 of that format lacks are left out at their defaults."""
+        unused = {name for name in _LATER_FIELDS if getattr(self, name) == Recipe.model_fields[name].default}
+        return self.model_dump(mode="json", exclude=unused)
 
     @property
     def format_version(self) -> int:
         """The oldest version of a run's record that can hold it."""
+        if self.policy == "team" or not self.ordered_harvest:
+            return 3
         return 2 if self.reward == "sampled" or self.policy == "pooled" else 1
 
 
@@ -55,6 +60,7 @@ class RecipeChanges(TypedDict, total=False):
     algorithm: str
     envs: int
     policy: str
+    ordered_harvest: bool
     actions: str
     observations: str
     reward: str

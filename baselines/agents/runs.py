@@ -19,12 +19,12 @@ from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, draft_beside, read_bytes
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
-from solvers.toolkit import Policy
+from solvers.toolkit import Policy, SensorPolicies, TeamPolicy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-FORMAT, FORMAT_VERSION = "ehdd-run", 2
+FORMAT, FORMAT_VERSION = "ehdd-run", 3
 # A record holds its scenario, whose tables can be larger than a scenario file may be.
 _MAX_RECORD_BYTES = 2**30
 
@@ -46,6 +46,16 @@ class Run(Policy):
         self.model: Any = model  # Its class depends on the recipe.
         self._actions = action_encoding(recipe.actions, scenario)
         self._observations = observation_encoding(recipe.observations, scenario)
+        self.is_team = recipe.policy == "team"
+
+    @property
+    def policies(self) -> SensorPolicies:
+        """Of a team recipe: a policy for each sensor, which acts in `parallel_env`."""
+        if not self.is_team:
+            raise AttributeError(f'policies: the sensors of {self.recipe.name} do not act alone. Train "team-ppo".')
+        shape, n_sensors = self.scenario.sensor_shape, self.scenario.n_sensors
+        plans = self.act(np.tile(np.indices(shape).reshape(len(shape), -1).T, n_sensors))
+        return TeamPolicy.unscored(self.scenario, plans.T.reshape(n_sensors, *shape)).policies
 
     def act(self, states: np.ndarray) -> np.ndarray:
         if isinstance(self.model, TabularPolicy):

@@ -15,7 +15,7 @@ from ehdd_gym.model import build_model
 from ehdd_gym.spaces import STATE_PARTS, split_states
 from solvers.toolkit import EnvLike, inspect_env
 
-_KIND_CODE_SIZE = 4
+_KIND_CODE_SIZE, _ONE_HOT_SCALE = 4, 3.0
 
 
 class _BaseOptions(TypedDict, total=False):
@@ -55,6 +55,11 @@ def _thermometer(levels: np.ndarray, size: int) -> np.ndarray:
     return np.arange(size) <= levels[:, None]
 
 
+def _one_hot(levels: np.ndarray, size: int) -> np.ndarray:
+    """A column for each level. It is scaled up, since only one of them is ever on."""
+    return _ONE_HOT_SCALE * (np.arange(size) == levels[:, None])
+
+
 class SharedWeightPolicy(ActorCriticPolicy):
     """One small network scores each sensor's units from that sensor's own state and kind.
 
@@ -69,6 +74,8 @@ class SharedWeightPolicy(ActorCriticPolicy):
         kinds: A label for each sensor, equal for those that are alike, from `arguments`.
         width: The size of the networks' hidden layers.
         most_units: The largest plan of each kind at each battery, from `arguments`. By default the whole battery.
+        ordered_harvest: Whether neighbouring harvest levels are taken to be alike. False suits the levels of a day,
+            where neighbours differ in their clouds.
         **options: As for Stable-Baselines3's `ActorCriticPolicy`, such as `optimizer_kwargs`.
 
     Example:
@@ -89,10 +96,11 @@ class SharedWeightPolicy(ActorCriticPolicy):
         kinds: Sequence[int],
         width: int = 64,
         most_units: Sequence[Sequence[int]] | None = None,
+        ordered_harvest: bool = True,
         **options: Unpack[_BaseOptions],
     ) -> None:
         self._own_arguments: dict[str, Any] = {"budget_units": budget_units, "kinds": kinds, "width": width}
-        self._own_arguments["most_units"] = most_units
+        self._own_arguments |= {"most_units": most_units, "ordered_harvest": ordered_harvest}
         self._most_units = None if most_units is None else np.array(most_units)
         self._sensor_shape = observation_space.nvec[:STATE_PARTS].tolist()
         super().__init__(observation_space, action_space, lr_schedule, *base_arguments, **options)  # type: ignore[arg-type, misc]
@@ -146,7 +154,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
             _ramp(levels, n_levels),
             _thermometer(batteries, n_batteries),
             _thermometer(levels, n_levels),
-            _thermometer(harvests, n_harvests),
+            (_thermometer if self._own_arguments["ordered_harvest"] else _one_hot)(harvests, n_harvests),
         ]
         own_state = torch.as_tensor(np.hstack(columns), dtype=torch.float32, device=self.device)
         features = torch.cat([self.kind_codes(torch.as_tensor(kinds, device=self.device)), own_state], dim=1)

@@ -9,6 +9,8 @@ from solvers.local.knapsack import best_within_budget
 from solvers.local.priced import LocalSolver
 from solvers.local.tables import mean_at_start
 
+_MOST_BLOCKS = 12
+
 
 @compiled(makes_arrays=False)
 def _choose_caps(worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, caps: np.ndarray) -> None:
@@ -49,6 +51,8 @@ class FixedShares:
         return caps
 
     def taking_turns(self, caps: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """At each harvest level the sensors trade caps at random. Under one sun they all know whose turn it is."""
-        levels = range(self._rules.shape[-1])
-        return np.stack([self.with_caps(generator.permutation(caps))[..., level] for level in levels], axis=-1)
+        """At each harvest level the caps are passed round at random. Under one sun all know whose turn it is."""
+        # Sensors move in blocks, so that a large network has few different rules.
+        n_blocks, n_levels = min(len(caps), _MOST_BLOCKS), self._rules.shape[-1]
+        shifts = generator.integers(n_blocks, size=n_levels) * len(caps) // n_blocks
+        return np.stack([self.with_caps(np.roll(caps, shift))[..., level] for level, shift in enumerate(shifts)], -1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import A2C, PPO
-from support import SMALL
+from support import MDP, SMALL
 
 import baselines
 import solvers
@@ -46,6 +46,24 @@ def test_the_recipe_for_detection_learns_to_take_turns():
     run = baselines.train("EHDD-Detect-v0", steps=200_000, evaluations=1)
     # The policy that cannot see the other sensors stays under 0.6.
     assert run.recipe.name == "pooled-ppo" and run.curve[-1]["score"] > 0.8
+
+
+def test_the_team_recipe_learns_and_each_sensor_acts_alone(tmp_path):
+    baselines.train(SMALL, "team-ppo", steps=200_000, evaluations=1).save(tmp_path)
+    run = baselines.load_run(tmp_path)
+    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 3
+    states = np.array(MDP.states)
+    alone = [policy(states[:, 3 * sensor : 3 * sensor + 3]) for sensor, policy in enumerate(run.policies)]
+    assert (np.transpose(alone) == run.predict(states)[0]).all()
+    comparison = baselines.compare(SMALL, {"agent": run}, fusion=False)
+    assert comparison["agent"].score > 0.8 * comparison["team"].score
+
+
+def test_the_default_recipe_takes_harvest_levels_to_have_no_order():
+    policy = baselines.train(SMALL.replace(harvest_units=(0, 2, 0, 1)), steps=1, evaluations=1).model.policy
+    features = policy._read(torch.tensor([[0, 0, level] * 2 for level in range(4)])).features[:4].detach()
+    distances = torch.pdist(features)
+    assert distances.min() == distances.max() > 0
 
 
 @pytest.mark.parametrize("objective", ["divergence", "detection"])
