@@ -38,6 +38,7 @@ def compare(
     decimal: options.Decimal = None,
     step_s: options.StepSeconds = None,
     day_first: options.DayFirst = None,
+    missing_is_dark: options.MissingIsDark = False,
     **fields: Any,
 ) -> None:
     """Score the reference policies, and any agents, against the optimum."""
@@ -51,7 +52,14 @@ def compare(
     env = on_chain = options.named_env(source, **fields)
     if replay is not None:
         trace = read_trace(
-            replay, column, time=time or None, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet
+            replay,
+            column,
+            time=time or None,
+            step_s=step_s,
+            decimal=decimal,
+            day_first=day_first,
+            sheet=sheet,
+            missing_is_dark=missing_is_dark,
         )
         if isinstance(on_chain, Scenario):
             env = EHDDEnv(on_chain, replay=trace)

@@ -62,6 +62,7 @@ def fit_harvest(
     decimal: options.Decimal = None,
     step_s: options.StepSeconds = None,
     day_first: options.DayFirst = None,
+    missing_is_dark: options.MissingIsDark = False,
     **fields: Any,
 ) -> None:
     """Fit a harvest chain to a trace, write it as a scenario, and draw it against the data."""
@@ -79,7 +80,14 @@ def fit_harvest(
         # A finer step than that would make too many levels, and only evens out the file's times.
         slot_s = step_s
     trace = traces.read_trace(
-        file, column, time=time or None, step_s=step_s, decimal=decimal, day_first=day_first, sheet=sheet
+        file,
+        column,
+        time=time or None,
+        step_s=step_s,
+        decimal=decimal,
+        day_first=day_first,
+        sheet=sheet,
+        missing_is_dark=missing_is_dark,
     )
     fitted_slot_s = slot_s or (traces.default_slot_s(trace) if clock else trace.step_s)
     if "energy_unit_mj" in fields and fitted_slot_s:

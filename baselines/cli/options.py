@@ -50,6 +50,9 @@ Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", ri
 StepSeconds = Annotated[
     float | None, typer.Option(help="The step, or the slot to average into, in s.", rich_help_panel=_TRACE_PANEL)
 ]
+MissingIsDark = Annotated[
+    bool, typer.Option("--missing-is-dark", help="Take missing readings as 0.", rich_help_panel=_TRACE_PANEL)
+]
 DayFirst = Annotated[
     bool | None, typer.Option("--day-first/--month-first", help="The dates' order.", rich_help_panel=_TRACE_PANEL)
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ehdd_gym.traces.trace import DAY_S
 
+NO_UNIT = "numbers without a unit"
 _DAYS_BEFORE_MONTH = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
@@ -15,6 +16,7 @@ class Times(NamedTuple):
     has_clock: bool = False  # whether they count from a midnight
     is_guess: bool = False
     how: str = ""  # what numbers were taken to be
+    doubt: str = ""  # why that may be wrong, where the data do not bear it out
 
 
 def _calendar(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +41,9 @@ def mend_calendar(seconds: np.ndarray, step_s: float) -> np.ndarray:
     # A skipped hour is known to be no gap only if the clocks also go back.
     clocks_forward = (jumps == step_s + 3600) & sunday_night & np.isin(month, (2, 3, 8, 9)) & clocks_back.any()
     steps[odd] = np.select([splices | leap_days, clocks_back | clocks_forward], [by_calendar, step_s], jumps)
-    return np.append(seconds[0], seconds[0] + np.cumsum(steps))
+    # If the clocks go back before they go forward, the series began in summer time.
+    first = seconds[0] - 3600 * clocks_back[clocks_back | clocks_forward][:1].sum()
+    return np.append(first, first + np.cumsum(steps))
 
 
 def regularity(times: Times) -> tuple[float, float]:

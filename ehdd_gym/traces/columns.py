@@ -5,14 +5,18 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ehdd_gym.errors import InputError
-from ehdd_gym.traces.names import Likeness, is_no_harvest, is_wholly_known, likeness, plain, without_unit
+from ehdd_gym.errors import InputError, warn
+from ehdd_gym.traces.names import Likeness, is_no_harvest, is_total, is_wholly_known, likeness, plain, without_unit
 from ehdd_gym.traces.numbers import MISSING, rough_numbers
-from ehdd_gym.traces.trace import DAY_S, MISSING_BELOW
+from ehdd_gym.traces.trace import MISSING_BELOW
 
 _MOST_OFFERED, _FIRST_SHOWN = 40, 3
 # Pyranometers read a few W/m² below 0 at night.
 _NIGHT_OFFSET = 15.0
+# Light can rise without a fall for this long, or for this many readings whose times are not known.
+_LONGEST_MORNING_S, _LONGEST_MORNING = 14 * 3600, 2000
+# A row of these underlines a header, and is no part of the names.
+RULE_MARKS = "*-=_~+ \t"
 
 
 def _matches(rows: Sequence[Sequence[str]], wanted: str) -> list[int]:
@@ -22,6 +26,15 @@ def _matches(rows: Sequence[Sequence[str]], wanted: str) -> list[int]:
         if found := sorted({i for row in rows for i, name in enumerate(row) if name and spelling(name) == key}):
             return found
     return []
+
+
+def _never_falls(readings: np.ndarray, is_named_a_total: bool) -> bool:
+    steps = np.diff(readings)
+    if is_named_a_total and len(steps) > 1:
+        # A day's total starts again from 0, in one step.
+        restarts = (readings[1:] <= 0.02 * readings[:-1]) & (readings[:-1] > 0.2 * readings.max())
+        return bool(((steps >= 0) | restarts).all() and (steps > 0).sum() > 2 * restarts.sum())
+    return bool((steps >= 0).all() and (steps > 0).sum() > 2)
 
 
 class Columns:
@@ -43,7 +56,8 @@ class Columns:
         if isinstance(wanted, str):
             if self.names.count(wanted) == 1:
                 return [self.names.index(wanted)]
-            if found := _matches([*self.header_rows, self.names], wanted):
+            rows = [*self.header_rows, self.names]
+            if found := _matches(rows, wanted) or _matches(rows, wanted.rstrip(RULE_MARKS)):
                 return found
         if str(wanted).isdecimal():
             return [int(wanted)] if int(wanted) < len(self.names) else []
@@ -124,13 +138,16 @@ class Columns:
 
     def check_guess(self, position: int, numeric: list[int], values: np.ndarray, seconds: np.ndarray | None) -> None:
         """Refuse a guessed column whose readings are not like a harvest."""
-        readings = values[values > MISSING_BELOW]
-        if len(readings) < 24 or (len(numeric) < 2 and seconds is None):
-            return
-        steps = np.diff(readings) * (1 if seconds is None or seconds[-1] >= seconds[0] else -1)
-        is_long = len(readings) > 2000 if seconds is None else np.ptp(seconds) > 1.5 * DAY_S
-        if is_long and (steps >= 0).all() and (steps > 0).mean() > 0.2:
+        readings, name = values[values > MISSING_BELOW], self.names[position]
+        if _never_falls(readings if seconds is None or seconds[-1] >= seconds[0] else readings[::-1], is_total(name)):
             fault = "never falls, like a running total"
+            is_short = len(readings) < _LONGEST_MORNING if seconds is None else np.ptp(seconds) < _LONGEST_MORNING_S
+            has_offset = np.ptp(readings) < 0.05 * readings.min() and likeness(name) < Likeness.IRRADIANCE
+            if is_short and not is_total(name) and not has_offset:
+                advice = "If it is only a morning's light, confirm it with column= (--column)."
+                return warn(f"The column {self.label(position)} {fault}. {advice}")
+        elif len(readings) < 24 or (len(numeric) < 2 and seconds is None):
+            return
         elif (readings < -max(0.1 * readings.max(), _NIGHT_OFFSET)).mean() > 0.25:
             fault = "is often far below 0"
         else:

@@ -51,7 +51,8 @@ def check_covers_the_day(days: np.ndarray, source: str) -> None:
         first = spell_time_of_day(unseen[0] * DAY_S / days.shape[1])
         raise InputError(
             f"{source}: has no reading on any day for {len(unseen)} of the day's slots, from {first}. A clock needs "
-            "them all. Use a longer trace or, if the logger sleeps in the dark, write 0 for those times."
+            "them all. Use a longer trace or, if the logger sleeps in the dark, read it with missing_is_dark=True "
+            "(--missing-is-dark)."
         )
 
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, warn
 from ehdd_gym.traces import times
 from ehdd_gym.traces.calendar import Times
 from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.columns import Columns
 from ehdd_gym.traces.grid import Readings
+from ehdd_gym.traces.header import TIME_KINDS
 from ehdd_gym.traces.names import date_parts, is_counter_name
 from ehdd_gym.traces.table import cell_kind
 
@@ -70,6 +71,11 @@ def read(data: pd.Series | pd.DataFrame, choices: Choices) -> Readings:
         readings = Readings(_values_of(data), found, None, "unnamed" if data.name is None else f"named {data.name!r}")
     else:
         readings = read_table(data, found, "table", choices.column)
+        stamped = (
+            [name for name, cell in data.iloc[0].items() if cell_kind(str(cell)) in TIME_KINDS] if len(data) else []
+        )
+        if stamped and not found:
+            warn(f"The trace is read without times. To use those in {stamped}, make them the index.", UserWarning)
     return readings._replace(
         description=f"{readings.description}, {'times from' if found else 'no times in'} its index"
     )

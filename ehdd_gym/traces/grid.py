@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.errors import InputError
-from ehdd_gym.traces.calendar import Times, mend_calendar
+from ehdd_gym.errors import InputError, warn
+from ehdd_gym.traces.calendar import NO_UNIT, Times, mend_calendar
 from ehdd_gym.traces.trace import DAY_S, MAX_SAMPLES, MISSING_BELOW, slot_means
 
 # The most that the grid may drift from the stated times and still tell the time of day.
@@ -96,10 +96,17 @@ def _strides(readings: Readings, steps: np.ndarray, rows: np.ndarray, values: np
     return strides
 
 
-def evenly_spaced(readings: Readings, step_s: float | None) -> Grid:
+def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: bool) -> Grid:
     """A given `step_s` averages timed readings into slots of that length."""
     values, times = np.where(readings.values < MISSING_BELOW, np.nan, readings.values.clip(0)), readings.times
+    values = np.where(np.isfinite(values), values, 0.0) if missing_is_dark else values
     if times is None or len(values) < 2:
+        return Grid(values, step_s)
+    if times.how == NO_UNIT:  # They still give the order and the gaps.
+        values = evenly_spaced(readings._replace(times=times._replace(how="")), None, missing_is_dark).values
+        if step_s is None:
+            remedy = "Give step_s= (--step-s), or name their column as in 'time (ms)' or 'unix time'."
+            warn(f"The times are large numbers, and nothing gives their unit, so no step is assumed. {remedy}")
         return Grid(values, step_s)
     if np.ptp(times.seconds) == 0:
         raise InputError(
@@ -114,12 +121,28 @@ def evenly_spaced(readings: Readings, step_s: float | None) -> Grid:
             + readings.time_advice
         )
     steps = np.diff(seconds) / (step_s or own_step_s)
-    _check_gaps(readings, times.is_guess, steps, rows)
+    _check_gaps(readings, times.is_guess and not missing_is_dark, steps, rows)
     if step_s is not None:
         # The first slot is named after the one on the clock that holds its middle.
         start_s = (seconds[0] + max(step_s - own_step_s, 0) / 2) % DAY_S // step_s * step_s
         slots = ((elapsed_s + own_step_s / 2) // step_s).astype(np.int64)
-        return Grid(slot_means(slots, values), step_s, float(start_s) if times.has_clock else None)
+        means = slot_means(slots, values)
+        if missing_is_dark:  # The skipped times count as 0, but for those after the file's end.
+            filled = np.minimum(np.bincount(slots) / (step_s // (0.999 * own_step_s) or 1), 1)
+            means = np.nan_to_num(means) * np.append(filled[:-1], 1)
+        return Grid(means, step_s, float(start_s) if times.has_clock else None)
     slots = np.append(0, np.cumsum(_strides(readings, steps, rows, values, own_step_s)))
     tells_time = times.has_clock and np.abs(slots * own_step_s - elapsed_s).max() <= _MOST_DRIFT_S
-    return Grid(slot_means(slots, values), own_step_s, float(seconds[0] % DAY_S) if tells_time else None)
+    means = np.nan_to_num(slot_means(slots, values)) if missing_is_dark else slot_means(slots, values)
+    return Grid(means, own_step_s, float(seconds[0] % DAY_S) if tells_time else None)
+
+
+def hours_missing_each_day(values: np.ndarray, step_s: float) -> float:
+    """The hours of the day that have hardly any readings, in a trace whose other hours have those of several days."""
+    is_missing, period_s = np.isnan(values), max(step_s, 3600)
+    if not is_missing.any() or step_s >= DAY_S:
+        return 0
+    periods = (np.arange(len(values)) * step_s % DAY_S // period_s).astype(np.int64)
+    seen, missed = np.bincount(periods, ~is_missing), np.bincount(periods, is_missing)
+    is_dark = (missed > 0) & (seen <= 0.1 * seen.max()) & (seen.max() * step_s > 1.5 * period_s)
+    return float(is_dark.sum() * period_s / 3600)

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.traces.names import is_counter_name, likeness, names_a_time
+from ehdd_gym.traces.names import date_parts, is_counter_name, likeness, names_a_time
 
 DECIMAL_COMMA_ADVICE = "If a comma is both the separator and the decimal mark, save the file with semicolons."
 TIME_KINDS = ("date", "clock")
@@ -146,4 +146,14 @@ def find_header(above: list[list[str]], spaced_lines: list[str] | None, body: Bo
     if spaced_lines is not None and len(header[0]) > width:
         # Some names have several words, and nothing says which.
         return Header([], [*others, header[0]])
+    names = header[0]
+    # Spaces within a date have made several cells of it, so the later names stand over the wrong ones.
+    is_split = names_a_time(names[0]) and not date_parts(names[0]) and body.kinds[0] != "date"
+    if (
+        spaced_lines is not None
+        and len(names) < width
+        and is_split
+        and not (body.starts_with_counter or body.kinds[0] == "clock")
+    ):
+        return Header([], others)
     return Header(_widened(header, body) if len(header[0]) < width else header, others)

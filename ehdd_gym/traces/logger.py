@@ -3,22 +3,23 @@
 import re
 from array import array
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, islice
 
 import numpy as np
 
 from ehdd_gym.errors import InputError, warn
 from ehdd_gym.traces import times
-from ehdd_gym.traces.calendar import Times
+from ehdd_gym.traces.calendar import NO_UNIT, Times
 from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.grid import Readings
 from ehdd_gym.traces.header import DECIMAL_COMMA_ADVICE, TIME_KINDS
+from ehdd_gym.traces.limits import check_width
 from ehdd_gym.traces.names import is_counter_name
 from ehdd_gym.traces.numbers import parse_numbers
 from ehdd_gym.traces.rows import Rows
 from ehdd_gym.traces.table import Row, Table, cell_kind, is_comment
-from ehdd_gym.traces.time_columns import Candidate, TimeFinder, best_candidate
+from ehdd_gym.traces.time_columns import Candidate, TimeFinder, best_candidate, disagrees
 
 _SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
 
@@ -96,6 +97,24 @@ def _parse_times(
     return times.from_cells(texts, numbers, lines, choices.day_first, is_sample)
 
 
+def _check_agreement(
+    table: Table, best: Candidate, candidates: list[Candidate], try_out: Callable[[Candidate], Times]
+) -> None:
+    chosen, used = try_out(best), best.roles.values()
+    for other in candidates:
+        if other.is_guess or chosen.how == NO_UNIT or set(other.roles.values()) & set(used):
+            continue
+        try:
+            found = try_out(other)
+        except InputError:
+            continue
+        if disagrees(chosen, found):
+            raise InputError(
+                f"has times in {_spelt(table, used)} and in {_spelt(table, other.roles.values())}, which run at "
+                "different paces. Name the right ones with time= (--time)."
+            )
+
+
 def _choose_times(table: Table, sample: list[Row], finder: TimeFinder, choices: Choices) -> Candidate | None:
     def try_out(candidate: Candidate) -> Times:
         cells, lines = _collect(sample, table, list(candidate.roles.values()))
@@ -105,7 +124,9 @@ def _choose_times(table: Table, sample: list[Row], finder: TimeFinder, choices: 
         # Some column has to be left for the readings.
         readable = set(table.positions_of("number", "blank"))
         candidates = [own for own in finder.candidates() if readable - set(own.roles.values()) or not readable]
-        return best_candidate(candidates, try_out, is_given=False)
+        if best := best_candidate(candidates, try_out, is_given=False):
+            _check_agreement(table, best, candidates, try_out)
+        return best
     offered = finder.looks_like_times() or range(table.width)
     positions = [table.columns.find(name, offered, "time") for name in choices.time_columns(table.columns)]
     if not positions:
@@ -130,7 +151,10 @@ def _without_dead_readings(values: np.ndarray) -> np.ndarray:
 
 def read(rows: Rows, choices: Choices) -> Readings:
     filled = (row for row in rows.numbered if _has_content(row[1]))
-    sample = list(islice(filled, _SAMPLE_ROWS))
+    sample = []
+    for row in islice(filled, _SAMPLE_ROWS):
+        check_width(*row)
+        sample.append(row)
     table = Table(sample, rows, choices.decimal)
     named = [] if choices.column is None else table.columns.matches(choices.column)
     finder = TimeFinder(table, [position for position in range(table.width) if position not in named])
@@ -160,6 +184,9 @@ def read(rows: Rows, choices: Choices) -> Readings:
             'used. Name the columns with time= (--time), or confirm with time="none".',
             UserWarning,
         )
+    if found and found.doubt and choices.time is None:
+        remedy = 'Confirm that with time= (--time), or give time="none" and step_s= (--step-s).'
+        warn(f"The times in {time_names} are taken as {found.doubt}. {remedy}", UserWarning)
     if found and candidate and candidate.is_guess:
         found = found._replace(is_guess=True)
     return Readings(values, found, lines, description, found_times_in=time_names if choices.time is None else "")

@@ -21,6 +21,7 @@ _LIKELY_IRRADIANCE_WORDS = _vocabulary("solar global glob irr irrad rad solarrad
 _HARVEST_WORDS = _vocabulary(
     "harvest harvested power energy light sunlight daylight illuminance lux lx sun pv value reading"
 )
+_TOTAL_WORDS = _vocabulary("energy total counter cumulative accumulated yield meter today wh kwh mwh j kj mj")
 _NEUTRAL_WORDS = _vocabulary(
     "avg average mean tot total raw measured level intensity output input in incoming down dwn dw downwelling "
     "horizontal horiz hor hz plane surface sfc allsky panel cell array sensor roof site outdoor indoor ambient east "
@@ -104,6 +105,11 @@ def likeness(name: str) -> Likeness:
         return Likeness.GLOBAL_HORIZONTAL if is_global_horizontal else Likeness.IRRADIANCE
     in_lux = re.search(r"[(\[]k?(lux|lx)[)\]]", plain(name))
     return Likeness.HARVEST if known_words & _HARVEST_WORDS or in_lux else Likeness.NONE
+
+
+def is_total(name: str) -> bool:
+    """Whether it may name an amount that is added up, and not a rate such as a power."""
+    return bool(_words(name) & _TOTAL_WORDS) and likeness(name) < Likeness.IRRADIANCE
 
 
 def is_time_name(name: str) -> bool:

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from numpy.typing import ArrayLike
 
-from ehdd_gym.errors import InputError, check_choice, check_positive, require
+from ehdd_gym.errors import InputError, check_choice, check_flag, check_positive, require, warn
 from ehdd_gym.files import PathLike, decode, read_bytes
 from ehdd_gym.progress import reporting
+from ehdd_gym.traces.limits import MAX_TRACE_BYTES, check_line_lengths
 from ehdd_gym.traces.trace import Trace
 
 if TYPE_CHECKING:
     from ehdd_gym.traces.choices import Choices
     from ehdd_gym.traces.grid import Readings
 
-MAX_TRACE_BYTES = 2**30
+_SHORTEST_NIGHT_HOURS = 4
 
 # What `read_trace` returned, the path of a file for it, or the readings themselves, perhaps as a pandas Series.
 TraceLike: TypeAlias = Trace | PathLike | ArrayLike
@@ -42,6 +43,7 @@ def read_trace(
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
+    missing_is_dark: bool = False,
 ) -> Trace:
     """Read a standard irradiance file, a logger's CSV, TSV or xlsx file, or a pandas Series with a time index.
 
@@ -55,6 +57,7 @@ def read_trace(
         decimal: The decimal mark, `"."` or `","`.
         day_first: Whether 03/04 is in April.
         sheet: A workbook's sheet.
+        missing_is_dark: Whether missing readings and skipped times are 0, as from an inverter that sleeps at night.
 
     Example:
         >>> from pathlib import Path
@@ -70,6 +73,7 @@ def read_trace(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     step_s = None if step_s is None else check_positive("step_s", step_s)
+    check_flag("missing_is_dark", missing_is_dark)
     choices = Choices(column, time, decimal, day_first)
     if not (is_pandas(path) or isinstance(path, str | bytes | os.PathLike)):
         raise InputError(f"path: give a file's name or a pandas Series, not {type(path).__name__}.")
@@ -77,14 +81,21 @@ def read_trace(
     content = None if is_pandas(path) else _content_of(cast(PathLike, path))
     try:
         readings = frames.read(path, choices) if content is None else _read_file(content, choices, sheet)
-        values, step_s, start_s = grid.evenly_spaced(readings, step_s)
+        values, step_s, start_s = grid.evenly_spaced(readings, step_s, missing_is_dark)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return Trace(values, step_s, f"{name} ({readings.description})", start_s)
+    if step_s and (hours := grid.hours_missing_each_day(values, step_s)) >= _SHORTEST_NIGHT_HOURS:
+        warn(
+            f"{name}: the readings are missing at the same times each day, for about {hours:g} hours. If those are "
+            "nights in which nothing is logged, give missing_is_dark=True (--missing-is-dark).",
+            UserWarning,
+        )
+    return Trace(values, step_s, f"{name} ({readings.description}{', missing as dark' * missing_is_dark})", start_s)
 
 
 def _content_of(path: PathLike) -> str | bytes:
     """The text, or a workbook's bytes."""
+    check_line_lengths(path)
     data = read_bytes(path, MAX_TRACE_BYTES)
     if data.startswith(b"\x1f\x8b"):
         try:

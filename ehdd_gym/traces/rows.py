@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ehdd_gym.errors import InputError, require
+from ehdd_gym.traces.limits import MAX_COLUMNS, check_width
 
 _MAX_UNPACKED_BYTES = 2**31
 _DECIMAL_COMMA = re.compile(r"(?<!\S)[-+−]?[\d.\xa0\u202f]+,\d+(?:[eE][-+]?\d+)?(?!\S)")
@@ -46,7 +47,7 @@ def _separator(text: str, decimal: str | None) -> str | None:
     middle = text[len(text) // 2 :][:20_000].split("\n")[1:-1] if len(text) > 60_000 else []
     lines = [
         re.sub(r'"[^"]*"', lambda m: "0" if re.search(r"\d", m[0]) else "name", line)
-        for line in text[:60_000].split("\n")[:-1] or [text]
+        for line in text[:60_000].split("\n")[:-1] or [text[:60_000]]
     ]
     lines = [line.strip(" ") for line in lines if line.strip()]
     uncommented = [line for line in lines if not line.startswith(("#", "//"))] or lines
@@ -101,6 +102,13 @@ def _cell_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _cell_texts(line: int, row: Sequence[Any]) -> list[str]:
+    cells = list(map(_cell_text, row))
+    # Formatting alone can stretch a row to the sheet's edge.
+    check_width(line, cells if any(cells[MAX_COLUMNS:]) else ())
+    return cells[:MAX_COLUMNS]
+
+
 def from_workbook(data: bytes, sheet: str | None) -> Rows:
     openpyxl = require("openpyxl", "traces")
     try:
@@ -113,7 +121,9 @@ def from_workbook(data: bytes, sheet: str | None) -> Rows:
         for page in book.worksheets:
             if sheet is None or page.title.casefold() == sheet.casefold():
                 page.reset_dimensions()  # Some writers state a wrong size.
-                tables[page.title] = [[_cell_text(value) for value in row] for row in page.iter_rows(values_only=True)]
+                tables[page.title] = [_cell_texts(*row) for row in enumerate(page.iter_rows(values_only=True), 1)]
+    except InputError:
+        raise
     except Exception as error:  # A damaged archive fails in too many ways to list.
         raise InputError(f"is not a readable xlsx workbook ({error}). Unzip it, or save it again.") from None
     if not tables:

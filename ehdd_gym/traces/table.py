@@ -8,7 +8,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
-from ehdd_gym.traces.columns import Columns
+from ehdd_gym.traces.columns import RULE_MARKS, Columns
 from ehdd_gym.traces.header import TIME_KINDS, Body, find_header
 from ehdd_gym.traces.numbers import MISSING, NUMBER, rough_numbers
 from ehdd_gym.traces.rows import Rows
@@ -45,7 +45,7 @@ class Table:
         self.width = Counter(map(len, body)).most_common(1)[0][0]
         self.kinds = [_usual_kind(body, column) for column in range(max(map(len, body)))]
         uncommented = [place for place, (_, cells) in enumerate(sample) if not is_comment(cells)]
-        openings = ([row_kinds[place] for place in uncommented[i : i + 2]] for i in range(len(uncommented)))
+        openings = ([row_kinds[place] for place in uncommented[i : i + 6]] for i in range(len(uncommented)))
         self.start = next(
             (place for place, own in zip(uncommented, openings, strict=True) if self._begins_data(own)), 0
         )
@@ -56,10 +56,8 @@ class Table:
         self.sample = [sample[place][1] for place in uncommented if place >= self.start]
         self.titles = {cells[0] for _, cells in sample[: self.start]} - {""}
 
-        above, has_points = (
-            sample[: self.start],
-            any(re.fullmatch(r" *-?\d*\.\d+ *", own) for own in self._first_cells()),
-        )
+        above = [row for row in sample[: self.start] if "".join(row[1]).strip(RULE_MARKS)]
+        has_points = any(re.fullmatch(r" *-?\d*\.\d+ *", own) for own in self._first_cells())
         may_be_decimal = rows.separator == "," and decimal != "." and not has_points
         fitted = Body(self.kinds[: self.width], sample[self.start][0], self.counts_up(0), may_be_decimal)
         spaced_lines = [rows.line_at(line) for line, _ in above] if rows.separator == " " else None
@@ -85,13 +83,20 @@ class Table:
         pairs = zip(kinds, self.kinds, strict=False)
         return all(own in (usual, "blank") or usual in ("text", "blank") for own, usual in pairs)
 
+    def _holds_names(self, kinds: list[str]) -> bool:
+        over_numbers = [own for own, usual in zip(kinds, self.kinds, strict=False) if usual == "number"]
+        return over_numbers.count("text") > 1 and set(kinds) <= {"text", "blank"}
+
     def _begins_data(self, kinds: list[list[str]]) -> bool:
         own, next_fits = kinds[0], len(kinds) == 1 or self.fits(kinds[1])
+        # A row of numbers that has the table's names under it describes the station.
+        if any(map(self._holds_names, kinds[1:2] if len(own) == self.width else kinds[1:])):
+            return False
         matched = {a for a, b in zip(own, self.kinds, strict=False) if a == b} - {"text", "blank"}
         if any(kind in TIME_KINDS for kind in self.kinds):
             return any(kind in TIME_KINDS for kind in matched) and ("number" in own or next_fits)
         # A short row of numbers above the table is the station's place, or the like.
-        is_whole = len(own) > self.width / 2 or len(own) == len(kinds[-1])
+        is_whole = len(own) > self.width / 2 or len(own) == len(kinds[:2][-1])
         return self.fits(own) and is_whole and (bool(matched) or (len(self.kinds) == 1 and next_fits))
 
     def _is_mangled_data(self, cells: list[str]) -> bool:
@@ -102,7 +107,10 @@ class Table:
             (cell, usual) for cell, usual in zip(cells, self.kinds, strict=False) if usual not in ("text", "blank")
         ]
         misfits = [cell for cell, usual in typed if cell_kind(cell) != usual]
-        return len(typed) > 2 and len(misfits) == 1 and bool(re.search(r"\d", misfits[0]))
+        # One of only two cells may be a title's, as in "Logger 7".
+        return (
+            len(typed) > 1 and len(misfits) == 1 and bool(re.search(r"\d" if len(typed) > 2 else r"\d\W\d", misfits[0]))
+        )
 
     def counts_up(self, column: int) -> bool:
         """Whether a column of numbers rises, mostly by one step."""

@@ -23,6 +23,7 @@ _PART_RANGES = {
     "second": (0, 86_400),
 }
 _CLOCK_PARTS = ("hour", "minute", "second")
+_LARGER_PART = {"month": "year", "day": "month", "hour": "day", "minute": "hour", "second": "minute"}
 # The orders in which the parts of a date follow each other in a table without names.
 _DATE_LAYOUTS = (("year", "month", "day"), ("year", "day_of_year"), ("year", "day_of_year", "month", "day"))
 
@@ -53,10 +54,20 @@ class TimeFinder:
         for position in self._numbers:
             meanings = [part for row in self._table.columns.header_rows for part in names.date_parts(row[position])]
             for part in reversed(meanings) if "hour" in parts else meanings:
-                if part not in parts and self._fits(position, part):
+                # Of two columns with one name, the part of a date is the one that follows the larger part.
+                follows_larger = parts.get(_LARGER_PART.get(part, "")) == position - 1
+                if (part not in parts or follows_larger) and self._fits(position, part):
                     parts[part] = position
                     break
+        # Beside a larger part or a clock, a count that passes 60 is the time since the start.
+        has_clock = any(len(self._clocks_in(own)) > 1 for own in self._table.positions_of(*TIME_KINDS))
+        for part in ("second", "minute"):
+            if part in parts and (has_clock or _LARGER_PART[part] in parts) and self._numbers[parts[part]].max() > 60:
+                del parts[part]
         return parts
+
+    def _clocks_in(self, position: int) -> set[str]:
+        return {match[0] for cell in self._table.cells_of(position) if (match := times.CLOCK.search(cell))}
 
     def _some_parts(self, *wanted: str) -> dict[str, int]:
         return {part: self._parts[part] for part in wanted if part in self._parts}
@@ -88,10 +99,13 @@ class TimeFinder:
 
     def looks_like_times(self) -> list[int]:
         def is_like_time(position: int) -> bool:
+            cells = self._table.cells_of(position)[:20]
+            if cells and all(times.SPACED_DATE.match(cell.strip()) for cell in cells):
+                return True
             if position in self._numbers:
                 is_named = self._is_named(position) or position in self._parts.values()
-                return is_named or self._is_date(position) or self._is_stamp_number(position)
-            cells = self._table.cells_of(position)[:20]
+                is_year = not self._table.names[position] and all(re.fullmatch(r" *20[0-3]\d", own) for own in cells)
+                return is_named or is_year or self._is_date(position) or self._is_stamp_number(position)
             if self._table.kinds[position] != "text":
                 return self._table.kinds[position] in TIME_KINDS
             is_named = self._is_named(position) and any(re.search(r"\d", cell) for cell in cells)
@@ -133,7 +147,7 @@ class TimeFinder:
         """The likeliest first."""
         dates = sorted(filter(self._is_date, self._positions), key=lambda position: position in self._numbers)
         for date in dates:
-            own_clocks = {match[0] for cell in self._table.cells_of(date) if (match := times.CLOCK.search(cell))}
+            own_clocks = self._clocks_in(date)
             # A date that always has the same time, such as midnight, leaves the time of day to another column.
             if len(own_clocks) > 1 or (not own_clocks and times.has_compact_clock(self._table.cells_of(date)[0])):
                 yield Candidate({"date": date})
@@ -201,3 +215,17 @@ def best_candidate(
     if failure:
         raise failure
     return min(faulty, key=lambda pair: pair[0])[1] if faulty else None
+
+
+def disagrees(chosen: Times, other: Times) -> bool:
+    """Whether another reading of the same rows is as regular, and yet runs at another pace."""
+    repeats, filled = regularity(other)
+    if other.is_guess or repeats >= _MOST_REPEATS or filled <= _LEAST_FILLED or len(other.seconds) < 3:
+        return False
+    steps, other_steps = np.diff(chosen.seconds), np.diff(other.seconds)
+    # Gaps and restarts say nothing of the pace.
+    is_usual = np.isclose(steps, np.quantile(steps, 0.5, method="lower"), rtol=0.3) & (steps * other_steps >= 0)
+    if is_usual.mean() <= 0.5:
+        return False
+    pairs = ((average(steps[is_usual]), average(other_steps[is_usual])) for average in (np.mean, np.median))
+    return not any(np.isclose(own, other_own, rtol=0.1) for own, other_own in pairs)

@@ -9,7 +9,7 @@ import pandas as pd
 from dateutil import parser
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.traces.calendar import Times, regularity
+from ehdd_gym.traces.calendar import NO_UNIT, Times, regularity
 from ehdd_gym.traces.trace import DAY_S
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -24,6 +24,8 @@ CLOCK = re.compile(
     r"(?:z\b|utc|gmt|[a-z]{1,3}[sde]t\b)?(?:([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
+# Three numbers or more with spaces among them, as in 9 / 6 / 2024, unless the spaces group thousands.
+SPACED_DATE = re.compile(r"(?![\d ]{1,3}( \d{3})+([.,]\d+)?$)(?=.* )\d{1,4}(\W{1,3}\d{1,4}){2}")
 # 20240101:0930, 20240101T093000, and 1.1.2024 9.30.
 _COMPACT = re.compile(r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$|\s*(\S+) (\d\d?)[.h](\d\d)(?:\.(\d\d))?\s*$")
 _END_OF_PERIOD = re.compile(r"(?<=[\dZM])(?:/(?=\d{4}-\d\d-)|\s+(?:-|–|to)\s+(?=\d)).*")
@@ -40,6 +42,7 @@ _UNITS_S = {
 }
 # A place has standard time and summer time, and perhaps once changed its zone.
 _MOST_ZONES = 3
+_RECENT_S = 946_684_800, 2_208_988_800  # the years 2000 and 2040
 
 
 def start_of_period(stamp: str) -> str:
@@ -186,6 +189,21 @@ def _clock_number_seconds(values: np.ndarray) -> np.ndarray | None:
     return 3600 * hours + sum(own * unit_s for own, unit_s in zip(smaller, (60, 1), strict=False))
 
 
+def _as_bare_seconds(values: np.ndarray) -> Times:
+    return Times(values, is_guess=True, how="seconds", doubt="seconds, though nothing gives their unit")
+
+
+def _as_unix_time(seconds: np.ndarray, name: str) -> Times | None:
+    """None without evidence, since a count of milliseconds from a logger's start soon grows as large."""
+    typical, step_s = np.median(seconds), round(float(np.median(np.abs(np.diff(seconds)))) if len(seconds) > 1 else 0)
+    is_on_the_clock = step_s > 0 and (DAY_S % step_s == 0 or step_s % DAY_S == 0)
+    is_sure = re.search(r"epoch|unix|posix", name) or (is_on_the_clock and not (seconds % 60).any())
+    is_recent = _RECENT_S[0] < typical < _RECENT_S[1] and (is_on_the_clock or step_s % 250 > 0 or step_s == 0)
+    if not (1e8 < typical < 1e10 and (is_sure or is_recent)):
+        return None
+    return Times(seconds, True, True, is_guess=not (is_sure or re.search(r"stamp|^ts$", name)), how="Unix time")
+
+
 def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) -> Iterator[Times]:
     """The likeliest first."""
     for digits in (8, 10, 12, 14):
@@ -195,30 +213,32 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
     unit = next(
         (own for own, (words, _) in _UNITS_S.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", name)), None
     )
-    is_epoch_name = bool(re.search(r"epoch|unix|stamp|^ts$", name))
     is_clock_name = bool(re.search(r"hhmm|^([ecmp]st|lst)$", name))
     if unit:
         seconds = values * _UNITS_S[unit][1]
-        is_epoch = is_epoch_name and 1e8 < typical * _UNITS_S[unit][1] < 1e10
-        yield Times(seconds, is_epoch, is_epoch, how=unit)
+        is_unix = _as_unix_time(seconds, name) is not None
+        yield Times(seconds, is_unix, is_unix, how=unit)
         if seconds.min() >= 0 and seconds.max() <= DAY_S:
             yield Times(_past_midnights(seconds), has_clock=True, how=f"{unit} after midnight")
     elif typical > 1e8:
-        seconds = values / 1000.0 ** int(np.log10(typical / 1e8) // 3)
-        yield Times(seconds, True, True, is_guess=not is_epoch_name, how="Unix time")
+        # Of seconds, milliseconds and so on, only one gives a date in our time.
+        unix = _as_unix_time(values / 1000.0 ** int(np.log10(typical / 1e8) // 3), name)
+        if unix and typical < 1e10 and np.median(np.diff(values)) % 15 and not re.search(r"epoch|unix|posix", name):
+            unix = unix._replace(doubt="Unix time, though they could be a count of milliseconds")
+        yield unix or Times(values, is_guess=True, how=NO_UNIT)
         if typical < 1e10 and are_compact_dates(values + 2e11, 12):
             yield _from_compact_dates(values + 2e11, 12, lines)._replace(how="yymmddhhmm")
     elif values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
         yield Times(np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True, True, how="a spreadsheet's days")
     elif not is_clock_name:
-        yield Times(values, is_guess=True, how="seconds")
+        yield _as_bare_seconds(values)
     if (within_day := _clock_number_seconds(values)) is not None:
         yield Times(_past_midnights(within_day), has_clock=True, is_guess=not is_clock_name, how="a time such as 930")
 
 
 def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> Times:
     """One column of numbers. Its name and size suggest a meaning, which yields to one that is clearly more regular."""
-    meanings = list(_meanings_of_numbers(values, name, lines)) or [Times(values, is_guess=True, how="seconds")]
+    meanings = list(_meanings_of_numbers(values, name, lines)) or [_as_bare_seconds(values)]
     if len(meanings) == 1:
         return meanings[0]
     qualities = [(1 - repeats) * filled for repeats, filled in map(regularity, meanings)]

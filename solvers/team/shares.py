@@ -54,5 +54,5 @@ class FixedShares:
         """At each harvest level the caps are passed round at random. Under one sun all know whose turn it is."""
         # Sensors move in blocks, so that a large network has few different rules.
         n_blocks, n_levels = min(len(caps), _MOST_BLOCKS), self._rules.shape[-1]
-        shifts = generator.integers(n_blocks, size=n_levels) * len(caps) // n_blocks
+        shifts = [int(generator.integers(n_blocks)) * len(caps) // n_blocks for _ in range(n_levels)]
         return np.stack([self.with_caps(np.roll(caps, shift))[..., level] for level, shift in enumerate(shifts)], -1)

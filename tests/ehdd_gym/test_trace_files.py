@@ -6,13 +6,12 @@ import numpy as np
 import openpyxl
 import pvlib
 import pytest
-from support import ROOT
+from standard_files import LIGHT, STANDARD_FILES
 
 from ehdd_gym import InputError
 from ehdd_gym.traces import read_trace
 
 PVLIB = Path(pvlib.__file__).parent / "data"
-MEASURED = ROOT.parent / "shared" / "traces"
 VALUES = [0.0, -1.5, 12.25, 480.0, 1034.5, 7.0] * 12
 EXPECTED = np.maximum(VALUES, 0)
 TIMES = [datetime.datetime(2024, 3, 1, 22) + datetime.timedelta(minutes=30 * i) for i in range(len(VALUES))]
@@ -40,28 +39,19 @@ def check(trace, step_s=1800, expected=EXPECTED):
     assert trace.step_s == step_s
 
 
-@pytest.mark.parametrize(
-    ("path", "samples", "step_s", "mean", "name"),
-    [
-        (PVLIB / "723170TYA.CSV", 8760, 3600, 178.7903, "TMY3"),
-        (PVLIB / "12839.tm2", 8760, 3600, 204.6368, "TMY2"),
-        (MEASURED / "tmy_45.000_8.000_2005_2023.epw", 8760, 3600, 163.9111, "EPW"),
-        (MEASURED / "tmy_45.000_8.000_2005_2023.csv", 8760, 3600, 163.9111, "PVGIS"),
-        (MEASURED / "test_read_psm4.csv", 17520, 1800, 208.6087, "NSRDB"),
-        (MEASURED / "surfrad-slv16001.dat", 1440, 60, 141.4619, "SURFRAD"),
-        (MEASURED / "midc_20181014.txt", 1440, 60, 128.7626, "MIDC"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_standard_formats_by_content_alone(path, samples, step_s, mean, name, read):
-    if not path.exists():
-        pytest.skip("the measured files are not here")
-    trace = read(path.read_text().replace("\n", "\r\n").encode("utf-16"))
-    assert (len(trace.values), trace.step_s) == (samples, step_s) and f"({name}," in trace.source
-    assert trace.values.mean() == pytest.approx(mean, abs=1e-4)
-    check(read_trace(path), step_s, trace.values)
+@pytest.mark.parametrize("name", ["TMY3", "TMY2", *STANDARD_FILES])
+def test_standard_formats_by_content_alone(name, read):
+    real = {"TMY3": ("723170TYA.CSV", 178.7903), "TMY2": ("12839.tm2", 204.6368)}
+    text = (PVLIB / real[name][0]).read_text() if name in real else STANDARD_FILES[name]
+    trace = read(text.replace("\n", "\r\n").encode("utf-16"))
+    assert f"({name}," in trace.source
+    if name in real:
+        assert len(trace.values) == 8760 and trace.values.mean() == pytest.approx(real[name][1], abs=1e-4)
+    else:
+        check(trace, 3600, np.resize(LIGHT, 8760 if name == "PVGIS" else 48))
+    check(read(text), 3600, trace.values)
     if name in ("TMY3", "PVGIS", "NSRDB", "MIDC"):
-        check(read(path.read_text().replace(",", ";").replace(".", ",")), step_s, trace.values)
+        check(read(text.replace(",", ";").replace(".", ",")), 3600, trace.values)
 
 
 def test_a_typical_year_keeps_its_order_and_offers_its_columns():
@@ -72,12 +62,10 @@ def test_a_typical_year_keeps_its_order_and_offers_its_columns():
 
 @pytest.mark.parametrize(
     ("name", "line", "cell", "separator", "marker"),
-    [("tmy_45.000_8.000_2005_2023.epw", 20, 13, ",", "9999"), ("surfrad-slv16001.dat", 14, 8, None, "-9999.9")],
+    [("EPW", 20, 13, ",", "9999"), ("SURFRAD", 14, 8, None, "-9999.9")],
 )
 def test_a_formats_own_missing_marker(name, line, cell, separator, marker, read):
-    if not MEASURED.exists():
-        pytest.skip("the measured files are not here")
-    lines = (MEASURED / name).read_text().splitlines()
+    lines = STANDARD_FILES[name].splitlines()
     cells = lines[line].split(separator)
     lines[line] = (separator or " ").join([*cells[:cell], marker, *cells[cell + 1 :]])
     assert np.flatnonzero(np.isnan(read(lines).values)).tolist() == [12]

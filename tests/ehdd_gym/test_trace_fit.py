@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pvlib
 import pytest
-from support import ROOT, SMALL, spend_by_level
+from support import SMALL, spend_by_level
 
 import baselines
 import solvers
@@ -14,7 +14,7 @@ from ehdd_gym.registry import make_scenario
 from ehdd_gym.traces import Trace, fit_harvest, read_trace
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
-YEARS = [GREENSBORO, *sorted((ROOT.parent / "shared" / "traces").glob("t*"))]
+YEARS = [GREENSBORO, GREENSBORO.with_name("12839.tm2"), GREENSBORO.with_name("703165TY.csv")]
 
 
 def sample_chain(matrix, slots, seed=0):
