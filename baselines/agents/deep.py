@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
@@ -109,6 +110,25 @@ class _Reporter(ScoreCallback):
         return super()._on_step()
 
 
+class _MovingSettings(BaseCallback):
+    """Moves each of a recipe's `final_settings` there in a straight line, from its value in `settings`."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self._recipe = recipe
+
+    def _on_rollout_start(self) -> None:
+        recipe, model = self._recipe, self.model
+        share = min(model.num_timesteps / recipe.steps, 1)
+        for name, final in recipe.final_settings.items():
+            if recipe.anneal and name in recipe.settings:
+                owner = getattr(model, "rollout_buffer", model) if name == "gae_lambda" else model
+                setattr(owner, name, (1 - share) * recipe.settings[name] + share * final)
+
+    def _on_step(self) -> bool:
+        return True
+
+
 def learn(
     recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
 ) -> tuple[Any, list[dict]]:
@@ -116,7 +136,7 @@ def learn(
     with _one_thread():
         model, reporter = build(recipe, scenario, seed), _Reporter(every, method, progress)
         _calibrate_rewards(model.get_env(), recipe.reward_scale)
-        model.learn(recipe.steps, callback=reporter, log_interval=None)
+        model.learn(recipe.steps, callback=[_MovingSettings(recipe), reporter], log_interval=None)
     return model, reporter.history
 
 

@@ -14,7 +14,7 @@ from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
 BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
-_LATER_FIELDS = ("reward", "ordered_harvest")
+_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings")
 
 
 class Recipe(Checked):
@@ -32,13 +32,22 @@ class Recipe(Checked):
     reward_scale: float = Field(1.0, gt=0, allow_inf_nan=False)
     anneal: bool = True
     settings: dict[str, Any] = Field(default_factory=dict)
+    final_settings: dict[Literal["ent_coef", "gae_lambda"], float] = {}  # noqa: RUF012 (pydantic copies it)
 
     def changed(self, **fields: Any) -> "Recipe":
-        """`settings` are merged key by key; other fields are replaced."""
+        """`settings` are merged key by key; other fields are replaced. A setting that is given stays fixed."""
         settings = fields.pop("settings", {})
         if not isinstance(settings, dict):
             raise InputError("settings: give a table of the algorithm's own arguments.")
-        return Recipe(**{**dict(self), **fields, "settings": copy.deepcopy(self.settings | settings)})
+        final_settings = {name: value for name, value in self.final_settings.items() if name not in settings}
+        return Recipe(
+            **{
+                **dict(self),
+                "final_settings": final_settings,
+                **fields,
+                "settings": copy.deepcopy(self.settings | settings),
+            }
+        )
 
     def stored_fields(self) -> dict[str, Any]:
         """As a run's record holds them. Fields that version 1 of that format lacks are left out at their defaults."""
@@ -48,7 +57,7 @@ class Recipe(Checked):
     @property
     def format_version(self) -> int:
         """The oldest version of a run's record that can hold it."""
-        if self.policy == "team" or not self.ordered_harvest:
+        if self.policy == "team" or self.final_settings or not self.ordered_harvest:
             return 3
         return 2 if self.reward == "sampled" or self.policy == "pooled" else 1
 
@@ -67,6 +76,7 @@ class RecipeChanges(TypedDict, total=False):
     reward_scale: float
     anneal: bool
     settings: dict[str, Any]
+    final_settings: dict[str, float]
 
 
 @cache

@@ -136,6 +136,11 @@ def test_the_callback_logs_exact_scores_and_leaves_training_alone():
         PPO("MlpPolicy", short).learn(1, callback)
 
 
+def test_settings_move_to_their_final_values_unless_they_are_given():
+    model = baselines.train(SMALL, steps=640, envs=4, evaluations=1, settings={"ent_coef": 0.3, "batch_size": 64}).model
+    assert (model.rollout_buffer.gae_lambda, model.ent_coef) == (pytest.approx(0.1 * 0.8 + 0.9 * 0.2), 0.3)
+
+
 def test_recipe_names_and_settings():
     assert find_recipe("MaskablePPO") == find_recipe("maskable_ppo")
     with pytest.raises(InputError, match="Did you mean 'dqn'"):
