@@ -18,13 +18,13 @@ _DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `e
 
 
 def solve(
+    context: typer.Context,
     scenario: options.ScenarioArgument = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Save the policy here.")] = None,
-    policy: Annotated[
-        str | None,
-        typer.Option(help="optimal (the default), suboptimal, lookahead or team (the default with --table)."),
+    policy: Annotated[str, typer.Option(help="optimal, suboptimal, lookahead or team.")] = "optimal",
+    table: Annotated[
+        Path | None, typer.Option(help="A CSV file for each sensor's plans; by default the team's.")
     ] = None,
-    table: Annotated[Path | None, typer.Option(help="Write each sensor's own plans to this CSV file.")] = None,
     method: Annotated[str, typer.Option(help="exact, or subgradient for the paper's algorithms.")] = "exact",
     mix: Annotated[bool, typer.Option("--mix", help="Mix the two suboptimal policies that tie.")] = False,
     overspend: Annotated[bool, typer.Option("--overspend", help="Let lookahead pay a weak penalty.")] = False,
@@ -34,7 +34,8 @@ def solve(
 ) -> None:
     """Solve a scenario, and save the policy."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    policy = ("optimal" if table is None else "team") if policy is None else policy
+    if table is not None and getattr(context.get_parameter_source("policy"), "name", "") == "DEFAULT":
+        policy = "team"
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead", "team"))
     if table is not None and policy not in ("team", "suboptimal"):
         raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")

@@ -1,9 +1,9 @@
 import csv
-import itertools
 
 import numpy as np
 import pytest
-from support import SMALL, PlainMDP, random_wider_scenario
+from plain_teams import PlainTeams
+from support import SMALL, random_wider_scenario
 
 import baselines
 import ehdd_gym
@@ -25,24 +25,6 @@ TINY_CASES = {
     "trim under detection": DETECT | {"constraint": "hard", "power_budget_mw": 1},
     "turns by the sun": DETECT | SUN | {"harvest_persistence": 0.3},
 }
-
-
-class PlainTeams(PlainMDP):
-    def reward(self, levels, units):
-        return float(self.model.slot_reward.of_network(np.array([levels]), np.array([units]))[0])
-
-    def best_value(self):
-        """Over every team."""
-        steps = [[self.step(state, action) for action in self.actions] for state in self.states]
-        rewards, moves = (np.array([[step[part] for step in row] for row in steps]) for part in (0, 3))
-        states, actions = np.arange(len(self.states)), np.zeros((1, len(self.states)), int)
-        for sensor in range(self.scenario.n_sensors):
-            plans = [range(self.most_units(own * self.scenario.n_sensors)[sensor] + 1) for own in self.local]
-            places = [self.local.index(state[3 * sensor : 3 * sensor + 3]) for state in self.states]
-            units = np.array(list(itertools.product(*plans)))[:, places]
-            actions = (actions[:, None] * (self.scenario.battery_capacity + 1) + units).reshape(-1, len(states))
-        matrices = np.eye(len(states)) - self.scenario.discount * moves[states, actions]
-        return (np.linalg.solve(matrices, rewards[states, actions][..., None])[..., 0] @ self.start).max()
 
 
 @pytest.fixture
