@@ -12,7 +12,7 @@ from ehdd_gym.traces.trace import MISSING_BELOW
 
 _MOST_OFFERED, _FIRST_SHOWN = 40, 3
 # Pyranometers read a few W/m² below 0 at night.
-_NIGHT_OFFSET = 15.0
+_NIGHT_OFFSET, _BRIGHTEST_W_M2 = 15.0, 2000.0
 # Light can rise without a fall for this long, or for this many readings whose times are not known.
 _LONGEST_MORNING_S, _LONGEST_MORNING = 14 * 3600, 2000
 # A row of these underlines a header, and is no part of the names.
@@ -32,7 +32,7 @@ def _never_falls(readings: np.ndarray, is_named_a_total: bool) -> bool:
     steps = np.diff(readings)
     if is_named_a_total and len(steps) > 1:
         # A day's total starts again from 0, in one step.
-        restarts = (readings[1:] <= 0.02 * readings[:-1]) & (readings[:-1] > 0.2 * readings.max())
+        restarts = (readings[1:] <= 0.1 * readings[:-1]) & (readings[:-1] > 0.2 * readings.max())
         return bool(((steps >= 0) | restarts).all() and (steps > 0).sum() > 2 * restarts.sum())
     return bool((steps >= 0).all() and (steps > 0).sum() > 2)
 
@@ -142,7 +142,8 @@ class Columns:
         if _never_falls(readings if seconds is None or seconds[-1] >= seconds[0] else readings[::-1], is_total(name)):
             fault = "never falls, like a running total"
             is_short = len(readings) < _LONGEST_MORNING if seconds is None else np.ptp(seconds) < _LONGEST_MORNING_S
-            has_offset = np.ptp(readings) < 0.05 * readings.min() and likeness(name) < Likeness.IRRADIANCE
+            may_be_noon = likeness(name) >= Likeness.IRRADIANCE and readings.max() < _BRIGHTEST_W_M2
+            has_offset = np.ptp(readings) < 0.05 * readings.min() and not may_be_noon
             if is_short and not is_total(name) and not has_offset:
                 advice = "If it is only a morning's light, confirm it with column= (--column)."
                 return warn(f"The column {self.label(position)} {fault}. {advice}")

@@ -71,9 +71,7 @@ def read(data: pd.Series | pd.DataFrame, choices: Choices) -> Readings:
         readings = Readings(_values_of(data), found, None, "unnamed" if data.name is None else f"named {data.name!r}")
     else:
         readings = read_table(data, found, "table", choices.column)
-        stamped = (
-            [name for name, cell in data.iloc[0].items() if cell_kind(str(cell)) in TIME_KINDS] if len(data) else []
-        )
+        stamped = [name for name, own in data.head(1).items() if len(own) and cell_kind(str(own.item())) in TIME_KINDS]
         if stamped and not found:
             warn(f"The trace is read without times. To use those in {stamped}, make them the index.", UserWarning)
     return readings._replace(

@@ -126,6 +126,12 @@ def _widened(rows: list[list[str]], body: Body) -> list[list[str]]:
     return [[*row[:position], *[""] * (width - len(names)), *row[position:]] for row in rows]
 
 
+def _has_split_date(names: list[str], body: Body) -> bool:
+    """Whether the first name is a time's, but its column holds only a piece of one."""
+    is_whole = body.kinds[0] in TIME_KINDS or body.starts_with_counter or date_parts(names[0])
+    return len(names) < len(body.kinds) and names_a_time(names[0]) and not is_whole
+
+
 def find_header(above: list[list[str]], spaced_lines: list[str] | None, body: Body) -> Header:
     """`spaced_lines` are those rows as written, if spaces part their cells."""
     is_comment = [row[0].lstrip().startswith(("#", "%", "!", "//")) for row in above]
@@ -143,17 +149,7 @@ def find_header(above: list[list[str]], spaced_lines: list[str] | None, body: Bo
     header = rows[first : last + 1]
     if len(body.typed) > 1 and not any(cell for row in header for cell in row[1:]):
         return Header([], others)  # A title, padded by a spreadsheet.
-    if spaced_lines is not None and len(header[0]) > width:
-        # Some names have several words, and nothing says which.
+    if spaced_lines is not None and (len(header[0]) > width or _has_split_date(header[0], body)):
+        # Some names or dates have several words, and nothing says which.
         return Header([], [*others, header[0]])
-    names = header[0]
-    # Spaces within a date have made several cells of it, so the later names stand over the wrong ones.
-    is_split = names_a_time(names[0]) and not date_parts(names[0]) and body.kinds[0] != "date"
-    if (
-        spaced_lines is not None
-        and len(names) < width
-        and is_split
-        and not (body.starts_with_counter or body.kinds[0] == "clock")
-    ):
-        return Header([], others)
     return Header(_widened(header, body) if len(header[0]) < width else header, others)
