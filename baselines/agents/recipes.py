@@ -7,9 +7,11 @@ from functools import cache
 from importlib import resources
 from typing import Any, Literal, TypedDict
 
+import numpy as np
 from pydantic import Field
 
 from ehdd_gym.errors import InputError, suggest
+from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
@@ -84,11 +86,18 @@ def recipe_tables() -> dict[str, dict[str, Any]]:
     return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text(encoding="utf-8"))
 
 
-def find_recipe(name: str | None = None, objective: str = "divergence") -> Recipe:
-    """By name, in any letter case and with any separator; by default the best for the objective."""
+def default_recipe_name(scenario: Scenario) -> str:
+    steps = np.diff(np.atleast_2d(scenario.harvest_units))
+    rises_and_falls = ((steps > 0).any(axis=1) & (steps < 0).any(axis=1)).any()
+    name = BEST_BY_OBJECTIVE[scenario.objective]
+    return "daily-ppo" if name == "shared-ppo" and rises_and_falls else name
+
+
+def find_recipe(name: str | None = None, scenario: Scenario | None = None) -> Recipe:
+    """By name, in any letter case and with any separator; by default the best for the scenario."""
     tables = recipe_tables()
     spellings = {known.replace("-", ""): known for known in tables}
-    known = spellings.get(re.sub(r"[-_ ]", "", str(name or BEST_BY_OBJECTIVE[objective]).lower()))
+    known = spellings.get(re.sub(r"[-_ ]", "", str(name or default_recipe_name(scenario or Scenario())).lower()))
     if known is None:
         raise InputError(f"algo: {name!r} is not a recipe. {suggest(name, tables)}")
     return Recipe(name=known, **copy.deepcopy(tables[known]))

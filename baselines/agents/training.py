@@ -37,7 +37,7 @@ def train(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        algo: A recipe's name, such as `"ppo"`. By default the best for the scenario's objective.
+        algo: A recipe's name, such as `"ppo"`. By default the best for the scenario.
         seed: Fixes the training.
         steps: Env steps to train for, in place of the recipe's.
         evaluations: The points on the learning curve.
@@ -57,7 +57,7 @@ def train(
     target = inspect_env(env)
     if target.replay:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
-    recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, target.scenario.objective)
+    recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, target.scenario)
     recipe = recipe.changed(reward="sampled" if target.samples_reward else recipe.reward).changed(**changes)
     if steps is not None:
         recipe = recipe.changed(steps=check_count("steps", steps))

@@ -21,7 +21,7 @@ def train(
     context: typer.Context,
     scenario: options.ScenarioArgument = None,
     algo: Annotated[
-        str, typer.Option(help=f"One of {', '.join(recipe_tables())}.", show_default="the best for the objective")
+        str, typer.Option(help=f"One of {', '.join(recipe_tables())}.", show_default="the best for the scenario")
     ] = BEST_BY_OBJECTIVE["divergence"],
     seed: options.Seed = 0,
     output: Annotated[
@@ -37,7 +37,7 @@ def train(
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
     source = context.get_parameter_source("algo")
     is_chosen = source is not None and source.name != "DEFAULT"
-    recipe = find_recipe(algo if is_chosen else None, inspect_env(problem).scenario.objective)
+    recipe = find_recipe(algo if is_chosen else None, inspect_env(problem).scenario)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     method: ScoringMethod = "simulate" if simulate else "auto"

@@ -14,6 +14,7 @@ import solvers
 from baselines.agents.budgeted import BudgetedDistribution
 from baselines.agents.recipes import find_recipe, recipe_tables
 from ehdd_gym import InputError
+from ehdd_gym.registry import make_scenario
 
 
 @pytest.mark.parametrize("name", recipe_tables())
@@ -59,7 +60,9 @@ def test_the_team_recipe_learns_and_each_sensor_acts_alone(tmp_path):
     assert comparison["agent"].score > 0.8 * comparison["team"].score
 
 
-def test_the_default_recipe_takes_harvest_levels_to_have_no_order():
+def test_where_the_harvest_rises_and_falls_the_default_recipe_takes_its_levels_to_have_no_order():
+    names = [find_recipe(None, make_scenario(own)).name for own in ("EHDD-Day-v0", "EHDD-Solar-v0", "EHDD-Detect-v0")]
+    assert names == ["daily-ppo", "shared-ppo", "pooled-ppo"]
     policy = baselines.train(SMALL.replace(harvest_units=(0, 2, 0, 1)), steps=1, evaluations=1).model.policy
     features = policy._read(torch.tensor([[0, 0, level] * 2 for level in range(4)])).features[:4].detach()
     distances = torch.pdist(features)
@@ -137,7 +140,9 @@ def test_the_callback_logs_exact_scores_and_leaves_training_alone():
 
 
 def test_settings_move_to_their_final_values_unless_they_are_given():
-    model = baselines.train(SMALL, steps=640, envs=4, evaluations=1, settings={"ent_coef": 0.3, "batch_size": 64}).model
+    model = baselines.train(
+        SMALL, "daily-ppo", steps=640, envs=4, evaluations=1, settings={"ent_coef": 0.3, "batch_size": 64}
+    ).model
     assert (model.rollout_buffer.gae_lambda, model.ent_coef) == (pytest.approx(0.1 * 0.8 + 0.9 * 0.2), 0.3)
 
 
