@@ -87,7 +87,7 @@ def recipe_tables() -> dict[str, dict[str, Any]]:
 
 
 def default_recipe_name(scenario: Scenario) -> str:
-    steps = np.diff(np.atleast_2d(scenario.harvest_units))
+    steps = np.diff(np.array(scenario.harvest_units, ndmin=2))
     rises_and_falls = ((steps > 0).any(axis=1) & (steps < 0).any(axis=1)).any()
     name = BEST_BY_OBJECTIVE[scenario.objective]
     return "daily-ppo" if name == "shared-ppo" and rises_and_falls else name
