@@ -132,7 +132,7 @@ def test_errors_name_the_file_and_key(old, new, message, tmp_path):
 
 
 def test_the_leaderboard_file_is_whole():
-    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (8 * 3 + 1 + 3 + 4 * 6) * 3
+    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (7 * 3 + 1 + 1 + 3 + 4 * 6) * 3
 
 
 def test_the_leaderboard_keeps_to_its_numbers_of_samples():
