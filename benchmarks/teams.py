@@ -18,7 +18,7 @@ from plain_teams import PlainTeams
 
 # Sensors, battery capacity, channel levels and harvest levels.
 SIZES = [(2, 2, 2, 1), (2, 2, 1, 2), (2, 1, 2, 2), (3, 1, 2, 1), (2, 3, 1, 1), (3, 2, 1, 1), (3, 1, 1, 2), (2, 4, 1, 1)]
-SEEDS = range(2000, 2200)
+SEEDS = range(3000, 3200)
 
 
 def tiny_scenario(seed: int) -> Scenario:
@@ -65,9 +65,9 @@ def main() -> None:
         zero = solvers.evaluate(baselines.random_policy(scenario), scenario).value
         if (span := solvers.solve_optimal(scenario).value - zero) > 1e-3:
             gaps[seed] = (PlainTeams(scenario).best_value() - solvers.solve_team(scenario).value) / span
-    print(f"{len(SEEDS) - len(gaps)} are left out, as the optimum is hardly better than random.")
+    print(f"Left out, as the optimum is hardly better than random: {len(SEEDS) - len(gaps)}.")
     print(f"Of {len(gaps)}, the largest gap in score is {max(gaps.values()):.4f}.")
-    print("Seeds with a gap of over 0.01:", {seed: round(gap, 3) for seed, gap in gaps.items() if gap > 0.01})
+    print("Seeds with a gap of over 0.01:", {seed: round(float(gap), 3) for seed, gap in gaps.items() if gap > 0.01})
 
 
 if __name__ == "__main__":

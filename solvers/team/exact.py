@@ -22,7 +22,7 @@ from solvers.occupancy.value import value_of
 MOST_STATES = 500_000
 # Effort is counted in states evaluated and not in seconds, so that one scenario gives one team.
 _EFFORT, _OVERHEAD_STATES, _EVALUATIONS_IN_ADVANTAGES = 5e6, 15_000, 4
-_MOST_ACTION_VALUES = 2e6
+_MOST_ACTION_VALUES, _RANDOM_STARTS = 2e6, 8
 # Exact values differ by this much through their own errors.
 _NEGLIGIBLE = 1e-6
 
@@ -87,7 +87,11 @@ class ExactSearch:
     def best_from(self, rivals: Sequence[np.ndarray], other_starts: Sequence[np.ndarray]) -> np.ndarray:
         """It is at least as good as each of the rivals. The other starts are used while the effort lasts."""
         best = self._improved(max(rivals, key=self._value))
-        for rules in other_starts:
+        generator = np.random.default_rng([0, 6])
+        # Random teams come last, and reach those that need several sensors to change at once.
+        most_units = self._model.battery.most_units[self._model.kind, :, None, None]
+        drawn = generator.integers(most_units + 1, size=(_RANDOM_STARTS, *best.shape), dtype=best.dtype)
+        for rules in [*other_starts, *drawn]:
             if self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES:
                 best = max([best, self._improved(rules)], key=self._value)
         return best

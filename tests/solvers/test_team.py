@@ -24,6 +24,12 @@ TINY_CASES = {
     "three under detection": DETECT | {"n_sensors": 3, "channel_levels": 1},
     "trim under detection": DETECT | {"constraint": "hard", "power_budget_mw": 1},
     "turns by the sun": DETECT | SUN | {"harvest_persistence": 0.3},
+    "two must change at once": {
+        "channel_levels": 1,
+        "harvest_units": [0, 2],
+        "shared_harvest": True,
+        "snr_db": [11, 4],
+    },
 }
 
 
