@@ -1,11 +1,15 @@
-"""The result of `compare`, as rows, as JSON and as text."""
+"""The result of `compare`, as rows, JSON, a pandas frame, text and HTML."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from baselines.tables import plus_minus, printable, text_table, with_error
+from baselines.tables import as_frame, html_table, plus_minus, printable, text_table, with_error
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
+from ehdd_gym.text import for_stdout
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,18 @@ class Comparison:
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, policy: object) -> bool:
+        return any(policy in (row.policy, row) for row in self.rows)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas frame with a row for each policy, under its name. The notes are in its `attrs`."""
+        frame = as_frame([asdict(row) for row in self.rows]).set_axis([row.policy for row in self.rows])
+        frame.attrs["notes"] = list(self.notes)
+        return frame
+
     def to_dict(self) -> dict[str, Any]:
         """What `ehdd compare --json` prints."""
         rows, fields = [asdict(row) for row in self.rows], stored_fields(self.scenario)
@@ -54,13 +70,19 @@ class Comparison:
             "notes": self.notes,
         }
 
-    def __str__(self) -> str:
+    def _header_and_cells(self) -> tuple[list[str], list[list[str]]]:
         is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
         reward_heading = "divergence" if is_divergence else "before penalty"
         lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
         columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
-        table = text_table(columns, ([line[name] for name in columns] for line in lines))
-        return "\n".join([table, *map(printable, self.notes)])
+        return columns, [[line[name] for name in columns] for line in lines]
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return html_table(*self._header_and_cells(), self.notes)
+
+    def __str__(self) -> str:
+        return for_stdout("\n".join([text_table(*self._header_and_cells()), *map(printable, self.notes)]))
 
     __repr__ = __str__
 

@@ -93,7 +93,7 @@ def _draw_uniformly(
                 break
 
 
-class _Random(MixedPolicy):
+class _RandomPolicy(MixedPolicy):
     ignores_levels = True
 
     def __init__(self, scenario: Scenario, seed: int | None) -> None:
@@ -116,7 +116,7 @@ class _Random(MixedPolicy):
         return actions, allowed / allowed.sum(axis=1, keepdims=True)
 
 
-class _Greedy(Policy):
+class _GreedyPolicy(Policy):
     ignores_levels = is_tabular = True
 
     def __init__(self, scenario: Scenario) -> None:
@@ -159,7 +159,7 @@ def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
         >>> bool(units.sum() <= 5)
         True
     """
-    return _Random(inspect_env(env).scenario, None if seed is None else check_count("seed", seed, 0))
+    return _RandomPolicy(inspect_env(env).scenario, None if seed is None else check_count("seed", seed, 0))
 
 
 def greedy_policy(env: EnvLike) -> Policy:
@@ -172,7 +172,7 @@ def greedy_policy(env: EnvLike) -> Policy:
         >>> greedy_policy({"n_sensors": 2}).predict([5, 0, 1, 2, 2, 1])
         (array([3, 2]), None)
     """
-    return _Greedy(inspect_env(env).scenario)
+    return _GreedyPolicy(inspect_env(env).scenario)
 
 
 def myopic_policy(env: EnvLike) -> SolvedPolicy:

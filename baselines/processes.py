@@ -18,6 +18,9 @@ from ehdd_gym.progress import Progress
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+# Windows can wait for only so many pipes at once.
+_MOST_WINDOWS_WORKERS = 60
+
 
 def _exit_with(parent: Any) -> None:
     parent.join()
@@ -42,6 +45,7 @@ def in_processes(
 ) -> Generator[tuple[Job, Result | Exception], None, None]:
     """Each job as soon as it ends, with its result or its error. A worker that dies takes only its own job with it."""
     spawn, waiting = multiprocessing.get_context("spawn"), deque(jobs)
+    workers = min(workers, _MOST_WINDOWS_WORKERS) if os.name == "nt" else workers
     # Both are keyed by the pipe to a worker.
     processes, running = dict[Any, Any](), dict[Any, Job]()
 

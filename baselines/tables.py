@@ -1,16 +1,22 @@
-"""Tables as text and as CSV, in which users' words stay words."""
+"""Tables as text, HTML, CSV and pandas frames, in which users' words stay words."""
 
 import csv
+import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ehdd_gym.errors import require
 from ehdd_gym.files import PathLike, write_text
+from ehdd_gym.text import for_stdout
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def printable(text: object) -> str:
@@ -21,12 +27,38 @@ def printable(text: object) -> str:
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for column, title in enumerate(header):
-        table.add_column(Text(title), justify="left" if column < text_columns else "right", no_wrap=True)
+        table.add_column(Text(for_stdout(title)), justify="left" if column < text_columns else "right", no_wrap=True)
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*(Text(for_stdout(printable(cell))) for cell in row))
     buffer = io.StringIO()
     Console(file=buffer, width=10_000, color_system=None, force_jupyter=False).print(table)
-    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+    return "\n".join(for_stdout(line.rstrip()) for line in buffer.getvalue().splitlines())
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
+    """The first column holds names, and the others numbers."""
+
+    def element(tag: str, text: str, side: str) -> str:
+        return f'<{tag} style="text-align: {side}">{html.escape(printable(text))}</{tag}>'
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return (
+            f"<tr>{''.join(element(tag, cell, 'right' if place else 'left') for place, cell in enumerate(cells))}</tr>"
+        )
+
+    table = (
+        f"<table><thead>{line('th', header)}</thead><tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
+    )
+    # These classes keep a notebook from reading $…$ as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{table}{"".join(element("p", own, "left") for own in notes)}</div>'
+    )
+
+
+def as_frame(rows: Sequence[Mapping[str, Any]]) -> "pandas.DataFrame":
+    """A figure that does not apply is NaN."""
+    filled = [{name: float("nan") if cell is None else cell for name, cell in row.items()} for row in rows]
+    return require("pandas", "traces").DataFrame(filled)
 
 
 def with_error(value: float | None, error: float | None, digits: int) -> str:
@@ -46,9 +78,13 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     buffer, columns = io.StringIO(), list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(buffer)
     writer.writerow(map(_cell, columns))
     writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    write_text(path, buffer.getvalue())
+    return buffer.getvalue()
+
+
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
+    write_text(path, csv_text(rows))

@@ -1,4 +1,4 @@
-"""Time and memory to read and fit one year of one-minute samples, and ten."""
+"""Time and memory to read and fit one year of one-minute samples, and ten. It reads the memory as Linux gives it."""
 
 import subprocess
 import sys
@@ -25,6 +25,8 @@ def write_log(path: Path, years: int) -> None:
 
 
 def main() -> None:
+    if sys.platform != "linux":
+        sys.exit("This benchmark needs Linux.")
     costs = []
     with tempfile.TemporaryDirectory() as folder:
         for years in (1, 10):

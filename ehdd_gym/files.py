@@ -158,7 +158,10 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         os.replace(draft, target)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+        # Windows does not replace a file that another program, such as a spreadsheet, has open.
+        is_held = isinstance(error, PermissionError) and target.exists()
+        remedy = "Close it in any other program, or choose another name." if is_held else "Choose another place."
+        raise InputError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
     finally:
         draft.unlink(missing_ok=True)
 

@@ -38,6 +38,7 @@ from ehdd_gym.field_types import (
 from ehdd_gym.files import PathLike, read_toml, write_settings
 from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
 from ehdd_gym.table_checks import check_chain, check_clock, check_reward_table, rises_from_zero
+from ehdd_gym.text import short_repr
 from ehdd_gym.validation import Checked
 
 FORMAT_VERSION = 2
@@ -153,6 +154,13 @@ class Scenario(Checked):
             72
         """
         return type(self)(**{**dict(self), **fields})
+
+    def __repr__(self) -> str:
+        """The fields that are not at their defaults."""
+        changed = [(name, value) for name, value in self if value != Scenario.model_fields[name].default]
+        return f"{type(self).__name__}({', '.join(f'{name}={short_repr(value)}' for name, value in changed)})"
+
+    __str__ = __repr__
 
     def to_dict(self) -> dict[str, Any]:
         """Every field, as JSON values."""

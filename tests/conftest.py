@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import sys
 import warnings
 from types import SimpleNamespace
@@ -14,6 +15,18 @@ def planner_effort(monkeypatch):
     monkeypatch.setattr("solvers.planner.fitting._MOST_PAIRS", 32)
     monkeypatch.setattr("solvers.planner.fitting._DAMPING", [0.6, 0.4, 0.2])
     monkeypatch.setattr("solvers.planner.trials._MOST_EPISODES", 128)
+
+
+@pytest.fixture(autouse=True)
+def fork_only_on_linux(monkeypatch):
+    """Tests fork so that workers know the test's own classes. Windows cannot fork, and on macOS it is not safe."""
+    get_context = multiprocessing.get_context
+
+    def context_or_skip(method=None):
+        return pytest.skip("it needs fork") if method == "fork" else get_context(method)
+
+    if sys.platform != "linux":
+        monkeypatch.setattr(multiprocessing, "get_context", context_or_skip)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from baselines.agents.curve import Curve
+from baselines.agents.curve import Curve, LearningCurve
 from ehdd_gym.errors import check_count
 from solvers.toolkit import EnvLike, EvaluationPlan, Scoring, ScoringMethod, inspect_env
 
@@ -43,7 +43,10 @@ class ScoreCallback(BaseCallback):
         super().__init__(verbose)
         self._every, self._env = check_count("every", every), env
         self._method = Scoring(method=method).method
-        self.history: list[dict[str, Any]] = []
+        self.history = LearningCurve()
+
+    def __repr__(self) -> str:
+        return f"<ScoreCallback, every {self._every:,} steps, with {len(self.history):,} scores>"
 
     def _on_training_start(self) -> None:
         target = inspect_env(self._scored_env())

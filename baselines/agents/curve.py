@@ -1,17 +1,34 @@
 """A policy's score over its training."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from baselines.score_scale import ScoreScale, scale_for
+from baselines.tables import as_frame
 from ehdd_gym.progress import reporting
 from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env, score
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def _clocks_s() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
+
+
+class LearningCurve(list[dict[str, Any]]):
+    """A list with a dict for each score that was taken."""
+
+    def __repr__(self) -> str:
+        if len(self) < 3:
+            return super().__repr__()
+        return f"[{self[0]!r}, ... {len(self) - 2:,} more ..., {self[-1]!r}]"
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas frame with a row for each of them."""
+        return as_frame(self)
 
 
 class Curve:
@@ -21,7 +38,7 @@ class Curve:
         self._options = Scoring(method=method)
         self._scale: ScoreScale | None = None
         self._started_s = _clocks_s()
-        self.points: list[dict[str, Any]] = []
+        self.points = LearningCurve()
 
     @reporting("Scoring the learning curve")
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:

@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from baselines.agents.curve import LearningCurve
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
+from ehdd_gym import __version__
 from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, draft_beside, read_bytes
@@ -42,11 +44,16 @@ class Run(Policy):
     def __init__(
         self, scenario: Scenario, recipe: Recipe, seed: int, model: "BaseAlgorithm | TabularPolicy", curve: list[dict]
     ) -> None:
-        self.scenario, self.recipe, self.seed, self.curve = scenario, recipe, seed, curve
+        self.scenario, self.recipe, self.seed, self.curve = scenario, recipe, seed, LearningCurve(curve)
         self.model: Any = model  # Its class depends on the recipe.
         self._actions = action_encoding(recipe.actions, scenario)
         self._observations = observation_encoding(recipe.observations, scenario)
         self.is_team = recipe.policy == "team"
+
+    def __repr__(self) -> str:
+        steps, score = self.curve[-1]["steps"], self.curve[-1].get("score")
+        scored = "" if score is None else f", score {score:.4f}"
+        return f"<Run of {self.recipe.name!r}, seed {self.seed}, {steps:,} steps{scored}, on {self.scenario!r}>"
 
     @property
     def policies(self) -> SensorPolicies:
@@ -78,7 +85,7 @@ class Run(Policy):
             "seed": self.seed,
             "curve": self.curve,
             "note": self.note,
-            "versions": {package: _version(package) for package in ("ehdd-gym", "stable-baselines3", "torch")},
+            "versions": {"ehdd-gym": __version__} | {name: _version(name) for name in ("stable-baselines3", "torch")},
         }
         buffers = {"run.json": io.BytesIO(json.dumps(record, indent=1).encode()), "weights.npz": io.BytesIO()}
         if isinstance(self.model, TabularPolicy):

@@ -5,7 +5,7 @@ import gc
 import io
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -13,7 +13,9 @@ from baselines.cli import compare, figures, fit_harvest, solve, sweep, train
 from baselines.cli.interrupt import INTERRUPTED_STATUS, ending_soon_after_ctrl_c
 from baselines.cli.options import ScenarioCommand, with_scenario_flags
 from baselines.tables import printable
+from ehdd_gym import __version__
 from ehdd_gym.errors import InputError, MissingExtraError
+from ehdd_gym.text import SPELL_IN_ASCII, for_stdout
 
 app = typer.Typer(
     help="Energy-harvesting distributed detection: a reinforcement-learning benchmark with a known right answer.",
@@ -25,8 +27,21 @@ for command in (compare.compare, solve.solve, train.train, figures.figures, swee
     app.command(cls=ScenarioCommand)(with_scenario_flags(command))
 
 
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"ehdd-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options_of_all(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_show_version)] = False,
+) -> None:
+    pass
+
+
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(for_stdout(f"warning: {message}"), file=sys.stderr)
 
 
 def main() -> None:
@@ -34,13 +49,14 @@ def main() -> None:
     # What has been imported stays until the end, so the collector need not search it again and again.
     gc.freeze()
     atexit.register(gc.freeze)  # Nor need it search those when the process ends.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # A legacy code page lacks some of the tables' signs.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_IN_ASCII)  # A code page lacks some signs.
     try:
         with ending_soon_after_ctrl_c():
             app(prog_name="ehdd")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED_STATUS)
     except (InputError, MissingExtraError, OSError) as error:
-        print(f"error: {printable(error)}", file=sys.stderr)
+        print(for_stdout(f"error: {printable(error)}"), file=sys.stderr)
         sys.exit(2)

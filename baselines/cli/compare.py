@@ -9,6 +9,7 @@ from baselines import comparison
 from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
+from baselines.tables import csv_text, printable
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
@@ -32,6 +33,7 @@ def compare(
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV instead of a table.")] = False,
     column: options.Column = None,
     time: options.Time = None,
     sheet: options.Sheet = None,
@@ -42,6 +44,8 @@ def compare(
     **fields: Any,
 ) -> None:
     """Score the reference policies, and any agents, against the optimum."""
+    if as_json and as_csv:
+        raise InputError("--csv: cannot be printed with --json. Give one of them.")
     recipe = None if train is None else find_recipe(train)
     if recipe is None and (steps is not None or reward is not None):
         raise InputError(f"{'--reward' if steps is None else '--steps'}: applies only with --train.")
@@ -76,7 +80,11 @@ def compare(
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
     table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team)
-    options.report(as_json, table.to_dict(), str(table))
+    record = table.to_dict()
+    # `print` ends the lines as the platform does.
+    options.report(as_json, record, csv_text(record["rows"]).replace("\r\n", "\n")[:-1] if as_csv else str(table))
+    for note in table.notes if as_csv else ():
+        options.tell(printable(note))
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
         lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False, method=method)

@@ -20,6 +20,7 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
+from ehdd_gym.text import for_stdout
 from solvers.toolkit import EnvLike
 
 DEFAULT_ID = "EHDD-v0"
@@ -133,4 +134,4 @@ def report(as_json: bool, record: dict[str, Any], text: str) -> None:
 
 
 def tell(message: str) -> None:
-    typer.echo(message, err=True)
+    typer.echo(for_stdout(message), err=True)

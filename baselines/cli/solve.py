@@ -9,7 +9,7 @@ import typer
 import solvers
 from baselines.cli import options
 from baselines.tables import text_table, write_csv
-from ehdd_gym.errors import InputError, check_choice
+from ehdd_gym.errors import InputError, check_choice, warn
 from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import stored_fields
 
@@ -47,6 +47,8 @@ def solve(
         raise InputError("--overspend: applies only with --policy lookahead.")
     for path in filter(None, (output, table)):
         check_writable(path)
+    if output is not None and output.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".json"):
+        warn(f"{output} will be a policy file, which is a zip archive whatever its name. For a CSV, use --table.")
     solved: Any
     how: Any = method  # The solvers check it.
     if policy == "optimal":

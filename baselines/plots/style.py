@@ -1,5 +1,6 @@
 """What all plots share: lines that differ in grey, plain-text labels, and saving."""
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,15 @@ class Plot:
 
     figure: Figure
     rows: list[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        return f"<Plot with a Matplotlib .figure and {len(self.rows):,} .rows of numbers>"
+
+    def _repr_png_(self) -> bytes:
+        """What a notebook shows."""
+        picture = io.BytesIO()
+        self.figure.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
 
     def save(self, path: PathLike, *, csv: bool = True) -> None:
         """Write the picture, whole or not at all.

@@ -48,6 +48,9 @@ class EHDDParallelEnv(ParallelEnv):
         choices = self.scenario.battery_capacity + 1
         self.action_spaces = {name: gym.spaces.Discrete(choices) for name in self.possible_agents}
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.scenario!r})"
+
     def observation_space(self, agent: str) -> gym.Space:
         return self.observation_spaces[agent]
 

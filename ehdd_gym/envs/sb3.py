@@ -44,6 +44,9 @@ class EHDDVecEnv(VecEnv):
         super().__init__(num_envs, self.observation_encoding.space, self.action_encoding.space)
         self.metadata = dict(RENDER_METADATA)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.scenario!r}, num_envs={self.num_envs})"
+
     def _observe(self) -> np.ndarray:
         return self.observation_encoding.encode(self._networks.states.copy())
 

@@ -68,6 +68,9 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     def scenario(self) -> Scenario:
         return self._networks.model.scenario
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.scenario!r})"
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:

@@ -11,6 +11,7 @@ from ehdd_gym.model import start_distribution
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import ScenarioLike, make_scenario
 from ehdd_gym.scenario import Scenario
+from ehdd_gym.text import short_repr
 from ehdd_gym.traces.clock_chain import clock_levels
 from ehdd_gym.traces.days import by_day, check_covers_the_day, default_slot_s
 from ehdd_gym.traces.levels import clockless_levels
@@ -33,6 +34,9 @@ class HarvestFit:
     edges: tuple[float, ...]
     step_s: float | None  # the slot
     times_s: tuple[float, ...] | None = None
+
+    def __repr__(self) -> str:
+        return f"HarvestFit({', '.join(f'{name}={short_repr(value)}' for name, value in vars(self).items())})"
 
     def scenario(self, base: ScenarioLike | None = None, **fields: Any) -> Scenario:
         """A scenario with this harvest. The slot becomes the trace's step; a unit stays the same power.

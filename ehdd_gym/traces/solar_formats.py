@@ -102,7 +102,7 @@ def _with_pvlib(iotools: Any, text: str, found: _Format) -> Any:
     # pvlib tells the wider files of SOLRAD's Madison station by their name.
     is_madison = found.name == "SOLRAD" and len(text.split("\n", 3)[2].split()) > len(iotools.solrad.WIDTHS)
     # A plain copy, since pvlib guesses at encodings and would fetch a name that begins with "http".
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         copy = Path(folder) / ("msn" if is_madison else "trace")
         if found.name == "SOLRAD":

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError, check_positive
+from ehdd_gym.text import for_stdout
 
 MAX_SAMPLES = 50_000_000
 DAY_S = 86_400.0
@@ -67,7 +68,10 @@ class Trace:
         step = "with no step" if self.step_s is None else f"{self.step_s:g} s apart"
         start = "" if self.start_s is None else f" from {spell_time_of_day(self.start_s)}"
         missing = f"{np.isnan(self.values).sum():,} missing ({self.missing_share:.1%})"
-        return f"{self.source}: {len(self.values):,} samples {step}{start}, {missing}"
+        return for_stdout(f"{self.source}: {len(self.values):,} samples {step}{start}, {missing}")
+
+    def __repr__(self) -> str:
+        return f"<Trace of {self}>"
 
     def averaged(self, step_s: float) -> "Trace":
         """Means over a whole number of samples; a slot with none is missing."""

@@ -32,6 +32,9 @@ class Policy(Noted):
     # True for a team that was solved or trained as one, beside which `compare` shows the best team that we know.
     is_team = False
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__.strip('_')} for {self.scenario!r}>"
+
     @property
     def physics(self) -> Model:
         return build_model(self.scenario)
@@ -87,7 +90,7 @@ class TableSpec(NamedTuple):
         return table.dtype.kind == "i" and table.min() >= 0 and table.max() < self.choices
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SolvedPolicy(Policy):
     """A policy that a solver made, and that `solvers.load_policy` reads back.
 

@@ -34,6 +34,9 @@ class ExportedMDP(_Arguments):
     start: np.ndarray
     note: str
 
+    def __repr__(self) -> str:
+        return f"<ExportedMDP of {self.Q.shape[1]:,} states and {len(self.R):,} state-action pairs, beta={self.beta}>"
+
 
 def _retention(model: Model, kind: int) -> np.ndarray:
     retention = model.battery.retention

@@ -60,7 +60,7 @@ def _share_out_rows(
         best_within_budget(worth, most, stakes.tie, best, actions[row])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class KnapsackPolicy(SolvedPolicy):
     """The joint action within the budget with the most reward plus worth of the energy kept."""
 

@@ -18,7 +18,7 @@ _MOST_REWARDS = 3e6
 _TIE = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SearchingMyopicPolicy(SolvedPolicy):
     """For a reward that is no sum over the sensors. It tries every joint action, and keeps its answers."""
 

@@ -54,6 +54,9 @@ class SensorPolicy:
 class SensorPolicies(list[SensorPolicy]):
     """A list that also takes an agent's name in `parallel_env` as an index."""
 
+    def __repr__(self) -> str:
+        return f"<a list of {len(self):,} sensors' policies>"
+
     def __getitem__(self, sensor: Any) -> Any:
         if isinstance(sensor, str):
             return {policy._name: policy for policy in self}[sensor]

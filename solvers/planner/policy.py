@@ -33,7 +33,7 @@ def most_units_for(model: Model, overspends: bool) -> tuple[int, int]:
     return total_units, min(total_units, int(model.battery.most_units.max()))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FittedPolicy(SolvedPolicy):
     """A joint action with much reward plus fitted value afterwards. It passes the budget only if it `overspends`."""
 
