@@ -1,6 +1,9 @@
 """Cuts a Rayleigh channel into levels. A scenario is checked against these, and the model is built on them.
 
 An *edge* is a level's lower limit on z = g²/γ, which is exponential with mean 1.
+
+In the paper: Section II-B, equation (5) for the levels' probabilities and (6) for the crossing rates. The MMAE and MOE
+quantizers are in Section V.
 """
 
 import math

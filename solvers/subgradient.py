@@ -7,6 +7,8 @@ multiplier that stays at 0 has not changed, and one that leaves 0 has not conver
 The paper leaves the step open. Ours does not depend on the problem's units: λ̄ is the safe multiplier, above which no
 answer lies, and the excess is a pure number. Steps that shrink can meet the paper's rule anywhere, so an iterate counts
 as converged only if the exact solver finds it near the answer.
+
+In the paper: Section III-A, equations (38) to (43), and Section III-B, equations (45) to (50).
 """
 
 from collections.abc import Callable, Mapping

@@ -3,6 +3,8 @@
 The four rules below are the whole law, in the order in which a slot applies them. The simulator, the masks, the
 solvers and the reference policies all follow them, so a new law is a change to this file alone. `sensor` holds one
 kind of sensor's own scenario fields.
+
+In the paper: Section II-B, equation (9), which has no wake cost and no leakage.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,7 @@
-"""The shared power budget: the penalty for passing it, and the trim that enforces it."""
+"""The shared power budget: the penalty for passing it, and the trim that enforces it.
+
+In the paper: Section III, equation (37), for the constraint, and Section III-B, equation (46), for the price.
+"""
 
 from typing import NamedTuple, TypeVar
 

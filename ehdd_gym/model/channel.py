@@ -1,4 +1,7 @@
-"""Rayleigh fading as a chain over the levels of `ehdd_gym.quantizer`, whose edges are on z = g²/γ."""
+"""Rayleigh fading as a chain over the levels of `ehdd_gym.quantizer`, whose edges are on z = g²/γ.
+
+In the paper: Section II-B, equation (6), for the level-crossing chain. The Jakes chain is not in it.
+"""
 
 import numpy as np
 

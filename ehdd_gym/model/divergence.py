@@ -1,4 +1,8 @@
-"""What one report is worth to the fusion centre, as a function of its received SNR g²α²/σ_w²."""
+"""What one report is worth to the fusion centre, as a function of its received SNR g²α²/σ_w².
+
+In the paper: Section II-D. Equation (16) defines the J-divergence, (21) and (22) give the Gaussian J, and (24) its
+mean over a level. We use quadrature in place of the closed form, (30) and (31).
+"""
 
 from collections.abc import Callable
 from functools import lru_cache

@@ -1,6 +1,8 @@
 """The fusion centre's Bayes rule on the exact mixtures, in the log domain.
 
 Signals are in units of the noise's standard deviation: y = amplitude · [transmitted] + N(0, 1).
+
+In the paper: Section II-C, equation (11) for the signal, (12) and (13) for the rule, and (14) for P_e.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""The chain over harvest levels."""
+"""The chain over harvest levels.
+
+In the paper: Section II-B. The matrix with a persistence ρ is in Section V, and has no number.
+"""
 
 from collections.abc import Mapping
 from typing import Any

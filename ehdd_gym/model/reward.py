@@ -1,6 +1,8 @@
 """A slot's reward before the penalty: the sum over the sensors of ζ̂1 · E[J | last channel level], or of the user's own.
 
 A sensor's term is a table over [last level, planned units], and `Reward` is the way from those to the network's.
+
+In the paper: Section II-D, equation (23) for a sensor and (33) for the network.
 """
 
 from dataclasses import dataclass

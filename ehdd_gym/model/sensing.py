@@ -1,4 +1,7 @@
-"""A sensor's local test: how often it fires with and without the event."""
+"""A sensor's local test: how often it fires with and without the event.
+
+In the paper: Section II-A, equations (1) to (4). Random deployment is Section IV, equations (53) to (56).
+"""
 
 import math
 from functools import lru_cache

@@ -4,6 +4,8 @@
 
 S is the set of sensors that transmit, and W is the expected next V from what is left in the batteries. Rewards are
 taken less the idle reward.
+
+In the paper: Section III, equations (35) and (37), with the transitions of Section II-B, equation (7).
 """
 
 from typing import NamedTuple

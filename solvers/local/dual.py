@@ -2,6 +2,8 @@
 
 The dual D(λ) is convex and piecewise linear, a line for each policy. Keep one line that overspends and one
 that does not, and solve where they cross; when that yields no new line, the crossing is the minimum.
+
+In the paper: Section III-B, equation (49).
 """
 
 from functools import lru_cache
