@@ -40,6 +40,7 @@ cli.main()
 """
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it signals a process group")
 def test_ctrl_c_ends_a_command_inside_a_compiled_loop_and_its_workers():
     def default_handler():
         signal.signal(signal.SIGINT, signal.SIG_DFL)

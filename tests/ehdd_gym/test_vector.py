@@ -1,3 +1,5 @@
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -106,6 +108,7 @@ def test_sb3_vec_env(lifetime):
         envs.get_attr("no_such_name")
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs fork")
 def test_workers_start_after_threaded_solving():
     code = """
 import gymnasium as gym, multiprocessing, solvers
