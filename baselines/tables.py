@@ -42,17 +42,14 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iter
         return f'<{tag} style="text-align: {side}">{html.escape(printable(text))}</{tag}>'
 
     def line(tag: str, cells: Sequence[str]) -> str:
-        return (
-            f"<tr>{''.join(element(tag, cell, 'right' if place else 'left') for place, cell in enumerate(cells))}</tr>"
-        )
+        name, *numbers = cells
+        return "".join(["<tr>", element(tag, name, "left"), *(element(tag, own, "right") for own in numbers), "</tr>"])
 
-    table = (
-        f"<table><thead>{line('th', header)}</thead><tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
-    )
+    body = "".join(line("td", row) for row in rows)
+    table = f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+    paragraphs = "".join(element("p", note, "left") for note in notes)
     # These classes keep a notebook from reading $…$ as mathematics.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore">{table}{"".join(element("p", own, "left") for own in notes)}</div>'
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}{paragraphs}</div>'
 
 
 def as_frame(rows: Sequence[Mapping[str, Any]]) -> "pandas.DataFrame":

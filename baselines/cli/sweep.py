@@ -18,7 +18,7 @@ def sweep(
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
-    """Train each algorithm on each scenario with each seed. Run it again to resume; it exits with 1 if any run failed."""
+    """Train each algorithm on each scenario and seed. Run it again to resume; it exits with 1 if any run failed."""
     from baselines.sweeps.running import run_sweep
 
     folder = output or Path("sweeps") / file.stem

@@ -72,6 +72,9 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
     def scenario(self) -> Scenario:
         return self._networks.model.scenario
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.scenario!r}, num_envs={self.num_envs})"
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
