@@ -1,16 +1,21 @@
-"""Runs the examples in the README and docs/."""
+"""Runs the examples in the README, docs/ and the notebook, and checks their tables and links."""
 
 import re
 import shlex
 from importlib import resources
+from itertools import pairwise
 
+import nbformat
 import pytest
+from markdown_it import MarkdownIt
+from nbclient import NotebookClient
 from support import ROOT, run_python
 
 from baselines.sweeps.plan import read_plan
 from ehdd_gym import Scenario
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
 SHORTER["solve"] = "--n-sensors 1"
@@ -61,14 +66,66 @@ def test_toml_examples(tmp_path):
         assert (read_plan if "algorithms" in text else Scenario.load)(tmp_path / "example.toml")
 
 
+def test_the_notebook_runs_and_shows_its_tables_and_pictures(tmp_path):
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    NotebookClient(notebook, timeout=180, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    kinds = [kind for output in outputs for kind in output.get("data", {})]
+    assert (kinds.count("text/html"), kinds.count("image/png")) == (4, 3)
+    printed = "".join(output.get("text", "") for output in outputs)
+    regret, shortfall = re.findall(r"(?:summed regret|shortfall) +(\S+)", printed)
+    assert regret == shortfall and "Warning" not in printed
+
+
+def markdown_of(page):
+    if page == NOTEBOOK:
+        return "\n\n".join(cell.source for cell in nbformat.read(page, 4).cells if cell.cell_type == "markdown")
+    return page.read_text(encoding="utf-8")
+
+
+def tokens_of(text):
+    return MarkdownIt().enable("table").parse(text)
+
+
+def faulty_table_lines(text):
+    """Those that start like a row but are in no table, and those in a table that lack its number of cells."""
+    lines, tokens = text.splitlines(), tokens_of(text)
+    widths = [len(re.findall(r"(?<!\\)\|", line)) for line in lines]
+    tables = [range(*token.map) for token in tokens if token.type == "table_open"]
+    sound = {row for table in tables for row in table if widths[row] == widths[table[0]]}
+    rows = {row for row, line in enumerate(lines) if line.startswith("|")}.union(*tables)
+    return [lines[row] for row in sorted(rows - sound)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_tables_render_with_all_their_cells(page):
+    assert faulty_table_lines(markdown_of(page)) == []
+
+
+@pytest.mark.parametrize("rest", ["|---|\n| 1 | 2 |", "|---|---|\n| 1 |", "|---|---|\n| |x| | 2 |", "|---|---|\nText."])
+def test_a_faulty_table_is_noticed(rest):
+    assert faulty_table_lines(f"| a | b |\n{rest}")
+
+
+@pytest.mark.parametrize("page", [*PAGES, NOTEBOOK], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    parts = [part for token in tokens_of(markdown_of(page)) for part in token.children or []]
+    assert [part.content for part in parts if part.type == "text" and "](" in part.content] == []
+    links = [part.attrGet("href") or part.attrGet("src") for part in parts if part.type in ("link_open", "image")]
+    for path, _, anchor in (link.partition("#") for link in links if not link.startswith("http")):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            tokens = tokens_of(markdown_of(target))
+            titles = [after.content for token, after in pairwise(tokens) if token.type == "heading_open"]
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    named = re.findall(r"\b(?:ehdd_gym|solvers|baselines|benchmarks|tests)/[\w/]+\.(?:py|toml)", markdown_of(page))
+    assert [path for path in named if not (ROOT / path).exists()] == []
 
 
 def test_every_field_is_documented():
