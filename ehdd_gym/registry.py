@@ -42,7 +42,7 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
         "snr_db": 8,
     },
     "EHDD-Large-v0": {"n_sensors": 10, "battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4, "snr_db": 5},
-    # Fitted to NREL's TMY3 year for Greensboro, NC; docs/traces.md has the command that writes this file.
+    # Fitted to NREL's TMY3 year for Greensboro, NC; CONTRIBUTING.md has the command that writes this file.
     "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"), FORMAT_VERSION),
     "EHDD-Detect-v0": {
         "objective": "detection",

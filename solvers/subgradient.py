@@ -151,7 +151,7 @@ def _value_of_choice(bellman: Bellman) -> TableValue:
 
 
 def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:
-    """Algorithm 1."""
+    """Algorithm 1. Its excess is each state's own, in energy units."""
     scenario = model.scenario
     if scenario.constraint == "price":
         raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
@@ -190,7 +190,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
 
 
 def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) -> UniformIterate:
-    """Algorithm 2. Its excess is the mean discounted power from the start less the budget, in halves of the budget."""
+    """Algorithm 2. Its excess is the mean discounted power less the budget, in halves of the budget, kept within ±1."""
     if not model.has_summed_reward:
         raise InputError(
             'method: Algorithm 2 needs a reward that is a sum over the sensors, and objective="detection" is none. '

@@ -1,7 +1,8 @@
 """What one report is worth to the fusion centre, as a function of its received SNR g²α²/σ_w².
 
 In the paper: Section II-D. Equation (16) defines the J-divergence, (21) and (22) give the Gaussian J, and (24) its
-mean over a level. We use quadrature in place of the closed form, (30) and (31).
+mean over a level. We use quadrature, since the closed form, (30) and (31), overflows at low power and cancels at
+high SNR.
 """
 
 from collections.abc import Callable

@@ -4,7 +4,7 @@
 
 x is the pair of levels. The drain follows the battery law, by whether the sensor transmits, and W is the expected
 next V from what is left. Rewards are taken less the idle reward. Sweeps stop once the change no longer depends on
-the battery; the rest of the change follows the levels alone, and is summed in closed form (docs/solvers.md).
+the battery; the rest of the change follows the levels alone, and is summed in closed form, as in `joint.optimal`.
 
 In the paper: Section III-B, equations (46) and (47).
 """

@@ -1,4 +1,8 @@
-"""A policy's long-run error rate and spending, from the distribution that the joint state settles to."""
+"""A policy's long-run error rate and spending, from the distribution that the joint state settles to.
+
+The proven distance covers the powers and both kinds of error too, but each slot's own split between false alarms and
+misses is less precise than its P_e.
+"""
 
 from dataclasses import dataclass
 
