@@ -1,4 +1,4 @@
-"""The exact solver beside QuantEcon and mdpsolver, which are given the matrix for free."""
+"""The exact solver beside QuantEcon and mdpsolver, which are given the matrix for free. It needs about 9 GB."""
 
 import time
 from functools import partial
