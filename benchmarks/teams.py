@@ -56,6 +56,7 @@ def main() -> None:
         "1,000 different sensors": uneven(1000),
         "1,000 sensors of EHDD-Day-v0": make_scenario("EHDD-Day-v0", n_sensors=1000, power_budget_mw=1500),
         "100 sensors under detection": make_scenario(objective="detection", n_sensors=100, power_budget_mw=150),
+        "100 different sensors under detection": uneven(100).replace(objective="detection"),
     }.items():
         started_s, team = time.perf_counter(), solvers.solve_team(scenario)
         print(f"{name}: {time.perf_counter() - started_s:.1f} s, {team}", flush=True)

@@ -20,6 +20,8 @@ from ehdd_gym.compiling import compiled, kernel_step
 # Good reports get a tolerance in proportion to their overlap, so that a very small P_e keeps several digits.
 _RELATIVE_TOLERANCE, _LEAST_TOLERANCE = 1e-5, 1e-14
 _LARGEST_LOG_RATIO = 600.0
+# Past this many deviations a normal tail is 0 in double precision, and `erfc` is slow to say so.
+_FARTHEST_SCORE = 39.0
 
 # From the logarithms of thresholds u to the best tests there, as [FALSE_ALARM or MISS, threshold].
 Tests = Callable[[np.ndarray], np.ndarray]
@@ -51,12 +53,12 @@ def outcome_overlaps(false_alarms: np.ndarray, misses: np.ndarray) -> np.ndarray
 @kernel_step
 def _both_tails(score: float) -> tuple[float, float]:
     """P(Z ≤ score) and P(Z > score), the smaller to full relative precision."""
-    smaller = 0.5 * math.erfc(abs(score) * math.sqrt(0.5))
+    smaller = 0.0 if abs(score) > _FARTHEST_SCORE else 0.5 * math.erfc(abs(score) * math.sqrt(0.5))
     return (smaller, 1 - smaller) if score < 0 else (1 - smaller, smaller)
 
 
 @compiled(makes_arrays=False, nogil=True)
-def _fill_report_tests(report: Report, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
+def _fill_report_tests(report: Report, amplitudes: np.ndarray, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
     """The likelihood ratio rises with the evidence that the sensor sent, which is N(±snr / 2, snr)."""
     false_alarm, detection, quiet, miss = report.rates[0], report.rates[1], report.rates[2], report.rates[3]
     for place in range(len(log_thresholds)):
@@ -66,17 +68,19 @@ def _fill_report_tests(report: Report, log_thresholds: np.ndarray, tests: np.nda
             tests[MISS if in_favour <= 0 else FALSE_ALARM, place] = 1.0
             continue
         evidence = math.log(against) - math.log(in_favour)
-        for node in range(len(report.snr)):
-            amplitude = math.sqrt(report.snr[node])
+        false_alarms, misses = 0.0, 0.0
+        for node in range(len(amplitudes)):
+            amplitude = amplitudes[node]
             sent_below, sent_above = _both_tails(evidence / amplitude - amplitude / 2)
             silent_below, silent_above = _both_tails(evidence / amplitude + amplitude / 2)
-            tests[FALSE_ALARM, place] += report.weights[node] * (false_alarm * sent_above + quiet * silent_above)
-            tests[MISS, place] += report.weights[node] * (detection * sent_below + miss * silent_below)
+            false_alarms += report.weights[node] * (false_alarm * sent_above + quiet * silent_above)
+            misses += report.weights[node] * (detection * sent_below + miss * silent_below)
+        tests[FALSE_ALARM, place], tests[MISS, place] = false_alarms, misses
 
 
 def report_tests(report: Report, log_thresholds: np.ndarray) -> np.ndarray:
     tests = np.zeros((2, len(log_thresholds)))
-    _fill_report_tests(report, log_thresholds, tests)
+    _fill_report_tests(report, np.sqrt(report.snr), log_thresholds, tests)
     return tests
 
 

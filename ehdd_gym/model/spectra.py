@@ -27,14 +27,19 @@ _LONGEST_SHORT_PERIOD, _DEVIATIONS_COVERED = 24.0, 5
 _SHORT_TERMS, _SHORT_ERROR_SHARE = (31, 63, 127), 0.01
 
 
-@compiled(makes_arrays=False, nogil=True)
-def _add_transform(masses: np.ndarray, angles: np.ndarray, spectrum: np.ndarray) -> None:
-    for outcome in range(len(masses)):
-        term, turn = complex(masses[outcome]), complex(math.cos(angles[outcome]), math.sin(angles[outcome]))
-        for index in range(_TERMS):
-            spectrum[_REAL, index] += term.real
-            spectrum[_IMAGINARY, index] += term.imag
-            term *= turn
+@compiled(nogil=True, fastmath={"contract", "reassoc"})
+def _fill_transform(masses: np.ndarray, cosines: np.ndarray, sines: np.ndarray, spectrum: np.ndarray) -> None:
+    """From one term to the next, each outcome turns by its own angle. The outcomes are the inner loop, to vectorise."""
+    real, imaginary = masses.copy(), np.zeros(len(masses))
+    for index in range(_TERMS):
+        real_sum, imaginary_sum = 0.0, 0.0
+        for outcome in range(len(masses)):
+            real_sum += real[outcome]
+            imaginary_sum += imaginary[outcome]
+            turned = real[outcome] * cosines[outcome] - imaginary[outcome] * sines[outcome]
+            imaginary[outcome] = real[outcome] * sines[outcome] + imaginary[outcome] * cosines[outcome]
+            real[outcome] = turned
+        spectrum[_REAL, index], spectrum[_IMAGINARY, index] = real_sum, imaginary_sum
 
 
 @compiled(nogil=True, fastmath={"contract", "reassoc"})
@@ -81,9 +86,10 @@ class Spectra:
         self._repeats = 1 / math.expm1(period / 2)
         frequencies, series = _fourier_series(period, _TERMS, prior_h1)
         self._series = np.array([series.real, series.imag])
-        self._spectra = np.zeros((len(rocs), 2, _TERMS))
+        self._spectra = np.empty((len(rocs), 2, _TERMS))
         for roc, spectrum in zip(rocs, self._spectra, strict=True):
-            _add_transform(outcome_overlaps(roc.false_alarms, roc.misses), roc.log_ratios * frequencies[1], spectrum)
+            angles = roc.log_ratios * frequencies[1]
+            _fill_transform(outcome_overlaps(roc.false_alarms, roc.misses), np.cos(angles), np.sin(angles), spectrum)
 
     def error_bound(self, overlap: float) -> float:
         """Of the series alone, for reports whose overlaps have at most this product."""
