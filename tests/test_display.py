@@ -102,6 +102,12 @@ def test_frames_have_a_row_for_each_policy_or_point(comparison, run):
     assert run.curve.to_frame().to_dict("records") == run.curve
 
 
+def test_a_runs_repr_claims_no_more_than_its_curve_holds(run):
+    assert f"{run.curve[-1]['steps']:,} steps, score {run.curve[-1]['score']:.4f}," in repr(run)
+    unscored = type(run)(run.scenario, run.recipe, run.seed, run.model, [])
+    assert repr(unscored) == f"<Run of 'q-learning', seed 0, on {run.scenario!r}>"
+
+
 def test_a_loaded_run_has_a_frame_too(run, tmp_path):
     run.save(tmp_path / "run")
     assert baselines.load_run(tmp_path / "run").curve.to_frame().equals(run.curve.to_frame())

@@ -51,9 +51,10 @@ class Run(Policy):
         self.is_team = recipe.policy == "team"
 
     def __repr__(self) -> str:
-        steps, score = self.curve[-1]["steps"], self.curve[-1].get("score")
-        scored = "" if score is None else f", score {score:.4f}"
-        return f"<Run of {self.recipe.name!r}, seed {self.seed}, {steps:,} steps{scored}, on {self.scenario!r}>"
+        last = self.curve[-1] if self.curve else {}
+        steps = f", {last['steps']:,} steps" if "steps" in last else ""
+        score = "" if last.get("score") is None else f", score {last['score']:.4f}"
+        return f"<Run of {self.recipe.name!r}, seed {self.seed}{steps}{score}, on {self.scenario!r}>"
 
     @property
     def policies(self) -> SensorPolicies:
