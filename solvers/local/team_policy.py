@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -82,10 +83,14 @@ class TeamPolicy(SolvedPolicy):
     def act(self, states: np.ndarray) -> np.ndarray:
         return planned_by(self._rules, states)
 
+    @cached_property
+    def _sensor_policies(self) -> tuple[SensorPolicy, ...]:
+        return tuple(map(SensorPolicy, spaces.agent_names(self.scenario), self._rules))
+
     @property
     def policies(self) -> SensorPolicies:
         """One for each sensor, by its number or by its name in `parallel_env`."""
-        return SensorPolicies(map(SensorPolicy, spaces.agent_names(self.scenario), self._rules))
+        return SensorPolicies(self._sensor_policies)  # A new list, since solved teams are cached and shared.
 
     def table(self) -> list[dict[str, float]]:
         """A row for each sensor and own state, with its plan and the gains g at the edges of its channel level.
