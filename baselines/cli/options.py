@@ -128,6 +128,12 @@ def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[s
     return agents
 
 
+def is_given(context: typer.Context, option: str) -> bool:
+    """Whether the user gave it, which its value does not tell if that is the default."""
+    source = context.get_parameter_source(option)
+    return source is not None and source.name != "DEFAULT"
+
+
 def report(as_json: bool, record: dict[str, Any], text: str) -> None:
     _until_the_report.close()
     print(json.dumps(record, indent=1) if as_json else text)

@@ -34,7 +34,7 @@ def solve(
 ) -> None:
     """Solve a scenario, and save the policy."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    if table is not None and getattr(context.get_parameter_source("policy"), "name", "") == "DEFAULT":
+    if table is not None and not options.is_given(context, "policy"):
         policy = "team"
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead", "team"))
     if table is not None and policy not in ("team", "suboptimal"):

@@ -35,9 +35,7 @@ def train(
 ) -> None:
     """Train an agent, save the run, and draw where it loses."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    source = context.get_parameter_source("algo")
-    is_chosen = source is not None and source.name != "DEFAULT"
-    recipe = find_recipe(algo if is_chosen else None, inspect_env(problem).scenario)
+    recipe = find_recipe(algo if options.is_given(context, "algo") else None, inspect_env(problem).scenario)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     method: ScoringMethod = "simulate" if simulate else "auto"

@@ -133,7 +133,9 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
         return Grid(means, step_s, float(start_s) if times.has_clock else None)
     slots = np.append(0, np.cumsum(_strides(readings, steps, rows, values, own_step_s)))
     tells_time = times.has_clock and np.abs(slots * own_step_s - elapsed_s).max() <= _MOST_DRIFT_S
-    means = np.nan_to_num(slot_means(slots, values)) if missing_is_dark else slot_means(slots, values)
+    means = slot_means(slots, values)
+    if missing_is_dark:
+        means = np.nan_to_num(means)
     return Grid(means, own_step_s, float(seconds[0] % DAY_S) if tells_time else None)
 
 

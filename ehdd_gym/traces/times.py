@@ -42,6 +42,7 @@ _UNITS_S = {
 }
 # A place has standard time and summer time, and perhaps once changed its zone.
 _MOST_ZONES = 3
+_UNIX_NAME = re.compile(r"epoch|unix|posix")
 _RECENT_S = 946_684_800, 2_208_988_800  # the years 2000 and 2040
 
 
@@ -197,7 +198,7 @@ def _as_unix_time(seconds: np.ndarray, name: str) -> Times | None:
     """None without evidence, since a count of milliseconds from a logger's start soon grows as large."""
     typical, step_s = np.median(seconds), round(float(np.median(np.abs(np.diff(seconds)))) if len(seconds) > 1 else 0)
     is_on_the_clock = step_s > 0 and (DAY_S % step_s == 0 or step_s % DAY_S == 0)
-    is_sure = re.search(r"epoch|unix|posix", name) or (is_on_the_clock and not (seconds % 60).any())
+    is_sure = _UNIX_NAME.search(name) or (is_on_the_clock and not (seconds % 60).any())
     is_recent = _RECENT_S[0] < typical < _RECENT_S[1] and (is_on_the_clock or step_s % 250 > 0 or step_s == 0)
     if not (1e8 < typical < 1e10 and (is_sure or is_recent)):
         return None
@@ -223,7 +224,7 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
     elif typical > 1e8:
         # Of seconds, milliseconds and so on, only one gives a date in our time.
         unix = _as_unix_time(values / 1000.0 ** int(np.log10(typical / 1e8) // 3), name)
-        if unix and typical < 1e10 and np.median(np.diff(values)) % 15 and not re.search(r"epoch|unix|posix", name):
+        if unix and typical < 1e10 and np.median(np.diff(values)) % 15 and not _UNIX_NAME.search(name):
             unix = unix._replace(doubt="Unix time, though they could be a count of milliseconds")
         yield unix or Times(values, is_guess=True, how=NO_UNIT)
         if typical < 1e10 and are_compact_dates(values + 2e11, 12):
