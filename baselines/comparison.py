@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain
 
 from baselines.comparison_table import Comparison, Row
+from baselines.heuristics import random_policy
 from baselines.references import (
     BOUND_ROW,
     CHAIN_OPTIMUM_ROW,
@@ -18,7 +19,15 @@ from baselines.references import (
     references_below_the_top,
     team_reference,
 )
-from baselines.score_scale import ON_SCENARIO_ALONE, ScoreScale, has_ceiling, scale_for, score_reference
+from baselines.score_scale import (
+    ON_SCENARIO_ALONE,
+    ScoreScale,
+    bound_as_result,
+    has_ceiling,
+    score_reference,
+    top_policy,
+    with_solved_value,
+)
 from baselines.tables import printable
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError, UnplayableError, check_flag
@@ -86,15 +95,17 @@ def compare(
         plan.check()  # A policy that does not fit fails now, not after the solve.
     with Progress("Comparing") as progress:
         progress.update(0, "the two ends of the scale come first")
-        scale = scale_for(target, options)
-        top = _top_row(target, scale)
+        # An env that cannot be scored fails here, before the solve.
+        results, error_rates = {"random": score_reference(random_policy(target.scenario), target, options)}, {}
+        if (best := top_policy(target)) is None:
+            results[BOUND_ROW] = bound_as_result(target.scenario, seed)
+        top = BOUND_ROW if best is None else _top_row(target)
         why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
         why_overspending = "" if OVERSPENDING_ROW in agents else reason_to_overspend(target.scenario)
-        references = {} if scale.policy is None else {top: scale.policy}
+        references = {} if best is None else {top: best}
         references |= references_below_the_top(target.scenario, bool(why_mixed), bool(why_overspending))
         team_rows, on_team = team_reference(target.scenario, agents) if has_team else ({}, "")
         references |= team_rows | {"random": references.pop("random")}
-        results, error_rates = {top: scale.best, "random": scale.random}, {}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
             # A plan keeps the policy's table for both its figures, and is then let go.
@@ -113,7 +124,8 @@ def compare(
             results[name] = result
             if errors:
                 error_rates[name] = errors
-    names = dict.fromkeys([top, *scored])
+    results[top] = with_solved_value(results[top], target)
+    scale, names = ScoreScale(results[top], results["random"]), dict.fromkeys([top, *scored])
     rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
     notes = [*_table_notes(target, rows, changes), *filter(None, [why_overspending, why_mixed, on_team])]
     notes += [f"{name}: {own.note}" for name, own in references.items() if own.note]
@@ -154,10 +166,9 @@ def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario) -> dic
     return {str(name): agent for name, agent in (agents or {}).items()}
 
 
-def _top_row(target: Target, scale: ScoreScale) -> str:
-    if scale.policy is None:
-        return BOUND_ROW
-    if not has_ceiling(target) and optimum_in_reach(target.scenario) is None:
+def _top_row(target: Target) -> str:
+    """The name of the `top_policy`."""
+    if optimum_in_reach(target.scenario) is None:
         return "lookahead"
     return CHAIN_OPTIMUM_ROW if target.replay else "optimal"
 

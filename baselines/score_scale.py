@@ -14,9 +14,8 @@ ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for t
 
 @dataclass(frozen=True)
 class ScoreScale:
-    """`best` is the optimal policy's result or, where `policy` is None, the upper bound."""
+    """`best` is the `top_policy`'s result, or the upper bound."""
 
-    policy: Policy | None
     best: Evaluation
     random: Evaluation
 
@@ -44,24 +43,29 @@ def score_reference(policy: Policy, target: Target, options: Scoring, plan: Eval
         return replace(score(alone), exact=False, note=ON_SCENARIO_ALONE)
 
 
+def top_policy(target: Target) -> Policy | None:
+    """The policy that scores 1. None where the upper bound stands in for it."""
+    optimum = optimum_in_reach(target.scenario)
+    return optimum if has_ceiling(target) else optimum or solvers.solve_lookahead(target.scenario)
+
+
+def bound_as_result(scenario: Scenario, seed: int) -> Evaluation:
+    bound, unknown = solvers.upper_bound(scenario, seed=seed), float("nan")
+    return Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown)
+
+
+def with_solved_value(top: Evaluation, target: Target) -> Evaluation:
+    """Where the optimal policy was simulated, the solver still knows its value. The other figures stay simulated."""
+    if top.exact or not has_ceiling(target) or (optimum := optimum_in_reach(target.scenario)) is None:
+        return top
+    return Evaluation(optimum.value, optimum.error_bound, True, top.divergence, top.violation_rate, top.mean_power_mw)
+
+
 def _measure(target: Target, options: Scoring) -> ScoreScale:
-    scenario = target.scenario
-    random = score_reference(random_policy(scenario), target, options)
-    policy = optimum_in_reach(scenario)
-    if not has_ceiling(target):
-        stand_in = policy or solvers.solve_lookahead(scenario)
-        return ScoreScale(stand_in, score_reference(stand_in, target, options), random)
-    if policy is None:
-        bound = solvers.upper_bound(scenario, seed=options.seed)
-        unknown = float("nan")
-        return ScoreScale(None, Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown), random)
-    best = score_reference(policy, target, options)
-    if not best.exact:
-        # The solver knows the value; only the other figures are simulated.
-        best = Evaluation(
-            policy.value, policy.error_bound, True, best.divergence, best.violation_rate, best.mean_power_mw
-        )
-    return ScoreScale(policy, best, random)
+    random = score_reference(random_policy(target.scenario), target, options)
+    if (policy := top_policy(target)) is None:
+        return ScoreScale(bound_as_result(target.scenario, options.seed), random)
+    return ScoreScale(with_solved_value(score_reference(policy, target, options), target), random)
 
 
 @lru_cache(maxsize=4)

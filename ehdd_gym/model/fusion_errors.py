@@ -8,7 +8,7 @@ three reports or more go through their spectra instead.
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,8 @@ class ErrorRates(NamedTuple):
     miss: float
 
 
+# The reports of a sensor share a rule for each new level, whatever their last level is.
+@lru_cache(maxsize=1024)
 def _gain_rule(edge: float, width: float, mean_snr: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for z = g²/γ within a level. A report changes evenly with log z, and the weight with z."""
     width = min(width, _WIDEST_LEVEL)

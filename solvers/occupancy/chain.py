@@ -6,11 +6,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from solvers.core.threads import split
-from solvers.joint.transitions import in_groups_of, spending_outcomes
 from solvers.occupancy import kernels
 from solvers.occupancy.kernels import PolicyTable
 from solvers.occupancy.moves import Move, Moves, channel_moves, joined, slab_moves
 from solvers.occupancy.numbering import Numbering
+from solvers.occupancy.spending import merged_by_row, spending_by_action
 
 _NO_VISITS = np.zeros((0, 0))
 
@@ -29,7 +29,8 @@ class PolicyChain:
         self.model, self.numbering, self.table = numbering.model, numbering, table
         self._listed_moves, self.reachable, self._slab_start = slab_moves(self.model)
         self._moves, self._channel_moves = joined(self._listed_moves), joined(channel_moves(self.model))
-        self._outcomes = in_groups_of(2, spending_outcomes(self.model, table.actions, numbering.battery_strides))
+        self._spending_by_action = spending_by_action(numbering, table)
+        self._spending = merged_by_row(self._spending_by_action)
         self._sources = self._sources_at(self.reachable)
         self._channel_start = reduce(np.kron, self.model.channel_start[self.model.kind])
         self._slab_weights = self._channel_start[:, None] if numbering.by_channel else np.ones((1, 1))
@@ -38,8 +39,11 @@ class PolicyChain:
         self._scratch: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         # The discounted occupancy, once it is found, from which the search for the long run can start.
         self.latest_distribution: np.ndarray | None = None
-        # The start's visits, and the distribution of the second slot.
-        self.first_slot = self._visits_and_next(self._slab_start[None], is_start=True)
+
+    @cached_property
+    def first_slot(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start's visits, and the distribution of the second slot."""
+        return self._visits_and_next(self._slab_start[None], is_start=True)
 
     def _sources_at(self, places: np.ndarray) -> kernels.Sources:
         if self.table.by_row:
@@ -62,7 +66,8 @@ class PolicyChain:
         visits: np.ndarray,
     ) -> None:
         work = kernels.Pass(distribution, moved, visits, *self._scratch_from(first))
-        kernels.move_within_slabs(first, stop, work, self.table, self._outcomes, sources, self._moves)
+        spending = self._spending_by_action if len(visits) else self._spending
+        kernels.move_within_slabs(first, stop, work, *spending, sources, self._moves)
 
     def _push(self, distribution: np.ndarray, moved: np.ndarray, visits: np.ndarray, is_start: bool = False) -> None:
         (n_slabs, n_places), sources = self.shape, self._sources
@@ -93,7 +98,7 @@ class PolicyChain:
 
     def _expect_in_slabs(self, first: int, stop: int, values: np.ndarray, expected: np.ndarray) -> None:
         work, (moves, _) = kernels.Pass(values, expected, _NO_VISITS, *self._scratch_from(first)), self._backward_moves
-        kernels.expect_within_slabs(first, stop, work, self.table, self._outcomes, self._sources, moves)
+        kernels.expect_within_slabs(first, stop, work, *self._spending, self._sources, moves)
 
     def _expect_over_channels(self, values: np.ndarray, scratch: np.ndarray) -> np.ndarray:
         if not self.numbering.by_channel:
@@ -124,7 +129,7 @@ class PolicyChain:
             for slab in range(first, stop):
                 # The kernel leaves in `spent` what is to be returned, and writes the means into `after` meanwhile.
                 work = kernels.Pass(values, after, _NO_VISITS, *self._scratch_from(first))
-                kernels.expect_within_slabs(slab, slab + 1, work, self.table, self._outcomes, sources, moves)
+                kernels.expect_within_slabs(slab, slab + 1, work, *self._spending, sources, moves)
                 totals[slab] += self.model.scenario.discount * after[slab]
                 after[slab] = work.spent
 
@@ -138,8 +143,8 @@ class PolicyChain:
         return within + [move.repeated(inside=n_places) for move in between]
 
     def _choices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of a state, by its flat index, and an action that it may take."""
-        sources, table = self._sources, self.table
+        """The pairs of a state, by its flat index, and an entry of its spending."""
+        sources, table = self._sources, self._spending.table
         cells = (np.arange(self.shape[0])[:, None] * sources.cells_in_slab + sources.cells).ravel()
         if not len(table.starts):
             return np.arange(self.size), table.entries[cells]
@@ -147,14 +152,14 @@ class PolicyChain:
         return states, table.entries[entries]
 
     def count_spending_edges(self) -> int:
-        return int(np.diff(self._outcomes.starts)[self._choices()[1]].sum())
+        return int(np.diff(self._spending.outcomes.starts)[self._choices()[1]].sum())
 
     def spending_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of a state and a place that its spending can lead to, as flat indices."""
-        states, actions = self._choices()
-        choices, outcomes = _spread(self._outcomes.starts.astype(np.int64), actions)
-        is_possible = self._outcomes.probabilities[outcomes] > 0
-        states, drops = states[choices[is_possible]], self._outcomes.drops[outcomes[is_possible]]
+        (states, entries), outcomes = self._choices(), self._spending.outcomes
+        choices, listed = _spread(outcomes.starts.astype(np.int64), entries)
+        is_possible = outcomes.probabilities[listed] > 0
+        states, drops = states[choices[is_possible]], outcomes.drops[listed[is_possible]]
         slabs, places = np.divmod(states, self.shape[1])
         return states, slabs * self.numbering.slab_size + self.reachable[places] - drops
 
