@@ -26,6 +26,8 @@ _FARTHEST_SCORE = 39.0
 # From the logarithms of thresholds u to the best tests there, as [FALSE_ALARM or MISS, threshold].
 Tests = Callable[[np.ndarray], np.ndarray]
 FALSE_ALARM, MISS = 0, 1
+# While a polygon is built, each test also has the u at which it is the best.
+_THRESHOLD = 2
 
 
 class Roc(NamedTuple):
@@ -106,22 +108,32 @@ def pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray) -> np.ndarra
     return tests
 
 
+def _may_need_a_test(lower: np.ndarray, upper: np.ndarray, ties: np.ndarray, tolerance: float) -> np.ndarray:
+    """The true cost lies over its chord between the two tests' own thresholds, which often proves the excess small."""
+    first, last = lower[_THRESHOLD], upper[_THRESHOLD]
+    # Both sides are multiplied by 1 − first / last, which rounding could make 0.
+    over_chord = (lower[FALSE_ALARM] - upper[FALSE_ALARM]) * (ties - first) * (1 - ties / last)
+    return over_chord > tolerance * np.sqrt(ties) * (1 - first / last)
+
+
 def _polygon(best_tests: Tests, tolerance: float) -> Roc:
-    lower, upper = np.array([[1.0], [0.0]]), np.array([[0.0], [1.0]])
-    found, found_at = [lower, upper], [np.array([-np.inf, np.inf])]
+    lower, upper = np.array([[1.0], [0.0], [0.0]]), np.array([[0.0], [1.0], [np.inf]])
+    found = [lower, upper]
     while lower.size:
         without_event, with_event = lower[FALSE_ALARM] - upper[FALSE_ALARM], upper[MISS] - lower[MISS]
         # Beyond these ratios a cost is too small to be too high.
         is_open = (without_event > tolerance**2 * with_event) & (with_event > tolerance**2 * without_event)
         lower, upper, ties = lower[:, is_open], upper[:, is_open], with_event[is_open] / without_event[is_open]
-        best = best_tests(np.log(ties))
+        is_open = _may_need_a_test(lower, upper, ties, tolerance)
+        lower, upper, ties = lower[:, is_open], upper[:, is_open], ties[is_open]
+        best = np.vstack([best_tests(np.log(ties)), ties])
         saved = lower - best
         is_needed = ties * saved[FALSE_ALARM] + saved[MISS] > tolerance * np.sqrt(ties)
         best = best[:, is_needed]
         found.append(best)
-        found_at.append(ties[is_needed])
         lower, upper = np.hstack([lower[:, is_needed], best]), np.hstack([best, upper[:, is_needed]])
-    false_alarms, misses = np.ascontiguousarray(np.hstack(found)[:, np.argsort(np.concatenate(found_at))])
+    tests = np.hstack(found)
+    false_alarms, misses, _ = np.ascontiguousarray(tests[:, np.argsort(tests[_THRESHOLD])])
     smallest = math.exp(-_LARGEST_LOG_RATIO)
     ratios = np.maximum(np.diff(misses), smallest) / np.maximum(-np.diff(false_alarms), smallest)
     overlap = float(outcome_overlaps(false_alarms, misses).sum())

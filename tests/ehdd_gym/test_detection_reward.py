@@ -11,7 +11,7 @@ from support import SMALL, WIDER
 
 import ehdd_gym
 from ehdd_gym import InputError, Scenario, TooLargeError
-from ehdd_gym.model import build_model
+from ehdd_gym.model import build_model, roc
 from ehdd_gym.registry import make_scenario
 
 DETECT = make_scenario("EHDD-Detect-v0")
@@ -97,6 +97,22 @@ def test_every_env_pays_alike_and_agents_share_evenly(reward):
         total, shares = single.step(action)[1], team.step(dict(zip(team.agents, action, strict=True)))[1]
         assert vector.step([action, action])[1][0] == pytest.approx(total)
         assert list(shares.values()) == pytest.approx([total / 3] * 3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_tests_that_a_chord_spares_would_not_have_changed_a_roc(seed, monkeypatch):
+    generator = np.random.default_rng(seed)
+    false_alarm, miss = 10 ** generator.uniform(-5, -0.4, 2)
+    rates = np.array([false_alarm, 1 - miss, 1 - false_alarm, miss])
+    reports = [roc.Report(10 ** generator.uniform(-2, 2, 5), generator.dirichlet(np.ones(5)), rates) for _ in range(2)]
+
+    def polygons():
+        first, second = (roc.report_roc(report, 1e-6) for report in reports)
+        return first, second, roc.pair_roc(first, second, 1e-6)
+
+    spared = polygons()
+    monkeypatch.setattr(roc, "_may_need_a_test", lambda lower, *_: np.ones(lower.shape[1], bool))
+    np.testing.assert_equal(spared, polygons())
 
 
 def test_the_objective_changes_no_history():
