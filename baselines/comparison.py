@@ -86,7 +86,7 @@ def compare(
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
-    options, target = Scoring(deterministic, method, episodes, seed), inspect_env(env)
+    options, target = Scoring(deterministic, method, episodes, seed, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario)
     plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)

@@ -10,10 +10,7 @@ from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel,
 from solvers.evaluation.simulated_errors import CAVEATS, simulate_errors
 from solvers.evaluation.value import plan_with_warnings
 from solvers.occupancy.chain import PolicyChain
-from solvers.occupancy.long_run import LongRun, long_run_of
-
-# The long run takes more sweeps than a discounted value does, so its limit is lower, unless it is asked for.
-MOST_STATES = 1_200_000
+from solvers.occupancy.long_run import MOST_STATES, LongRun, long_run_of
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Scoring:
     method: ScoringMethod = "auto"
     episodes: int | None = None
     seed: int = 0
+    errors_follow: bool = False  # whether the same plan will be asked for P_e after the value
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("auto", "exact", "simulate"))

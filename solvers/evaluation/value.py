@@ -14,6 +14,7 @@ from solvers.core.statistics import group_means, half_width
 from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.long_run import MOST_STATES
 from solvers.occupancy.value import value_of
 
 _ROUNDING = 1e-12
@@ -130,7 +131,8 @@ def score(plan: EvaluationPlan) -> Evaluation:
     """`evaluate`, by a plan that is already made."""
 
     def exactly(chain: PolicyChain) -> Evaluation:
-        return Evaluation(**value_of(chain)._asdict(), exact=True, note=plan.note)
+        before_long_run = plan.options.errors_follow and plan.target.scenario.n_states <= MOST_STATES
+        return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True, note=plan.note)
 
     def on_model(policy: OnModel, reason: str) -> Evaluation:
         figures = simulate_model(plan, policy)

@@ -11,6 +11,7 @@ from solvers.occupancy.kernels import PolicyTable
 from solvers.occupancy.moves import Move, Moves, channel_moves, joined, slab_moves
 from solvers.occupancy.numbering import Numbering
 from solvers.occupancy.spending import merged_by_row, spending_by_action
+from solvers.occupancy.vectors import combine
 
 _NO_VISITS = np.zeros((0, 0))
 
@@ -37,8 +38,8 @@ class PolicyChain:
         self.shape = numbering.n_slabs, len(self.reachable)
         self.size, self._spare = math.prod(self.shape), np.empty(self.shape)
         self._scratch: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        # The discounted occupancy, once it is found, from which the search for the long run can start.
-        self.latest_distribution: np.ndarray | None = None
+        # The search for the value leaves a distribution here, from which that for the long run can start.
+        self.long_run_start: np.ndarray | None = None
 
     @cached_property
     def first_slot(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,6 +90,11 @@ class PolicyChain:
     def step(self, distribution: np.ndarray, moved: np.ndarray) -> None:
         """Write the distribution of the next slot into `moved`."""
         self._push(distribution, moved, _NO_VISITS)
+
+    def change_in_a_slot(self, distribution: np.ndarray) -> float:
+        """In the 1-norm. It is 0 for a stationary distribution."""
+        self.step(distribution, moved := np.empty(self.shape))
+        return combine(moved, 1.0, (-1.0, distribution)).norm
 
     @cached_property
     def _backward_moves(self) -> tuple[Moves, Moves]:

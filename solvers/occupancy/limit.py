@@ -51,7 +51,7 @@ class _Classes:
         self._labels, self._count = np.maximum(labels, 0), int(labels.max()) + 1
         self._weights: np.ndarray
         self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
-        guess = chain.first_slot[1] if chain.latest_distribution is None else chain.latest_distribution
+        guess = chain.first_slot[1] if chain.long_run_start is None else chain.long_run_start
         # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
         self._solver = OccupancySolver(chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps)
         if not self._solver.until(_ROUGH_RESIDUAL, "Finding the long run"):

@@ -12,6 +12,8 @@ from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import CesaroLimit
 from solvers.occupancy.solver import ROUNDING
 
+# The long run takes more sweeps than a discounted value does, so its limit is lower, unless it is asked for.
+MOST_STATES = 1_200_000
 # A tiny P_e should keep its first digits too.
 _RELATIVE_TOLERANCE = 1e-4
 

@@ -10,13 +10,14 @@ SciPy's BiCGSTAB stops on the 2-norm where the bounds need the 1-norm, and its p
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.compiling import compiled
 from ehdd_gym.progress import Progress
+from solvers.occupancy.shifted import StationaryEstimate
+from solvers.occupancy.vectors import Sums, combine
 
 # Writes M times its first argument into its second.
 Step = Callable[[np.ndarray, np.ndarray], None]
@@ -30,35 +31,6 @@ _MOST_ELIMINATED = 2500
 _SHIFT = 1e-13
 
 
-class _Sums(NamedTuple):
-    with_other: float
-    with_itself: float
-    norm: float
-
-
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract", "reassoc"})
-def _combine_flat(
-    weights: tuple[float, float, float], total: np.ndarray, second: np.ndarray, third: np.ndarray, other: np.ndarray
-) -> tuple[float, float, float]:
-    with_other = with_itself = norm = 0.0
-    for index in range(len(total)):
-        value = weights[0] * total[index] + weights[1] * second[index] + weights[2] * third[index]
-        with_other += value * other[index]
-        with_itself += value * value
-        norm += abs(value)
-        total[index] = value
-    return with_other, with_itself, norm
-
-
-def _combine(
-    total: np.ndarray, weight: float, *terms: tuple[float, np.ndarray], other: np.ndarray | None = None
-) -> _Sums:
-    """total ← weight · total + one or two weighted terms, with its dot products and its 1-norm, in one pass."""
-    (second_weight, second), (third_weight, third) = terms if len(terms) == 2 else (terms[0], (0.0, terms[0][1]))
-    arrays = (array.ravel() for array in (total, second, third, second if other is None else other))
-    return _Sums(*_combine_flat((float(weight), float(second_weight), float(third_weight)), *arrays))
-
-
 class OccupancySolver:
     """`x` is the best so far. `difference` is its residual, and `residual` the 1-norm of that."""
 
@@ -68,6 +40,12 @@ class OccupancySolver:
         self._step, self._discount, self._b, self._most_sweeps = step, discount, b, most_sweeps
         self.x, self.difference, self.sweeps = first_x.copy(), np.empty_like(first_x), 0
         self.residual = self._first_residual = self._measure(self.x, self.difference)
+        self._estimate: StationaryEstimate | None = None
+
+    def estimate_stationary(self) -> StationaryEstimate:
+        """Only before solving, and where b is (1 − η) x. The estimate improves during the first run of BiCGSTAB."""
+        self._estimate = StationaryEstimate(self._discount, self.x, self.difference)
+        return self._estimate
 
     def until(self, tolerance: float, label: str) -> bool:
         """Whether the residual has come within the tolerance, or as near as rounding lets it."""
@@ -93,13 +71,13 @@ class OccupancySolver:
     def _measure(self, x: np.ndarray, difference: np.ndarray) -> float:
         self._step(x, difference)
         self.sweeps += 1
-        return _combine(difference, self._discount, (1.0, self._b), (-1.0, x)).norm
+        return combine(difference, self._discount, (1.0, self._b), (-1.0, x)).norm
 
-    def _apply(self, vector: np.ndarray, result: np.ndarray, other: np.ndarray) -> _Sums:
+    def _apply(self, vector: np.ndarray, result: np.ndarray, other: np.ndarray) -> Sums:
         """result ← (I − η M) vector."""
         self._step(vector, result)
         self.sweeps += 1
-        return _combine(result, -self._discount, (1.0, vector), other=other)
+        return combine(result, -self._discount, (1.0, vector), other=other)
 
     def _report(self, progress: Progress, residual: float, tolerance: float) -> None:
         first = max(self._first_residual, 2 * tolerance)
@@ -115,24 +93,29 @@ class OccupancySolver:
         """BiCGSTAB, in its usual symbols. `r` also holds s, the residual half way through a round."""
         r_hat, x = self.difference, self.x.copy()
         r, p, v, t = r_hat.copy(), r_hat.copy(), np.empty_like(x), np.empty_like(x)
-        rho, best, waited = _combine(r, 1.0, (0.0, r_hat)).with_itself, self.residual, 0
+        estimate, self._estimate = self._estimate, None
+        rho, best, waited = combine(r, 1.0, (0.0, r_hat)).with_itself, self.residual, 0
         while rho and waited < _PATIENCE and self.sweeps < self._most_sweeps:
             if not (r_hat_dot_v := self._apply(p, v, r_hat).with_other):
                 break
             alpha = rho / r_hat_dot_v
-            if _combine(r, 1.0, (-alpha, v)).norm <= tolerance:
-                _combine(x, 1.0, (alpha, p))
+            if combine(r, 1.0, (-alpha, v)).norm <= tolerance:
+                combine(x, 1.0, (alpha, p))
                 break
             t_dot_s, t_dot_t, _ = self._apply(r, t, r)
             if not (t_dot_s and t_dot_t):
                 break
             omega = t_dot_s / t_dot_t
-            _combine(x, 1.0, (alpha, p), (omega, r))
-            next_rho, _, residual = _combine(r, 1.0, (-omega, t), other=r_hat)
+            combine(x, 1.0, (alpha, p), (omega, r))
+            if estimate:
+                estimate.take_step(alpha, omega, r, v)
+            next_rho, _, residual = combine(r, 1.0, (-omega, t), other=r_hat)
             if not tolerance < residual < _MOST_GROWTH * best:
                 break
             beta = next_rho / rho * alpha / omega
-            _combine(p, beta, (1.0, r), (-beta * omega, v))
+            combine(p, beta, (1.0, r), (-beta * omega, v))
+            if estimate:
+                estimate.choose_direction(beta, r)
             rho, best, waited = next_rho, min(best, residual), 0 if residual < best else waited + 1
             self._report(progress, best, tolerance)
         return x
@@ -152,6 +135,6 @@ class OccupancySolver:
             if self.residual <= tolerance or self.sweeps >= self._most_sweeps:
                 return
             # The chain may go round in a cycle. Holding some of x back ends that, and keeps the solution.
-            _combine(self.x, 1.0, (0.75 if self._discount == 1 else 1.0, self.difference))
+            combine(self.x, 1.0, (0.75 if self._discount == 1 else 1.0, self.difference))
             self.residual = self._measure(self.x, self.difference)
             self._report(progress, self.residual, tolerance)

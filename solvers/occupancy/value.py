@@ -26,25 +26,30 @@ class TableValue(NamedTuple):
     mean_power_mw: float
 
 
-def later_visits(chain: PolicyChain) -> tuple[np.ndarray, float]:
-    """The discounted sum of the distributions after the start, and a bound on the error that it leaves in the value."""
+def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.ndarray, float]:
+    """The discounted sum of the distributions after the start, and a bound on the error that it leaves in the value.
+
+    `before_long_run` changes neither. It takes a little longer, and leaves the chain a better start for its long run.
+    """
     model, discount = chain.model, chain.model.scenario.discount
     penalties = model.penalty(chain.table.actions.sum(axis=1))
     reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
     error_per_residual = reward_range * discount / (1 - discount) ** 2
     _, second_slot = chain.first_slot
     solver = OccupancySolver(chain.step, discount, (1 - discount) * second_slot, second_slot)
+    estimate = solver.estimate_stationary() if before_long_run else None
     solver.until(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
-    chain.latest_distribution = np.maximum(solver.x, 0.0, out=solver.x)
+    occupancy = np.maximum(solver.x, 0.0, out=solver.x)
+    chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
     largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * largest_reward / (1 - discount) + 1e-15 * error_per_residual
     error_bound = float(solver.residual * error_per_residual + rounding) + model.value_error_bound
-    return chain.latest_distribution * (discount / (1 - discount)), error_bound
+    return occupancy * (discount / (1 - discount)), error_bound
 
 
-def value_of(chain: PolicyChain) -> TableValue:
+def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:
     model, actions = chain.model, chain.table.actions
-    later, error_bound = later_visits(chain)
+    later, error_bound = later_visits(chain, before_long_run)
     visits = chain.first_slot[0] + chain.visits(later)
     gain = float((visits * model.slot_reward.joint_gains(chain.numbering.channel_levels(), actions)).sum())
     divergence = gain + idle_value(model)

@@ -8,8 +8,9 @@ import baselines
 import solvers
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.envs.single import EHDDEnv
-from solvers.occupancy import limit, solver
-from solvers.toolkit import EvaluationPlan, Scoring, Target
+from solvers.occupancy import limit, shifted, solver
+from solvers.occupancy.value import value_of
+from solvers.toolkit import EvaluationPlan, Scoring, Target, measure_errors, score
 
 pytestmark = pytest.mark.filterwarnings("ignore:P_e is still drifting")
 ONE_SENSOR = {"n_sensors": 1, "channel_levels": 1, "harvest_units": [1], "mean_gain": 10}
@@ -67,8 +68,15 @@ def drawn_case(seed):
     return scenario, policy
 
 
-def check_against_the_limit(scenario, policy):
-    found = solvers.error_probability(policy, scenario, episodes=32)
+def errors_after_the_value(policy, scenario, episodes=None):
+    """As in `compare`, where the long run starts from what the value's solve has left."""
+    plan = EvaluationPlan(policy, Target(scenario), Scoring(episodes=episodes, errors_follow=True))
+    score(plan)
+    return measure_errors(plan)
+
+
+def check_against_the_limit(scenario, policy, find=solvers.error_probability):
+    found = find(policy, scenario, episodes=32)
     if not found.exact:
         assert "too slowly" in found.note and "still drifting" in found.note
         return False
@@ -81,14 +89,32 @@ def check_against_the_limit(scenario, policy):
     return True
 
 
-@pytest.mark.parametrize("first_seed", [0, 40])
+@pytest.mark.parametrize(
+    ("first_seed", "find"),
+    [(0, solvers.error_probability), (40, solvers.error_probability), (200, errors_after_the_value)],
+)
 @pytest.mark.parametrize("eliminates", [True, False])
-def test_no_exact_result_breaks_its_bound_and_most_are_exact(first_seed, eliminates, monkeypatch):
+def test_no_exact_result_breaks_its_bound_and_most_are_exact(first_seed, find, eliminates, monkeypatch):
     if not eliminates:  # As for a large chain.
         monkeypatch.setattr(solver, "_MOST_ELIMINATED", 0)
         monkeypatch.setattr(limit, "_MOST_SWEEPS", 5000)
     seeds = range(first_seed, first_seed + 40) if eliminates else range(first_seed + 100, first_seed + 120)
-    assert np.mean([check_against_the_limit(*drawn_case(seed)) for seed in seeds]) >= 0.9
+    assert np.mean([check_against_the_limit(*drawn_case(seed), find) for seed in seeds]) >= 0.9
+
+
+def test_the_values_solve_nearly_finds_the_long_run_and_gives_the_same_value():
+    scenario = Scenario(n_sensors=2, battery_capacity=10, harvest_units=[0, 1], discount=0.97)
+    chain = EvaluationPlan(spend_by_level, Target(scenario), Scoring()).exact_chain()
+    alone, from_occupancy = value_of(chain), chain.change_in_a_slot(chain.long_run_start)
+    assert value_of(chain, before_long_run=True) == alone
+    assert chain.change_in_a_slot(chain.long_run_start) < 1e-5 * from_occupancy
+
+
+@pytest.mark.parametrize("factor", [np.nan, np.inf, -1e6])
+def test_an_estimate_of_the_long_run_that_diverges_is_not_used(factor, monkeypatch):
+    monkeypatch.setattr(shifted.StationaryEstimate, "take_step", lambda self, *_: self.x.fill(factor))
+    found, expected = (find(spend_by_level, SMALL) for find in (errors_after_the_value, solvers.error_probability))
+    assert found.exact and abs(found.value - expected.value) <= found.error_bound + expected.error_bound
 
 
 def test_batteries_that_split_into_closed_classes():
