@@ -19,6 +19,7 @@ import baselines
 import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
+from ehdd_gym.spaces import random_states
 from solvers.core.threads import split
 from solvers.toolkit import EvaluationPlan, Scoring, inspect_env
 
@@ -77,6 +78,25 @@ def beside_the_last_release(words: list[str]) -> None:
             )
 
 
+def values_beside_evaluate() -> None:
+    scenario = make_scenario("EHDD-v0")
+    policies = {
+        "the optimum": solvers.solve_optimal(scenario),
+        "a function": lambda observations: observations[:, ::3].clip(0, 1),
+        "greedy": baselines.greedy_policy(scenario),
+        "random": baselines.random_policy(scenario),
+    }
+    for name, policy in policies.items():
+        value_s, values_s = best_seconds(
+            *(partial(function, policy, scenario) for function in (solvers.evaluate, solvers.policy_values))
+        )
+        print(f"policy_values of {name}: {values_s:.3f} s, {values_s / value_s:.1f} times as long as evaluate")
+    values = solvers.policy_values(policies["the optimum"], scenario)
+    states = random_states(scenario, np.random.default_rng(0), 100_000)
+    (look_ups_s,) = best_seconds(partial(values.action_value, states, states[:, ::3]))
+    print(f"100,000 look-ups of Q: {look_ups_s:.3f} s")
+
+
 def bytes_per_second() -> float:
     """Read and written, while all the cores copy an array that is far larger than their caches."""
     source, target = np.ones(50_000_000), np.ones(50_000_000)
@@ -98,6 +118,7 @@ def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> Non
 
 
 if __name__ == "__main__":
+    values_beside_evaluate()
     print("policy_values on four sensors: {:.1f} s in {:.2f} GB".format(*run(ROOT, Job(("-c", ITS_VALUES), 1))))
     beside_the_last_release(sys.argv[1:] or [""])
     for label, problem in (("identical", EVEN), ("different", UNEVEN)):
