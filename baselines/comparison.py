@@ -96,7 +96,9 @@ def compare(
     with Progress("Comparing") as progress:
         progress.update(0, "the two ends of the scale come first")
         # An env that cannot be scored fails here, before the solve.
-        results, error_rates = {"random": score_reference(random_policy(target.scenario), target, options)}, {}
+        random = random_policy(target.scenario)
+        plans["random"] = EvaluationPlan(random, target, options)
+        results, error_rates = {"random": score_reference(random, target, options, plans["random"])}, {}
         if (best := top_policy(target)) is None:
             results[BOUND_ROW] = bound_as_result(target.scenario, seed)
         top = BOUND_ROW if best is None else _top_row(target)
@@ -105,14 +107,14 @@ def compare(
         references = {} if best is None else {top: best}
         references |= references_below_the_top(target.scenario, bool(why_mixed), bool(why_overspending))
         team_rows, on_team = team_reference(target.scenario, agents) if has_team else ({}, "")
-        references |= team_rows | {"random": references.pop("random")}
+        references |= team_rows | {"random": random}
 
         def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
             # A plan keeps the policy's table for both its figures, and is then let go.
+            plan = plans.pop(name, None) or EvaluationPlan(references[name], target, options)
             if name in agents:
-                result = score(plan := plans.pop(name))
+                result = score(plan)
             else:
-                plan = EvaluationPlan(references[name], target, options)
                 result = results.get(name) or score_reference(references[name], target, options, plan)
             return result, _error_rate(plan) if fusion else None
 

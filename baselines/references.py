@@ -67,7 +67,7 @@ def team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str
 
 
 def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspending: bool) -> dict[str, Policy]:
-    """In the table's order."""
+    """In the table's order, and without the random policy at its foot."""
     references = {}
     if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
         references[J_OPTIMUM_ROW] = for_divergence
@@ -81,4 +81,4 @@ def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspen
                 raise
     if with_mixed:
         references[MIXED_ROW] = trimmed_mixed_policy(scenario)
-    return references | {"random": heuristics.random_policy(scenario)}
+    return references
