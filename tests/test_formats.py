@@ -12,10 +12,10 @@ from baselines.sweeps.plan import read_plan
 from ehdd_gym import Scenario
 
 FORMATS = ROOT / "tests" / "formats"
-V1, V2 = FORMATS / "v1", FORMATS / "v2"
+V1, V2, V3 = FORMATS / "v1", FORMATS / "v2", FORMATS / "v3"
 VALUES = {
     f"{folder.name}/{name}": value
-    for folder in (V1, V2)
+    for folder in (V1, V2, V3)
     for name, value in json.loads((folder / "values.json").read_text()).items()
 }
 
@@ -26,20 +26,30 @@ def test_policies_and_runs_keep_their_value(name, value):
     assert solvers.evaluate(policy, policy.scenario).value == pytest.approx(value, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["scenario", "detection", "clock"])
+@pytest.mark.parametrize("name", ["v2/scenario", "v2/detection", "v2/clock", "v3/scenario"])
 def test_a_scenario_of_version_2_keeps_every_field(name):
-    stored = tomllib.loads((V2 / f"{name}.toml").read_text())
+    stored = tomllib.loads((FORMATS / f"{name}.toml").read_text())
     assert stored.pop("format_version") == 2
-    assert stored.items() <= Scenario.load(V2 / f"{name}.toml").to_dict().items()
+    assert stored.items() <= Scenario.load(FORMATS / f"{name}.toml").to_dict().items()
+
+
+def test_stored_teams_keep_their_results_and_their_sensors_policies():
+    team, run = solvers.load_policy(V3 / "team.npz"), baselines.load_run(V3 / "team-ppo")
+    assert team.exact and team.value == pytest.approx(VALUES["v3/team.npz"], abs=1e-6) and len(team.table()) == 32
+    for name, stored in (("v3/team.npz", team), ("v3/team-ppo", run)):
+        assert solvers.evaluate(stored.policies, SMALL).value == pytest.approx(VALUES[name], abs=1e-6)
 
 
 def test_a_sweep_finds_the_runs_that_it_stored():
     names = [job.folder_name for job in read_plan(V2 / "sweep.toml")]
     assert names == ["q-learning-5141a8b04e76-seed1", "q-learning-180c6f08a172-seed1"]
+    names = [job.folder_name for job in read_plan(V3 / "sweep.toml")]
+    assert names == ["daily-ppo-de8f8a11cf13-seed1", "team-ppo-bc86ca2cbe79-seed1"]
 
 
-def test_a_comparison_keeps_its_keys_and_its_optimum():
-    stored = json.loads((V2 / "comparison.json").read_text())
+@pytest.mark.parametrize("folder", [V2, V3], ids=["v2", "v3"])
+def test_a_comparison_keeps_its_keys_and_its_optimum(folder):
+    stored = json.loads((folder / "comparison.json").read_text())
     now = baselines.compare(stored["scenario"]).to_dict()
     assert stored.keys() <= now.keys() and stored["scenario"] == now["scenario"]
     assert stored["rows"][0].keys() <= now["rows"][0].keys()

@@ -70,6 +70,10 @@ def test_flags_keep_their_names_and_defaults(command, before):
     assert before.items() <= promises.flags()[command].items()
 
 
+def test_the_version_flag(ehdd):
+    assert ehdd_gym.__version__ in ehdd("--version").out
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -80,6 +84,7 @@ def test_flags_keep_their_names_and_defaults(command, before):
         # A run's model.zip names these.
         "baselines.agents.pooled_policy:PooledPolicy",
         "baselines.agents.shared_policy:SharedWeightPolicy",
+        "baselines.agents.team_policy:TeamActorCritic",
         "baselines.agents.deep:_LinearFall",
     ],
 )
@@ -102,7 +107,16 @@ def idle(observations):
         (lambda: solvers.solve_suboptimal(SMALL), "multiplier upper_bound predict save"),
         (lambda: solvers.solve_suboptimal(SMALL, mix=True), "bold_probability value note"),
         (subgradient, "history converged dual_value over_budget_share"),
+        (lambda: solvers.solve_suboptimal(SMALL), "table"),
         (lambda: solvers.solve_lookahead(SMALL), "predict save"),
+        (lambda: solvers.solve_team(SMALL), "value error_bound exact predict policies table save"),
+        (
+            lambda: solvers.policy_values(idle, SMALL),
+            "state_value action_value occupancy observations error_bound note",
+        ),
+        (lambda: baselines.compare(SMALL, fusion=False), "to_frame to_dict rows notes _repr_html_"),
+        (lambda: baselines.ScoreCallback().history, "to_frame"),
+        (lambda: ehdd_gym, "__version__"),
         (lambda: solvers.upper_bound(SMALL, paths=2), "value error_bound dual_value"),
         (lambda: solvers.evaluate(idle, SMALL), "value error_bound exact divergence violation_rate mean_power_mw"),
         (lambda: solvers.evaluate(idle, SMALL), "note minus"),
