@@ -68,6 +68,7 @@ def compare(
     episodes: int | None = None,
     seed: int = 0,
     team: bool | None = None,
+    copy: bool = True,
 ) -> Comparison:
     """Score agents beside the optimum and the reference policies.
 
@@ -81,12 +82,13 @@ def compare(
         seed: Fixes whatever is simulated.
         team: Whether to add a row for `solvers.solve_team`. By default it is added if an agent is a team, or the env
             is the PettingZoo one.
+        copy: False scores the agents themselves and not copies of them, and so lets scoring change them.
 
     Example:
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
-    options, target = Scoring(deterministic, method, episodes, seed, errors_follow=fusion), inspect_env(env)
+    options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario)
     plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)

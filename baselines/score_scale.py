@@ -74,7 +74,7 @@ def _standard_scale(scenario: Scenario) -> ScoreScale:
 
 
 def scale_for(target: Target, options: Scoring) -> ScoreScale:
-    options = replace(options, deterministic=True)
+    options = replace(options, deterministic=True, copy=True)
     if has_ceiling(target) and options == Scoring():
         return _standard_scale(target.scenario)
     return _measure(target, options)

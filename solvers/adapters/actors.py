@@ -12,7 +12,7 @@ from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 from solvers.adapters import sb3
-from solvers.adapters.caller import Caller, Question, as_array
+from solvers.adapters.caller import Caller, Question, as_array, call_policy
 from solvers.adapters.layers import Layer
 from solvers.core.policy import ActionDistribution, MixedPolicy, Policy
 from solvers.joint.layout import all_vectors
@@ -95,7 +95,7 @@ class AgentActor(Actor):
         """As [batch, action] under a `Discrete` space, and otherwise as [batch, sensor, units]."""
         agent, (question,) = self._caller.agent, self.questions(states)
         if hasattr(agent, "action_probabilities"):
-            stated = agent.action_probabilities(question.observations)
+            stated = call_policy(agent.action_probabilities, question.observations)
         else:
             masks = question.masks() if self._caller.takes_masks else None
             stated = sb3.action_probabilities(agent, question.observations, masks)

@@ -1,7 +1,7 @@
 """Calls a user's agent on a batch of observations, whatever form the agent takes."""
 
 import enum
-import inspect
+import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from ehdd_gym.envs.nesting import loaded_classes
 from ehdd_gym.errors import InputError
 from solvers.adapters import sb3
+from solvers.adapters.keywords import keywords_of
 
 # What an agent must return, where its first answer fits no form.
 SHAPE_REMEDY = (
@@ -49,13 +50,49 @@ class Question(NamedTuple):
 
 
 def as_array(value: Any) -> np.ndarray:
-    """Also of a tensor with a gradient, or a list of those."""
+    """Return a new array, also from a tensor of any type or device, or from a list of tensors."""
     if isinstance(value, loaded_classes("torch", "Tensor")):
-        return value.detach().cpu().numpy().copy()
+        tensor = (value.dequantize() if value.is_quantized else value).detach().to_dense().cpu()
+        # NumPy has none of PyTorch's short floats, such as bfloat16.
+        return (tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor.clone()).numpy()
     try:
         return np.array(value)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         return np.array([as_array(part) for part in value])
+
+
+def answers_agree(first: Any, second: Any) -> bool:
+    """Whether they are equal but for a network's rounding. None stands for a failure, and agrees with nothing."""
+    if first is None or second is None:
+        return False
+    verdicts: list[bool] = []
+    map_arrays(
+        lambda own, other: verdicts.append(own.shape == other.shape and np.allclose(own, other, 0, 1e-4)), first, second
+    )
+    return all(verdicts)
+
+
+def policy_frames(error: BaseException) -> list[int]:
+    """How far each function of the user's policy had run when it raised this error. Empty for any other error."""
+    steps: list[int] | None = None
+    traceback = error.__traceback__
+    while traceback is not None:
+        if steps is not None:
+            steps.append(traceback.tb_lasti)
+        elif traceback.tb_frame.f_code is call_policy.__code__:
+            steps = []
+        traceback = traceback.tb_next
+    return steps or []
+
+
+def describe_error(error: Exception) -> str:
+    """Its class and the start of its message, on one line, for a note."""
+    return f"{type(error).__name__}({textwrap.shorten(str(error), 120)})"
+
+
+def call_policy(function: Callable[..., Any], observations: Any, **keywords: Any) -> Any:
+    """Every call of the user's code goes through here, by which `policy_frames` knows its errors."""
+    return function(observations, **keywords)
 
 
 def _as_batch(actions: Any, space: gym.Space, count: int, form: Form) -> Any:
@@ -81,19 +118,6 @@ def _as_batch(actions: Any, space: gym.Space, count: int, form: Form) -> Any:
     )
 
 
-def _keywords_of(function: Callable[..., Any], is_predict: bool) -> set[str]:
-    """Those of Stable-Baselines3's `predict` that it takes. A plain function is offered only its memory."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # Compiled functions may have no signature.
-        return set()
-    names = {parameter.name for parameter in parameters[1:]}
-    if not is_predict:
-        return names & {"state", "episode_start"}
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    return names | {"deterministic", "state", "episode_start"} if takes_any else names
-
-
 class Caller:
     """Offers an agent the keywords that it takes, and carries a recurrent agent's memory from slot to slot."""
 
@@ -108,7 +132,13 @@ class Caller:
         self.action_space, self.deterministic = action_space, deterministic
         self.form, self.memory, self._slot = Form.BATCH, None, 0
         self._generator = np.random.default_rng()
-        self._keywords = _keywords_of(getattr(agent, "predict", agent), hasattr(agent, "predict"))
+        self._keywords, self.guessed_keywords = keywords_of(agent)
+
+    def withdraw_keyword(self, error: Exception) -> bool:
+        """Stop offering any guessed keyword that this error refuses. Return whether there was one."""
+        refused = {name for name in self.guessed_keywords if isinstance(error, TypeError) and repr(name) in str(error)}
+        self._keywords, self.guessed_keywords = self._keywords - refused, self.guessed_keywords - refused
+        return bool(refused)
 
     @property
     def takes_masks(self) -> bool:
@@ -137,7 +167,8 @@ class Caller:
             "action_masks": masks,
         }
         keywords = {name: offered[name] for name in offered if name in self._keywords}
-        actions = self._actions_in(getattr(self.agent, "predict", self.agent)(observations, **keywords), count)
+        result = call_policy(getattr(self.agent, "predict", self.agent), observations, **keywords)
+        actions = self._actions_in(result, count)
         if explores:
             # DQN's `predict` would toss one coin for the whole batch.
             explored = self._generator.random(count) < self.agent.exploration_rate

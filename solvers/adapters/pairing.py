@@ -25,7 +25,7 @@ LIST_IS_A_TEAM = (
 
 @dataclass(frozen=True)
 class Pairing:
-    """`actor` holds the user's own agents, so it is only ever copied."""
+    """`actor` holds the user's own agents, so it is only ever called through an `Isolation`."""
 
     actor: Actor
     target: Target
@@ -37,6 +37,7 @@ class Pairing:
 
 def pair(policy: PolicyLike, target: Target, deterministic: bool = True, reason_to_play: str = "") -> Pairing:
     """With a `reason_to_play`, the env is played even if all its layers are known."""
+    policy = sb3.uncompiled(policy)
     owner: Any = getattr(policy, "__self__", None)
     if (isinstance(owner, Policy) or sb3.network_of(owner) is not None) and policy == owner.predict:
         policy = owner
@@ -74,7 +75,7 @@ def _team(agents: Any, target: Target, deterministic: bool) -> TeamActor:
     if len(agents) != len(names) or (isinstance(agents, Mapping) and set(agents) != set(names)):
         raise InputError(f"policy: give {len(names)} per-sensor policies, as a list or keyed 'sensor_0', ….")
     callers, views = [], []
-    for agent in [agents[name] for name in names] if isinstance(agents, Mapping) else agents:
+    for agent in map(sb3.uncompiled, [agents[name] for name in names] if isinstance(agents, Mapping) else agents):
         views.append(view := view_of_one_sensor(agent, scenario))
         space = view.action_encoding.space if view and view.action_encoding else Discrete(scenario.battery_capacity + 1)
         callers.append(Caller(agent, space, deterministic))

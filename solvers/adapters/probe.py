@@ -1,17 +1,18 @@
 """Finds out whether a user's agent is a fixed rule on the state, so that a table of its actions says all."""
 
 import math
-from collections.abc import Callable
+import traceback
+from functools import partial
 
 import numpy as np
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import episode_slots
 from solvers.adapters.actors import Actor, AgentActor
-from solvers.adapters.caller import Form
+from solvers.adapters.caller import Form, policy_frames
 from solvers.adapters.forms import TRIAL_SIZE, find_forms
 from solvers.adapters.generators import draws_from_process, is_jax_key
-from solvers.adapters.isolation import Isolation, is_write_to_shared
+from solvers.adapters.isolation import Isolation, Isolator
 from solvers.adapters.pairing import Pairing
 
 _STATES, _WHOLE_PROBES = 2048, 8
@@ -22,17 +23,18 @@ _DRAWS, _REMEMBERS = "the policy draws random numbers", "the policy is random or
 
 
 class PolicyProbe:
-    """`obstacle` says why the policy is no table, and is empty if it is one. `isolate` makes a new `Isolation`."""
+    """`obstacle` says why the policy is no table, and is empty if it is one."""
 
-    def __init__(self, pairing: Pairing, isolate: Callable[[], Isolation]) -> None:
-        self._template, self._isolate, self.obstacle = pairing.actor, isolate, ""
+    def __init__(self, pairing: Pairing, isolator: Isolator) -> None:
+        self._template, self._isolator, self.obstacle = pairing.actor, isolator, ""
         self._is_stock = all(caller.is_stock for caller in pairing.actor.callers)
         self._scenario = pairing.target.scenario
         if pairing.actor.callers:
             self._states = spaces.random_states(self._scenario, np.random.default_rng(0), _STATES)
-            find_forms(pairing, isolate(), pairing.actor.questions(self._states[:TRIAL_SIZE]))
+            find_forms(pairing, isolator, isolator.isolate(), pairing.actor.questions(self._states[:TRIAL_SIZE]))
             if self.is_asked_row_by_row:
                 self._states = self._states[: _STATES // 8]
+            isolator.check(partial(self._answers, first=True))
             self.obstacle = self._find_obstacle()
 
     @property
@@ -54,26 +56,25 @@ class PolicyProbe:
         """Whether the seed fixes the policy's draws."""
 
         def play() -> np.ndarray:
-            with self._isolate().episode() as actor:
+            with self._isolator.isolate().episode() as actor:
                 return np.array([actor.act(self._states[:TRIAL_SIZE], first=slot == 0) for slot in range(8)])
 
         return not self.may_share_draws or (np.array_equal(play(), play()) and not draws_from_process(play))
 
-    def _answers(self, actor: Actor, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def _answers(self, actor: Actor, rows: np.ndarray | slice = slice(None), first: bool = False) -> np.ndarray:
         if isinstance(actor, AgentActor) and actor.is_mixed:
             return actor.probabilities(self._states[rows])
-        return actor.act(self._states[rows], first=False)
+        return actor.act(self._states[rows], first)
 
     def _repeats(self, actor: Actor, rows: np.ndarray | slice = slice(None), if_it_fails: bool = False) -> bool:
         try:
             return np.allclose(self._answers(actor, rows), self._first_answers[rows], rtol=0, atol=1e-5)
         except Exception as error:  # Such as a hidden state that was made for another size of batch.
-            if is_write_to_shared(error):
-                raise
+            self._isolator.start_again_after(error)
             return if_it_fails
 
     def _find_obstacle(self) -> str:
-        isolation = self._isolate()
+        isolation = self._isolator.isolate()
         with isolation.episode(renews_jax_keys=False) as actor:
             actions = actor.act(self._states)
             if any(caller.memory is not None for caller in actor.callers):
@@ -109,3 +110,10 @@ class PolicyProbe:
             if type(before) in (int, float) and type(after) in (int, float) and math.isfinite(after - before):
                 assign(before + (after - before) * _COUNTER_FACTOR)
         return "" if self._repeats(actor, if_it_fails=True) else "the policy reads a counter"
+
+
+def is_error_in_probabilities(actor: Actor, error: Exception) -> bool:
+    """Whether an agent that takes batches failed in `action_probabilities`. Playing it would hide that bug."""
+    codes = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
+    takes_batches = all(caller.form is Form.BATCH for caller in actor.callers)
+    return takes_batches and AgentActor.probabilities.__code__ in codes and bool(policy_frames(error))

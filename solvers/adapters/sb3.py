@@ -14,9 +14,16 @@ def is_model(agent: object) -> bool:
     return isinstance(agent, loaded_classes("stable_baselines3.common.base_class", "BaseAlgorithm"))
 
 
+def uncompiled(agent: Any) -> Any:
+    """The module inside one that `torch.compile` returned, and any other agent as it is."""
+    while isinstance(agent, loaded_classes("torch._dynamo.eval_frame", "OptimizedModule")):
+        agent = agent._orig_mod
+    return agent
+
+
 def network_of(agent: Any) -> Any:
     """A model's `policy`, or the agent if it is one of those itself. None for any other agent."""
-    network = agent.policy if is_model(agent) else agent
+    network = uncompiled(agent.policy if is_model(agent) else agent)
     return network if isinstance(network, loaded_classes("stable_baselines3.common.policies", "BasePolicy")) else None
 
 
@@ -27,12 +34,21 @@ def is_stock(agent: Any) -> bool:
     return network is not None and all(is_stock_method(*method) for method in methods)
 
 
+def may_run_users_code(agent: Any) -> bool:
+    """False for a stock model whose network is all built from libraries' parts."""
+    if not is_stock(agent):
+        return True
+    packages = {type(module).__module__.partition(".")[0] for module in network_of(agent).modules()}
+    return not packages <= {"torch", "stable_baselines3", "sb3_contrib", "baselines"}
+
+
 def without_training_parts(agent: Any) -> Any:
     """A stock model acts without its env and its buffers, so they need not be copied."""
     if not (is_model(agent) and is_stock(agent)):
         return agent
     model = copy.copy(agent)
     vars(model).update(env=None, _vec_normalize_env=None, replay_buffer=None, rollout_buffer=None, ep_info_buffer=None)
+    model.policy = network_of(agent)
     return model
 
 

@@ -67,8 +67,8 @@ class Target:
 
     @property
     def bypassed(self) -> str:
-        """The names of the unknown layers that make no difference to a policy that reads the true state."""
-        return names_of(layer for layer in self.unknown if not layer.may_change_problem)
+        """The names of the unknown layers that may show another state than the true one, which our policies read."""
+        return names_of(layer for layer in self.unknown if Part.OBSERVATIONS in layer.may_change)
 
     def space(self, side: Part) -> gym.Space:
         return self.spaces[side] if self.spaces else raw_spaces(self.scenario)[side]

@@ -1,6 +1,6 @@
 """`error_probability`: the fusion centre's long-run error rate, exactly where that is in reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ehdd_gym.progress import reporting
 from solvers.adapters.playing import Player
@@ -45,6 +45,7 @@ def error_probability(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
+    copy: bool = True,
 ) -> ErrorProbability:
     """The fusion centre's long-run error rate P_e under a policy.
 
@@ -58,6 +59,7 @@ def error_probability(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The fewest independent networks to simulate. More are taken where the interval needs them.
         seed: Fixes a simulation.
+        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Example:
         >>> one_unit_each = lambda observations: observations[:, ::3].clip(0, 1)
@@ -65,7 +67,7 @@ def error_probability(
         >>> round(result.value, 2), result.exact
         (0.32, True)
     """
-    return measure_errors(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
+    return measure_errors(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy)))
 
 
 def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> ErrorProbability:
@@ -73,11 +75,12 @@ def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> Erro
     chosen = options or plan.options
 
     def exactly(chain: PolicyChain) -> ErrorProbability:
-        return ErrorProbability(**vars(long_run_of(chain)), exact=True).with_note(plan.note)
+        return ErrorProbability(**vars(long_run_of(chain)), exact=True)
 
     def simulated(source: OnModel | Player, reason: str) -> ErrorProbability:
         figures, notes = simulate_errors(plan.target, source, chosen, is_slow=reason == SETTLES_TOO_SLOWLY)
-        note = join_notes(f"P_e is simulated: {reason}.", plan.note, *notes)
+        note = join_notes(f"P_e is simulated: {reason}.", *notes)
         return ErrorProbability(**vars(figures), exact=False).with_note(note)
 
-    return plan.run("P_e", chosen.method, exactly, simulated, simulated, MOST_STATES)
+    result = plan.run("P_e", chosen.method, exactly, simulated, simulated, MOST_STATES)
+    return replace(result, exact=result.exact and not plan.is_in_doubt).with_note(join_notes(result.note, plan.note))

@@ -1,7 +1,8 @@
 """Chooses how a policy is scored on an env. The value and P_e both follow that one choice.
 
-A score goes one way. The policy is adapted to the env (`pair`), both are copied (`Isolation`), and copies are tried
-(`PolicyProbe`). The plan then runs the first of these that holds, and its `note` reports what was left out.
+A score goes one way. The policy is adapted to the env (`pair`), both are copied and the copy is checked (`Isolator`),
+and copies are tried (`PolicyProbe`). The plan then runs the first of these that holds, and its `note` reports what was
+left out.
 
 1. Exactly, from a table: every layer is known, and the policy is a fixed rule on the state.
 2. Simulated on the model: every layer is known, and the policy does not read the env.
@@ -16,17 +17,26 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import ChangedProblemWarning, InputError, TooLargeError, check_choice, check_count, warn
+from ehdd_gym.errors import (
+    ChangedProblemWarning,
+    InputError,
+    TooLargeError,
+    check_choice,
+    check_count,
+    check_flag,
+    warn,
+)
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import spell_count
 from solvers.adapters.actors import Actor
-from solvers.adapters.forms import find_forms
+from solvers.adapters.caller import describe_error
+from solvers.adapters.forms import check_on_env, find_forms
 from solvers.adapters.generators import draws_from_process
-from solvers.adapters.isolation import EnvWasRead, Isolation, is_write_to_shared
+from solvers.adapters.isolation import Isolation, Isolator, StartAgain
 from solvers.adapters.pairing import pair
 from solvers.adapters.playing import Player
-from solvers.adapters.probe import PolicyProbe
+from solvers.adapters.probe import PolicyProbe, is_error_in_probabilities
 from solvers.adapters.target import Target
 from solvers.core.hints import PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
@@ -37,6 +47,7 @@ from solvers.occupancy.limit import UnprovenError
 Result = TypeVar("Result")
 
 SETTLES_TOO_SLOWLY = "the batteries settle too slowly for the long run to be proven"
+_NOT_COPIED = "cannot be scored on a copy. Give a separate env for scoring, wrapped alike."
 _NOT_REPEATABLE = (
     "The seed does not fix this result, since the policy or the env draws from a source that cannot be copied, such as "
     "a global generator inside a library."
@@ -51,11 +62,13 @@ class Scoring:
     method: ScoringMethod = "auto"
     episodes: int | None = None
     seed: int = 0
+    copy: bool = True
     errors_follow: bool = False  # whether the same plan will be asked for P_e after the value
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("auto", "exact", "simulate"))
         check_count("seed", self.seed, 0)
+        check_flag("copy", self.copy)
         if self.episodes is not None:
             check_count("episodes", self.episodes, 2)
 
@@ -87,7 +100,8 @@ class EvaluationPlan:
         self.target, self.model = self._pairing.target, build_model(self._pairing.target.scenario)
         self._probe: PolicyProbe | None = None
         self._chain: PolicyChain | None = None
-        self._is_tried, self._shares_large, self._is_repeatable, self._uncopied = False, True, True, list[str]()
+        self._isolator = Isolator(options.seed, copies_policy=options.copy or not self._pairing.actor.callers)
+        self._is_tried, self._is_repeatable = False, True
         if self._pairing.warning:
             warn(self._pairing.warning, ChangedProblemWarning)
 
@@ -96,9 +110,15 @@ class EvaluationPlan:
         return bool(self._pairing.reason_to_play)
 
     @property
+    def is_in_doubt(self) -> bool:
+        """Whether even a result from a table is not exact, as when scoring changed the user's own objects."""
+        return self._isolator.is_in_doubt
+
+    @property
     def note(self) -> str:
+        """It is complete only once a run has ended."""
         on_env = self.target.describe_changes(), "" if self.is_played else self.target.time_limit_note
-        on_copies = self._note_on_uncopied(), "" if self._is_repeatable else _NOT_REPEATABLE
+        on_copies = self._isolator.note, "" if self._is_repeatable else _NOT_REPEATABLE
         return join_notes(*on_env, self._pairing.note, self._pairing.warning, *on_copies)
 
     def check(self, may_disturb_env: bool = True) -> None:
@@ -106,8 +126,8 @@ class EvaluationPlan:
 
         def play_once() -> None:
             if self.is_played and not may_disturb_env:
-                if nesting.layers_of(self._isolate().env)[0] is nesting.layers_of(self.target.env)[0]:
-                    raise InputError(f"env: {self._note_on_uncopied()} Give a separate env for scoring, wrapped alike.")
+                if nesting.layers_of(self._isolator.isolate().env)[0] is nesting.layers_of(self.target.env)[0]:
+                    raise InputError(f"env: {_NOT_COPIED} {self._isolator.note}")
                 self._player().play_round()
 
         self._attempt(play_once)
@@ -118,7 +138,7 @@ class EvaluationPlan:
         def ask() -> np.ndarray:
             if self.is_played and not self._pairing.reads_states:
                 raise InputError(f"{name}: has no power map, since {self._pairing.reason_to_play}. Leave it out.")
-            with self._isolate().episode(renews_jax_keys=False) as actor:
+            with self._isolator.isolate().episode(renews_jax_keys=False) as actor:
                 return actor.act(states)
 
         return self._attempt(ask)
@@ -152,14 +172,17 @@ class EvaluationPlan:
                 raise InputError(f'method: no exact {figure} is possible, as {reason}. Use method="auto".')
             if self._probe is not None:
                 self._is_repeatable = self._probe.is_repeatable()
-                return on_model(OnModel(self._isolate(), self._probe), reason)
+                return on_model(OnModel(self._isolator.isolate(), self._probe), reason)
             first, second = self._player().play_round(), (player := self._player()).play_round()
             is_same = np.array_equal(first.states, second.states) and np.array_equal(first.applied, second.applied)
             self._is_repeatable = is_same and not draws_from_process(player.play_round)
             return on_env(self._player(), reason)
 
         with Progress(f"Finding the {figure}"):
-            return self._attempt(choose)
+            result = self._attempt(choose)
+        if method == "exact" and self.is_in_doubt:
+            raise InputError(f'method: no exact {figure} is possible. {self._isolator.note} Use method="auto".')
+        return result
 
     def exact_chain(self) -> PolicyChain:
         """For a figure that cannot be simulated."""
@@ -185,55 +208,48 @@ class EvaluationPlan:
         """None if asking the policy in every state shows that it is no table after all."""
         assert self._probe is not None
         if self._chain is None:
-            isolation = self._isolate()
+            isolation = self._isolator.isolate()
             with isolation.episode(renews_jax_keys=False) as actor:
                 chain = chain_of(self.model, actor)
                 self._chain = chain if self._probe.confirm(isolation, actor) else None
         return self._chain
 
-    def _isolate(self) -> Isolation:
-        actor, seed = self._pairing.actor, self.options.seed
-        return Isolation(actor, self.target.env, self.is_played, seed, self._shares_large, self._uncopied)
-
     def _player(self) -> Player:
-        return Player(self._pairing, self._isolate(), self.options.seed)
+        return Player(self._pairing, self._isolator.isolate(), self.options.seed)
 
     def _try_the_policy(self) -> None:
         if not self.is_played:
             try:
-                self._probe = PolicyProbe(self._pairing, self._isolate)
+                self._probe = PolicyProbe(self._pairing, self._isolator)
             except Exception as error:
-                if self.target.env is None or is_write_to_shared(error):
+                self._isolator.start_again_after(error)
+                if self.target.env is None or is_error_in_probabilities(self._pairing.actor, error):
                     raise
-                self._play("the policy acts only on its env's own batch")
-        if self.is_played and self._pairing.actor.callers:
+                # It may take only its env's own batch, or know only the states that it can reach.
+                reason = f"the policy fails with {describe_error(error)} on observations that are not its env's own"
+                raise StartAgain(reason) from error
+        elif self._pairing.actor.callers:
             player = self._player()
-            find_forms(self._pairing, player.isolation, player.trial_questions(), player.env_size)
+            questions = player.trial_questions()
+            find_forms(self._pairing, self._isolator, player.isolation, questions, player.env_size)
+            check_on_env(self._pairing, self._isolator, questions, player.env_size)
         self._is_tried = True
-
-    def _play(self, reason: str) -> None:
-        self._pairing = pair(self._policy, self._passed, self.options.deterministic, reason)
-        self._probe, self._chain, self._is_tried = None, None, False
 
     def _attempt(self, job: Callable[[], Result]) -> Result:
         """A copy can show at any time that it needs more than it was given. The job then starts again."""
-        known = self._note_on_uncopied()
+        given = self._isolator.warnings
         while True:
             try:
-                if not self._is_tried:
-                    self._try_the_policy()
-                result = job()
+                with self._isolator.watching(self._pairing):
+                    if not self._is_tried:
+                        self._try_the_policy()
+                    result = job()
                 break
-            except EnvWasRead:
-                self._play("the policy reads the env")
-            except Exception as error:
-                if not (self._shares_large and is_write_to_shared(error)):
-                    raise
-                self._shares_large = False
-        if self._note_on_uncopied() != known:
-            warn(self._note_on_uncopied())
+            except StartAgain as restart:
+                reason_to_play = restart.reason_to_play or self._pairing.reason_to_play
+                self._pairing = pair(self._policy, self._passed, self.options.deterministic, reason_to_play)
+                self._probe, self._chain, self._is_tried = None, None, False
+        for message in self._isolator.warnings:
+            if message not in given:
+                warn(message)
         return result
-
-    def _note_on_uncopied(self) -> str:
-        names = ", ".join(dict.fromkeys(self._uncopied))
-        return names and f"Scoring could not copy {names}. That was used as it is, and may have been changed."

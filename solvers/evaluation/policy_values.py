@@ -120,14 +120,15 @@ def state_values_by(plan: EvaluationPlan) -> StateValues:
 
 
 @reporting("Finding the values")
-def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True) -> PolicyValues:
+def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True, *, copy: bool = True) -> PolicyValues:
     """A policy's true values, state by state. Those of `solve_optimal(env)` are V* and Q*.
 
     Args:
-        policy: Any that `evaluate` scores exactly. Only a copy is used.
+        policy: Any that `evaluate` scores exactly.
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file. The
             result takes this env's observations and actions, with a normaliser's statistics as they stand now.
         deterministic: False gives the values of an agent's sampled actions.
+        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Raises:
         InputError: Where `evaluate` would simulate, with its reason.
@@ -140,7 +141,7 @@ def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True) 
         39.429
     """
     target = inspect_env(env)
-    plan = EvaluationPlan(policy, target, Scoring(deterministic))
+    plan = EvaluationPlan(policy, target, Scoring(deterministic, copy=copy))
     target.warn_of_changes()
     values = state_values_by(plan)
     return PolicyValues(values, Decoder(target), plan.note)

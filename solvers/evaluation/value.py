@@ -1,7 +1,7 @@
 """`evaluate`: a policy's value from the start."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,12 +95,14 @@ def evaluate(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
+    copy: bool = True,
 ) -> Evaluation:
     """A policy's value on an env, counted in the scenario's own reward.
 
     It is exact if every layer of the env is known, the policy is a fixed rule on the state, and the problem is small
-    enough. Otherwise it is simulated. Only copies of the policy and the env are used. A layer that may change the
-    problem gives a `ChangedProblemWarning`.
+    enough. Otherwise it is simulated. Copies of the policy and the env are used, and the policy's copy is checked
+    against the policy itself where that can do no harm. A layer that may change the problem gives a
+    `ChangedProblemWarning`.
 
     Args:
         policy: An object with `predict`, or a function, from a batch of observations to a batch of actions or from
@@ -110,6 +112,7 @@ def evaluate(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The fewest to simulate. More are taken where an interval needs them.
         seed: Fixes a simulation, the agent's own draws included.
+        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Example:
         >>> spend_all = lambda observations: observations[:, ::3]
@@ -117,7 +120,7 @@ def evaluate(
         >>> round(result.value, 5), result.exact
         (40.68601, True)
     """
-    return score(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
+    return score(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy)))
 
 
 def plan_with_warnings(policy: PolicyLike, env: EnvLike, options: Scoring) -> EvaluationPlan:
@@ -132,7 +135,7 @@ def score(plan: EvaluationPlan) -> Evaluation:
 
     def exactly(chain: PolicyChain) -> Evaluation:
         before_long_run = plan.options.errors_follow and plan.target.scenario.n_states <= MOST_STATES
-        return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True, note=plan.note)
+        return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True)
 
     def on_model(policy: OnModel, reason: str) -> Evaluation:
         figures = simulate_model(plan, policy)
@@ -142,7 +145,9 @@ def score(plan: EvaluationPlan) -> Evaluation:
         figures = simulate_env(plan, player)
         return _from_samples(plan, figures, len(figures.value) * player.copies, False, reason)
 
-    return plan.run("value", plan.options.method, exactly, on_model, on_env)
+    result = plan.run("value", plan.options.method, exactly, on_model, on_env)
+    note = ". ".join(filter(None, [result.note, plan.note]))
+    return replace(result, exact=result.exact and not plan.is_in_doubt, note=note)
 
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:
@@ -150,6 +155,5 @@ def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_gro
     samples = _Samples(figures.value, luck, are_grouped, plan.model.value_error_bound)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
     error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + plan.model.value_error_bound
-    headline = f"simulated over {episodes:,} episodes: {reason}"
-    note = f"{headline}. {plan.note}" if plan.note else headline
+    note = f"simulated over {episodes:,} episodes: {reason}"
     return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)

@@ -10,6 +10,7 @@ import random
 import threading
 import tracemalloc
 import typing
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium as gym
@@ -243,15 +244,30 @@ def test_a_long_table_is_left_as_it_was():
     assert solvers.evaluate(counts_visits, SMALL).exact and not any(count for (count,) in visits.values())
 
 
-def test_a_large_tensor_that_is_written_to_is_named():
-    visits = torch.zeros(10**6)
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
+@pytest.mark.parametrize(
+    ("store", "write"),
+    [
+        (lambda: torch.zeros(10**6), lambda visits: visits[:1].add_(1)),
+        (lambda: torch.zeros(10**6), lambda visits: visits.data[:1].add_(1)),
+        (lambda: np.zeros(10**6), lambda visits: np.add.at(visits, [0], 1)),
+        (lambda: np.zeros(10**6), lambda visits: torch.from_numpy(visits)[:1].add_(1)),
+        (lambda: [np.zeros(2) for _ in range(25_000)], lambda visits: np.add(visits[0], 1, out=visits[0])),
+    ],
+    ids=["tensor", "tensor.data", "np.add.at", "torch.from_numpy", "a long list of arrays"],
+)
+def test_a_write_to_a_large_store_is_prevented_or_named(store, write):
+    visits = store()
 
     def counts_visits(observations):
-        visits[0] += 1
+        write(visits)
         return spend_by_level(observations)
 
-    with pytest.warns(UserWarning, match="a large tensor"):
-        assert solvers.evaluate(counts_visits, SMALL).exact
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = solvers.evaluate(counts_visits, SMALL)
+    is_named = any("changed during scoring: visits" in str(warning.message) for warning in caught)
+    assert result.value == pytest.approx(BY_LEVEL)
+    assert bool(visits[0].sum()) == is_named == ("changed during scoring" in result.note) == (not result.exact)
 
 
 @pytest.mark.parametrize("vectorise", [lambda build: build(), lambda build: SubprocVecEnv([build] * 2, "fork")])

@@ -7,14 +7,12 @@ cannot copy.
 
 import copy
 import copyreg
-import enum
 import functools
-import sys
-import threading
 import types
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,47 +20,45 @@ import numpy as np
 from ehdd_gym.envs.nesting import loaded_classes
 from ehdd_gym.resources import check_memory
 from solvers.adapters.generators import PrivateGenerators, is_jax_key
-from solvers.adapters.user_code import CODE_TYPES, Globals, copy_code
+from solvers.adapters.isolation import kinds, memory
+from solvers.adapters.isolation.user_code import CODE_TYPES, Globals, copy_code, holds_state
 
-_LOCKS = type(threading.Lock()), type(threading.RLock())
-_ATOMS = {type(None), bool, int, float, str, bytes, object, types.MappingProxyType, *_LOCKS}
 _CONTAINERS = {tuple, frozenset, list, deque, set, dict}
-# Objects of these packages hold nothing that scoring could change, or are compiled code.
-_SHARED_PACKAGES = {"dataclasses", "typing", "logging", "numba", "jax", "jaxlib", "optax"}
-# Objects of these stand for something outside themselves, which a copy would lose touch with.
-_UNCOPYABLE_PACKAGES = {"asyncio", "concurrent", "multiprocessing", "queue", "tempfile", "threading", "matplotlib"}
-# From these sizes on, an array or a list is taken for a store of data, such as a replay buffer.
-_LARGE_BYTES, _LONG_LENGTH = 10**6, 20_000
 
 
-def _package(item: Any) -> str:
-    return str((item if isinstance(item, type | types.FunctionType) else type(item)).__module__).partition(".")[0]
+@dataclass
+class CopySettings:
+    """What all the copies for one score have in common."""
+
+    seed: int = 0
+    shares_large: bool = True  # whether a large array is shared, as a read-only view, in place of a copy
+    copies_all_classes: bool = False
+    kept: set[int] = field(default_factory=set)  # the ids of the objects that are to be used themselves
+    assigned: set[str] = field(default_factory=set)  # the names of the variables that the user's code assigns
+    buffers: dict[int, np.ndarray] = field(default_factory=dict)  # from `memory.shared_buffers`
+    copied_classes: dict[type, bool] = field(default_factory=dict)  # whether each class met so far needs a copy
+    uncopied: list[str] = field(default_factory=list)  # the names of the objects that could not be copied
 
 
 def _variables(item: Any) -> tuple[dict[Any, Any], Callable[[Any, Any], None]]:
     """What a small object holds, and how to set one of those."""
     if isinstance(item, dict | list):
-        entries = () if len(item) > _LONG_LENGTH else item if isinstance(item, dict) else enumerate(item)
+        entries = () if len(item) > kinds.LONG_LENGTH else item if isinstance(item, dict) else enumerate(item)
         return dict(entries), item.__setitem__
     held = {"cell_contents": item.cell_contents} if isinstance(item, types.CellType) else dict(vars(item))
     return held, functools.partial(setattr, item)
 
 
 class Copier:
-    """Copies each object once, so that the links among objects are kept. It writes to no original.
+    """Copies each object once, so that the links among objects are kept. It writes to no original."""
 
-    With `shares_large`, a large array is shared as a read-only view. What is used as it is goes in `uncopied`.
-    """
-
-    def __init__(self, seed: int, shares_large: bool, uncopied: list[str]) -> None:
-        self.generators, self.uncopied = PrivateGenerators(seed), uncopied
-        self._shares_large, self.renews_jax_keys = shares_large, True
+    def __init__(self, settings: CopySettings) -> None:
+        self.settings, self.generators, self.renews_jax_keys = settings, PrivateGenerators(settings.seed), True
         self._copies: dict[int, tuple[Any, Any]] = {}  # the original and its copy, by the original's id
         self._long_dicts: dict[int, tuple[Any, dict[Any, Any]]] = {}  # likewise
-        self._shared_tensors: list[tuple[Any, int]] = []
 
     def copy(self, item: Any) -> Any:
-        if type(item) in _ATOMS:
+        if type(item) in kinds.ATOMS:
             return item
         if id(item) not in self._copies:
             try:
@@ -73,7 +69,7 @@ class Copier:
             except Exception:  # An object can refuse to be copied in too many ways to list.
                 self._copies[id(item)] = item, item
                 is_file = hasattr(type(item), "fileno") and hasattr(item, "name")
-                self.uncopied.append(f"the file {item.name}" if is_file else f"a {type(item).__name__} object")
+                self.settings.uncopied.append(f"the file {item.name}" if is_file else f"a {type(item).__name__} object")
         return self._copies[id(item)][1]
 
     @contextmanager
@@ -88,8 +84,6 @@ class Copier:
             for variables, names in modules:
                 for name in set(variables) - names:
                     del variables[name]
-            if any(tensor._version != version for tensor, version in self._shared_tensors):
-                self.uncopied.append("a large tensor, which was written to")
 
     def changes(self) -> Iterator[tuple[Any, Any, Callable[[Any], None]]]:
         """For each variable that has been given a new value in the copy: its old value, the new one, and its setter."""
@@ -107,21 +101,29 @@ class Copier:
         return self._copies.setdefault(id(item), (item, own))[1]
 
     def _is_shared(self, item: Any) -> bool:
-        if isinstance(item, (np.generic, np.dtype, np.ufunc, enum.Enum, *loaded_classes("flax.linen", "Module"))):
-            return True
+        if issubclass(type(item), type):
+            return not self._is_copied_class(item)
         if is_jax_key(item):
             return not self.renews_jax_keys
-        return _package(item) in _SHARED_PACKAGES or item is sys.stdout or item is sys.stderr
+        return id(item) in self.settings.kept or kinds.is_constant(item)
+
+    def _is_copied_class(self, kind: type) -> bool:
+        """Any other class keeps its identity, by which `isinstance`, pickle and a dataclass's `==` know it."""
+        settings = self.settings
+        if kind not in settings.copied_classes:
+            is_copied = kinds.is_users_class(kind) and (
+                settings.copies_all_classes or holds_state(kind, settings.assigned)
+            )
+            settings.copied_classes[kind] = is_copied
+        return settings.copied_classes[kind]
 
     def _copy_anew(self, item: Any) -> Any:
         if is_jax_key(item):
             return self.generators.jax_key_after(item)
         if (generator := self.generators.like(item)) is not None:
             return generator
-        if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+        if memory.is_array(item):
             return self._array(item)
-        if isinstance(item, loaded_classes("torch", "Tensor")):
-            return self._tensor(item)
         if isinstance(item, CODE_TYPES) or item is np.random.seed:
             return copy_code(item, self.copy, self._keep)
         return self._instance(item)
@@ -131,7 +133,7 @@ class Copier:
             return type(item)(map(self.copy, item))
         # One call of `copy` is safe while another thread adds to the container, and a loop over it is not.
         entries = item.copy()
-        if len(entries) > _LONG_LENGTH and not isinstance(item, dict):
+        if len(entries) > kinds.LONG_LENGTH and not isinstance(item, dict):
             return entries
         own = self._keep(item, deque(maxlen=item.maxlen) if isinstance(item, deque) else type(item)())
         if isinstance(item, dict):
@@ -145,33 +147,34 @@ class Copier:
         if id(item) in self._long_dicts:
             return self._long_dicts[id(item)][1]
         own = {self.copy(key): self.copy(value) for key, value in entries.items()}
-        if len(own) > _LONG_LENGTH:
+        if len(own) > kinds.LONG_LENGTH:
             self._long_dicts[id(item)] = item, own
         return own
 
-    def _array(self, array: np.ndarray) -> np.ndarray:
-        if self._shares_large and array.nbytes >= _LARGE_BYTES:
+    def _array(self, array: Any) -> Any:
+        """Views of one buffer become views of that buffer's copy, or are all shared if the buffer is large."""
+        buffer = self.settings.buffers.get(id(array))
+        is_shared = self.settings.shares_large and memory.is_large(array if buffer is None else buffer)
+        if is_shared and isinstance(array, np.ndarray):
             view = array.view()
             view.flags.writeable = False
             return view
+        if is_shared and not array.requires_grad:
+            return array  # PyTorch has no read-only view, so a write can only be reported.
+        if buffer is not None and not is_shared:
+            return memory.view_in_copy(array, buffer, self.copy(buffer))
+        if not isinstance(array, np.ndarray):
+            return copy.deepcopy(array if array.is_leaf else array.detach())
         check_memory(array.nbytes, "A copy", "")
         return array.copy("K")
-
-    def _tensor(self, tensor: Any) -> Any:
-        """PyTorch has no read-only view, so a write to a shared tensor can only be reported."""
-        if self._shares_large and tensor.nbytes >= _LARGE_BYTES and not (tensor.requires_grad or tensor.is_inference()):
-            self._shared_tensors.append((tensor, tensor._version))
-            return tensor
-        return copy.deepcopy(tensor if tensor.is_leaf else tensor.detach())
 
     def _instance(self, item: Any) -> Any:
         if isinstance(item, loaded_classes("torch.jit", "ScriptModule")):
             return copy.deepcopy(item)
-        kind = self.copy(type(item))
-        if _package(item) in _UNCOPYABLE_PACKAGES or hasattr(kind, "__del__"):
+        if kinds.is_uncopyable(item):
             raise copy.Error("Its copy would close, or lose touch with, what the original holds.")
         # The user's own way of pickling may leave out just what scoring needs, such as the env.
-        if kind is not type(item) and kind.__new__ is object.__new__:
+        if kinds.is_users_class(type(item)) and (kind := self.copy(type(item))).__new__ is object.__new__:
             return self._by_attributes(item, kind, {})
         try:
             reducer = copyreg.dispatch_table.get(type(item))

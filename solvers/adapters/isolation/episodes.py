@@ -1,4 +1,4 @@
-"""The copy of a policy and its env on which a score is taken. The user's own objects are only read."""
+"""Copies a policy and its env for scoring: the env once, and the policy anew for each episode."""
 
 import copy
 import re
@@ -8,21 +8,14 @@ from functools import partial
 from typing import Any, NoReturn
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec
 
-from ehdd_gym import encodings
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.envs import nesting
 from ehdd_gym.envs.nesting import SB3_VECTORS, loaded_classes
 from ehdd_gym.errors import InputError
-from ehdd_gym.model import Model
-from ehdd_gym.scenario import Scenario
-from ehdd_gym.traces import Trace
-from solvers.adapters.actors import Actor, RowByRowActor, View
-from solvers.adapters.copying import Copier
-from solvers.core.policy import MixedPolicy, SolvedPolicy
+from solvers.adapters.actors import Actor, RowByRowActor
+from solvers.adapters.isolation.copying import Copier, CopySettings
 
-_CONSTANTS = (Scenario, Model, Trace, EnvSpec, View, encodings.RawActions, encodings.RawObservations)
 # The attributes of a known layer that stay as they are while it is played.
 _FIXED_ATTRIBUTE = re.compile(
     r".*(spaces?|encoding|metadata)|_(cached_)?spec.*|_saved_kwargs|_max_episode_steps|class_attributes|render_mode"
@@ -30,12 +23,36 @@ _FIXED_ATTRIBUTE = re.compile(
 )
 
 
-class EnvWasRead(BaseException):
-    """A policy asked for the state of an env that is not being played. The policy's `except Exception` lets it by."""
+class StartAgain(BaseException):
+    """The score must be begun again in another way. A policy's `except Exception` lets this by."""
+
+    def __init__(self, reason_to_play: str = "") -> None:
+        self.reason_to_play = reason_to_play  # Empty unless the env must now be played.
+
+
+class OtherEnvWasRead(InputError):
+    """A policy asked for the state of an env other than the one that it is scored on."""
+
+
+def start_again_after(error: Exception, settings: CopySettings) -> None:
+    """If the error is a refused write to a shared array, have the score begun again, with copies of those."""
+    if settings.shares_large and not isinstance(error, InputError) and re.search("read-?only", str(error)):
+        settings.shares_large = False
+        raise StartAgain
 
 
 def _interrupt(*arguments: object) -> NoReturn:
-    raise EnvWasRead
+    raise StartAgain("the policy reads the env")
+
+
+def _moving_attributes(layer: Any) -> list[str]:
+    return [name for name in [*vars(layer), "_np_random"] if not _FIXED_ATTRIBUTE.fullmatch(name)]
+
+
+def _class_without_state(layer: Any, base: type) -> type:
+    """A subclass in which any use of the layer's state interrupts the policy."""
+    members = dict.fromkeys(_moving_attributes(layer), property(_interrupt, _interrupt))
+    return type(type(layer).__name__, (base,), {**members, "__del__": lambda self: None})
 
 
 class _IdleNetworks(Networks):
@@ -45,16 +62,39 @@ class _IdleNetworks(Networks):
         if name in ("start_states", "step", "__reduce_ex__"):
             self.__class__ = Networks  # type: ignore[assignment]
         elif name == "states":
-            raise InputError(
+            raise OtherEnvWasRead(
                 "policy: reads the state of an env that is not the one being scored, and so acts on wherever that "
                 "env was left. Pass the env that it reads."
             )
         return object.__getattribute__(self, name)
 
 
-def is_write_to_shared(error: BaseException) -> bool:
-    """Whether NumPy or numba refused a write to a read-only view, such as a copy has of a large array."""
-    return not isinstance(error, InputError) and bool(re.search("read-?only", str(error)))
+@contextmanager
+def guarding(held: list[Any], env: Any) -> Iterator[None]:
+    """For a policy that is not copied: meanwhile, the envs that it holds notice a use of their state, as copies do."""
+    scored = set() if env is None else set(map(id, nesting.parts_of(env)))
+    classes = [(item, type(item)) for item in held if id(item) in scored or type(item) is Networks]
+    try:
+        for item, kind in classes:
+            item.__class__ = _class_without_state(item, kind) if id(item) in scored else _IdleNetworks
+        yield
+    finally:
+        for item, kind in classes:
+            item.__class__ = kind
+
+
+@contextmanager
+def pausing(env: Any) -> Iterator[None]:
+    """For an env that is not copied: meanwhile, its normalisers do not learn and its monitors do not write."""
+    settings = [(vars(layer), _paused(layer)) for layer in nesting.parts_of(env) if layer is not None]
+    before = [(attributes, {name: attributes.get(name) for name in paused}) for attributes, paused in settings]
+    try:
+        for attributes, paused in settings:
+            attributes.update(paused)
+        yield
+    finally:
+        for attributes, values in before:
+            attributes.update(values)
 
 
 def _paused(layer: Any) -> dict[str, Any]:
@@ -81,17 +121,18 @@ def _class_listing(layer: Any) -> dict[str, Any]:
 
 def _copy_in_worker(env: gym.Env) -> gym.Env:
     """Its classes travel as copies, since unpickling the originals would write into the parent's."""
-    return Isolation(Actor(), env, plays=True, seed=0, shares_large=False, uncopied=[]).env
+    return Isolation(Actor(), env, True, CopySettings(shares_large=False, copies_all_classes=True)).env
 
 
 class Isolation(Copier):
     """Copies an actor and the env that it is scored on together, which keeps any link between them.
 
-    Unless it `plays`, that env is copied without its state, and a policy that asks for the state raises `EnvWasRead`.
+    Unless it `plays`, that env is copied without its state, and a policy that asks for the state raises `StartAgain`.
     """
 
-    def __init__(self, actor: Actor, env: Any, plays: bool, seed: int, shares_large: bool, uncopied: list[str]) -> None:
-        super().__init__(seed, shares_large, uncopied)
+    def __init__(self, actor: Actor, env: Any, plays: bool, settings: CopySettings) -> None:
+        super().__init__(settings)
+        self.plays, self.freezes_normalisers = plays, True
         self._actor, self._env, self._is_in_episode = actor, env, False
         self._without_state = set() if plays or env is None else set(map(id, nesting.parts_of(env)))
 
@@ -102,7 +143,7 @@ class Isolation(Copier):
 
     @contextmanager
     def episode(self, renews_jax_keys: bool = True, place: int | None = None) -> Iterator[Any]:
-        """A new copy of the actor, or of its caller at this place, with its memory as passed and with fresh luck."""
+        """A new copy of the actor, or of its caller at this place, with its memory as passed and with fresh draws."""
         self.renews_jax_keys, self._is_in_episode = renews_jax_keys, True
         may_remember = [caller.agent for caller in self._actor.callers if not caller.is_stock]
         env_holds_agent = any(id(agent) in self._copies for agent in may_remember)
@@ -127,15 +168,10 @@ class Isolation(Copier):
                 twin._copies = {}
             yield RowByRowActor([twin.copy(self._actor) for twin in twins])
 
-    def _is_shared(self, item: Any) -> bool:
-        if isinstance(item, SolvedPolicy):
-            return not isinstance(item, MixedPolicy)
-        is_logger = isinstance(item, loaded_classes("stable_baselines3.common.logger", "Logger"))
-        return isinstance(item, _CONSTANTS) or is_logger or super()._is_shared(item)
-
     def _instance(self, item: Any) -> Any:
         if id(item) in self._without_state:
-            return self._fixed_part(item)
+            left_out = dict.fromkeys(_moving_attributes(item)) | _class_listing(item)
+            return self._by_attributes(item, _class_without_state(item, self.copy(type(item))), left_out)
         if isinstance(item, Networks):
             return self._simulator(item)
         if nesting.has_workers(item):
@@ -143,16 +179,12 @@ class Isolation(Copier):
         if not (nesting.is_env(item) or isinstance(item, gym.Space)):
             return super()._instance(item)
         settings = _paused(item) | _class_listing(item)
+        if not self.freezes_normalisers:
+            settings.pop("_update_running_mean", None)
         if isinstance(item, gym.Env | gym.Space) and vars(item).get("_np_random") is None:
             # It would make its generator at the first draw, from the system's entropy.
             settings["_np_random"] = self.generators.for_numpy()
         return self._by_attributes(item, self.copy(type(item)), settings)
-
-    def _fixed_part(self, item: Any) -> Any:
-        moving = [name for name in [*vars(item), "_np_random"] if not _FIXED_ATTRIBUTE.fullmatch(name)]
-        members = {**dict.fromkeys(moving, property(_interrupt, _interrupt)), "__del__": lambda self: None}
-        kind = type(type(item).__name__, (self.copy(type(item)),), members)
-        return self._by_attributes(item, kind, dict.fromkeys(moving) | _class_listing(item))
 
     def _simulator(self, networks: Networks) -> Networks:
         own = copy.deepcopy(networks, {id(networks.model): networks.model})

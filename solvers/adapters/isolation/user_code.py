@@ -1,11 +1,9 @@
 """Copies the user's functions, classes and modules, so that a copy has closures and global variables of its own."""
 
 import builtins
-import enum
 import functools
 import importlib
 import random
-import sys
 import weakref
 from collections.abc import Callable, Mapping
 from types import BuiltinMethodType, CellType, FunctionType, MemberDescriptorType, MethodType, ModuleType
@@ -13,26 +11,44 @@ from typing import Any
 
 import numpy as np
 
-from ehdd_gym.envs.nesting import loaded_classes
-from ehdd_gym.errors import OUR_PACKAGES
+from solvers.adapters.isolation.bytecode import names_in
+from solvers.adapters.isolation.kinds import is_unchanging, is_users, may_hold_users_objects
+from solvers.adapters.isolation.reach import METHODS, NAMESPACES, CachedFunction, walk
 
 Copy = Callable[[Any], Any]
 # Notes an object's copy before that is filled in, and returns the one that stands.
 Keep = Callable[[Any, Any], Any]
 
-_IMMUTABLE_TYPE = 1 << 8  # CPython's flag for a class that is written in C
-_Cached = type(functools.cache(len))
-_METHOD_KINDS = (FunctionType, staticmethod, classmethod)
-CODE_TYPES = (type, ModuleType, CellType, MethodType, BuiltinMethodType, property, weakref.ref, _Cached, *_METHOD_KINDS)
-# These are libraries even where they are installed from a checkout.
-_LIBRARIES = {*OUR_PACKAGES, *sys.stdlib_module_names, "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo"}
+CODE_TYPES = (
+    type,
+    ModuleType,
+    CellType,
+    MethodType,
+    BuiltinMethodType,
+    property,
+    weakref.ref,
+    CachedFunction,
+    *METHODS,
+)
 
 
-def is_users(module_name: str | None) -> bool:
-    """Whether a module is a script, a notebook or a Python file that is not installed."""
-    package = (module_name or "").partition(".")[0]
-    files = [getattr(sys.modules.get(name), "__file__", None) for name in (module_name or "", package)]
-    return package not in _LIBRARIES and all(file.endswith(".py") and "-packages" not in file for file in files if file)
+def holds_state(kind: type, assigned: set[str]) -> bool:
+    """Whether a class of the user's, or a variable that its methods use, may change. If not, it needs no copy.
+
+    `assigned` has the names of the variables that the rest of the user's code assigns.
+    """
+    used: set[str] = set()
+    for item, variables, _, _ in walk({"class": kind}):
+        if isinstance(item, NAMESPACES) and item is not random and item is not np.random:
+            used |= {item.__name__, *variables}
+        elif not is_unchanging(item):
+            return True
+        if isinstance(item, FunctionType) and is_users(item.__globals__.get("__name__")):
+            names = names_in(item.__code__)
+            if names.may_write_elsewhere or "random" in names.attributes:
+                return True
+            assigned = assigned | names.assigned
+    return hasattr(kind, "__del__") or not used.isdisjoint(assigned)
 
 
 class Globals(dict[str, Any]):
@@ -78,7 +94,7 @@ def _globals_of(original: dict[str, Any], copy: Copy, keep: Keep) -> Globals:
 
 def _copy_function(function: FunctionType, copy: Copy, keep: Keep) -> Any:
     """A library's function keeps its globals, but a closure that it made may hold the user's objects."""
-    if not is_users(function.__module__) and "<locals>" not in function.__qualname__:
+    if not may_hold_users_objects(function):
         return function
     variables = function.__globals__
     if is_users(variables.get("__name__")):
@@ -90,12 +106,6 @@ def _copy_function(function: FunctionType, copy: Copy, keep: Keep) -> Any:
 
 
 def _copy_class(kind: type, copy: Copy, keep: Keep) -> type:
-    # Other code knows these classes by their identity, so a copy would not do.
-    is_jax_tree = getattr(sys.modules.get("jax.tree_util"), "is_tree_node", lambda kind: False)
-    identified = (enum.Enum, BaseException, *loaded_classes("flax.linen", "Module"))
-    is_compiled = kind.__flags__ & _IMMUTABLE_TYPE or not isinstance(kind.__module__, str)
-    if is_compiled or not is_users(kind.__module__) or issubclass(kind, identified) or is_jax_tree(kind):
-        return kind
     members = dict(vars(kind))
     header = {name: members[name] for name in ("__module__", "__slots__", "__orig_bases__") if name in members}
     own = keep(kind, copy(type(kind))(kind.__name__, copy(kind.__bases__), header))
@@ -103,13 +113,13 @@ def _copy_class(kind: type, copy: Copy, keep: Keep) -> type:
         # A copy that ran the user's `__del__` could close a file that the original still needs.
         if name in ("__del__", "__dict__", "__weakref__", "_abc_impl") or isinstance(member, MemberDescriptorType):
             continue
-        is_declaration = name.startswith("__") and not isinstance(member, _METHOD_KINDS)
+        is_declaration = name.startswith("__") and not isinstance(member, METHODS)
         type.__setattr__(own, name, member if is_declaration else copy(member))
     return own
 
 
 def copy_code(item: Any, copy: Copy, keep: Keep) -> Any:
-    """For one of `CODE_TYPES`."""
+    """Return the copy of a function, class, module or other object of the `CODE_TYPES`. A library's needs none."""
     if isinstance(item, FunctionType):
         return _copy_function(item, copy, keep)
     if isinstance(item, type):
@@ -134,7 +144,7 @@ def copy_code(item: Any, copy: Copy, keep: Keep) -> Any:
         return property(*copy((item.fget, item.fset, item.fdel)))
     if isinstance(item, weakref.ref):
         return item if item() is None else weakref.ref(copy(item()))
-    if isinstance(item, _Cached):
+    if isinstance(item, CachedFunction):
         if not is_users(item.__module__):
             return item
         return functools.lru_cache(**item.cache_parameters())(copy(item.__wrapped__))
