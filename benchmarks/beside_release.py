@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from commands import COMMANDS
 from long_traces import write_log
 from stepping import first_step_s, stepper
@@ -47,6 +48,30 @@ def scoring(env_id: str) -> Job:
     return partial(solvers.evaluate, solvers.solve_lookahead(env_id), env_id)
 
 
+def halve(observations: np.ndarray) -> np.ndarray:
+    return observations[:, ::3] // 2
+
+
+def scoring_a_table() -> Job:
+    env, generator = gym.make("EHDD-v0", n_sensors=2), np.random.default_rng(0)
+    table = {state: generator.random((2, 6)) for state in np.ndindex(*env.observation_space.nvec)}
+    return partial(solvers.evaluate, lambda observation: table[tuple(observation)].argmax(axis=1), env)
+
+
+def scoring_ppo(as_function: bool) -> Job:
+    from stable_baselines3 import PPO
+
+    model = PPO("MlpPolicy", env := gym.make("EHDD-Pair-v0"), seed=0)
+    return partial(
+        solvers.evaluate, (lambda seen: model.predict(seen, deterministic=True)) if as_function else model, env
+    )
+
+
+def scoring_behind_a_wrapper() -> Job:
+    env = gym.make("EHDD-Pair-v0")
+    return partial(solvers.evaluate, halve, gym.wrappers.TransformObservation(env, np.copy, env.observation_space))
+
+
 # Each job's rounds in a pair of workers, and what prepares it.
 JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
     "2,000 single steps": (20, lambda: stepper(gym.make("EHDD-v0"), 2000)),
@@ -61,6 +86,11 @@ JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
     "upper_bound, 10 sensors": (5, lambda: partial(solvers.upper_bound, "EHDD-Large-v0", paths=100)),
     "evaluate, exact": (5, partial(scoring, "EHDD-v0")),
     "evaluate, simulated": (2, partial(scoring, "EHDD-Large-v0")),
+    "evaluate, a function": (15, lambda: partial(solvers.evaluate, halve, "EHDD-Pair-v0")),
+    "evaluate, a Q-table": (3, scoring_a_table),
+    "evaluate, a PPO model": (10, partial(scoring_ppo, as_function=False)),
+    "evaluate, a function of a PPO model": (3, partial(scoring_ppo, as_function=True)),
+    "evaluate, played": (2, scoring_behind_a_wrapper),
     "fit a year of minutes": (2, fit_a_year),
     **{f"ehdd {arguments}": (1, partial(partial, command, arguments)) for arguments in COMMANDS},
     "ehdd compare, compiling": (1, lambda: partial(command, "compare", compiles=True)),
@@ -118,7 +148,7 @@ def compare_trees(commit: str, names: list[str]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--commit", default="51fd646")
+    parser.add_argument("--commit", default="191bffe")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:

@@ -22,7 +22,7 @@ WORKERS_LOCK = threading.RLock()
 def loaded_classes(module_name: str, *names: str) -> tuple[type[Any], ...]:
     """An optional library's classes, or none if it is not imported, since no object can then be of them."""
     module = sys.modules.get(module_name)
-    return tuple(getattr(module, name) for name in names if hasattr(module, name))
+    return () if module is None else tuple([getattr(module, name) for name in names if hasattr(module, name)])
 
 
 def is_sb3_vec_env(env: object) -> bool:

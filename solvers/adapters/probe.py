@@ -68,7 +68,7 @@ class PolicyProbe:
 
     def _repeats(self, actor: Actor, rows: np.ndarray | slice = slice(None), if_it_fails: bool = False) -> bool:
         try:
-            return np.allclose(self._answers(actor, rows), self._first_answers[rows], rtol=0, atol=1e-5)
+            return bool(np.abs(self._answers(actor, rows) - self._first_answers[rows]).max() <= 1e-5)
         except Exception as error:  # Such as a hidden state that was made for another size of batch.
             self._isolator.start_again_after(error)
             return if_it_fails

@@ -4,6 +4,7 @@ import abc
 import collections
 import dataclasses
 import functools
+import gc
 import itertools
 import pickle
 import random
@@ -300,7 +301,13 @@ def test_a_class_that_holds_state_is_copied():
         def mark(self):
             type(self).is_marked = True
 
+    class Defines:
+        def define(self):
+            global DEFINED_LATE
+            DEFINED_LATE = 1
+
     def policy(observations):
+        Defines().define()
         Totals.calls += 1
         Registry.last = len(observations)
         Marks().mark()
@@ -308,7 +315,7 @@ def test_a_class_that_holds_state_is_copied():
 
     assert is_right(solvers.evaluate(policy, SMALL))
     assert not (Totals.calls or hasattr(Registry, "last") or hasattr(Marks, "is_marked"))
-    assert Caches.divisor.cache_info().currsize == 0
+    assert Caches.divisor.cache_info().currsize == 0 and "DEFINED_LATE" not in globals()
 
 
 def test_a_normaliser_that_the_policy_calls_learns_nothing():
@@ -409,6 +416,30 @@ def test_a_modules_counter_is_copied_or_named(tmp_path, monkeypatch, folder):
     module = __import__(name)
     result, warned = scored_with_warnings(module.policy, SMALL, episodes=32)
     assert not result.exact and (module.slot > 0) == ("changed during scoring: slot" in warned) == ("site" in folder)
+
+
+def test_what_a_librarys_daemon_does_to_its_own_objects_is_not_laid_to_scoring():
+    logger, stop = torch.nn.Identity(), threading.Event()
+    logger.flushes = []
+    # It runs no code of the user's: it appends until it is stopped.
+    flushes = map(logger.flushes.append, iter(functools.partial(stop.wait, 0.001), True))
+    threading.Thread(target=collections.deque, args=(flushes, 0), daemon=True).start()
+    try:
+        result = solvers.evaluate(Holder(logger, lambda own, seen: None), SMALL)
+    finally:
+        stop.set()
+    assert is_right(result) and logger.flushes
+
+
+def test_the_copies_are_let_go():
+    class Counts(Divides):
+        def predict(self, observations):
+            LOG.append(1)
+            return super().predict(observations)
+
+    assert is_right(solvers.evaluate(Counts(), SMALL))
+    gc.collect()
+    assert [kind for kind in Divides.__subclasses__() if kind.__name__ == "Counts"] == [Counts]
 
 
 def test_scoring_uses_up_no_recompilations():

@@ -64,6 +64,8 @@ class Copier:
             try:
                 if type(item) in _CONTAINERS or (type(item) is OrderedDict and not vars(item)):
                     self._keep(item, self._container(item))
+                elif type(item) is np.ndarray and not item.dtype.hasobject:  # A table may hold very many of these.
+                    self._keep(item, self._array(item))
                 else:
                     self._keep(item, item if self._is_shared(item) else self._copy_anew(item))
             except Exception:  # An object can refuse to be copied in too many ways to list.
@@ -130,10 +132,10 @@ class Copier:
 
     def _container(self, item: Any) -> Any:
         if isinstance(item, tuple | frozenset):
-            return type(item)(map(self.copy, item))
+            return item if kinds.ATOMS.issuperset(map(type, item)) else type(item)(map(self.copy, item))
         # One call of `copy` is safe while another thread adds to the container, and a loop over it is not.
         entries = item.copy()
-        if len(entries) > kinds.LONG_LENGTH and not isinstance(item, dict):
+        if not entries or (len(entries) > kinds.LONG_LENGTH and not isinstance(item, dict)):
             return entries
         own = self._keep(item, deque(maxlen=item.maxlen) if isinstance(item, deque) else type(item)())
         if isinstance(item, dict):

@@ -22,6 +22,7 @@ from solvers.adapters.isolation.episodes import (
     pausing,
     start_again_after,
 )
+from solvers.adapters.isolation.reach import Place
 from solvers.adapters.isolation.snapshot import Change, Snapshot
 from solvers.adapters.isolation.threads import has_other_users, without_compiling
 from solvers.adapters.isolation.trial import Ask, Effects, effects_of_asking, outcome_of, outcomes_agree, roots_of
@@ -123,9 +124,14 @@ class Isolator:
         elif any(map(nesting.is_env, held)):
             self._doubt = "The policy holds an env, and while other threads run we cannot see whether it reads that."
 
+    def _may_be_changed_by_scoring(self, place: Place) -> bool:
+        """Another thread may change whatever was copied, and a library's own daemon, such as a logger's, its objects."""
+        if memory.is_array(place.item):
+            return memory.is_large(place.item) or not self._has_other_users
+        return not (self._has_other_users or place.belongs_to_a_library)
+
     def _note_changes(self) -> None:
-        """Where other threads run, only a change in an array that the copy shares can be laid to scoring."""
-        changes = self._before.changes(large_only=self._has_other_users and self._copies_policy)
+        changes = self._before.changes(among=self._may_be_changed_by_scoring if self._copies_policy else None)
         harmless = {name for name, change in changes.items() if change is Change.SET and self._is_original_called}
         self._changed += [name for name in changes if name not in harmless | self._written]
         if harmless and not (self._copies_policy or self._on_fallback):
@@ -177,5 +183,5 @@ class Isolator:
             return f"calling it changes {_listed(grown)}"
         if self._has_other_users:
             return f"it writes to {_listed(sorted(written))} while another thread may use it" if written else ""
-        leaked = [] if self._is_original_called else list(self._before.changes(reads_large=False))
+        leaked = {} if self._is_original_called else self._before.changes(False, self._may_be_changed_by_scoring)
         return f"calling the copy changed your own {_listed(leaked)}" if leaked else ""

@@ -8,6 +8,7 @@ import re
 import sys
 import threading
 import types
+import weakref
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import PurePath
 from typing import Any
@@ -40,7 +41,9 @@ _CONSTANT_PACKAGES = {"dataclasses", "typing", "logging", "numba", "jax", "jaxli
 _UNCOPYABLE_PACKAGES = {"asyncio", "concurrent", "multiprocessing", "queue", "tempfile", "threading", "matplotlib"}
 # These are libraries even where they are installed from a checkout.
 _LIBRARIES = {*OUR_PACKAGES, "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo"}
-_IMMUTABLE_TYPE = 1 << 8  # CPython's flag for a class that is written in C
+IMMUTABLE_TYPE = 1 << 8  # CPython's flag for a class that is written in C
+# Its keys are weak, since a copied class keeps a whole copy of the policy alive.
+_classes_of_constants = weakref.WeakKeyDictionary[type, bool]()
 
 
 @functools.cache
@@ -62,7 +65,7 @@ def is_users(module_name: object) -> bool:
 
 def is_users_class(kind: type) -> bool:
     """Whether it is the user's, and no library knows it by its identity, as JAX knows a pytree's class."""
-    if kind.__flags__ & _IMMUTABLE_TYPE or not (isinstance(kind.__module__, str) and is_users(kind.__module__)):
+    if kind.__flags__ & IMMUTABLE_TYPE or not (isinstance(kind.__module__, str) and is_users(kind.__module__)):
         return False
     is_jax_tree = getattr(sys.modules.get("jax.tree_util"), "is_tree_node", lambda kind: False)
     return not (issubclass(kind, (enum.Enum, *loaded_classes("flax.linen", "Module"))) or is_jax_tree(kind))
@@ -77,7 +80,6 @@ def _package(item: Any) -> str:
     return str((item if issubclass(type(item), type | types.FunctionType) else type(item)).__module__).partition(".")[0]
 
 
-@functools.lru_cache(maxsize=1024)
 def _is_class_of_constants(kind: type) -> bool:
     if issubclass(kind, SolvedPolicy):
         return not issubclass(kind, MixedPolicy)
@@ -92,7 +94,10 @@ def _is_class_of_constants(kind: type) -> bool:
 
 def is_constant(item: Any) -> bool:
     """Whether scoring cannot change it, so that it needs no copy."""
-    if _is_class_of_constants(type(item)) or item is sys.stdout or item is sys.stderr:  # type: ignore[arg-type]
+    kind = type(item)
+    if kind not in _classes_of_constants:
+        _classes_of_constants[kind] = _is_class_of_constants(kind)
+    if _classes_of_constants[kind] or item is sys.stdout or item is sys.stderr:
         return True
     return _package(item) in _CONSTANT_PACKAGES and not is_jax_key(item)
 

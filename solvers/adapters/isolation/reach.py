@@ -43,6 +43,14 @@ class Place(NamedTuple):
     def name(self) -> str:
         return self.key if self.holder is None else self.holder.name_of(self.key)
 
+    @property
+    def belongs_to_a_library(self) -> bool:
+        """Whether it is an object of an installed package, or a container that such an object holds."""
+        if type(self.item) in CONTAINERS:
+            return self.holder is not None and self.holder.belongs_to_a_library
+        module = type(self.item).__module__
+        return not (kinds.is_users(module) or str(module).partition(".")[0] in sys.stdlib_module_names)
+
     def name_of(self, key: Any) -> str:
         """The name of one of its variables as the user would write it, such as `policy.table[3]`."""
         if isinstance(key, str) and key.startswith("__"):
@@ -114,16 +122,13 @@ def _attributes(item: Any) -> dict[str, Any]:
     attributes: dict[str, Any] = {}
     with suppress(AttributeError):
         attributes |= object.__getattribute__(item, "__dict__")
-    for name, slot in _slots_of(type(item)):  # type: ignore[arg-type]
-        with suppress(AttributeError):  # The slot is empty.
-            attributes[name] = slot.__get__(item)
+    for base in type(item).__mro__[:-1]:
+        members = vars(base) if "__slots__" in vars(base) or base.__flags__ & kinds.IMMUTABLE_TYPE else {}
+        for name in [name for name, member in members.items() if type(member) is MemberDescriptorType]:
+            with suppress(AttributeError):  # The slot is empty.
+                attributes[name] = members[name].__get__(item)
+    attributes.pop("__dict__", None)
     return attributes
-
-
-@functools.lru_cache(maxsize=1024)
-def _slots_of(kind: type) -> list[tuple[str, Any]]:
-    members = [member for base in kind.__mro__ for member in vars(base).items()]
-    return [(name, own) for name, own in members if type(own) is MemberDescriptorType and name != "__dict__"]
 
 
 def _pickled_checksum(item: Any) -> int | None:
@@ -168,6 +173,8 @@ def module_variables(module: ModuleType, names: Iterable[str]) -> dict[str, Any]
 
 
 def _may_change(item: Any) -> bool:
+    if type(item) in CONTAINERS:
+        return True
     if issubclass(type(item), type):
         return kinds.is_users_class(item)
     if issubclass(type(item), ModuleType):

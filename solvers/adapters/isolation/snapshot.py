@@ -1,7 +1,7 @@
 """Notes the state of the user's objects, or of their copies, to tell later what has changed."""
 
 import enum
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -90,12 +90,10 @@ class Snapshot:
                 links.add(id(item))
         return links
 
-    def changes(self, reads_large: bool = True, large_only: bool = False) -> dict[str, Change]:
-        """What has changed since, by the name of each variable or container."""
+    def changes(self, reads_large: bool = True, among: Callable[[Place], bool] | None = None) -> dict[str, Change]:
+        """What has changed since, in all the places or among some, by the name of each variable or container."""
         found: dict[str, Change] = {}
-        for place in self._places:
-            if large_only and not (memory.is_array(place.item) and memory.is_large(place.item)):
-                continue
+        for place in filter(among, self._places):
             if issubclass(type(place.item), ModuleType):
                 now = module_variables(place.item, place.variables)
             else:

@@ -47,7 +47,7 @@ def holds_state(kind: type, assigned: set[str]) -> bool:
             names = names_in(item.__code__)
             if names.may_write_elsewhere or "random" in names.attributes:
                 return True
-            assigned = assigned | names.assigned
+            used, assigned = used | names.global_variables, assigned | names.assigned
     return hasattr(kind, "__del__") or not used.isdisjoint(assigned)
 
 
