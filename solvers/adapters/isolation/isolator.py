@@ -125,7 +125,7 @@ class Isolator:
             self._doubt = "The policy holds an env, and while other threads run we cannot see whether it reads that."
 
     def _may_be_changed_by_scoring(self, place: Place) -> bool:
-        """Another thread may change whatever was copied, and a library's own daemon, such as a logger's, its objects."""
+        """Another thread may change whatever was copied, and a logger's daemon may change its library's objects."""
         if memory.is_array(place.item):
             return memory.is_large(place.item) or not self._has_other_users
         return not (self._has_other_users or place.belongs_to_a_library)
