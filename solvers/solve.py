@@ -9,14 +9,14 @@ from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
 from solvers.adapters.target import inspect_env
+from solvers.bounds.detection import detection_bound
+from solvers.bounds.relaxation import UpperBound, relaxed_bound
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
 from solvers.joint.sizing import optimum_sweep_cost
-from solvers.local.bounds import UpperBound, relaxed_bound
-from solvers.local.detection_bounds import detection_bound
 from solvers.local.dual import solve_dual
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import solve_mixed

@@ -8,8 +8,8 @@ import numpy as np
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.model import Model
 from ehdd_gym.progress import stop_if_unwanted
+from solvers.bounds.relaxation import dual_is_exact, path_gaps, path_operations
 from solvers.core.policy import Policy
-from solvers.local.bounds import dual_is_exact, path_gaps, path_operations
 from solvers.local.control import PricedControl
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.lagrangian import scenario_lagrangian

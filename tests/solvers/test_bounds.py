@@ -15,8 +15,8 @@ from baselines.comparison_table import Row
 from ehdd_gym import Scenario
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
-from solvers.local import detection_bounds
-from solvers.local.slot_plans import list_plans
+from solvers.bounds import detection as detection_bounds
+from solvers.bounds.slot_plans import list_plans
 from solvers.local.tables import within_budget
 
 

@@ -9,7 +9,7 @@ import baselines
 import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model.arrays import build_model
-from solvers.local import bounds
+from solvers.bounds import relaxation as bounds
 from solvers.local.knapsack import best_within_budget
 
 POLICIES = (

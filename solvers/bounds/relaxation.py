@@ -17,12 +17,12 @@ from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
+from solvers.bounds.kernels import DESCENT_STEPS, Paths, Relaxation, tighten
 from solvers.core.notes import Noted
 from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced
 from solvers.local.lagrangian import LagrangianRelaxation, scenario_lagrangian
-from solvers.local.relaxation import DESCENT_STEPS, Paths, Relaxation, tighten
 from solvers.local.tables import continuation
 
 CONFIDENCE = 0.999

@@ -1,4 +1,4 @@
-"""The loops of `bounds`: the least dual value of a sample path that is known in advance. Prices are per unit."""
+"""The loops of `relaxation`: the least dual value of a sample path that is known in advance. Prices are per unit."""
 
 from typing import NamedTuple
 

@@ -18,10 +18,10 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
-from solvers.local.bounds import UpperBound
+from solvers.bounds.relaxation import UpperBound
+from solvers.bounds.slot_plans import SPARE, SlotPlans, list_plans
 from solvers.local.dual import solve_dual
 from solvers.local.priced import LocalSolver, solve_priced
-from solvers.local.slot_plans import SPARE, SlotPlans, list_plans
 from solvers.local.tables import continuation, idle_value, local_shape, mean_at_start, within_budget
 
 # A precise reward takes far longer to find, and the plans that differ only in their harvest levels share one.
