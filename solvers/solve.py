@@ -11,6 +11,7 @@ from solvers import subgradient
 from solvers.adapters.target import inspect_env
 from solvers.bounds.detection import detection_bound
 from solvers.bounds.relaxation import UpperBound, relaxed_bound
+from solvers.core.criterion import reward_error_bound
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
 from solvers.joint.export import ExportedMDP, explicit_mdp
@@ -69,7 +70,7 @@ def solve_optimal(
         return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
     splits = model.splits_by_sensor
     policy = solve_priced(model, model.multiplier) if splits else value_iteration(model, tolerance, progress)
-    if (own_error := policy.error_bound - model.value_error_bound) > tolerance:
+    if (own_error := policy.error_bound - reward_error_bound(model)) > tolerance:
         warn(f"Rounding holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
     return policy.with_note(note)
 

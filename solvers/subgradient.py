@@ -21,13 +21,15 @@ import numpy as np
 from ehdd_gym.errors import InputError, check_choice, check_count, check_positive, warn
 from ehdd_gym.model import Model, trimmed
 from ehdd_gym.progress import Progress
+from ehdd_gym.scenario import Scenario
+from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.series import EPSILON
 from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy, joint_fields
+from solvers.local.demand import mean_units
 from solvers.local.dual import cached_dual
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
-from solvers.local.tables import idle_value
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.kernels import PolicyTable
 from solvers.occupancy.numbering import Numbering
@@ -49,8 +51,10 @@ class Schedule:
     value_tolerance: float = 1e-4  # ε1
     multiplier_tolerance: float = 1e-3  # ε2
 
-    def largest_change(self, discount: float) -> float:
-        return self.value_tolerance * (1 - discount) / (2 * discount) if discount else np.inf
+    def largest_change(self, scenario: Scenario) -> float:
+        """Return the change in V below which the sweeps stop, which is ε1 (1 − η) / (2η)."""
+        later_slots = criterion_of(scenario).later_value_of(1.0)
+        return self.value_tolerance / (2 * later_slots) if later_slots else np.inf
 
 
 class ScheduleOptions(TypedDict, total=False):
@@ -156,7 +160,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
     if scenario.constraint == "price":
         raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
     bellman = Bellman(model, np.arange(scenario.n_sensors), model.all_units, own_multipliers=True)
-    start_weights, threshold = bellman.layout.start_weights(), schedule.largest_change(scenario.discount)
+    start_weights, threshold = bellman.layout.start_weights(), schedule.largest_change(scenario)
     total_sweeps = 0
 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
@@ -199,15 +203,15 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
     scenario, solver, price = model.scenario, LocalSolver(model), np.zeros(1)
 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
-        solver.solve(price[0], largest_change=schedule.largest_change(scenario.discount))
-        mean_units = (1 - scenario.discount) * solver.counts @ solver.planned_units()
+        solver.solve(price[0], largest_change=schedule.largest_change(scenario))
+        excess_units = mean_units(model, [solver.choice]) - scenario.budget_units
         record = {
             "dual_value": solver.dual_value(float(price[0])),
             "over_budget_share": _over_budget_share(model, solver.choice),
             "sweeps": solver.sweeps,
         }
         # At a price of 0 the sensors may want many budgets, and one step must not overshoot by as many.
-        return np.clip(2 * (mean_units - scenario.budget_units) / max(scenario.budget_units, 1), -1, 1), record
+        return np.clip(2 * excess_units / max(scenario.budget_units, 1), -1, 1), record
 
     def is_near(dual_value: float) -> bool:
         exact = cached_dual(model)
@@ -227,7 +231,7 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
 def inner_sweeps(model: Model) -> int:
     """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
     solver = LocalSolver(model.with_summed_reward)
-    solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario.discount))
+    solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario))
     return solver.sweeps
 
 

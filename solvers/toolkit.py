@@ -4,6 +4,7 @@ These are not public. They can change together with `baselines`.
 """
 
 from solvers.adapters.target import Target, inspect_env
+from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.policy import MixedPolicy, Policy, SolvedPolicy
 from solvers.core.threads import side_by_side
@@ -36,6 +37,7 @@ __all__ = [
     "best_within_budget",
     "cached_dual",
     "cached_mixed",
+    "criterion_of",
     "inner_sweeps",
     "inspect_env",
     "measure_errors",

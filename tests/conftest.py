@@ -10,14 +10,6 @@ from baselines import cli
 
 
 @pytest.fixture(autouse=True)
-def planner_effort(monkeypatch):
-    """A short fit will do for the tests that only need a lookahead row. test_lookahead.py overrides this."""
-    monkeypatch.setattr("solvers.planner.fitting._MOST_PAIRS", 32)
-    monkeypatch.setattr("solvers.planner.fitting._DAMPING", [0.6, 0.4, 0.2])
-    monkeypatch.setattr("solvers.planner.trials._MOST_EPISODES", 128)
-
-
-@pytest.fixture(autouse=True)
 def fork_only_on_linux(monkeypatch):
     """Tests fork so that workers know the test's own classes. Windows cannot fork, and on macOS it is not safe."""
     get_context = multiprocessing.get_context

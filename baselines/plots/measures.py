@@ -19,6 +19,7 @@ from solvers.toolkit import (
     Scoring,
     Target,
     cached_mixed,
+    criterion_of,
     inner_sweeps,
     measure_errors,
     optimum_in_reach,
@@ -72,6 +73,6 @@ def measure(
     if metric == "J" and np.ptp(model.transmit_probability) > 0:
         raise InputError('metric: "J" needs sensors that transmit equally often. Use "divergence".')
     result = score(plan)
-    per_slot = (1 - scenario.discount) / (model.transmit_probability[0] if metric == "J" else 1.0)
+    per_slot = criterion_of(scenario).per_slot(1.0) / (model.transmit_probability[0] if metric == "J" else 1.0)
     usage = {"mean_power_mw": result.mean_power_mw, "violation_rate": result.violation_rate, "exact": result.exact}
     return {metric: per_slot * result.divergence, "error": per_slot * result.error_bound, **usage}

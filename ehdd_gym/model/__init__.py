@@ -2,7 +2,15 @@
 
 from ehdd_gym.model import fusion
 from ehdd_gym.model.arrays import Model, build_model
-from ehdd_gym.model.battery import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses, recharged
+from ehdd_gym.model.battery import (
+    SENT,
+    SILENT,
+    BatteryLaw,
+    apply_losses,
+    average_over_losses,
+    kept_after_losses,
+    recharged,
+)
 from ehdd_gym.model.budget import Budget, excess_over, penalty_for, trim, trimmed
 from ehdd_gym.model.chains import SparseChains, sparse_chains, start_distribution
 from ehdd_gym.model.expected_reward import expected_by_last_level
@@ -14,6 +22,7 @@ __all__ = [
     "Budget",
     "Model",
     "SparseChains",
+    "apply_losses",
     "average_over_losses",
     "build_model",
     "excess_over",

@@ -78,11 +78,6 @@ class Model:
         """The scenario's own."""
         return self.summed_reward if self.has_summed_reward else self.detection_reward
 
-    @property
-    def value_error_bound(self) -> float:
-        """What the reward's own error can add to any value."""
-        return self.slot_reward.error_bound / (1 - self.scenario.discount)
-
     @cached_property
     def fusion_errors(self) -> FusionErrors:
         scenario = self.scenario

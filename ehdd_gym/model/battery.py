@@ -98,3 +98,17 @@ def average_over_losses(retention: np.ndarray | None, kind: Index, values: np.nd
         for kept_units in range(left_units + 1):
             total += retention[kind, left_units, kept_units] * values[kept_units]
         values[left_units] = total
+
+
+@jitable
+def apply_losses(retention: np.ndarray | None, kind: Index, masses: np.ndarray) -> None:
+    """Turn a distribution of [units left, anything] into that of the units kept, in place."""
+    if retention is None:
+        return
+    # Losses only lower a battery, so from the bottom up no entry is needed after it is replaced.
+    for kept_units in range(len(masses)):
+        for column in range(masses.shape[1]):
+            masses[kept_units, column] *= retention[kind, kept_units, kept_units]
+        for left_units in range(kept_units + 1, len(masses)):
+            for column in range(masses.shape[1]):
+                masses[kept_units, column] += retention[kind, left_units, kept_units] * masses[left_units, column]

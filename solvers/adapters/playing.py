@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ehdd_gym.dynamics import Transition, episode_slots
+from ehdd_gym.dynamics import Transition
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError, TooLargeError, UnplayableError
+from ehdd_gym.errors import InputError, UnplayableError
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.spaces import blank_states
@@ -24,18 +24,13 @@ from solvers.adapters.isolation import Isolation
 from solvers.adapters.layers import Part
 from solvers.adapters.pairing import Pairing
 from solvers.adapters.target import names_of
+from solvers.core.criterion import criterion_of
 from solvers.core.statistics import FEWEST_SAMPLES
 
-_DEFAULT_SLOTS, _LONGEST_EPISODE = 30_000, 1_000_000
+_DEFAULT_SLOTS = 30_000
 # An episode truncated after this share of the usual slots has under a thousandth of its weight left.
 _SHORTEST_SHARE = 0.7
 _MOST_STEPS_A_SLOT = 20
-
-
-def slots_to_simulate(discount: float) -> int:
-    if (slots := episode_slots(discount)) > _LONGEST_EPISODE:
-        raise TooLargeError(f"discount: simulating {discount} takes episodes of {slots:,} slots. Lower it.")
-    return slots
 
 
 class Round:
@@ -116,7 +111,7 @@ class Player:
         _check_playable(pairing)
         self._pairing, self.isolation, self._scenario = pairing, isolation, pairing.target.scenario
         self._seeds, self._rounds = np.random.default_rng([seed, 7]), 0
-        self.slots, self.env_size = slots_to_simulate(self._scenario.discount), driver_for(isolation.env).count
+        self.slots, self.env_size = criterion_of(self._scenario).episode_slots(), driver_for(isolation.env).count
         # An agent that takes one observation has the memory of one network, so it follows one copy in each round.
         is_alone = any(caller.form is Form.ONE_OBSERVATION for caller in pairing.actor.callers)
         self.copies = 1 if is_alone else self.env_size

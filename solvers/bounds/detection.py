@@ -16,13 +16,15 @@ from dataclasses import replace
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from solvers.bounds.relaxation import UpperBound
 from solvers.bounds.slot_plans import SPARE, SlotPlans, list_plans
+from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.local.dual import solve_dual
 from solvers.local.priced import LocalSolver, solve_priced
-from solvers.local.tables import continuation, idle_value, local_shape, mean_at_start, within_budget
+from solvers.local.spending import indices_left, mean_over_sending
+from solvers.local.tables import continuation, local_shape, mean_at_start, start_distribution, within_budget
 
 # A precise reward takes far longer to find, and the plans that differ only in their harvest levels share one.
 _MOST_PRECISE_REWARDS, _MOST_PLANS = 40_000, 2e6
@@ -40,7 +42,7 @@ def _largest_refund(model: Model) -> float:
 def _by_largest_plans(model: Model) -> float:
     """More power never hurts a decision, so give each sensor its largest plan in every slot."""
     reward = model.detection_reward.mean_over_levels(model.battery.most_units[model.kind, -1])
-    return (reward + _largest_refund(model)) / (1 - model.scenario.discount)
+    return criterion_of(model.scenario).value_of(reward + _largest_refund(model))
 
 
 def _by_bhattacharyya(model: Model) -> float:
@@ -52,16 +54,16 @@ def _by_bhattacharyya(model: Model) -> float:
     distances = np.pad(-np.log(overlaps.clip(1e-300, 1)), ((0, 0), (0, 0), (1, 0)))
     summed = replace(model, scenario=scenario.replace(objective="divergence"), reward=distances)
     priced = solve_dual(summed) if model.enforces_budget else solve_priced(summed, 0.0)
-    distance = max(priced.value + priced.error_bound, 0.0) * (1 - scenario.discount)
+    distance = criterion_of(scenario).per_slot(max(priced.value + priced.error_bound, 0.0))
     reward = (1 + math.sqrt(1 - 4 * scenario.prior_h1 * (1 - scenario.prior_h1) * math.exp(-2 * distance))) / 2
-    return (reward + _largest_refund(model)) / (1 - scenario.discount)
+    return criterion_of(scenario).value_of(reward + _largest_refund(model))
 
 
 class _PayProgram:
     """The linear program. Its variables are the sensors' occupancies, and the chances of some of the plans."""
 
     def __init__(self, model: Model, plans: SlotPlans) -> None:
-        self._model, self._plans = model, plans
+        self._model, self._plans, self._criterion = model, plans, criterion_of(model.scenario)
         n_kinds, n_batteries, n_levels, _ = local_shape(model)
         self._pay_shape = (n_kinds, n_batteries, n_levels, plans.n_harvests)  # The second axis is the units.
         self._first_plans = np.searchsorted(plans.situation, np.arange(len(plans.chances)))
@@ -97,23 +99,21 @@ class _PayProgram:
         is_allowed = np.arange(shape[1]) <= model.battery.most_units[..., None, None, None]
         kind, battery, level, harvest, units = np.nonzero(np.broadcast_to(is_allowed, (*shape, shape[1])))
 
-        def columns(
-            entries: np.ndarray, places: tuple[np.ndarray, ...], rows: tuple[int, ...]
-        ) -> "scipy.sparse.sparray":
-            indices = np.ravel_multi_index(places, rows), np.arange(len(kind))
-            return sparse.csr_array((entries, indices), shape=(math.prod(rows), len(kind)))
+        local_states = kind, battery, level, harvest
 
-        sends = model.transmit_probability[kind]
-        if_sent, if_silent = (
-            columns(chance, (kind, battery - model.battery.drain[kind, units, outcome], level, harvest), shape)
-            for chance, outcome in ((sends, SENT), (1 - sends, SILENT))
+        def one_in_each_column(rows: np.ndarray, entries: np.ndarray | float, n_rows: int) -> "scipy.sparse.sparray":
+            places = rows, np.arange(len(rows))
+            return sparse.csr_array((np.broadcast_to(entries, len(rows)), places), shape=(n_rows, len(rows)))
+
+        now, if_silent, if_sent = (
+            one_in_each_column(indices, 1.0, math.prod(shape))
+            for indices in (np.ravel_multi_index(local_states, shape), *indices_left(model, local_states, units))
         )
-        now = columns(np.ones(len(kind)), (kind, battery, level, harvest), shape)
-        flow = now - model.scenario.discount * moves @ (if_sent + if_silent)
-        paid = kind, units, level, harvest % self._plans.n_harvests
-        pay = columns(-1.0 * (units > 0) * np.bincount(model.kind)[kind], paid, self._pay_shape)
-        starts = model.channel_start[:, None, :, None] * model.harvest_start[:, None, None] / shape[1]
-        return sparse.vstack([flow, pay]), (1 - model.scenario.discount) * np.broadcast_to(starts, shape).ravel()
+        left = sparse.csr_array(mean_over_sending(model.transmit_probability[kind], if_silent, if_sent))
+        flow = now - model.scenario.discount * moves @ left
+        paid = np.ravel_multi_index((kind, units, level, harvest % self._plans.n_harvests), self._pay_shape)
+        pay = one_in_each_column(paid, -1.0 * (units > 0) * np.bincount(model.kind)[kind], math.prod(self._pay_shape))
+        return sparse.vstack([flow, pay]), self._criterion.per_slot(start_distribution(model).ravel())
 
     def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float] | None:
         """With only these plans: φ, and the program's mean gain in a slot. None if the solver fails."""
@@ -142,7 +142,7 @@ class _PayProgram:
         (tied,) = np.nonzero(net_gains == best[plans.situation])
         solver.solve_for(pay)
         own_values = float(solver.counts @ mean_at_start(model, solver.values)) + solver.error_bound()
-        bound = own_values * (1 - model.scenario.discount) + float(plans.chances @ best)
+        bound = self._criterion.per_slot(own_values) + float(plans.chances @ best)
         return bound, tied[np.searchsorted(tied, self._first_plans)]
 
     def least_bound(self) -> float:
@@ -160,7 +160,7 @@ class _PayProgram:
                 progress.update(done / most_rounds)
                 if least - found[1] <= _TOLERANCE or len(chosen) == last_count:
                     break
-        return idle_value(self._model) + least / (1 - self._model.scenario.discount)
+        return idle_value(self._model) + self._criterion.value_of(least)
 
 
 def _by_pay(model: Model) -> float:
@@ -180,4 +180,4 @@ def detection_bound(model: Model) -> UpperBound:
     """The least of the three."""
     limited = within_budget(model) if model.enforces_budget else model
     value = min(_by_largest_plans(limited), _by_bhattacharyya(limited), _by_pay(limited))
-    return UpperBound(value, model.value_error_bound, value)
+    return UpperBound(value, reward_error_bound(model), value)

@@ -1,11 +1,16 @@
-"""The loops of `relaxation`: the least dual value of a sample path that is known in advance. Prices are per unit."""
+"""The loops of `relaxation`: the least dual value of a sample path that is known in advance. Prices are per unit.
+
+The mean after spending of `local.spending` is taken here in its two terms, since the path adds to each what really
+follows, and the term for staying silent is the same for all the plans that send.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym.compiling import Index, compiled, jitable, kernel_step
-from ehdd_gym.model import SENT, SILENT, BatteryLaw, average_over_losses, kept_after_losses
+from ehdd_gym.model import SILENT, BatteryLaw, average_over_losses, kept_after_losses
+from solvers.local.spending import units_left
 
 DESCENT_STEPS = 60
 _GOLDEN_RATIO = 0.6180339887498949
@@ -110,10 +115,10 @@ def _back_up(problem: Relaxation, worths: _Worths, now: _Moment) -> None:
 @kernel_step
 def _best_plan(law: BatteryLaw, worths: _Worths, kind: Index, slot: Index, battery: int) -> int:
     net_gains, if_sent, if_silent = worths.net_gains[slot], worths.if_sent[slot], worths.if_silent[slot]
-    best, chosen, drain = -np.inf, 0, law.drain[kind]
+    best, chosen = -np.inf, 0
     for units in range(law.most_units[kind, battery] + 1):
-        worth = net_gains[units] + if_sent[np.uint64(battery - drain[units, SENT])]
-        worth += if_silent[np.uint64(battery - drain[units, SILENT])]
+        left_if_silent, left_if_sent = units_left(law.drain, kind, battery, units)
+        worth = net_gains[units] + if_sent[np.uint64(left_if_sent)] + if_silent[np.uint64(left_if_silent)]
         chosen = units if worth > best else chosen
         best = max(best, worth)
     return chosen
@@ -159,7 +164,8 @@ def _play_forwards(
     for slot in range(len(descent.prices)):
         units = _best_plan(law, worths, kind, np.uint64(slot), battery)
         descent.excess[slot] += units
-        left = battery - law.drain[kind, units, SENT if paths.fires[path, slot, sensor] else SILENT]
+        left_if_silent, left_if_sent = units_left(law.drain, kind, battery, units)
+        left = left_if_sent if paths.fires[path, slot, sensor] else left_if_silent
         # These losses only steer the descent, so evenly spread numbers will do for draws.
         kept = kept_after_losses(law.retention, kind, left, (slot + sensor) * _GOLDEN_RATIO % 1.0)
         battery = problem.refill[kind, kept, paths.harvest_levels[path, slot + 1, sensor]]

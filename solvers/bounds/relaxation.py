@@ -12,13 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.bounds.kernels import DESCENT_STEPS, Paths, Relaxation, tighten
+from solvers.core.criterion import criterion_of
 from solvers.core.notes import Noted
+from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced
@@ -42,9 +44,7 @@ class UpperBound(Noted):
 
 def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> Paths:
     """No action moves the levels or the tests, so the networks idle."""
-    networks = Networks(model.scenario, len(keys))
-    networks.streams[:] = keys
-    networks.restart()
+    networks = started_networks(model.scenario, keys)
     idle = np.zeros((len(keys), len(model.kind)), dtype=np.int64)
     first_batteries = split_states(networks.states).batteries.copy()
     states, fires = [networks.states.astype(np.int16)], []
@@ -95,8 +95,7 @@ def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:
 
 
 def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
-    discount = model.scenario.discount
-    slots = min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _LONGEST_PATH) if discount else 1
+    slots = criterion_of(model.scenario).rollout_slots(_TIME_CONSTANTS, _LONGEST_PATH) if model.scenario.discount else 1
     affordable_paths = _OPERATIONS / path_operations(model, slots)
     paths = max(paths or int(min(affordable_paths, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")

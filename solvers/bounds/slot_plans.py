@@ -1,7 +1,7 @@
 """Lists every joint plan at every vector of levels, without repeats among identical sensors.
 
-A sensor's *condition* is its channel level and its harvest level as one number, as in `local.kernels`. Where the harvest
-is ignored, it is the channel level alone. A *situation* is a condition for each sensor.
+A sensor's *condition* is its channel level and its harvest level as one number, as in `local.kernels`. Where the
+harvest is ignored, it is the channel level alone. A *situation* is a condition for each sensor.
 """
 
 import itertools

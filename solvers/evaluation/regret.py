@@ -3,6 +3,7 @@
 import numpy as np
 
 from ehdd_gym.spaces import split_states
+from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike, PolicyLike
 from solvers.core.policy import Policy
 from solvers.evaluation.plan import Scoring
@@ -20,7 +21,7 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: Policy) -> np.nda
     own = state_values_by(plan_with_warnings(policy, env, Scoring()))
     scenario = own.model.scenario
     best = state_values_by(plan_with_warnings(optimal, scenario, Scoring()))
-    lost = own.occupancy * (best.values - own.one_step_before(best)) / (1 - scenario.discount)
+    lost = criterion_of(scenario).value_of(own.occupancy * (best.values - own.one_step_before(best)))
     regret = np.zeros((scenario.n_sensors, *scenario.sensor_shape))
     for states in own.numbering.in_batches(_BATCH_STATES):
         cells = np.ravel_multi_index((np.arange(scenario.n_sensors), *split_states(states)), regret.shape)

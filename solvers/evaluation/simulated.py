@@ -1,20 +1,23 @@
 """Scoring by simulation, with common random numbers and the priced values as a control variate."""
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.adapters.actors import Actor
 from solvers.adapters.layers import Part
-from solvers.adapters.playing import Player, Round, slots_to_simulate
+from solvers.adapters.playing import Player, Round
 from solvers.adapters.target import Target
+from solvers.core.criterion import Discounted, criterion_of
+from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
 from solvers.local.control import PricedControl
@@ -39,11 +42,9 @@ class Figures(NamedTuple):
 
 
 def rollout(target: Target, actor: Actor, keys: np.ndarray) -> Iterator[Slot]:
-    """Slots of the model without end, a network for each key. The same keys give every policy the same luck."""
+    """Slots of the model without end, a network for each key. The same keys give every policy the same draws."""
     trace, shared_sun = target.replay or (None, False)
-    networks = Networks(target.scenario, len(keys), replay=trace, shared_sun=shared_sun, pays=False)
-    networks.streams[:] = keys
-    networks.restart()
+    networks = started_networks(target.scenario, keys, replay=trace, shared_sun=shared_sun)
     for slot in count():
         states = networks.states.copy()
         requested = actor.act(states, first=slot == 0)
@@ -72,7 +73,7 @@ class _Accounts:
     def __call__(self, slot: Slot) -> np.ndarray:
         model, scenario = self._model, self._model.scenario
         states, applied = slot
-        parts, units, share = split_states(states), applied.sum(axis=1), 1 - scenario.discount
+        parts, units, share = split_states(states), applied.sum(axis=1), criterion_of(scenario).per_slot(1.0)
         divergence = model.slot_reward.of_network(parts.channel_levels, applied)
         if self._control:
             divergence += self._control.slot_terms(states, applied)
@@ -89,9 +90,9 @@ class _Accounts:
 def simulate_model(plan: EvaluationPlan, policy: OnModel) -> Figures:
     """A sample for each episode."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
-    slots = slots_to_simulate(scenario.discount) if scenario.discount else 1
-    weights = scenario.discount ** np.arange(slots)
-    weights[-1] /= 1 - scenario.discount  # The last slot stands for all the later ones.
+    criterion = criterion_of(scenario)
+    slots = criterion.episode_slots() if scenario.discount else 1
+    weights = criterion.slot_weights(slots, tail_from=slots - 1)
     accounts = _Accounts(plan.model, controlled=not is_replayed)
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
@@ -110,19 +111,19 @@ def simulate_model(plan: EvaluationPlan, policy: OnModel) -> Figures:
     return Figures(*np.hstack(batches))
 
 
-def _round_means(played: Round, accounts: _Accounts, discount: float) -> np.ndarray:
+def _round_means(played: Round, accounts: _Accounts, criterion: Discounted) -> np.ndarray:
     """Each figure's mean over the round's copies."""
-    slot, copy = np.nonzero(np.arange(len(played.states))[:, None] < played.lengths)
-    weights = discount**slot
-    # After a truncation the last slot stands for all the later ones; after a termination there are none.
-    weights[(slot == played.lengths[copy] - 1) & ~played.terminated[copy]] /= 1 - discount
+    copy, slot = np.nonzero(np.arange(len(played.states)) < played.lengths[:, None])
+    # After a truncation the last slot stands for the tail. After a termination there is none.
+    ends, weights_for = zip(played.lengths.tolist(), played.terminated, strict=True), cache(criterion.slot_weights)
+    weights = np.concatenate([weights_for(slots, None if is_over else slots - 1) for slots, is_over in ends])
     terms = accounts(Slot(played.states[slot, copy], played.applied[slot, copy]))
     return accounts.opening[:, 0] + terms @ weights / len(played.lengths)
 
 
 def simulate_env(plan: EvaluationPlan, player: Player) -> Figures:
     """A sample for each round."""
-    target, discount = plan.target, float(plan.target.scenario.discount)
+    target, criterion = plan.target, criterion_of(plan.target.scenario)
     keeps_dynamics = not target.replay and not any(Part.DYNAMICS in layer.may_change for layer in target.layers)
     plain, controlled = _Accounts(plan.model, False), _Accounts(plan.model, keeps_dynamics)
     plain_means, controlled_means = [], []
@@ -130,9 +131,9 @@ def simulate_env(plan: EvaluationPlan, player: Player) -> Figures:
         rounds = player.count_rounds(plan.options.episodes)
         for done in range(rounds):
             played = player.play_round()
-            plain_means.append(_round_means(played, plain, discount))
+            plain_means.append(_round_means(played, plain, criterion))
             if keeps_dynamics and played.followed_model:
-                controlled_means.append(_round_means(played, controlled, discount))
+                controlled_means.append(_round_means(played, controlled, criterion))
             progress.update(done / rounds)
     means = controlled_means if len(controlled_means) == rounds else plain_means
     return Figures(*np.transpose(means))

@@ -9,6 +9,7 @@ import numpy as np
 from ehdd_gym.progress import reporting
 from solvers.adapters.playing import Player
 from solvers.adapters.target import inspect_env
+from solvers.core.criterion import reward_error_bound
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.statistics import group_means, half_width
 from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
@@ -22,7 +23,7 @@ _ROUNDING = 1e-12
 
 class _Samples(NamedTuple):
     values: np.ndarray
-    luck: Hashable  # Results with the same label met the same luck, sample by sample.
+    draws: Hashable  # Results with the same label met the same random numbers, sample by sample.
     are_grouped: bool  # Only the groups of `statistics.in_groups` are independent.
     reward_error: float = 0.0  # what the reward's own error can add to their mean
 
@@ -68,18 +69,18 @@ class Evaluation:
     @staticmethod
     def error_of_sum(terms: list[tuple[float, "Evaluation"]]) -> float:
         """The error of a weighted sum of values."""
-        by_luck: dict[Hashable, _Samples] = {}
+        by_draws: dict[Hashable, _Samples] = {}
         proven = 0.0
         for weight, result in terms:
             if (own := result._samples) is None:
                 proven += abs(weight) * result.error_bound
                 continue
             proven += abs(weight) * own.reward_error
-            total = by_luck.get(own.luck, _Samples(np.zeros_like(own.values), own.luck, False))
-            by_luck[own.luck] = _Samples(
-                total.values + weight * own.values, own.luck, total.are_grouped or own.are_grouped
+            total = by_draws.get(own.draws, _Samples(np.zeros_like(own.values), own.draws, False))
+            by_draws[own.draws] = _Samples(
+                total.values + weight * own.values, own.draws, total.are_grouped or own.are_grouped
             )
-        return proven + sum(map(_sampling_error, by_luck.values()))
+        return proven + sum(map(_sampling_error, by_draws.values()))
 
 
 def _sampling_error(samples: _Samples) -> float:
@@ -151,9 +152,9 @@ def score(plan: EvaluationPlan) -> Evaluation:
 
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:
-    luck = (plan.options.seed, plan.is_played, episodes, len(figures.value))
-    samples = _Samples(figures.value, luck, are_grouped, plan.model.value_error_bound)
+    draws = (plan.options.seed, plan.is_played, episodes, len(figures.value))
+    samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model))
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
-    error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + plan.model.value_error_bound
+    error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + reward_error_bound(plan.model)
     note = f"simulated over {episodes:,} episodes: {reason}"
     return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)

@@ -16,6 +16,7 @@ import math
 
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
+from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.joint.aitken import Aitken
 from solvers.joint.bellman import Bellman, Change
@@ -28,12 +29,13 @@ _STALLED_SEARCHES, _MOST_SWEEPS_ON_ONE_CHOICE = 20, 12
 def value_iteration(model: Model, tolerance: float, show_progress: bool) -> JointPolicy:
     discount, n_sensors = model.scenario.discount, model.scenario.n_sensors
     bellman = Bellman(model, model.kind, most_useful_units(model))
-    largest_value = model.slot_reward.gain_range / (1 - discount)
-    rounding = (2 * (n_sensors + 2) * EPSILON * largest_value + bellman.tie) / (1 - discount)
+    criterion = criterion_of(model.scenario)
+    largest_value = criterion.value_of(model.slot_reward.gain_range)
+    rounding = criterion.value_of(2 * (n_sensors + 2) * EPSILON * largest_value + bellman.tie)
     target = max(tolerance - rounding, min(tolerance, rounding) / 10)
 
     def width_of(change: Change) -> float:
-        return discount / (1 - discount) * float((change.greatest - change.least).max())
+        return criterion.later_value_of(float((change.greatest - change.least).max()))
 
     first_width, least_width, sweeps, stalls, aitken = 0.0, math.inf, 0, 0, Aitken()
     with Progress("Solving", show_progress) as progress:
@@ -62,5 +64,5 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
     chains = [doublings(chain[None], discount) for chain in (layout.chains.sun, *layout.chains.own)]
     (future,) = future_sum(drift[None], chains, discount)
     bellman.values += future[layout.sorted_numbers]
-    error_bound = float(width + rounding) + model.value_error_bound
+    error_bound = float(width + rounding) + reward_error_bound(model)
     return JointPolicy(**joint_fields(bellman), error_bound=error_bound, sweeps=sweeps)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym.spaces import sizes_of
+from solvers.core.criterion import idle_value
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.joint.bellman import Bellman
 from solvers.joint.layout import Layout
-from solvers.local.tables import idle_value
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """The priced values as a control variate for simulated returns.
 
-For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an
-episode's return, with Ṽ the sum of the sensors' priced values, removes most of the luck and no truth. That holds
-only where the start and the dynamics are the model's, and the policy cannot see the future. The priced
-values say nothing of the detection reward, so that goes without.
+For any function Ṽ, E Ṽ(s_0) + Σ η^t (η E[Ṽ(s_{t+1}) | s_t, a_t] − Ṽ(s_t)) has mean 0. Adding it to an episode's return,
+with Ṽ the sum of the sensors' priced values, removes most of the variance and adds no bias. That holds only where the
+start and the dynamics are the model's, and the policy cannot see the future. The priced values say nothing of the
+detection reward, so that goes without.
 """
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from ehdd_gym.model import Model
 from ehdd_gym.spaces import split_states
 from solvers.local.lagrangian import scenario_lagrangian
-from solvers.local.tables import continuation, mean_after_spending, mean_at_start
+from solvers.local.spending import mean_after_spending
+from solvers.local.tables import continuation, mean_at_start
 
 
 class PricedControl:

@@ -1,88 +1,115 @@
-"""How many units each kind of sensor plans at each harvest level, with discount, under a table of choices."""
+"""How many units one sensor plans under a fixed policy, with the slots weighed as the value weighs them.
 
+    demand = Σ_t η^t Σ_s μ_t(s) · plan(s)
+
+The distribution μ_t of the sensor's state is pushed forward from the start until it has settled, and the later slots
+are taken to repeat it. Arrays are [battery, condition], as in `kernels`.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym.compiling import compiled, kernel_step
-from ehdd_gym.model import SENT, SILENT, Model
+from ehdd_gym.model import Model, apply_losses
+from solvers.core.criterion import criterion_of
+from solvers.core.series import EPSILON
 from solvers.core.threads import split
 from solvers.local.kernels import Sensors, sensors_of
+from solvers.local.spending import units_left
+from solvers.local.tables import by_condition, start_distribution
 
-# The demand only steers a search for prices, so it need not be exact.
-_TOLERANCE = 1e-6
 
-
-class _Distributions(NamedTuple):
-    """One kind's state on its way through a slot. Each is [battery, channel level, harvest level]."""
-
-    now: np.ndarray
-    kept: np.ndarray
-    next: np.ndarray
+class _Task(NamedTuple):
+    kinds: np.ndarray  # those to follow
+    plans: np.ndarray  # [policy, kind, battery, condition]
+    chances: np.ndarray  # [policy]: how often each policy's plan is taken
+    time_constant_slots: float
+    tolerance: float  # the largest error of a demand, as a share of the most that it could be
 
 
 @kernel_step
-def _spend_and_leak(
-    sensors: Sensors, kind: int, choice: np.ndarray, retention: np.ndarray, distributions: _Distributions
+def _spend(
+    sensors: Sensors, task: _Task, kind: int, now: np.ndarray, left: np.ndarray, weight: float, demand: np.ndarray
 ) -> None:
-    sends, drain = sensors.transmit_probability[kind], sensors.battery.drain[kind]
-    distributions.kept[:] = 0.0
-    for battery, level, harvest in np.ndindex(choice.shape):
-        for outcome in (SILENT, SENT):
-            mass = distributions.now[battery, level, harvest] * (sends if outcome == SENT else 1 - sends)
-            left = battery - drain[choice[battery, level, harvest], outcome]
-            if len(retention):
-                for kept in range(left + 1):
-                    distributions.kept[kept, level, harvest] += mass * retention[kind, left, kept]
-            else:
-                distributions.kept[left, level, harvest] += mass
+    """Add this slot's plans to `demand`, and fill `left` with the distribution of what they leave."""
+    sends = sensors.transmit_probability[kind]
+    for policy in range(len(task.chances)):
+        for battery in range(len(now)):
+            for condition in range(now.shape[1]):
+                units = np.int64(task.plans[policy, kind, battery, condition])
+                mass = task.chances[policy] * now[battery, condition]
+                demand[kind, condition] += weight * mass * units
+                if_silent, if_sent = units_left(sensors.battery.drain, kind, battery, units)
+                left[np.uint64(if_silent), condition] += mass * (1 - sends)
+                left[np.uint64(if_sent), condition] += mass * sends
 
 
 @kernel_step
-def _move_and_recharge(sensors: Sensors, kind: int, distributions: _Distributions) -> None:
-    moves, channel = sensors.harvest_moves, sensors.channel_matrix[kind]
-    distributions.next[:] = 0.0
-    for kept, new_level, harvest in np.ndindex(distributions.kept.shape):
-        mass = 0.0
-        for level in range(len(channel)):
-            mass += distributions.kept[kept, level, harvest] * channel[level, new_level]
-        for move in range(moves.starts[kind, harvest], moves.starts[kind, harvest + 1]):
-            new_harvest = moves.targets[move]
-            distributions.next[sensors.refill[kind, kept, new_harvest], new_level, new_harvest] += (
-                mass * moves.chances[move]
-            )
+def _move_and_recharge(sensors: Sensors, kind: int, kept: np.ndarray, following: np.ndarray) -> float:
+    """Add the next slot's distribution to `following`, and return its total, which rounding moves away from 1."""
+    moves, n_levels, n_harvests = sensors.harvest_moves, sensors.channel_matrix.shape[1], sensors.refill.shape[2]
+    total = 0.0
+    for units in range(len(kept)):
+        for new_level in range(n_levels):
+            for harvest in range(n_harvests):
+                mass = 0.0
+                for level in range(n_levels):
+                    chance = sensors.channel_matrix[kind, level, new_level]
+                    mass += kept[units, np.uint64(level * n_harvests + harvest)] * chance
+                for move in range(moves.starts[kind, harvest], moves.starts[kind, harvest + 1]):
+                    new_harvest = moves.targets[move]
+                    battery = np.uint64(sensors.refill[kind, units, new_harvest])
+                    following[battery, np.uint64(new_level * n_harvests + new_harvest)] += mass * moves.chances[move]
+                total += mass
+    return total
 
 
-@compiled(nogil=True)
+@compiled(makes_arrays=False, nogil=True)
 def _add_up(
-    first: int, stop: int, sensors: Sensors, choice: np.ndarray, retention: np.ndarray, start: np.ndarray
-) -> np.ndarray:
-    """Pushes each kind's distribution forward until it settles, and takes the later slots to repeat it."""
-    demand, shape = np.zeros((stop - first, choice.shape[-1])), choice.shape[1:]
-    distributions = _Distributions(np.empty(shape), np.empty(shape), np.empty(shape))
-    for kind in range(first, stop):
-        for battery, level, harvest in np.ndindex(shape):
-            distributions.now[battery, level, harvest] = start[kind, level, harvest]
-        weight, is_settled, moved = 1.0, False, 1.0
+    first: int, stop: int, sensors: Sensors, task: _Task, distributions: np.ndarray, demand: np.ndarray
+) -> None:
+    """`distributions` is [3, kind, battery, condition]: the start, and two tables of zeros for scratch."""
+    for place in range(first, stop):
+        kind = task.kinds[place]
+        now, left, following = distributions[0, kind], distributions[1, kind], distributions[2, kind]
+        weight, change, is_settled = 1.0, 1.0, False
         while not is_settled:
-            is_settled = moved * weight < _TOLERANCE * (1 - sensors.discount)
-            share = weight / (1 - sensors.discount) if is_settled else weight
-            _spend_and_leak(sensors, kind, choice[kind], retention, distributions)
-            _move_and_recharge(sensors, kind, distributions)
-            moved, weight = 0.0, weight * sensors.discount
-            for battery, level, harvest in np.ndindex(shape):
-                mass, next_mass = (
-                    distributions.now[battery, level, harvest],
-                    distributions.next[battery, level, harvest],
-                )
-                demand[kind - first, harvest] += share * mass * choice[kind, battery, level, harvest]
-                moved += abs(next_mass - mass)
-                distributions.now[battery, level, harvest] = next_mass
-    return demand
+            weight_from_here = weight * task.time_constant_slots
+            is_settled = change * weight_from_here < task.tolerance or change < 8 * EPSILON
+            _spend(sensors, task, kind, now, left, weight_from_here if is_settled else weight, demand)
+            apply_losses(sensors.battery.retention, kind, left)
+            scale = 1 / _move_and_recharge(sensors, kind, left, following)
+            weight, change = weight * sensors.discount, 0.0
+            for battery in range(len(now)):
+                for condition in range(now.shape[1]):
+                    mass = scale * following[battery, condition]
+                    change += abs(mass - now[battery, condition])
+                    now[battery, condition], left[battery, condition], following[battery, condition] = mass, 0.0, 0.0
 
 
-def demand_by_harvest_level(model: Model, choice: np.ndarray) -> np.ndarray:
-    """From the start, as [kind, harvest level]. `choice` is a local table."""
-    start = model.channel_start[:, :, None] * model.harvest_start[:, None] / choice.shape[1]
-    retention = np.zeros((0, 0, 0)) if model.battery.retention is None else model.battery.retention
-    return np.vstack(split(_add_up, model.n_kinds, 1000.0 * choice.size, sensors_of(model), choice, retention, start))
+def planned_units(
+    model: Model,
+    policies: Sequence[np.ndarray],
+    chances: Sequence[float] = (1.0,),
+    kinds: np.ndarray | None = None,
+    tolerance: float = 1e-14,
+) -> np.ndarray:
+    """Return the discounted units that a sensor plans at each harvest level, as [kind, harvest level].
+
+    Each policy is a local table of plans, and in each slot the sensor follows one of them with these chances. Kinds
+    that are not among `kinds` get 0.
+    """
+    kinds, plans = np.arange(model.n_kinds) if kinds is None else kinds, by_condition(np.array(policies, np.int16))
+    task = _Task(kinds, plans, np.array(chances), criterion_of(model.scenario).time_constant_slots, tolerance)
+    distributions, demand = np.zeros((3, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
+    distributions[0] = by_condition(start_distribution(model))
+    operations = 1000.0 * len(kinds) * policies[0][0].size
+    split(_add_up, len(kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
+    return demand.sum(axis=1)
+
+
+def mean_units(model: Model, policies: Sequence[np.ndarray], chances: Sequence[float] = (1.0,)) -> float:
+    """Return the units that the whole network plans in a mean slot. The arguments are as for `planned_units`."""
+    return criterion_of(model.scenario).per_slot(float(planned_units(model, policies, chances)[model.kind].sum()))

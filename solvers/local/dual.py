@@ -13,8 +13,11 @@ import numpy as np
 
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
+from solvers.core.criterion import criterion_of
+from solvers.local.demand import planned_units
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields, solve_priced
-from solvers.local.tables import continuation, mean_after_spending, mean_at_start
+from solvers.local.spending import mean_after_spending
+from solvers.local.tables import continuation, mean_at_start
 
 
 class _Line(NamedTuple):
@@ -29,7 +32,8 @@ class _Line(NamedTuple):
         """This line with some kinds solved anew at `price`."""
         line = _Line(price, self.choice.copy(), self.reward.copy(), self.units.copy())
         solver.solve(price, kinds)
-        line.choice[kinds], line.units[kinds] = solver.choice[kinds], solver.planned_units(kinds)[kinds]
+        line.choice[kinds] = solver.choice[kinds]
+        line.units[kinds] = planned_units(solver.model, [solver.choice], kinds=kinds)[kinds].sum(axis=1)
         paid = price * solver.model.scenario.unit_mw * line.units[kinds]
         line.reward[kinds] = mean_at_start(solver.model, solver.values)[kinds] + paid
         return line
@@ -46,8 +50,8 @@ class Corner(NamedTuple):
     """The dual's minimum, where two policies tie. They are one if the budget does not bind."""
 
     price: float
-    thrifty: np.ndarray  # a local table of plans
-    bold: np.ndarray
+    lower_power: np.ndarray  # a local table of plans, which keep the budget on average
+    higher_power: np.ndarray  # one of plans that pass it
 
 
 def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
@@ -55,13 +59,13 @@ def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
         return solve_dual(model.with_summed_reward, show_progress).carried_over_to(model)
     solver = LocalSolver(model)
     corner = find_corner(solver, show_progress)
-    return PricedPolicy(**priced_fields(solver, corner.price, corner.thrifty))
+    return PricedPolicy(**priced_fields(solver, corner.price, corner.lower_power))
 
 
 def find_corner(solver: LocalSolver, show_progress: bool) -> Corner:
     """It leaves the solver solved at that price."""
     model, n_kinds = solver.model, solver.model.n_kinds
-    allowed_units = solver.budget_units / (1 - model.scenario.discount) * (1 + 1e-12) + 1e-13
+    allowed_units = criterion_of(model.scenario).value_of(solver.budget_units) * (1 + 1e-12) + 1e-13
     # At the safe multiplier no unit is worth its price.
     high = _Line(model.safe_multiplier, np.zeros_like(solver.choice), np.zeros(n_kinds), np.zeros(n_kinds))
     low = high.resolved(solver, 0.0, np.arange(n_kinds))
@@ -93,11 +97,11 @@ def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> 
     after = continuation(model, solver.values)
     kind, _, level, _ = every_state = np.ix_(*map(range, after.shape))
 
-    def worth(units: np.ndarray) -> np.ndarray:
+    def action_values(units: np.ndarray) -> np.ndarray:
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
         return reward + scenario.discount * mean_after_spending(model, after, every_state, units)
 
-    as_good = worth(preferred) >= worth(solver.choice) - 1e-8 * model.summed_reward.largest_gain
+    as_good = action_values(preferred) >= action_values(solver.choice) - 1e-8 * model.summed_reward.largest_gain
     return np.where(as_good, preferred, solver.choice)
 
 

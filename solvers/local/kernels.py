@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled, jitable, kernel_step
-from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model, SparseChains, average_over_losses
+from ehdd_gym.model import BatteryLaw, Model, SparseChains, average_over_losses
 from solvers.core.series import EPSILON
+from solvers.local.spending import mean_over_sending, units_left
 
 _MOST_STALLED_SWEEPS = 20
 
@@ -34,7 +35,6 @@ def sensors_of(model: Model) -> Sensors:
 class Task(NamedTuple):
     kinds: np.ndarray  # those to solve
     reward: np.ndarray  # [kind, units, condition]
-    improves: bool  # whether to choose the actions, or to follow `Iterate.choice`
     tie: float  # A larger action must be better by this much.
     largest_change: float  # If positive, the textbook stopping rule replaces the span over the batteries.
 
@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
 
 @jitable
 def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
-    """One kind's W, into `after`, which is [units left, condition]."""
+    """Write one kind's W into `after`, which is [units left, condition]."""
     n_levels, n_harvests, moves = sensors.channel_matrix.shape[1], len(by_new_harvest), sensors.harvest_moves
     for kept in range(len(after)):
         for level in range(n_levels):
@@ -79,22 +79,22 @@ def expect_all(sensors: Sensors, values: np.ndarray, after: np.ndarray) -> None:
 
 @kernel_step
 def _back_up(sensors: Sensors, task: Task, kind: int, choice: np.ndarray, after: np.ndarray, new: np.ndarray) -> None:
-    """One kind's TV, into `new`."""
-    law, sends = sensors.battery, sensors.transmit_probability[kind]
-    sent_weight, silent_weight = sensors.discount * sends, sensors.discount * (1 - sends)
+    """Write one kind's TV into `new`, and the plans that reach it into `choice`."""
+    sends = sensors.transmit_probability[kind]
     for battery in range(len(new)):
         for condition in range(new.shape[1]):
             new[battery, condition] = -np.inf
-        for units in range(law.most_units[kind, battery] + 1):
-            left_if_sent = np.uint64(battery - law.drain[kind, units, SENT])
-            left_if_silent = np.uint64(battery - law.drain[kind, units, SILENT])
+        for units in range(sensors.battery.most_units[kind, battery] + 1):
+            if_silent, if_sent = units_left(sensors.battery.drain, kind, battery, units)
             for condition in range(new.shape[1]):
-                worth = task.reward[kind, units, condition] + sent_weight * after[left_if_sent, condition]
-                worth += silent_weight * after[left_if_silent, condition]
+                later = mean_over_sending(
+                    sends, after[np.uint64(if_silent), condition], after[np.uint64(if_sent), condition]
+                )
+                value = task.reward[kind, units, condition] + sensors.discount * later
                 best, chosen = new[battery, condition], choice[kind, battery, condition]
-                is_taken = worth > best + task.tie if task.improves else units == chosen
-                new[battery, condition] = worth if is_taken else best
-                choice[kind, battery, condition] = units if is_taken else chosen
+                is_better = value > best + task.tie
+                new[battery, condition] = value if is_better else best
+                choice[kind, battery, condition] = units if is_better else chosen
 
 
 @kernel_step

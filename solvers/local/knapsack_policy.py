@@ -7,12 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled, kernel_step
-from ehdd_gym.model import SENT, SILENT, BatteryLaw, Model
+from ehdd_gym.model import BatteryLaw, Model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
 from solvers.local.knapsack import best_within_budget
+from solvers.local.spending import mean_over_sending, units_left
 from solvers.local.tables import continuation, local_shape
 
 _TIE = 1e-12
@@ -21,8 +22,8 @@ _TIE = 1e-12
 class _Stakes(NamedTuple):
     kind: np.ndarray  # [sensor]
     gains: np.ndarray  # [kind, level, units]
-    kept_worth: np.ndarray  # as in `KnapsackPolicy`
-    silence_odds: np.ndarray  # [kind]: (1 − p) / p
+    after: np.ndarray  # η (W(units left) − W(0)), as a local table
+    transmit_probability: np.ndarray  # [kind]
     battery: BatteryLaw
     budget_units: int
     tie: float
@@ -30,17 +31,20 @@ class _Stakes(NamedTuple):
 
 @kernel_step
 def _weigh_plans(stakes: _Stakes, states: np.ndarray, row: int, worth: np.ndarray, most: np.ndarray) -> None:
-    """Each sensor's worth for each plan, up to a term that the plan does not change."""
-    law, kept_worth = stakes.battery, stakes.kept_worth
-    for sensor, kind in enumerate(stakes.kind):
-        state = states[row, sensor]
-        battery, level, harvest = state.battery, np.uint64(state.channel_level), np.uint64(state.harvest_level)
-        most[sensor], unspent = law.most_units[kind, battery], kept_worth[kind, battery, level, harvest]
+    """Fill `worth` with the value of each sensor's plans, up to a constant, and `most` with its largest plan."""
+    law, after = stakes.battery, stakes.after
+    for sensor in range(len(stakes.kind)):
+        kind, state = stakes.kind[sensor], states[row, sensor]
+        level, harvest = np.uint64(state.channel_level), np.uint64(state.harvest_level)
+        most[sensor], sends = law.most_units[kind, state.battery], stakes.transmit_probability[kind]
         for units in range(most[sensor] + 1):
-            if_sent = kept_worth[kind, np.uint64(battery - law.drain[kind, units, SENT]), level, harvest]
-            if_silent = kept_worth[kind, np.uint64(battery - law.drain[kind, units, SILENT]), level, harvest]
-            silent_loss = stakes.silence_odds[kind] * (unspent - if_silent)
-            worth[sensor, units] = stakes.gains[kind, level, units] + if_sent - silent_loss
+            if_silent, if_sent = units_left(law.drain, kind, state.battery, units)
+            later = mean_over_sending(
+                sends,
+                after[kind, np.uint64(if_silent), level, harvest],
+                after[kind, np.uint64(if_sent), level, harvest],
+            )
+            worth[sensor, units] = stakes.gains[kind, level, units] + later
 
 
 def _share_out(first: int, stop: int, stakes: _Stakes, states: np.ndarray, actions: np.ndarray) -> None:
@@ -62,7 +66,7 @@ def _share_out_rows(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KnapsackPolicy(SolvedPolicy):
-    """The joint action within the budget with the most reward plus worth of the energy kept."""
+    """The joint action within the budget with the most reward plus value of the energy kept."""
 
     file_kind: ClassVar[str] = "knapsack"
     # η p (W(units left) − W(0)) as a local table, where p is the sensor's transmit probability.
@@ -75,8 +79,8 @@ class KnapsackPolicy(SolvedPolicy):
         return _Stakes(
             kind=model.kind,
             gains=gains,
-            kept_worth=self._kept_worth,
-            silence_odds=(1 - sends) / np.maximum(sends, 1e-300),
+            after=self._kept_worth / np.maximum(sends, 1e-300)[:, None, None, None],
+            transmit_probability=sends,
             battery=model.battery,
             budget_units=model.spendable_units,
             tie=_TIE * model.summed_reward.largest_gain,

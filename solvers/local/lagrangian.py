@@ -17,14 +17,17 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
+from solvers.core.criterion import criterion_of
 from solvers.core.series import doublings, future_sum
-from solvers.local.demand import demand_by_harvest_level
+from solvers.local.demand import planned_units
 from solvers.local.dual import cached_dual, tightest_priced
 from solvers.local.priced import LocalSolver, PricedPolicy
 from solvers.local.tables import within_budget
 
 # The search for the sun's prices makes fewer solves where each is large.
 _FEWEST_SOLVES, _MOST_SOLVES, _TRANSITIONS_SOLVED = 15, 150, 5e6
+# The slope only steers that search, so it need not be exact.
+_SLOPE_TOLERANCE = 1e-6
 
 
 class LagrangianRelaxation(NamedTuple):
@@ -53,12 +56,13 @@ def _priced_by_sun(first: LagrangianRelaxation, ceiling: float) -> LagrangianRel
     """Descend on the dual value, which is convex in the prices. Its slope is the budget less the demand."""
     model, scenario, solver, best = first.model, first.model.scenario, LocalSolver(first.model), first
     sun_distribution, solves = model.harvest_start[0], 0
-    supply = sun_distribution * scenario.budget_units / (1 - scenario.discount)
+    criterion = criterion_of(scenario)
+    supply = criterion.value_of(sun_distribution * scenario.budget_units)
     transitions = solver.values.size * len(model.harvest_moves.targets) / len(sun_distribution)
     most_solves = int(np.clip(_TRANSITIONS_SOLVED / transitions, _FEWEST_SOLVES, _MOST_SOLVES))
     # In these units every level weighs alike, and the search's first step is a modest one.
     price_unit = ceiling / 16 / np.sqrt(np.maximum(sun_distribution, 1e-6))
-    value_unit = ceiling * scenario.unit_mw * max(scenario.budget_units, 1) / (1 - scenario.discount)
+    value_unit = criterion.value_of(ceiling * scenario.unit_mw * max(scenario.budget_units, 1))
 
     def value_and_slope(scaled_prices: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, solves
@@ -68,7 +72,7 @@ def _priced_by_sun(first: LagrangianRelaxation, ceiling: float) -> LagrangianRel
         if value < best.value:
             best = LagrangianRelaxation(model, solver.values.copy(), prices, value, solver.error_bound())
         progress.update(solves / most_solves, f"dual value {best.value:.4f}")
-        demand = solver.counts @ demand_by_harvest_level(model, solver.choice)
+        demand = solver.counts @ planned_units(model, [solver.choice], tolerance=_SLOPE_TOLERANCE)
         return (value - first.value) / value_unit, (supply - demand) * scenario.unit_mw * price_unit / value_unit
 
     with Progress("Pricing the sun's levels") as progress:

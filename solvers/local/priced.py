@@ -19,12 +19,14 @@ from numpy.typing import ArrayLike
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory
+from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.core.threads import split
 from solvers.local import kernels
+from solvers.local.demand import mean_units
 from solvers.local.node_table import node_table
-from solvers.local.tables import by_condition, idle_value, local_shape, mean_at_start, mean_units
+from solvers.local.tables import by_condition, local_shape, mean_at_start
 
 _TIE = 1e-12
 
@@ -40,7 +42,7 @@ class LocalSolver:
         check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")
         self.model, self.gains = model, model.summed_reward.gains
         self.counts = np.bincount(model.kind)
-        self.values, self._units = np.zeros(shape), np.zeros(shape)
+        self.values, self._criterion = np.zeros(shape), criterion_of(model.scenario)
         self.choice = np.zeros(shape, dtype=np.int16)
         self.spans = np.zeros(model.n_kinds)
         self.sweeps = 0
@@ -57,45 +59,28 @@ class LocalSolver:
 
     def solve_for(self, reward: np.ndarray, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
         """For any reward that broadcasts to [kind, units, channel level, harvest level]."""
-        task = self._task(reward, kinds, improves=True, largest_change=largest_change)
-        self.sweeps = self._run(task, self.values, self.spans)
-
-    def planned_units(self, kinds: np.ndarray | None = None) -> np.ndarray:
-        """The discounted units that each kind plans under `choice`, from the start."""
-        task = self._task(self._plans[:, None, None], kinds, improves=False)
-        self._run(task, self._units, np.empty_like(self.spans))
-        return mean_at_start(self.model, self._units)
+        model, drift = self.model, np.zeros((self.model.n_kinds, *self.values.shape[-2:]))
+        kinds = np.arange(model.n_kinds) if kinds is None else kinds
+        by_units = by_condition(np.broadcast_to(reward, self.values.shape).astype(float, order="C"))
+        task = kernels.Task(kinds, by_units, self.tie, largest_change)
+        iterate = kernels.Iterate(by_condition(self.values), by_condition(self.choice), by_condition(drift), self.spans)
+        operations = 1000.0 * len(kinds) * self.values[0].size
+        sweeps = split(kernels.sweep_until_settled, len(kinds), operations, kernels.sensors_of(model), task, iterate)
+        self.sweeps = max(sweeps)
+        if not largest_change:
+            discount = model.scenario.discount
+            channels = doublings(model.channel_matrix[kinds], discount)
+            harvests = self._sun_doublings or doublings(model.harvest_chains[kinds], discount)
+            self.values[kinds] += future_sum(drift[kinds], [channels, harvests], discount)[:, None]
 
     def dual_value(self, mean_price: float) -> float:
         """The network's priced optimum, once every kind is solved at this price, or at prices with this mean."""
-        scenario = self.model.scenario
-        refund = mean_price * self.budget_units * scenario.unit_mw / (1 - scenario.discount)
+        refund = self._criterion.value_of(mean_price * self.budget_units * self.model.scenario.unit_mw)
         return float(self.counts @ mean_at_start(self.model, self.values)) + idle_value(self.model) + refund
 
     def error_bound(self) -> float:
         rounding = 8 * EPSILON * np.abs(self.values).max(axis=(1, 2, 3)) + self.tie
-        return float(self.counts @ (self.spans + rounding)) / (1 - self.model.scenario.discount)
-
-    def _task(
-        self, reward: np.ndarray, kinds: np.ndarray | None, improves: bool, largest_change: float = 0.0
-    ) -> kernels.Task:
-        """`reward` broadcasts to [kind, units, channel level, harvest level]."""
-        by_units = by_condition(np.broadcast_to(reward, self.values.shape).astype(float, order="C"))
-        kinds = np.arange(self.model.n_kinds) if kinds is None else kinds
-        return kernels.Task(kinds, by_units, improves, self.tie, largest_change)
-
-    def _run(self, task: kernels.Task, values: np.ndarray, spans: np.ndarray) -> int:
-        model, kinds = self.model, task.kinds
-        drift = np.zeros((model.n_kinds, *values.shape[-2:]))
-        iterate = kernels.Iterate(by_condition(values), by_condition(self.choice), by_condition(drift), spans)
-        operations = 1000.0 * len(kinds) * values[0].size
-        sweeps = split(kernels.sweep_until_settled, len(kinds), operations, kernels.sensors_of(model), task, iterate)
-        if not task.largest_change:
-            discount = model.scenario.discount
-            channels = doublings(model.channel_matrix[kinds], discount)
-            harvests = self._sun_doublings or doublings(model.harvest_chains[kinds], discount)
-            values[kinds] += future_sum(drift[kinds], [channels, harvests], discount)[:, None]
-        return max(sweeps)
+        return self._criterion.value_of(float(self.counts @ (self.spans + rounding)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +125,7 @@ class PricedPolicy(SolvedPolicy):
         """How much of a binding budget it leaves unplanned; 0 where the budget does not bind."""
         if self.multiplier == 0 or self.physics.spendable_units == 0:
             return 0.0
-        planned_mw = mean_units(self.physics, (1.0, self._choice)) * self.scenario.unit_mw
+        planned_mw = mean_units(self.physics, [self._choice]) * self.scenario.unit_mw
         return 1 - planned_mw / self.scenario.power_budget_mw
 
     def carried_over_to(self, model: Model) -> Self:

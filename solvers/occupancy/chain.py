@@ -179,8 +179,8 @@ class PolicyChain:
         """How much of a distribution takes each action, as [action, vector of channel levels]."""
         return self._visits_and_next(distribution, is_start=False)[0]
 
-    def on_every_state(self, start_weight: float, distribution: np.ndarray) -> np.ndarray:
+    def on_every_state(self, distribution: np.ndarray) -> np.ndarray:
         """That much of the start's distribution plus this one, as [slab, place]."""
-        whole = start_weight * self._slab_weights * self._slab_start
+        whole = self._slab_weights * self._slab_start
         whole[:, self.reachable] += distribution
         return whole

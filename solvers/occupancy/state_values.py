@@ -12,10 +12,10 @@ from ehdd_gym.compiling import compiled
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import sizes_of, split_states
+from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.core.series import EPSILON
 from solvers.joint.layout import strides
 from solvers.joint.transitions import Outcomes, count_outcomes, spending_outcomes
-from solvers.local.tables import idle_value
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.moves import count_reachable
 from solvers.occupancy.numbering import Numbering
@@ -55,6 +55,7 @@ class StateValues:
         # A policy may ignore the channels, but its values do not.
         self._chain = chain if chain.numbering.by_channel else PolicyChain(Numbering(chain.model), chain.table)
         self.numbering, self._discount = self._chain.numbering, chain.model.scenario.discount
+        self._criterion = criterion_of(chain.model.scenario)
         self._channel_levels = self.numbering.channel_levels()
         self.values = self._slot_gains()
         self._reachable_values, self.error_bound = self._solve(self.values.take(chain.reachable, axis=1))
@@ -73,9 +74,11 @@ class StateValues:
         return gains
 
     def _solve(self, gains: np.ndarray) -> tuple[np.ndarray, float]:
-        discount, model = self._discount, self.model
-        solver = OccupancySolver(self._chain.expect, discount, gains, gains + gains.mean() * discount / (1 - discount))
-        allowed = _TOLERANCE * (1 - discount)
+        criterion, model = self._criterion, self.model
+        solver = OccupancySolver(
+            self._chain.expect, self._discount, gains, gains + criterion.later_value_of(gains.mean())
+        )
+        allowed = criterion.per_slot(_TOLERANCE)
         tolerance = allowed * max(gains.size / _LARGEST_OVER_MEAN, 1)
         for _ in range(_MOST_TIGHTENINGS):
             solver.until(tolerance, "Finding the values")
@@ -83,14 +86,14 @@ class StateValues:
                 break
             tolerance = solver.residual * allowed / largest / 2
         rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
-        error = (largest + rounding) / (1 - discount) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
-        return solver.x, float(error) + model.value_error_bound
+        error = criterion.value_of(largest + rounding) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
+        return solver.x, float(error) + reward_error_bound(model)
 
     @cached_property
     def occupancy(self) -> np.ndarray:
         """The discounted share of the time. It takes a solve of its own, which many uses can do without."""
         chain = self._own_chain
-        shares = (1 - self._discount) * chain.on_every_state(1.0, later_visits(chain)[0])
+        shares = self._criterion.per_slot(chain.on_every_state(later_visits(chain)[0]))
         if chain.numbering.by_channel:
             return shares
         return self.model.channel_start[self.model.kind, self._channel_levels].prod(axis=1)[:, None] * shares

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.local.tables import idle_value
+from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.solver import OccupancySolver
 
@@ -31,20 +31,20 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
 
     `before_long_run` changes neither. It takes a little longer, and leaves the chain a better start for its long run.
     """
-    model, discount = chain.model, chain.model.scenario.discount
+    model, criterion = chain.model, criterion_of(chain.model.scenario)
     penalties = model.penalty(chain.table.actions.sum(axis=1))
     reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
-    error_per_residual = reward_range * discount / (1 - discount) ** 2
+    error_per_residual = criterion.later_value_of(criterion.value_of(reward_range))
     _, second_slot = chain.first_slot
-    solver = OccupancySolver(chain.step, discount, (1 - discount) * second_slot, second_slot)
+    solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
     estimate = solver.estimate_stationary() if before_long_run else None
     solver.until(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
     largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
-    rounding = 1e-13 * largest_reward / (1 - discount) + 1e-15 * error_per_residual
-    error_bound = float(solver.residual * error_per_residual + rounding) + model.value_error_bound
-    return occupancy * (discount / (1 - discount)), error_bound
+    rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
+    error_bound = float(solver.residual * error_per_residual + rounding) + reward_error_bound(model)
+    return occupancy * criterion.later_value_of(1.0), error_bound
 
 
 def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:

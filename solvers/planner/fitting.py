@@ -11,19 +11,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.spaces import split_states
+from solvers.core.criterion import criterion_of
+from solvers.core.rollouts import started_networks
+from solvers.local.spending import indices_left, mean_over_sending
+from solvers.planner.effort import Effort
 from solvers.planner.features import VALUE_TERMS, draw_factors, own_basis
 from solvers.planner.policy import FittedPolicy
 from solvers.planner.products import mean_products, products_at
 
-# The share of each round's correction that is taken. The small ones at the end average the noise away.
-_DAMPING = np.repeat([0.6, 0.4, 0.25, 0.12], 4).tolist()
 _SLOTS_A_ROUND = 16
-_FEWEST_PAIRS, _MOST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 600, 20
-_MOST_CELLS = 200_000
+_FEWEST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 20
 # As if so many more samples had asked for no change.
 _RIDGE_SAMPLES = 1.0
 # Networks live for this many time constants, so that the fit covers the start and the long run too.
@@ -39,11 +40,8 @@ class _Samples(NamedTuple):
 
 
 def _possible_cells(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
-    """As [batch, SILENT or SENT, sensor]."""
-    batteries, levels, harvests = split_states(states)
-    n_batteries, n_levels, n_harvests = model.scenario.sensor_shape
-    cells = ((model.kind * n_batteries + batteries) * n_levels + levels) * n_harvests + harvests
-    return cells[:, None] - n_levels * n_harvests * model.battery.drain[model.kind, plans].swapaxes(1, 2)
+    """Return the indices of the local states that the plans may leave, as [batch, SILENT or SENT, sensor]."""
+    return np.stack(indices_left(model, (model.kind, *split_states(states)), plans), axis=1)
 
 
 class _Twins:
@@ -52,15 +50,15 @@ class _Twins:
     def __init__(self, model: Model, n_pairs: int, generator: np.random.Generator) -> None:
         self._model, self._n_pairs, self._generator = model, n_pairs, generator
         # A twin's odd plan need not keep the budget, so nothing may trim it.
-        self._networks = Networks(model.scenario.replace(constraint="penalty"), 2 * n_pairs, pays=False)
-        self._networks.streams[:] = np.tile(stream_keys(generator, n_pairs), 2)
-        self._networks.restart()
+        untrimmed = model.scenario.replace(constraint="penalty")
+        self._networks = started_networks(untrimmed, np.tile(stream_keys(generator, n_pairs), 2))
+        self._end_probability = 1 / criterion_of(model.scenario).time_constant_slots
 
     def _with_odd_plans(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
         """Give a new odd plan to each twin that has met its first again, or whose time is up."""
         model, generator, states = self._model, self._generator, self._networks.states
         first, twin = np.split(states, 2)
-        is_up = generator.random(self._n_pairs) < 1 - model.scenario.discount
+        is_up = generator.random(self._n_pairs) < self._end_probability
         (pairs,) = np.nonzero((first == twin).all(axis=1) | is_up)
         twin[pairs], n_sensors = first[pairs], len(model.kind)
         drawn = generator.integers(np.minimum(model.most_units(first[pairs]), largest_plan) + 1)
@@ -74,7 +72,7 @@ class _Twins:
         model, networks, samples = self._model, self._networks, []
         plans = policy.act(networks.states)
         for _ in range(slots):
-            (ended,) = np.nonzero(self._generator.random(self._n_pairs) < (1 - model.scenario.discount) / _LIFETIME)
+            (ended,) = np.nonzero(self._generator.random(self._n_pairs) < self._end_probability / _LIFETIME)
             networks.restart(np.concatenate([ended, self._n_pairs + ended]))
             plans[ended] = policy.act(networks.states[ended])
             plans = self._with_odd_plans(plans, policy.stakes.largest_plan)
@@ -96,14 +94,14 @@ class _Twins:
         return plans
 
 
-def _cell_differences(cells: np.ndarray, shares: np.ndarray, n_cells: int) -> "scipy.sparse.csr_array":
-    """The first's share in each cell less the twin's. `cells` is [first or twin, sample, place]; `shares`, [place]."""
-    n_samples = cells.shape[1]
-    sample, place = np.nonzero(cells[0] != cells[1])
-    entries = np.concatenate([shares[place], -shares[place]])
-    return scipy.sparse.csr_array(
-        (entries, (np.tile(sample, 2), cells[:, sample, place].ravel())), shape=(n_samples, n_cells)
-    )
+def _cell_differences(cells: np.ndarray, n_cells: int) -> "scipy.sparse.csr_array":
+    """Return how many more of the first network's sensors than of the second's are in each local state.
+
+    `cells` is [first or second, sample, sensor], and the result is [sample, local state].
+    """
+    sample, sensor = np.nonzero(cells[0] != cells[1])
+    entries, places = np.repeat([1.0, -1.0], len(sample)), (np.tile(sample, 2), cells[:, sample, sensor].ravel())
+    return scipy.sparse.csr_array((entries, places), shape=(cells.shape[1], n_cells))
 
 
 def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
@@ -118,16 +116,16 @@ def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.nd
 
 
 def _corrected(
-    policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", damping: float
+    policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", step_size: float
 ) -> FittedPolicy:
     """Solve for the change in W that leaves the temporal differences uncorrelated with the features."""
     model, discount = policy.physics, policy.scenario.discount
-    (n_cells, n_columns), (_, n_samples, n_sensors) = basis.shape, samples.cells.shape
-    sends = model.transmit_probability[model.kind]
+    n_cells, n_columns = basis.shape
+    sends = np.repeat(model.transmit_probability, n_cells // model.n_kinds)  # [local state]
 
-    own = _cell_differences(samples.cells, np.ones(n_sensors), n_cells)
-    next_cells = samples.next_cells.reshape(2, n_samples, 2 * n_sensors)
-    own_drop = own - discount * _cell_differences(next_cells, np.concatenate([1 - sends, sends]), n_cells)
+    own = _cell_differences(samples.cells, n_cells)
+    if_silent, if_sent = (_cell_differences(samples.next_cells[:, :, outcome], n_cells) for outcome in (SILENT, SENT))
+    own_drop = own - discount * scipy.sparse.csr_array(mean_over_sending(sends, if_silent, if_sent))
     products, next_products = _product_differences(policy, samples)
     product_drop = products - discount * next_products
 
@@ -140,7 +138,7 @@ def _corrected(
         ]
     )
     matrix[np.diag_indices_from(matrix)] += _RIDGE_SAMPLES
-    change = damping * np.linalg.solve(matrix, np.concatenate([basis.T @ (own.T @ errors), products.T @ errors]))
+    change = step_size * np.linalg.solve(matrix, np.concatenate([basis.T @ (own.T @ errors), products.T @ errors]))
     return replace(
         policy,
         _own_values=policy._own_values + (basis @ change[:n_columns]).reshape(policy._own_values.shape),
@@ -148,27 +146,32 @@ def _corrected(
     )
 
 
-def _affordable_pairs(first: FittedPolicy, operations: float) -> float:
-    return operations / first.operations_with(VALUE_TERMS) / (2 * _SLOTS_A_ROUND * len(_DAMPING))
+def _affordable_pairs(first: FittedPolicy, operations: float, effort: Effort) -> float:
+    return operations / first.operations_with(VALUE_TERMS) / (2 * _SLOTS_A_ROUND * len(effort.step_sizes))
 
 
-def can_fit(first: FittedPolicy, operations: float) -> bool:
+def can_fit(first: FittedPolicy, operations: float, effort: Effort) -> bool:
     """The fewest pairs may take a few times the operations that were meant."""
-    return first._own_values.size <= _MOST_CELLS and 4 * _affordable_pairs(first, operations) >= _FEWEST_PAIRS
+    return (
+        first._own_values.size <= effort.most_local_states
+        and 4 * _affordable_pairs(first, operations, effort) >= _FEWEST_PAIRS
+    )
 
 
-def fit(first: FittedPolicy, operations: float, generator: np.random.Generator) -> FittedPolicy:
+def fit(first: FittedPolicy, operations: float, effort: Effort, generator: np.random.Generator) -> FittedPolicy:
     """From a policy whose W is a sum, in at most about so many operations."""
     model, basis = first.physics, own_basis(first._own_values)
-    most_pairs = min(_MOST_PAIRS, _MOST_PAIRS_PER_CELL * first._own_values.size)
-    twins = _Twins(model, int(np.clip(_affordable_pairs(first, operations), _FEWEST_PAIRS, most_pairs)), generator)
+    most_pairs = min(effort.most_pairs, _MOST_PAIRS_PER_CELL * first._own_values.size)
+    twins = _Twins(
+        model, int(np.clip(_affordable_pairs(first, operations, effort), _FEWEST_PAIRS, most_pairs)), generator
+    )
     seen = twins.play(first, _SLOTS_A_ROUND // 2).cells.reshape(-1, len(model.kind))
     if not seen.size:  # No plan changes what a battery keeps.
         return first
     factors = draw_factors(model, first.stakes.largest_plan, seen, generator)
     policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
     with Progress("Fitting lookahead's value") as progress:
-        for done, damping in enumerate(_DAMPING):
-            progress.update(done / len(_DAMPING))
-            policy = _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, damping)
+        for done, step_size in enumerate(effort.step_sizes):
+            progress.update(done / len(effort.step_sizes))
+            policy = _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, step_size)
     return policy

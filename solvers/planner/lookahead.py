@@ -13,13 +13,13 @@ from solvers.local.knapsack_policy import KnapsackPolicy, knapsack_on
 from solvers.local.lagrangian import budget_lagrangian, scenario_lagrangian
 from solvers.local.priced import solve_priced
 from solvers.local.tables import continuation, local_shape, within_budget
+from solvers.planner.effort import DEFAULT_EFFORT, Effort
 from solvers.planner.fitting import can_fit, fit
 from solvers.planner.policy import FittedPolicy, most_units_for
 from solvers.planner.products import as_parts
 from solvers.planner.trials import Planner, Trials
 
-# Effort is counted in operations and not in seconds, so that one scenario gives one policy. It grows as √sensors.
-_OPERATIONS, _MOST_SENSORS_COUNTED = 1e10, 100
+_MOST_SENSORS_COUNTED = 100
 _TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses the priced values and may be weak."
 
 
@@ -62,13 +62,13 @@ def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPo
 
 
 @lru_cache(maxsize=4)
-def _best_planner(model: Model, overspends: bool) -> Planner:
+def _best_planner(model: Model, overspends: bool, effort: Effort) -> Planner:
     knapsacks, generator = _knapsacks(model), np.random.default_rng([0, 2])
     unfitted = _unfitted(model, overspends, knapsacks[0])
     if unfitted.stakes.largest_plan == 0:
         return knapsacks[0]
-    operations = _OPERATIONS * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
-    trials = Trials(model, unfitted, generator)
+    operations = effort.operations * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
+    trials = Trials(model, unfitted, generator, effort.most_episodes)
     if trials.least_operations(knapsacks) > operations:
         return (unfitted if overspends else knapsacks[0]).with_note(_TOO_LARGE)
     # For a summed reward within the budget, the unfitted policy only repeats a knapsack.
@@ -77,12 +77,12 @@ def _best_planner(model: Model, overspends: bool) -> Planner:
     best = trials.best_of([*knapsacks, *others], operations / 50)
     if model.scenario.discount == 0 or trials.is_near_bound(best):
         return best
-    if not can_fit(unfitted, operations):
+    if not can_fit(unfitted, operations, effort):
         return best.with_note(_TOO_LARGE)
-    return trials.best_of([best, fit(unfitted, operations, generator)], operations / 3)
+    return trials.best_of([best, fit(unfitted, operations, effort, generator)], operations / 3)
 
 
-def lookahead(model: Model, overspend: bool = False) -> Planner:
+def lookahead(model: Model, overspend: bool = False, effort: Effort = DEFAULT_EFFORT) -> Planner:
     scenario = model.scenario
     try:
         _ = model.slot_reward
@@ -90,7 +90,7 @@ def lookahead(model: Model, overspend: bool = False) -> Planner:
         return _knapsacks(model)[0].with_note(_TOO_LARGE)
     overspends = overspend and not model.enforces_budget
     if overspends or model.enforces_budget or scenario.constraint == "price":
-        return _best_planner(model, overspends)
+        return _best_planner(model, overspends, effort)
     # A policy that keeps the budget never meets the penalty, so it is planned, and bounded, without one.
-    planner = _best_planner(build_model(scenario.replace(multiplier=None)), False)
+    planner = _best_planner(build_model(scenario.replace(multiplier=None)), False, effort)
     return replace(planner, scenario=scenario).with_note(planner.note)

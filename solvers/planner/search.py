@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.compiling import compiled, jitable, kernel_step
-from ehdd_gym.model import SENT, SILENT, BatteryLaw
+from ehdd_gym.model import BatteryLaw
+from solvers.local.spending import mean_over_sending, units_left
 from solvers.planner.products import IMAGINARY, REAL, mix, multiply, real_dot
 
 _MOST_PASSES = 30
@@ -67,9 +68,9 @@ def _list_choices(stakes: Stakes, states: np.ndarray, row: int, choices: _Choice
         level, harvest = state.channel_level, state.harvest_level
         choices.most_units[sensor] = min(stakes.battery.most_units[kind, state.battery], stakes.largest_plan)
         for units in range(choices.most_units[sensor] + 1):
-            if_sent = kind, state.battery - stakes.battery.drain[kind, units, SENT], level, harvest
-            if_silent = kind, state.battery - stakes.battery.drain[kind, units, SILENT], level, harvest
-            kept_value = sends * stakes.own_values[if_sent] + (1 - sends) * stakes.own_values[if_silent]
+            left_if_silent, left_if_sent = units_left(stakes.battery.drain, kind, state.battery, units)
+            if_silent, if_sent = (kind, left_if_silent, level, harvest), (kind, left_if_sent, level, harvest)
+            kept_value = mean_over_sending(sends, stakes.own_values[if_silent], stakes.own_values[if_sent])
             choices.own[sensor, units] = stakes.gains[kind, level, units] + kept_value
             factors, report = choices.factors[sensor, units], stakes.report_factors[kind, level, units]
             for hypothesis in range(2):

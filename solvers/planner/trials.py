@@ -5,21 +5,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import Model
 from ehdd_gym.progress import stop_if_unwanted
 from solvers.bounds.relaxation import dual_is_exact, path_gaps, path_operations
+from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.policy import Policy
+from solvers.core.rollouts import started_networks
 from solvers.local.control import PricedControl
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.lagrangian import scenario_lagrangian
-from solvers.local.tables import idle_value
 from solvers.planner.policy import FittedPolicy
 
 Planner = KnapsackPolicy | FittedPolicy
 
 _TIME_CONSTANTS, _MOST_SLOTS = 3, 600
-_FEWEST_EPISODES, _FIRST_EPISODES, _MOST_EPISODES = 8, 64, 2048
+_FEWEST_EPISODES, _FIRST_EPISODES = 8, 64
 _MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
 _STANDARD_ERRORS, _STEP_OPERATIONS = 2.5, 2000
 # Both are on the score's scale. A smaller difference between two policies is not worth finding.
@@ -50,21 +51,19 @@ class _RoughlyRandom(Policy):
 class Trials:
     """`judge` gives the rewards, which under "detection" are far quicker to find than the model's own."""
 
-    def __init__(self, model: Model, judge: FittedPolicy, generator: np.random.Generator) -> None:
-        self._model, self._judge, self._generator = model, judge, generator
+    def __init__(self, model: Model, judge: FittedPolicy, generator: np.random.Generator, most_episodes: int) -> None:
+        self._model, self._judge, self._generator, self._most_episodes = model, judge, generator, most_episodes
         self._control = PricedControl(model) if model.has_summed_reward else None
         self._random = _RoughlyRandom(model, generator)
-        discount = model.scenario.discount
-        self._weights = discount ** np.arange(min(math.ceil(_TIME_CONSTANTS / (1 - discount)), _MOST_SLOTS))
+        self._criterion = criterion_of(model.scenario)
+        self._slots = self._criterion.rollout_slots(_TIME_CONSTANTS, _MOST_SLOTS)
 
     def _rewards(self, policies: Sequence[Policy], keys: np.ndarray) -> np.ndarray:
-        """As [policy, episode, slot], with the control variate's terms."""
-        networks = Networks(self._model.scenario, len(policies) * len(keys), pays=False)
-        networks.streams[:] = np.tile(keys, len(policies))
-        networks.restart()
-        states, rewards = networks.states, np.empty((len(networks.states), len(self._weights)))
+        """Return the rewards of rollouts as [policy, episode, slot], with the control variate's terms."""
+        networks = started_networks(self._model.scenario, np.tile(keys, len(policies)))
+        states, rewards = networks.states, np.empty((len(networks.states), self._slots))
         by_policy = np.split(states, len(policies))
-        for slot in range(len(self._weights)):
+        for slot in range(self._slots):
             stop_if_unwanted()
             plans = np.vstack([policy.act(own) for policy, own in zip(policies, by_policy, strict=True)])
             rewards[:, slot] = self._judge.rewards(states, plans)
@@ -74,15 +73,14 @@ class Trials:
         return rewards.reshape(len(policies), len(keys), -1)
 
     def _returns(self, policies: Sequence[Policy], episodes: int) -> np.ndarray:
-        """As [policy, episode], up to a constant. The second half of the slots stands for all the later ones."""
+        """Return the values of new rollouts as [policy, episode], up to a constant."""
         rewards = self._rewards(policies, stream_keys(self._generator, episodes))
-        later_weight = 1 / (1 - self._model.scenario.discount) - self._weights.sum()
-        return rewards @ self._weights + later_weight * rewards[..., len(self._weights) // 2 :].mean(axis=-1)
+        return rewards @ self._criterion.slot_weights(self._slots, tail_from=self._slots // 2)
 
     def least_operations(self, policies: Sequence[Planner]) -> float:
-        """That a trial of these policies takes."""
+        """Return the operations of the shortest trial of these policies."""
         slot_operations = sum(own.operations_per_state + _STEP_OPERATIONS for own in policies)
-        return _FEWEST_EPISODES * len(self._weights) * slot_operations
+        return _FEWEST_EPISODES * self._slots * slot_operations
 
     def best_of(self, policies: Sequence[Planner], operations: float) -> Planner:
         """Episodes are doubled until the rivals are out, or the operations are spent. A near tie goes to the first."""
@@ -102,25 +100,25 @@ class Trials:
             may_be_better = leads + _STANDARD_ERRORS * errors > negligible
             kept = [place for place in range(len(rivals)) if place == leader or may_be_better[place]]
             winner, rivals, returns = rivals[leader], [rivals[place] for place in kept], returns[kept]
-            episodes = int(min(2 * returns.shape[1], affordable(rivals), _MOST_EPISODES - returns.shape[1]))
+            episodes = int(min(2 * returns.shape[1], affordable(rivals), self._most_episodes - returns.shape[1]))
             if len(rivals) == 1 or episodes < _FEWEST_EPISODES:
                 return winner
             returns = np.hstack([returns, self._returns(rivals, episodes)])
 
     def is_near_bound(self, policy: Planner) -> bool:
         """It is an estimate from the first slots of a few episodes, and proves nothing."""
-        model, slots = self._model, len(self._weights)
+        model, slots, weights = self._model, self._slots, self._criterion.slot_weights(self._slots)
         if not self._control:
             return self._hardly_errs(policy)
         if path_operations(model, slots) > _MOST_PATH_OPERATIONS:
             return False
         # Over the slots that are played, this is what the priced values promise.
         priced = scenario_lagrangian(model).value - idle_value(model) - self._control.start_value
-        promised, margins = priced * (1 - model.scenario.discount) * self._weights.sum(), np.zeros(0)
+        promised, margins = self._criterion.per_slot(priced) * weights.sum(), np.zeros(0)
         while True:
             keys = stream_keys(self._generator, max(len(margins), _FEWEST_EPISODES))
             bounds = promised + (0.0 if dual_is_exact(model) else path_gaps(model, keys, slots))
-            own_gaps, random_gaps = bounds - self._rewards([policy, self._random], keys) @ self._weights
+            own_gaps, random_gaps = bounds - self._rewards([policy, self._random], keys) @ weights
             margins = np.append(margins, _NEAR_BOUND * random_gaps - own_gaps)
             margin, error = _mean_and_error(margins)
             if abs(margin) >= _STANDARD_ERRORS * error or len(margins) >= _MOST_PATHS:

@@ -13,6 +13,7 @@ import numpy as np
 from ehdd_gym.model import Model
 from ehdd_gym.spaces import split_states
 from solvers.adapters.actors import OwnActor
+from solvers.core.criterion import criterion_of
 from solvers.evaluation.table import chain_of
 from solvers.local.team_policy import TeamPolicy, planned_by
 from solvers.occupancy.chain import PolicyChain
@@ -52,7 +53,7 @@ class ExactSearch:
         changes = np.kron(np.eye(n_sensors, dtype=np.int64), steps[:, None])
         gains = values.values_of_changes(states, planned_by(rules, states), changes)
         gains -= values.state_values(states)[:, None]
-        gains *= values.occupancies(states)[:, None] / (1 - model.scenario.discount)
+        gains *= criterion_of(model.scenario).value_of(values.occupancies(states))[:, None]
         entries = np.ravel_multi_index(split_states(states), rules.shape[1:])
         sums = [np.bincount(entries[:, change // len(steps)], own, rules[0].size) for change, own in enumerate(gains.T)]
         advantages = np.reshape(sums, (n_sensors, len(steps), *rules.shape[1:]))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ehdd_gym.model import Model
+from solvers.core.criterion import criterion_of
 from solvers.local.priced import LocalSolver
 from solvers.team.sampling import Sampler
 
@@ -28,7 +29,7 @@ class Responses:
         stand_ins = [share * model.safe_multiplier for share in _STAND_INS_FOR_TRIM]
         self._multipliers = stand_ins if model.budget.is_trimmed_to else [model.multiplier]
         sweep_operations = self._solver.values.size * (model.scenario.battery_capacity + 1)
-        operations = len(self._multipliers) * sweep_operations * 10 / (1 - model.scenario.discount)
+        operations = len(self._multipliers) * sweep_operations * 10 * criterion_of(model.scenario).time_constant_slots
         self._steps = int(np.clip(_OPERATIONS / operations, _FEWEST_STEPS, _MOST_STEPS))
 
     def _best_rules(self, plan_rewards: np.ndarray, group: np.ndarray) -> np.ndarray:

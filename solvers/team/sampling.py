@@ -1,15 +1,16 @@
-"""Short simulations of a team, all on the same luck: its rough value, and what each sensor's plans are worth."""
+"""Short simulations of a team, on common random numbers: its rough value, and the reward of each sensor's plans."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from ehdd_gym.dynamics import Networks, stream_keys
+from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import Model, penalty_for
 from ehdd_gym.progress import stop_if_unwanted
 from ehdd_gym.spaces import split_states
+from solvers.core.criterion import criterion_of
+from solvers.core.rollouts import started_networks
 from solvers.local.control import PricedControl
 from solvers.local.team_policy import planned_by
 
@@ -41,13 +42,10 @@ class Sampler:
             most_reports = min(n_sensors, 2 * model.spendable_units) if model.enforces_budget else n_sensors
             self._series = model.fusion_errors.short_series(self._n_plans - 1, most_reports)
             sensor_slots /= max(len(self._series.coefficients) / _TERMS_OF_EQUAL_COST, 1)
-        by_slot = scenario.discount ** np.arange(min(math.ceil(_TIME_CONSTANTS / (1 - scenario.discount)), _MOST_SLOTS))
-        # The second half of the slots stands for all the later ones.
-        later = by_slot[len(by_slot) // 2 :]
-        later += (1 / (1 - scenario.discount) - by_slot.sum()) / len(later)
-        episodes = max(int(sensor_slots / (n_sensors * len(by_slot))), _FEWEST_EPISODES)
-        self._slots, self._weights = len(by_slot), np.repeat(by_slot / episodes, episodes)
-        self._networks = Networks(scenario, episodes, pays=False)
+        criterion = criterion_of(scenario)
+        self._slots = criterion.rollout_slots(_TIME_CONSTANTS, _MOST_SLOTS)
+        episodes = max(int(sensor_slots / (n_sensors * self._slots)), _FEWEST_EPISODES)
+        self._weights = np.repeat(criterion.slot_weights(self._slots, tail_from=self._slots // 2) / episodes, episodes)
         self._keys = stream_keys(np.random.default_rng([0, 3]), episodes)
         self._latest: tuple[bytes, Sample] | None = None
         self._values: dict[bytes, float] = {}
@@ -64,9 +62,7 @@ class Sampler:
 
     def _simulate(self, rules: np.ndarray) -> Sample:
         stop_if_unwanted()
-        model, networks, slots = self._model, self._networks, []
-        networks.streams[:] = self._keys
-        networks.restart()
+        model, networks, slots = self._model, started_networks(self._model.scenario, self._keys), []
         for _ in range(self._slots):
             states = networks.states.copy()
             requested = planned_by(rules, states)

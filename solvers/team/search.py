@@ -26,7 +26,7 @@ _MOST_SENSORS, _MOST_ENTRIES, _MOST_OPERATIONS = 1000, 2e7, 2e9
 # The totals of the caps that the search starts from, as shares of the budget.
 _TOTALS = (1, 0.25, 0.5, 0.75, 1.25, 1.5, 2, 3)
 _TURNS_DRAWN, _STARTS_IMPROVED = 12, 2
-# The choice among the last few teams has luck of its own, so that the value which is reported owes nothing to it.
+# The choice among the last few teams has draws of its own, so that the value which is reported owes nothing to it.
 _CHOOSING = Scoring(method="simulate", seed=1)
 
 

@@ -17,6 +17,7 @@ from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
 from solvers.bounds import detection as detection_bounds
 from solvers.bounds.slot_plans import list_plans
+from solvers.core.criterion import reward_error_bound
 from solvers.local.tables import within_budget
 
 
@@ -27,7 +28,7 @@ def test_each_detection_bound_is_above_the_optimum(seed, monkeypatch):
     model = within_budget(model) if model.enforces_budget else model
     by_pay = detection_bounds._by_pay(model)
     others = detection_bounds._by_largest_plans(model), detection_bounds._by_bhattacharyya(model)
-    assert best.value - best.error_bound - model.value_error_bound <= by_pay <= min(others) + 1e-5
+    assert best.value - best.error_bound - reward_error_bound(model) <= by_pay <= min(others) + 1e-5
     monkeypatch.setattr(detection_bounds, "_FEW_PLANS", 0)
     assert detection_bounds._by_pay(model) == pytest.approx(by_pay, abs=1e-5)
 

@@ -4,6 +4,7 @@ import itertools
 import json
 import runpy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from ehdd_gym import InputError, Scenario, spaces
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
 from solvers.planner import lookahead
+from solvers.planner.effort import Effort
 
 draw_scenario = runpy.run_path(str(ROOT / "benchmarks" / "random_scenarios.py"))["draw_scenario"]
 
@@ -23,12 +25,6 @@ DIM = Scenario(n_sensors=2, mean_gain=0.3, power_budget_mw=2, harvest_units=[0, 
 OUTAGE = DIM.replace(reward_table=ehdd_gym.tabulate_reward(DIM, lambda snr: snr > 3))
 WAKE_COST = DIM.replace(channel_levels=1, harvest_units=[1], wake_cost_units=1, snr_db=20, discount=0.97)
 WEAK_PENALTY = Scenario(n_sensors=2, power_budget_mw=2, multiplier=0.05)
-
-
-@pytest.fixture(autouse=True)
-def planner_effort():
-    """The full effort, and no policy that another test fitted with less."""
-    lookahead._best_planner.cache_clear()
 
 
 def score(policy):
@@ -102,6 +98,7 @@ def test_ten_sensors_with_a_wake_cost():
 @pytest.mark.parametrize("name", ["v0", "Pair-v0", "Scarce-v0", "Large-v0", "Solar-v0"])
 def test_nothing_is_fitted_where_the_priced_values_are_near_the_bound(name, monkeypatch):
     monkeypatch.delattr(lookahead, "fit")
+    lookahead._best_planner.cache_clear()
     assert solvers.solve_lookahead(f"EHDD-{name}").file_kind == "knapsack"
 
 
@@ -160,10 +157,21 @@ def test_it_is_no_worse_than_myopic_where_there_is_little_to_plan(fields, object
     assert own.value >= myopic.value - 1e-3 and own.violation_rate == 0
 
 
-def test_a_scenario_too_large_to_fit_says_so(monkeypatch):
+def test_a_scenario_too_large_to_fit_says_so():
     for fields in ({"n_sensors": 101, "objective": "detection"}, {"n_sensors": 10_000, "power_budget_mw": 15_000}):
         assert "too large to fit" in solvers.solve_lookahead(fields).note
-    monkeypatch.setattr("solvers.planner.fitting._MOST_CELLS", 1)
-    scenario = WAKE_COST.replace(discount=0.96)
-    assert "too large to fit" in solvers.solve_lookahead(scenario).note
-    assert any(note.startswith("lookahead: This scenario is too large") for note in baselines.compare(scenario).notes)
+
+
+def test_compare_passes_on_that_nothing_was_fitted(monkeypatch):
+    monkeypatch.setattr("solvers.solve.lookahead", partial(lookahead.lookahead, effort=Effort(most_local_states=1)))
+    assert any(note.startswith("lookahead: This scenario is too large") for note in baselines.compare(WAKE_COST).notes)
+
+
+def test_each_effort_has_its_own_policy_and_users_get_the_default():
+    model = build_model(WAKE_COST)
+    short, unfitted, default = (
+        lookahead.lookahead(model, effort=effort)
+        for effort in (Effort(most_pairs=32, step_sizes=(0.6, 0.4, 0.2)), Effort(most_local_states=1), Effort())
+    )
+    assert solvers.solve_lookahead(WAKE_COST) is default and "too large to fit" in unfitted.note
+    assert not default.note and not np.array_equal(short._own_values, default._own_values)

@@ -13,6 +13,7 @@ import ehdd_gym
 import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError, spaces
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, ScaledObservations
+from solvers.core.criterion import reward_error_bound
 
 PAIR = Scenario(n_sensors=2, battery_capacity=3, power_budget_mw=3, harvest_units=[0, 2], wake_cost_units=[0, 1])
 
@@ -74,7 +75,7 @@ def test_the_identities_hold_to_the_bound(seed):
 
     listed = np.vstack(list(own.observations(batch_size=50)))
     assert sorted(map(tuple, listed)) == sorted(map(tuple, states))
-    assert own.error_bound < 1e-6 + own._values.model.value_error_bound
+    assert own.error_bound < 1e-6 + reward_error_bound(own._values.model)
     state_values, shares = own.state_value(states), own.occupancy(states)
     assert abs(mdp.start @ state_values - result.value) <= own.error_bound + result.error_bound
     assert abs(shares.sum() - 1) <= 1e-7 and shares.min() >= 0

@@ -11,7 +11,7 @@ import solvers
 from baselines.plots.measures import POLICIES
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
-from solvers.local.demand import demand_by_harvest_level
+from solvers.local.demand import planned_units
 from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.priced import LocalSolver
 from solvers.toolkit import regret_by_state
@@ -129,7 +129,7 @@ def test_the_demand_is_the_slope_of_the_dual_value():
     model = build_model(DAY.replace(n_sensors=2, mean_gain=[1, 3]))
     solver, prices = LocalSolver(model), np.random.default_rng(0).uniform(0.1, 0.4, 10)
     solver.solve(prices)
-    demand, value = solver.counts @ demand_by_harvest_level(model, solver.choice), solver.dual_value(0.0)
+    demand, value = solver.counts @ planned_units(model, [solver.choice]), solver.dual_value(0.0)
     for level, nudge in enumerate(1e-7 * np.eye(10)):
         solver.solve(prices + nudge)
         assert (value - solver.dual_value(0.0)) / 1e-7 == pytest.approx(demand[level], abs=1e-4)
