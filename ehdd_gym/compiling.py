@@ -1,5 +1,6 @@
 """Compiles loops with numba. Whatever this takes from numba's private parts only saves time, and may be missing."""
 
+import gc
 import signal
 import threading
 from collections.abc import Callable
@@ -46,6 +47,17 @@ def _holding_ctrl_c(compile_for: Callable[[Any], Any], signature: Any) -> Any:
             handler(*arrived[0])
 
 
+def _without_collecting(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """The compiler makes millions of objects that stay alive, so searching them for garbage meanwhile is wasted."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], Function]:
     """A kernel: like `numba.njit(**options)`, cached wherever a folder allows it.
 
@@ -56,7 +68,7 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
     def decorate(function: Function) -> Function:
         dispatcher: Any = numba.njit(**options)(function)
         if dispatcher is not function:  # With NUMBA_DISABLE_JIT it is the plain function.
-            dispatcher.compile = partial(_holding_ctrl_c, dispatcher.compile)
+            dispatcher.compile = partial(_holding_ctrl_c, partial(_without_collecting, dispatcher.compile))
             with suppress(Exception):  # No folder is writable, or numba's private classes have changed.
                 from ehdd_gym.compile_cache import ForgivingCache
 

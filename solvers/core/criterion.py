@@ -33,7 +33,7 @@ class Discounted:
 
     def later_value_of(self, slot_reward: Number) -> Number:
         """Return the value of getting this reward in every slot but the first."""
-        return self.discount * self.value_of(slot_reward)
+        return self.value_of(self.discount) * slot_reward
 
     def per_slot(self, value: Number) -> Number:
         """Return the reward that gives this value if it comes in every slot. This undoes `value_of`."""

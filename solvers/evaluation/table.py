@@ -40,26 +40,26 @@ def _check_size(model: Model, actor: Actor) -> None:
     job = f"Exact evaluation on {spell_count(scenario.n_states)} joint states"
     check_state_count(model)
     rows, level_vectors = sizes.batteries**n_sensors, sizes.channel_levels**n_sensors
-    n_slabs, slab_size = 1 if actor.ignores_levels else level_vectors, scenario.n_states // level_vectors
-    needed = n_slabs * (8 * slab_size + 8 * _DISTRIBUTIONS_HELD * count_reachable(model)) + 100 * slab_size
+    n_blocks, block_size = 1 if actor.ignores_levels else level_vectors, scenario.n_states // level_vectors
+    needed = n_blocks * (8 * block_size + 8 * _DISTRIBUTIONS_HELD * count_reachable(model)) + 100 * block_size
     needed += rows * (16 * level_vectors + 512)
     if actor.is_mixed:
         some_state = blank_states((1,), n_sensors)
         affordable = ((sizes.batteries + 1) / 2) ** n_sensors
         n_actions = actor.distribution(some_state).probabilities.shape[1]
-        cells = rows if actor.ignores_levels else scenario.n_states
-        entries = cells * min(n_actions, affordable)
-        if entries > _MAX_ENTRIES or cells * n_actions > 20 * _MAX_ENTRIES:
+        cases = rows if actor.ignores_levels else scenario.n_states
+        entries = cases * min(n_actions, affordable)
+        if entries > _MAX_ENTRIES or cases * n_actions > 20 * _MAX_ENTRIES:
             raise TooLargeError(f"{job} has {entries:.1e} state-action pairs for a stochastic policy. {_REMEDY}")
         needed += int(32 * entries)
     check_memory(needed, job, _REMEDY)
 
 
 class _Answers(NamedTuple):
-    """For a batch of cells. An action is numbered as a row is."""
+    """For a batch of cases. An action is numbered as a row is."""
 
     numbers: np.ndarray  # [entry]
-    counts: np.ndarray | None = None  # [cell]: its entries, for a mixed policy
+    counts: np.ndarray | None = None  # [case]: its entries, for a mixed policy
     probabilities: np.ndarray | None = None  # [entry]
 
 
@@ -115,10 +115,10 @@ def chain_of(model: Model, actor: Actor) -> PolicyChain:
     numbering = Numbering(model, by_channel=not actor.ignores_levels)
     table, uses = _ask_everywhere(numbering, actor)
     outcomes = count_outcomes(table.actions)
-    states_in_cell = (
-        numbering.slab_size / (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else 1
+    states_in_case = (
+        numbering.block_size / (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else 1
     )
-    operations = float(outcomes @ uses) * states_in_cell
+    operations = float(outcomes @ uses) * states_in_case
     if outcomes.sum() > _MAX_OUTCOMES or operations > _MAX_SWEEP_OPERATIONS:
         raise TooLargeError(f"Exact evaluation would follow {operations:.1e} transmission patterns a sweep. {_REMEDY}")
     return PolicyChain(numbering, table)

@@ -1,5 +1,6 @@
 """The explicit MDP of a small scenario, for checking our answers with another solver."""
 
+import math
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import sizes_of
-from solvers.joint.layout import chains_of, strides
+from solvers.joint.layout import own_chains, strides, sun_chain
 from solvers.joint.sizing import count_branches, most_useful_units
-from solvers.joint.transitions import spending_outcomes
+from solvers.joint.transitions import entries_of_rows, spending_outcomes
 
 
 class _Arguments(NamedTuple):
@@ -47,10 +48,9 @@ def _check_size(model: Model) -> None:
     scenario, sizes = model.scenario, sizes_of(model.scenario)
     job, remedy = f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels."
     check_memory(100 * scenario.n_sensors * scenario.n_states, job, remedy)
-    chains = chains_of(model)
-    moves = float(np.count_nonzero(chains.sun))
-    for kind, chain in zip(model.kind, chains.own, strict=True):
-        moves *= np.count_nonzero(chain) * np.count_nonzero(_retention(model, kind), axis=1).max()
+    moves = float(np.count_nonzero(sun_chain(model)))
+    for kind, chains in zip(model.kind, own_chains(model), strict=True):
+        moves *= math.prod(map(np.count_nonzero, chains)) * np.count_nonzero(_retention(model, kind), axis=1).max()
     bytes_per_branch = 20 * moves + 100 * sizes.suns * sizes.conditions**scenario.n_sensors
     check_memory(int(count_branches(model, most_useful_units(model)) * bytes_per_branch), job, remedy)
 
@@ -76,21 +76,16 @@ def _spending_matrix(
 ) -> "scipy.sparse.csr_matrix":
     """From each state-action pair to the state with what is left in the batteries."""
     outcomes = spending_outcomes(model, actions, _battery_strides(model))
-    counts = np.diff(outcomes.starts)[a_indices]
-    pair_starts = np.append(0, np.cumsum(counts))
-    # Each pair's entries run through the outcomes of its action.
-    outcome = np.arange(pair_starts[-1]) + np.repeat(outcomes.starts[a_indices] - pair_starts[:-1], counts)
-    columns = np.repeat(s_indices, counts) - outcomes.drops[outcome]
-    shape = len(s_indices), model.scenario.n_states
-    return scipy.sparse.csr_matrix((outcomes.probabilities[outcome], columns, pair_starts), shape=shape)
+    pair, outcome = entries_of_rows(outcomes.starts, a_indices)
+    ends, shape = (pair, s_indices[pair] - outcomes.drops[outcome]), (len(s_indices), model.scenario.n_states)
+    return scipy.sparse.csr_matrix((outcomes.probabilities[outcome], ends), shape=shape)
 
 
 def _refill_matrix(model: Model, states: np.ndarray) -> "scipy.sparse.csr_matrix":
     """From the state after spending to the next: the losses, the levels' moves, and then the harvest."""
-    sparse, chains = scipy.sparse, chains_of(model)
-    factors = [chains.sun]
-    for kind, chain in zip(model.kind, chains.own, strict=True):
-        factors += [_retention(model, kind), chain]
+    sparse, factors = scipy.sparse, [sun_chain(model)]
+    for kind, chains in zip(model.kind, own_chains(model), strict=True):
+        factors += [_retention(model, kind), *chains]
     moves = reduce(partial(sparse.kron, format="csr"), map(sparse.csr_matrix, factors))
     kept, _, new_harvests = spaces.split_states(states)
     arrived_units = model.refill[model.kind, kept, new_harvests] - kept

@@ -17,6 +17,13 @@ class Outcomes(NamedTuple):
     probabilities: np.ndarray
 
 
+def entries_of_rows(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the entries of some rows of a sparse table, as (each one's position in `rows`, its index in the table)."""
+    counts = starts[rows + 1] - starts[rows]
+    positions = np.repeat(np.arange(len(rows)), counts)
+    return positions, np.arange(len(positions)) + (starts[rows] - np.cumsum(counts) + counts)[positions]
+
+
 def count_outcomes(actions: np.ndarray) -> np.ndarray:
     return 2 ** np.count_nonzero(actions, axis=1).astype(np.int64)
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.resources import check_memory
+from solvers.joint.transitions import entries_of_rows
 from solvers.occupancy.chain import PolicyChain
-from solvers.occupancy.moves import Move
+from solvers.occupancy.moves import Move, channel_moves
 
 TRANSIENT = -1
 _BYTES_PER_EDGE = 50
@@ -25,12 +26,40 @@ def _edges(move: Move) -> Any:
     return sparse.kron(sparse.kron(outside, own, "coo"), inside, "coo")
 
 
+def _moves_on_all_blocks(chain: PolicyChain) -> list[Move]:
+    """Return every stage of a slot after the spending, as moves of flat arrays."""
+    (n_blocks, n_reachable), between = chain.shape, channel_moves(chain.model) if chain.numbering.by_channel else []
+    within = [move.repeated(outside=n_blocks) for move in chain.listed_moves]
+    return within + [move.repeated(inside=n_reachable) for move in between]
+
+
+def _choices(chain: PolicyChain) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of a state, by its flat index, and an action that the policy may take there."""
+    sources, table = chain.sources, chain.spending.table
+    cases = (np.arange(chain.shape[0])[:, None] * sources.cases_in_block + sources.cases).ravel()
+    if not len(table.starts):
+        return np.arange(chain.size), table.entries[cases]
+    states, entries = entries_of_rows(table.starts, cases)
+    return states, table.entries[entries]
+
+
+def _spending_edges(chain: PolicyChain, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of a state and one that its spending can leave, as flat indices."""
+    outcomes = chain.spending.outcomes
+    choices, listed = entries_of_rows(outcomes.starts.astype(np.int64), actions)
+    is_possible = outcomes.probabilities[listed] > 0
+    states, drops = states[choices[is_possible]], outcomes.drops[listed[is_possible]]
+    blocks, indices = np.divmod(states, chain.shape[1])
+    return states, blocks * chain.numbering.block_size + chain.reachable[indices] - drops
+
+
 def _layered_graph(chain: PolicyChain) -> Any:
     """Its first nodes are the chain's states, and its last node leads to those of the second slot."""
-    moves = chain.moves_on_all_slabs()
-    n_edges = chain.count_spending_edges() + sum(len(move.sources) * move.shape[0] * move.shape[3] for move in moves)
+    moves, (states, actions) = _moves_on_all_blocks(chain), _choices(chain)
+    n_edges = int(np.diff(chain.spending.outcomes.starts)[actions].sum())
+    n_edges += sum(len(move.sources) * move.shape[0] * move.shape[3] for move in moves)
     check_memory(_BYTES_PER_EDGE * n_edges, "Finding the closed classes", 'Leave method as "auto" to simulate instead.')
-    stages = [chain.spending_edges(), *((edges.row, edges.col) for edges in map(_edges, moves))]
+    stages = [_spending_edges(chain, states, actions), *((edges.row, edges.col) for edges in map(_edges, moves))]
     sizes = [chain.size, *(outer * n_sources * inner for outer, n_sources, _, inner in (move.shape for move in moves))]
     firsts, at_start = np.append(0, np.cumsum(sizes)), np.flatnonzero(chain.first_slot[1])
     sources = [first + own for first, (own, _) in zip(firsts, stages, strict=False)]

@@ -121,7 +121,7 @@ class CesaroLimit:
     """Raises `UnprovenError` if it cannot be found to `TOLERANCE`. `distance` is in total variation."""
 
     def __init__(self, chain: PolicyChain) -> None:
-        most_sweeps = min(_MOST_STATE_SWEEPS / (chain.numbering.n_slabs * chain.numbering.slab_size), _MOST_SWEEPS)
+        most_sweeps = min(_MOST_STATE_SWEEPS / (chain.numbering.n_blocks * chain.numbering.block_size), _MOST_SWEEPS)
         try:
             self._prove(_Classes(chain, np.zeros(chain.shape, np.int32), min(_SWEEPS_AS_ONE_CLASS, most_sweeps)))
         except UnprovenError:

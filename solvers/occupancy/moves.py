@@ -40,10 +40,10 @@ class Moves(NamedTuple):
     chances: np.ndarray  # [entry]
 
 
-class SlabMoves(NamedTuple):
+class BlockMoves(NamedTuple):
     moves: list[Move]
-    reachable: np.ndarray  # the places in a slab that the last move keeps
-    start: np.ndarray  # the start's distribution over a whole slab
+    reachable: np.ndarray  # the places in a block that the last move keeps
+    start: np.ndarray  # the start's distribution over a whole block
 
 
 def _by_chain(chain: np.ndarray, outer: int, inner: int) -> Move:
@@ -101,14 +101,14 @@ def _with_one_sun(model: Model) -> tuple[list[Move], np.ndarray]:
 
 
 def count_reachable(model: Model) -> int:
-    """At most how many places of a slab the moves keep."""
+    """At most how many places of a block the moves keep."""
     # As [sensor, harvest level]: the batteries that the level can leave.
     counts = 1.0 + np.count_nonzero(np.diff(model.refill, axis=1), axis=1)[model.kind]
     return int(counts.prod(axis=0).sum() if model.scenario.shared_harvest else counts.sum(axis=1).prod())
 
 
 @lru_cache(maxsize=1)
-def slab_moves(model: Model) -> SlabMoves:
+def block_moves(model: Model) -> BlockMoves:
     """The losses, the harvest levels' move and the harvest."""
     n_batteries, harvests = model.scenario.battery_capacity + 1, model.harvest_start[model.kind]
     uniform = np.full(n_batteries, 1 / n_batteries)
@@ -116,11 +116,11 @@ def slab_moves(model: Model) -> SlabMoves:
         (moves, reachable), factors = _with_one_sun(model), [harvests[0], *[uniform] * len(harvests)]
     else:
         (moves, reachable), factors = _with_own_harvests(model), [np.kron(own, uniform) for own in harvests]
-    return SlabMoves(moves, reachable, reduce(np.kron, factors))
+    return BlockMoves(moves, reachable, reduce(np.kron, factors))
 
 
 def channel_moves(model: Model) -> list[Move]:
-    """They act on whole slabs, and their shapes count slabs."""
+    """Return each sensor's move of its channel level. They act on whole blocks, and their shapes count blocks."""
     n_levels, n_sensors = model.edges.shape[1], len(model.kind)
     return [
         _by_chain(model.channel_matrix[kind], n_levels**sensor, n_levels ** (n_sensors - 1 - sensor))

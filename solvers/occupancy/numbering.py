@@ -1,6 +1,6 @@
 """How joint states are numbered for a fixed policy.
 
-A *slab* holds the states that have one vector of channel levels. Within it the digits are each sensor's harvest level
+A *block* holds the states that have one vector of channel levels. Within it the digits are each sensor's harvest level
 and battery in turn or, under one sun, the sun's level and then the batteries. The first digit is the most significant.
 """
 
@@ -27,7 +27,7 @@ def _all_states(digits: list[_Digit], n_sensors: int) -> np.ndarray:
 
 
 class Numbering:
-    """With `by_channel=False` there is one slab, which stands for all the channel levels."""
+    """With `by_channel=False` there is one block, which stands for all the channel levels."""
 
     def __init__(self, model: Model, by_channel: bool = True) -> None:
         scenario, self.model, self.by_channel = model.scenario, model, by_channel
@@ -37,15 +37,15 @@ class Numbering:
         self._channel_digits = [_Digit(n_levels, direction) for direction in to_level]
         self._battery_digits = [_Digit(n_batteries, direction) for direction in to_battery]
         if scenario.shared_harvest:
-            self._slab_digits = [_Digit(n_harvests, to_harvest.sum(axis=0)), *self._battery_digits]
+            self._block_digits = [_Digit(n_harvests, to_harvest.sum(axis=0)), *self._battery_digits]
         else:
             pairs = zip(to_harvest, self._battery_digits, strict=True)
-            self._slab_digits = [
+            self._block_digits = [
                 digit for harvest, battery in pairs for digit in (_Digit(n_harvests, harvest), battery)
             ]
-        self._digits = self._channel_digits * by_channel + self._slab_digits
-        self.n_slabs = n_levels**n_sensors if by_channel else 1
-        self.slab_size = math.prod(digit.size for digit in self._slab_digits)
+        self._digits = self._channel_digits * by_channel + self._block_digits
+        self.n_blocks = n_levels**n_sensors if by_channel else 1
+        self.block_size = math.prod(digit.size for digit in self._block_digits)
 
         # A state's number is its dot product with these.
         self.strides, stride = np.zeros(len(units), dtype=np.int64), 1
@@ -55,11 +55,11 @@ class Numbering:
         self.battery_strides = split_states(self.strides).batteries
 
     def channel_levels(self) -> np.ndarray:
-        """Every vector of them, in the order of the slabs, as [vector, sensor]."""
+        """Every vector of them, in the order of the blocks, as [vector, sensor]."""
         return split_states(_all_states(self._channel_digits, len(self.model.kind))).channel_levels
 
     def rows_of(self, places: np.ndarray) -> np.ndarray:
-        """For places in a slab, their *rows*: the number of the batteries alone."""
+        """For places in a block, their *rows*: the number of the batteries alone."""
         n_batteries, rows = self._battery_digits[0].size, np.zeros_like(places)
         for stride in self.battery_strides:
             rows = rows * n_batteries + places // stride % n_batteries

@@ -25,8 +25,8 @@ def spending_by_action(numbering: Numbering, table: PolicyTable) -> Spending:
 
 def _as_matrix(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> np.ndarray:
     counts = np.diff(starts).astype(np.int64)
-    cells = np.repeat(np.arange(len(counts)), counts) * width + columns
-    return np.bincount(cells, values, len(counts) * width).reshape(-1, width)
+    cases = np.repeat(np.arange(len(counts)), counts) * width + columns
+    return np.bincount(cases, values, len(counts) * width).reshape(-1, width)
 
 
 def merged_by_row(spending: Spending) -> Spending:

@@ -48,7 +48,7 @@ def _fill_means(
 
 
 class StateValues:
-    """Its tables are [slab, place], as in `Numbering`, and leave out the value of idling."""
+    """Its tables are [block, place], as in `Numbering`, and leave out the value of idling."""
 
     def __init__(self, chain: PolicyChain) -> None:
         self.model, self._own_chain = chain.model, chain
@@ -66,17 +66,17 @@ class StateValues:
         model, table, numbering = self.model, self._chain.table, self.numbering
         by_action = model.slot_reward.joint_gains(self._channel_levels, table.actions).T
         by_action -= model.penalty(table.actions.sum(axis=1))
-        gains = np.empty((numbering.n_slabs, numbering.slab_size))
-        n_cells = (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else numbering.slab_size
-        places = numbering.rows_of(np.arange(numbering.slab_size)) if table.by_row else slice(None)
-        for slab, own in enumerate(by_action):
-            gains[slab] = table.means(own, 0 if table.by_row else slab * n_cells, n_cells)[places]
+        gains = np.empty((numbering.n_blocks, numbering.block_size))
+        n_cases = (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else numbering.block_size
+        places = numbering.rows_of(np.arange(numbering.block_size)) if table.by_row else slice(None)
+        for block, own in enumerate(by_action):
+            gains[block] = table.means(own, 0 if table.by_row else block * n_cases, n_cases)[places]
         return gains
 
     def _solve(self, gains: np.ndarray) -> tuple[np.ndarray, float]:
         criterion, model = self._criterion, self.model
         solver = OccupancySolver(
-            self._chain.expect, self._discount, gains, gains + criterion.later_value_of(gains.mean())
+            self._chain.expect, self._discount, gains, gains + criterion.value_of(gains.mean() * self._discount)
         )
         allowed = criterion.per_slot(_TOLERANCE)
         tolerance = allowed * max(gains.size / _LARGEST_OVER_MEAN, 1)
@@ -93,7 +93,7 @@ class StateValues:
     def occupancy(self) -> np.ndarray:
         """The discounted share of the time. It takes a solve of its own, which many uses can do without."""
         chain = self._own_chain
-        shares = self._criterion.per_slot(chain.on_every_state(later_visits(chain)[0]))
+        shares = self._criterion.per_slot(chain.with_the_start(later_visits(chain)[0]))
         if chain.numbering.by_channel:
             return shares
         return self.model.channel_start[self.model.kind, self._channel_levels].prod(axis=1)[:, None] * shares
@@ -123,7 +123,7 @@ class StateValues:
         """For each state's own plan plus each of the changes, as [batch, change]. No request goes below 0."""
         # What becomes of a request depends on the batteries alone.
         rows = self.numbering.rows_of(states @ self.numbering.strides)
-        cases = self._numbers_of(plans) * self.numbering.slab_size + rows
+        cases = self._numbers_of(plans) * self.numbering.block_size + rows
         _, examples, place = np.unique(cases, return_index=True, return_inverse=True)
         requests = np.maximum(plans[examples, None] + changes, 0).reshape(-1, plans.shape[1])
         applied = self.model.applied_actions(np.repeat(states[examples], len(changes), axis=0), requests)
@@ -144,8 +144,8 @@ class StateValues:
         outcomes, means = spending_outcomes(model, actions, self.numbering.battery_strides), np.empty(chosen.shape)
         _fill_means(self._after.ravel(), outcomes, numbers, chosen, means)
         # A detection reward is slow to find, so only those that are needed are asked for, and each once.
-        _, examples, slab = np.unique(numbers // self.numbering.slab_size, return_index=True, return_inverse=True)
-        pairs, rewards = slab[:, None] * len(actions) + chosen, np.zeros(len(examples) * len(actions))
+        _, examples, block = np.unique(numbers // self.numbering.block_size, return_index=True, return_inverse=True)
+        pairs, rewards = block[:, None] * len(actions) + chosen, np.zeros(len(examples) * len(actions))
         rewards[pairs] = 1.0
         (needed,) = np.nonzero(rewards)
         levels, units = (

@@ -44,7 +44,7 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
     largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
     error_bound = float(solver.residual * error_per_residual + rounding) + reward_error_bound(model)
-    return occupancy * criterion.later_value_of(1.0), error_bound
+    return criterion.later_value_of(occupancy), error_bound
 
 
 def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:

@@ -10,7 +10,7 @@ from ehdd_gym import Scenario
 from ehdd_gym.model import build_model
 from solvers.core import threads
 from solvers.occupancy import solver, spending
-from solvers.occupancy.moves import count_reachable, slab_moves
+from solvers.occupancy.moves import block_moves, count_reachable
 from solvers.occupancy.numbering import Numbering
 
 CYCLE = np.roll(np.eye(7), 1, axis=1)
@@ -56,8 +56,8 @@ def test_the_numbering_and_the_states_that_are_kept(seed):
     assert sorted(map(tuple, states)) == mdp.states
     assert np.array_equal(states @ numbering.strides, np.arange(len(states)))
     reached = sum(mdp.step(state, action)[3] for state in mdp.states for action in mdp.affordable(state)[:2]) > 0
-    kept = slab_moves(mdp.model).reachable
-    assert set(np.array(mdp.states)[reached] @ numbering.strides % numbering.slab_size) <= set(kept)
+    kept = block_moves(mdp.model).reachable
+    assert set(np.array(mdp.states)[reached] @ numbering.strides % numbering.block_size) <= set(kept)
     assert len(kept) <= count_reachable(mdp.model)
 
 
