@@ -16,8 +16,8 @@ from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from solvers.core.threads import split
 from solvers.joint import kernels
-from solvers.joint.kronecker import Kronecker
 from solvers.joint.layout import Layout
+from solvers.joint.levels import LevelMixer
 from solvers.joint.sizing import sweep_cost
 from solvers.joint.transitions import Outcomes, in_groups_of, spending_outcomes
 
@@ -29,7 +29,7 @@ class Expectation:
     """
 
     def __init__(self, layout: Layout) -> None:
-        batteries, self._levels = layout.batteries, Kronecker(layout.chains)
+        batteries, self._mix = layout.batteries, LevelMixer(layout.chains)
         self._after = np.empty((len(batteries.sorted_vectors), len(layout.column_rank)))
         self._operations = 30.0 * self._after.size * len(layout.groups)
         _, examples, pattern = np.unique(
@@ -45,13 +45,13 @@ class Expectation:
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        split(self._fill_rows, len(self._after), self._operations, values, block=self._levels.tile_length)
+        split(self._fill_rows, len(self._after), self._operations, values)
         return self._after
 
     def _fill_rows(self, first: int, stop: int, values: np.ndarray) -> None:
         next_rows = np.empty(len(self._refilling.harvest_levels), np.int64)
         kernels.refill_rows(first, stop, self._refilling, values, self._after, next_rows)
-        self._levels.times_rows(self._after[first:stop])
+        self._mix(self._after[first:stop])
 
 
 class Change(NamedTuple):

@@ -1,6 +1,5 @@
 """The explicit MDP of a small scenario, for checking our answers with another solver."""
 
-import math
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import sizes_of
-from solvers.joint.layout import own_chains, strides, sun_chain
+from solvers.joint.layout import chains_of, strides
 from solvers.joint.sizing import count_branches, most_useful_units
 from solvers.joint.transitions import entries_of_rows, spending_outcomes
 
@@ -48,9 +47,10 @@ def _check_size(model: Model) -> None:
     scenario, sizes = model.scenario, sizes_of(model.scenario)
     job, remedy = f"The explicit MDP ({spell_count(scenario.n_states)} states)", "Export fewer sensors or levels."
     check_memory(100 * scenario.n_sensors * scenario.n_states, job, remedy)
-    moves = float(np.count_nonzero(sun_chain(model)))
-    for kind, chains in zip(model.kind, own_chains(model), strict=True):
-        moves *= math.prod(map(np.count_nonzero, chains)) * np.count_nonzero(_retention(model, kind), axis=1).max()
+    chains = chains_of(model)
+    moves = float(np.count_nonzero(chains.sun))
+    for kind, chain in zip(model.kind, chains.own, strict=True):
+        moves *= np.count_nonzero(chain) * np.count_nonzero(_retention(model, kind), axis=1).max()
     bytes_per_branch = 20 * moves + 100 * sizes.suns * sizes.conditions**scenario.n_sensors
     check_memory(int(count_branches(model, most_useful_units(model)) * bytes_per_branch), job, remedy)
 
@@ -83,9 +83,10 @@ def _spending_matrix(
 
 def _refill_matrix(model: Model, states: np.ndarray) -> "scipy.sparse.csr_matrix":
     """From the state after spending to the next: the losses, the levels' moves, and then the harvest."""
-    sparse, factors = scipy.sparse, [sun_chain(model)]
-    for kind, chains in zip(model.kind, own_chains(model), strict=True):
-        factors += [_retention(model, kind), *chains]
+    sparse, chains = scipy.sparse, chains_of(model)
+    factors = [chains.sun]
+    for kind, chain in zip(model.kind, chains.own, strict=True):
+        factors += [_retention(model, kind), chain]
     moves = reduce(partial(sparse.kron, format="csr"), map(sparse.csr_matrix, factors))
     kept, _, new_harvests = spaces.split_states(states)
     arrived_units = model.refill[model.kind, kept, new_harvests] - kept

@@ -7,7 +7,7 @@ the first sensor's the most significant. A row is a vector of batteries, and a c
 conditions, with the sun the more significant.
 """
 
-import itertools
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -25,16 +25,20 @@ def all_vectors(size: int, n_sensors: int) -> np.ndarray:
     return np.arange(size**n_sensors)[:, None] // strides(size, n_sensors) % size
 
 
-def own_chains(model: Model) -> list[list[np.ndarray]]:
-    """Return each sensor's own chains: that of its channel level and, unless there is one sun, of its harvest level."""
-    channels = model.channel_matrix[model.kind]
+class Chains(NamedTuple):
+    """A column's parts move independently, each by its own [from, to] matrix."""
+
+    own: np.ndarray  # [sensor, from, to], between conditions
+    sun: np.ndarray
+    factors: Sequence[tuple[np.ndarray, ...]]  # [sensor]: the chains whose Kronecker product is its `own`
+
+
+def chains_of(model: Model) -> Chains:
+    channels, harvests = model.channel_matrix[model.kind], model.harvest_chains
     if model.scenario.shared_harvest:
-        return [[channel] for channel in channels]
-    return [list(own) for own in zip(channels, model.harvest_chains[model.kind], strict=True)]
-
-
-def sun_chain(model: Model) -> np.ndarray:
-    return model.harvest_chains[0] if model.scenario.shared_harvest else np.ones((1, 1))
+        return Chains(channels, harvests[0], [(channel,) for channel in channels])
+    factors = list(zip(channels, harvests[model.kind], strict=True))
+    return Chains(np.array([np.kron(*own) for own in factors]), np.ones((1, 1)), factors)
 
 
 class Orbits:
@@ -76,10 +80,8 @@ class Layout:
         self.sizes = sizes = sizes_of(model.scenario)
         self.batteries, self.conditions = Orbits(sizes.batteries, groups), Orbits(sizes.conditions, groups)
         self.shape = len(self.batteries.vectors), sizes.count_columns(groups)
-        # The chain of each digit of a column's number, as [from, to].
-        self.chains = [sun_chain(model), *itertools.chain(*own_chains(model))]
         # These have the model's tables for each sensor, and not for each kind.
-        self.refill = model.refill[model.kind]
+        self.chains, self.refill = chains_of(model), model.refill[model.kind]
         self.retention = None if model.battery.retention is None else model.battery.retention[model.kind]
 
         # Each sorted column's sun, conditions, channel levels and number among all the columns.

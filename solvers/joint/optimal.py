@@ -20,7 +20,6 @@ from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.joint.aitken import Aitken
 from solvers.joint.bellman import Bellman, Change
-from solvers.joint.kronecker import Kronecker
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.joint.sizing import most_useful_units
 
@@ -62,7 +61,7 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
 
     layout = bellman.layout
     drift = ((low + high) / 2)[layout.column_rank]
-    chains = [doublings(chain[None], discount) for chain in Kronecker(layout.chains).factors]
+    chains = [doublings(chain[None], discount) for chain in (layout.chains.sun, *layout.chains.own)]
     (future,) = future_sum(drift[None], chains, discount)
     bellman.values += future[layout.sorted_numbers]
     error_bound = float(width + rounding) + reward_error_bound(model)

@@ -47,22 +47,25 @@ def _spend(
 
 
 @kernel_step
-def _move_and_recharge(sensors: Sensors, kind: int, kept: np.ndarray, following: np.ndarray) -> float:
+def _move_and_recharge(
+    sensors: Sensors, kind: int, kept: np.ndarray, following: np.ndarray, by_new_level: np.ndarray
+) -> float:
     """Add the next slot's distribution to `following`, and return its total, which rounding moves away from 1."""
-    moves, n_levels, n_harvests = sensors.harvest_moves, sensors.channel_matrix.shape[1], sensors.refill.shape[2]
-    total = 0.0
-    for units in range(len(kept)):
-        for new_level in range(n_levels):
-            for harvest in range(n_harvests):
+    moves, channel, total = sensors.harvest_moves, sensors.channel_matrix[kind], 0.0
+    n_levels, n_harvests = np.uint64(len(channel)), np.uint64(sensors.refill.shape[2])
+    for units in range(np.uint64(len(kept))):
+        for harvest in range(n_harvests):
+            for new_level in range(n_levels):
                 mass = 0.0
                 for level in range(n_levels):
-                    chance = sensors.channel_matrix[kind, level, new_level]
-                    mass += kept[units, np.uint64(level * n_harvests + harvest)] * chance
-                for move in range(moves.starts[kind, harvest], moves.starts[kind, harvest + 1]):
-                    new_harvest = moves.targets[move]
-                    battery = np.uint64(sensors.refill[kind, units, new_harvest])
-                    following[battery, np.uint64(new_level * n_harvests + new_harvest)] += mass * moves.chances[move]
+                    mass += kept[units, level * n_harvests + harvest] * channel[level, new_level]
+                by_new_level[new_level] = mass
                 total += mass
+            for move in range(moves.starts[kind, harvest], moves.starts[kind, harvest + np.uint64(1)]):
+                new_harvest, chance = np.uint64(moves.targets[move]), moves.chances[move]
+                battery = np.uint64(sensors.refill[kind, units, new_harvest])
+                for new_level in range(n_levels):
+                    following[battery, new_level * n_harvests + new_harvest] += by_new_level[new_level] * chance
     return total
 
 
@@ -70,7 +73,7 @@ def _move_and_recharge(sensors: Sensors, kind: int, kept: np.ndarray, following:
 def _add_up(
     first: int, stop: int, sensors: Sensors, task: _Task, distributions: np.ndarray, demand: np.ndarray
 ) -> None:
-    """`distributions` is [3, kind, battery, condition]: the start, and two tables of zeros for scratch."""
+    """`distributions` is [4, kind, battery, condition]: the start, and three tables of zeros for scratch."""
     for place in range(first, stop):
         kind = task.kinds[place]
         now, left, following = distributions[0, kind], distributions[1, kind], distributions[2, kind]
@@ -80,7 +83,7 @@ def _add_up(
             is_settled = change * weight_from_here < task.tolerance or change < 8 * EPSILON
             _spend(sensors, task, kind, now, left, weight_from_here if is_settled else weight, demand)
             apply_losses(sensors.battery.retention, kind, left)
-            scale = 1 / _move_and_recharge(sensors, kind, left, following)
+            scale = 1 / _move_and_recharge(sensors, kind, left, following, distributions[3, kind, 0])
             weight, change = weight * sensors.discount, 0.0
             for battery in range(len(now)):
                 for condition in range(now.shape[1]):
@@ -94,7 +97,7 @@ def planned_units(
     policies: Sequence[np.ndarray],
     chances: Sequence[float] = (1.0,),
     kinds: np.ndarray | None = None,
-    tolerance: float = 1e-14,
+    tolerance: float = 1e-13,
 ) -> np.ndarray:
     """Return the discounted units that a sensor plans at each harvest level, as [kind, harvest level].
 
@@ -103,7 +106,7 @@ def planned_units(
     """
     kinds, plans = np.arange(model.n_kinds) if kinds is None else kinds, by_condition(np.array(policies, np.int16))
     task = _Task(kinds, plans, np.array(chances), criterion_of(model.scenario).time_constant_slots, tolerance)
-    distributions, demand = np.zeros((3, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
+    distributions, demand = np.zeros((4, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
     distributions[0] = by_condition(start_distribution(model))
     operations = 1000.0 * len(kinds) * policies[0][0].size
     split(_add_up, len(kinds), operations, sensors_of(model), task, distributions, by_condition(demand))

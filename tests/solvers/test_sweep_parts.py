@@ -9,7 +9,8 @@ import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
 from solvers.joint.aitken import Aitken
-from solvers.joint.kronecker import Kronecker
+from solvers.joint.layout import Chains
+from solvers.joint.levels import LevelMixer
 
 
 def random_chain(generator, size):
@@ -24,11 +25,12 @@ def random_chain(generator, size):
 )
 def test_the_levels_move_as_by_the_whole_matrix(n_sensors, sizes, n_suns):
     generator = np.random.default_rng(n_sensors)
-    factors = [random_chain(generator, size) for size in (n_suns, *sizes * n_sensors)]
-    chains, matrix = Kronecker(factors), reduce(np.kron, factors)
-    table = generator.normal(size=(chains.tile_length + 3, len(matrix)))
+    factors = [tuple(random_chain(generator, size) for size in sizes) for _ in range(n_sensors)]
+    chains = Chains(np.array([reduce(np.kron, own) for own in factors]), random_chain(generator, n_suns), factors)
+    matrix = reduce(np.kron, chains.own, chains.sun)
+    table = generator.normal(size=(3, len(matrix)))
     expected = table @ matrix.T
-    chains.times_rows(table)
+    LevelMixer(chains)(table)
     np.testing.assert_allclose(table, expected, atol=1e-13)
 
 
