@@ -1,26 +1,26 @@
-"""`compare`: agents beside every reference policy."""
+"""`compare`: agents beside every reference policy.
+
+    score = (value − the random policy's value) / (the top row's value − the random policy's value)
+
+The *top row* is the optimum or, where that is out of reach, an upper bound on it.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
+from baselines.comparison_notes import row_notes, table_notes
 from baselines.comparison_table import Comparison, Row
 from baselines.heuristics import random_policy
 from baselines.references import (
     BOUND_ROW,
     CHAIN_OPTIMUM_ROW,
     J_OPTIMUM_ROW,
-    MIXED_ROW,
-    OVERSPENDING_ROW,
     RESERVED_NAMES,
-    reason_to_mix,
-    reason_to_overspend,
     references_below_the_top,
-    team_reference,
 )
 from baselines.score_scale import (
-    ON_SCENARIO_ALONE,
     ScoreScale,
     bound_as_result,
     has_ceiling,
@@ -32,8 +32,8 @@ from baselines.tables import printable
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError, UnplayableError, check_flag
 from ehdd_gym.progress import Progress, reporting
-from ehdd_gym.resources import spell_count, usable_bytes
-from ehdd_gym.scenario import Scenario, differing_fields
+from ehdd_gym.resources import usable_bytes
+from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
     EnvLike,
     ErrorProbability,
@@ -51,10 +51,8 @@ from solvers.toolkit import (
     side_by_side,
 )
 
-# More than scoring one row takes.
+# Scoring one row takes less memory than this.
 _ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
-# A best score against the upper bound that needs no comment.
-_NEAR_BOUND = 0.97
 
 
 @reporting("Comparing")
@@ -90,51 +88,68 @@ def compare(
     """
     options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario)
-    plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
+    scorer = _Scorer(target, options, agents)
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
-    changes = target.warn_of_changes()
-    for plan in plans.values():
-        plan.check()  # A policy that does not fit fails now, not after the solve.
+    target.warn_of_changes()
+    scorer.check_agents()
+
     with Progress("Comparing") as progress:
         progress.update(0, "the two ends of the scale come first")
-        # An env that cannot be scored fails here, before the solve.
-        random = random_policy(target.scenario)
-        plans["random"] = EvaluationPlan(random, target, options)
-        results, error_rates = {"random": score_reference(random, target, options, plans["random"])}, {}
-        if (best := top_policy(target)) is None:
-            results[BOUND_ROW] = bound_as_result(target.scenario, seed)
-        top = BOUND_ROW if best is None else _top_row(target)
-        why_mixed = "" if MIXED_ROW in agents else reason_to_mix(target.scenario)
-        why_overspending = "" if OVERSPENDING_ROW in agents else reason_to_overspend(target.scenario)
-        references = {} if best is None else {top: best}
-        references |= references_below_the_top(target.scenario, bool(why_mixed), bool(why_overspending))
-        team_rows, on_team = team_reference(target.scenario, agents) if has_team else ({}, "")
-        references |= team_rows | {"random": random}
+        # The random policy goes first, so that an env that cannot be scored fails before the solve.
+        scorer.score_value("random", random := random_policy(target.scenario))
+        best = top_policy(target)
+        top = BOUND_ROW if best is None else _name_of_top_policy(target)
+        if best is None:
+            scorer.results[top] = bound_as_result(target.scenario, seed)
+        middle, on_references = references_below_the_top(target.scenario, agents, has_team)
+        references = ({} if best is None else {top: best}) | middle | {"random": random}
+        scorer.score_all(references, progress)
 
-        def measure(name: str) -> tuple[Evaluation, ErrorProbability | None]:
-            # A plan keeps the policy's table for both its figures, and is then let go.
-            plan = plans.pop(name, None) or EvaluationPlan(references[name], target, options)
-            if name in agents:
-                result = score(plan)
-            else:
-                result = results.get(name) or score_reference(references[name], target, options, plan)
-            return result, _error_rate(plan) if fusion else None
-
-        # A user's agent may not be safe in a thread, so the agents take turns.
-        measured = chain(side_by_side(measure, list(references), _rows_at_once(target)), map(measure, agents))
-        scored = [*references, *agents]
-        for done, (name, (result, errors)) in enumerate(zip(scored, measured, strict=True), 1):
-            progress.update(done / len(scored), f"{printable(name)} is scored")
-            results[name] = result
-            if errors:
-                error_rates[name] = errors
-    results[top] = with_solved_value(results[top], target)
-    scale, names = ScoreScale(results[top], results["random"]), dict.fromkeys([top, *scored])
-    rows = [_row(name, results, error_rates.get(name), scale, has_ceiling(target)) for name in names]
-    notes = [*_table_notes(target, rows, changes), *filter(None, [why_overspending, why_mixed, on_team])]
-    notes += [f"{name}: {own.note}" for name, own in references.items() if own.note]
-    notes += _row_notes(target, rows, agents, error_rates, changes)
+    results = scorer.results | {top: with_solved_value(scorer.results[top], target)}
+    scale, names = ScoreScale(results[top], results["random"]), dict.fromkeys([top, *references, *agents])
+    rows = [_row(name, results, scorer.error_rates.get(name), scale, has_ceiling(target)) for name in names]
+    on_references += [f"{name}: {policy.note}" for name, policy in references.items() if policy.note]
+    notes = [*table_notes(target, rows), *on_references, *row_notes(target, rows, agents, scorer.error_rates)]
     return Comparison(target.scenario, rows, notes)
+
+
+class _Scorer:
+    """Finds each row's value, in `results`, and its P_e, in `error_rates`. Both go by the row's name."""
+
+    def __init__(self, target: Target, options: Scoring, agents: dict[str, PolicyLike]) -> None:
+        self._target, self._options, self._agents = target, options, agents
+        # A plan keeps its policy's table, which can be large, from the value until P_e has been found.
+        self._plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
+        self.results: dict[str, Evaluation] = {}
+        self.error_rates: dict[str, ErrorProbability] = {}
+
+    def check_agents(self) -> None:
+        """Raise now, and not after the solve, if an agent does not fit the env."""
+        for plan in self._plans.values():
+            plan.check()
+
+    def score_value(self, name: str, reference: Policy) -> None:
+        self._plans[name] = EvaluationPlan(reference, self._target, self._options)
+        self.results[name] = score_reference(reference, self._target, self._options, self._plans[name])
+
+    def score_all(self, references: dict[str, Policy], progress: Progress) -> None:
+        """Score the references side by side, and then the agents in turn, since those may not be safe in a thread."""
+
+        def score_row(name: str) -> ErrorProbability | None:
+            if name in self._agents:
+                self.results[name] = score(self._plans[name])
+            elif name not in self.results:
+                self.score_value(name, references[name])
+            plan = self._plans.pop(name)
+            return _error_rate(plan) if self._options.errors_follow else None
+
+        names = [*references, *self._agents]
+        of_references = side_by_side(score_row, list(references), _rows_at_once(self._target))
+        scored = zip(names, chain(of_references, map(score_row, self._agents)), strict=True)
+        for done, (name, errors) in enumerate(scored, 1):
+            progress.update(done / len(names), f"{printable(name)} is scored")
+            if errors:
+                self.error_rates[name] = errors
 
 
 def _is_about_teams(target: Target, agents: dict[str, PolicyLike]) -> bool:
@@ -146,13 +161,14 @@ def _is_about_teams(target: Target, agents: dict[str, PolicyLike]) -> bool:
 
 
 def _rows_at_once(target: Target) -> int:
-    """As many as memory allows, where each is scored from a table and no env is played."""
+    """Return how many rows may be scored at once: as many as memory allows, or one where an env is played."""
     if not has_ceiling(target):
         return 1
     return usable_bytes() // (_ROW_BYTES_PER_STATE * target.scenario.n_states + _ROW_BYTES)
 
 
 def _error_rate(plan: EvaluationPlan) -> ErrorProbability | None:
+    """Return the row's P_e. The options `method="exact"` and `episodes` are for the value alone."""
     method: ScoringMethod = "simulate" if plan.options.method == "simulate" else "auto"
     try:
         return measure_errors(plan, replace(plan.options, method=method, episodes=None))
@@ -170,14 +186,14 @@ def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario) -> dic
     return {str(name): agent for name, agent in (agents or {}).items()}
 
 
-def _top_row(target: Target) -> str:
-    """The name of the `top_policy`."""
+def _name_of_top_policy(target: Target) -> str:
     if optimum_in_reach(target.scenario) is None:
         return "lookahead"
     return CHAIN_OPTIMUM_ROW if target.replay else "optimal"
 
 
 def _known(figure: float) -> float | None:
+    """Return the figure, or None for one that the upper bound does not have."""
     return None if math.isnan(figure) else figure
 
 
@@ -205,72 +221,3 @@ def _row(
         note=result.note,
         error_probability_exact=None if errors is None else errors.exact,
     )
-
-
-def _understatement(rows: list[Row]) -> str:
-    """The optimum is at least the best row, which limits how loose the bound can be."""
-    scored = [(row.score, row.score_error or 0.0, row.policy) for row in rows if row.score is not None]
-    if not scored or max(scored)[0] >= _NEAR_BOUND:
-        return ""
-    score, error, name = max(scored)
-    opening = f"The best row, {name}, scores only {score:.2f} against the bound, so the scores may understate"
-    if score <= error:
-        return f"{opening} by any factor."
-    return f"{opening}: a true score is at most {math.ceil(100 / (score - error)) / 100:.2f} times the one shown."
-
-
-def _table_notes(target: Target, rows: list[Row], changes: str) -> list[str]:
-    top = rows[0].policy
-    notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
-    if any(row.error_probability_exact for row in rows):
-        notes[0] += " A P_e with no ± is exact."
-    if top == BOUND_ROW:
-        notes.append(
-            f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
-            "(± at 99.9%) stands in for it, so true scores are at least these."
-        )
-        notes += filter(None, [_understatement(rows[1:])])
-    if target.scenario.objective == "detection":
-        notes.append("The suboptimal policies are those for the divergence, scored on this reward.")
-        if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:
-            notes.append(f"Left out, as too large to find: {', '.join(left_out)}.")
-    if target.replay:
-        notes.append(f"{target.replay.trace}.")
-        notes.append(
-            "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "
-            "whose optimum is no ceiling here: a score can exceed 1."
-        )
-    notes += filter(None, [changes, target.time_limit_note])
-    if target.may_play_differently:
-        notes.append(
-            "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
-            "a score can exceed 1."
-        )
-    if target.bypassed:
-        notes.append(f"The reference policies read the true state, and not what {target.bypassed} shows.")
-    if rows[0].score is None:
-        notes.append("No policy is measurably better than random here, so there are no scores.")
-    return notes
-
-
-def _row_notes(
-    target: Target,
-    rows: list[Row],
-    agents: dict[str, PolicyLike],
-    error_rates: dict[str, ErrorProbability],
-    changes: str,
-) -> list[str]:
-    notes = []
-    if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
-        notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
-    for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
-        notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
-    for row in rows:
-        # What holds for the whole env has been said once already.
-        own_note = row.note.replace(changes, "").replace(target.time_limit_note, "").strip(" .")
-        if row.policy in agents and own_note and row.note != rows[1].note:
-            notes.append(f"{row.policy}: {own_note}.")
-    for name, agent in agents.items():
-        if isinstance(agent, Policy) and (fields := differing_fields(agent.scenario, target.scenario)):
-            notes.append(f"{name}: was made for another scenario ({fields}).")
-    return notes

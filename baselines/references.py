@@ -32,7 +32,7 @@ def trimmed_mixed_policy(scenario: Scenario) -> Policy:
     return heuristics.TrimmedMix(cached_mixed(build_model(scenario)))
 
 
-def reason_to_mix(scenario: Scenario) -> str:
+def _reason_to_mix(scenario: Scenario) -> str:
     """Why a comparison has the mixed policy's row; empty where it has none."""
     if (unused := cached_dual(build_model(scenario)).unused_budget_share()) <= _MOST_UNUSED_SHARE:
         return ""
@@ -42,7 +42,7 @@ def reason_to_mix(scenario: Scenario) -> str:
     )
 
 
-def reason_to_overspend(scenario: Scenario) -> str:
+def _reason_to_overspend(scenario: Scenario) -> str:
     """Why a comparison has the row of the lookahead that may overspend; empty where it has none."""
     model = build_model(scenario)
     if scenario.constraint == "hard" or model.multiplier >= model.safe_multiplier:
@@ -53,7 +53,7 @@ def reason_to_overspend(scenario: Scenario) -> str:
     )
 
 
-def team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str, Policy], str]:
+def _team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str, Policy], str]:
     """The team's row, under a name that no agent has, and a note on it."""
     name = "team"
     while name in taken:
@@ -66,12 +66,19 @@ def team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str
     return {name: team}, f"{note} It is a team to beat, and no proven optimum."
 
 
-def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspending: bool) -> dict[str, Policy]:
-    """In the table's order, and without the random policy at its foot."""
+def references_below_the_top(
+    scenario: Scenario, taken: Collection[str], with_team: bool
+) -> tuple[dict[str, Policy], list[str]]:
+    """Return the policies between the top row and the random one, in the table's order, and notes on the unusual ones.
+
+    `taken` has the agents' names. An agent keeps its name even if that is the name of an unusual row.
+    """
+    why_mixed = "" if MIXED_ROW in taken else _reason_to_mix(scenario)
+    why_overspending = "" if OVERSPENDING_ROW in taken else _reason_to_overspend(scenario)
     references = {}
     if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
         references[J_OPTIMUM_ROW] = for_divergence
-    if with_overspending:
+    if why_overspending:
         references[OVERSPENDING_ROW] = solvers.solve_lookahead(scenario, overspend=True)
     for name, make in REFERENCE_POLICIES.items():
         try:
@@ -79,6 +86,7 @@ def references_below_the_top(scenario: Scenario, with_mixed: bool, with_overspen
         except TooLargeError:
             if name != "myopic":
                 raise
-    if with_mixed:
+    if why_mixed:
         references[MIXED_ROW] = trimmed_mixed_policy(scenario)
-    return references
+    team_row, on_team = _team_reference(scenario, taken) if with_team else ({}, "")
+    return references | team_row, [note for note in (why_overspending, why_mixed, on_team) if note]

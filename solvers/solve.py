@@ -100,8 +100,8 @@ def solve_suboptimal(
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         method: `"exact"`, or `"subgradient"` for the paper's Algorithm 2.
-        mix: At that price a bold and a thrifty policy tie. By default the thrifty one is taken. With True the
-            sensors mix the two at random, so that they spend the whole budget on average.
+        mix: At that price a higher-power and a lower-power policy tie. By default the lower is taken. With True
+            the sensors mix the two at random, so that they spend the whole budget on average.
         progress: Whether a long solve reports on standard error.
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
 

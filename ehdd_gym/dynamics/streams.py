@@ -1,7 +1,7 @@
 """Each network's own counter-based random stream (SplitMix64).
 
 A slot takes a fixed block of the stream, whatever the actions and options, so policies run from one seed meet the
-same luck. The block's layout decides every seeded episode, so it must not change.
+same draws. The block's layout decides every seeded episode, so it must not change.
 """
 
 import numpy as np

@@ -164,7 +164,7 @@ class _PayProgram:
 
 
 def _by_pay(model: Model) -> float:
-    """Infinite where the program is too large. It tells the harvest levels apart if it can."""
+    """Return the program's bound, or infinity where it is too large. It tells the harvest levels apart if it can."""
     n_kinds, n_batteries, n_levels, n_harvests = local_shape(model)
     n_states = n_batteries * n_levels * n_harvests
     if n_states > _MOST_STATES or n_kinds * n_states * (model.battery.most_units.max() + 2) / 2 > _MOST_OCCUPANCIES:
@@ -177,7 +177,7 @@ def _by_pay(model: Model) -> float:
 
 
 def detection_bound(model: Model) -> UpperBound:
-    """The least of the three."""
+    """Return the least of the three bounds."""
     limited = within_budget(model) if model.enforces_budget else model
     value = min(_by_largest_plans(limited), _by_bhattacharyya(limited), _by_pay(limited))
     return UpperBound(value, reward_error_bound(model), value)

@@ -50,8 +50,8 @@ class _Descent(NamedTuple):
     last_excess: np.ndarray  # the last that was not 0
 
 
-class _Worths(NamedTuple):
-    """One sensor's, on one path. All but the first are by the units left in the battery."""
+class _PathValues(NamedTuple):
+    """One sensor's values on one path. All but the first are by the units left in the battery."""
 
     net_gains: np.ndarray  # [slot, units planned]: the gain less the slot's price
     if_sent: np.ndarray  # [slot, units]: the terms that follow the battery as it would be after transmitting
@@ -82,7 +82,7 @@ def _sending_cost(costs: np.ndarray | None, kind: Index, units: Index) -> np.uin
 def _best_sending(
     problem: Relaxation, kind: Index, net_gains: np.ndarray, if_sent: np.ndarray, awake_units: Index, most: int
 ) -> float:
-    """Over the plans from 1 unit to `most`, without the term for staying silent, which is the same for them all."""
+    """Return the best value among the plans from 1 unit to `most`, without their common term for staying silent."""
     best = -np.inf
     for units in range(np.uint64(1), np.uint64(most + 1)):
         best = max(best, net_gains[units] + if_sent[awake_units - _sending_cost(problem.sending_costs, kind, units)])
@@ -90,9 +90,13 @@ def _best_sending(
 
 
 @kernel_step
-def _back_up(problem: Relaxation, worths: _Worths, now: _Moment) -> None:
-    """Fill this slot's worths, and put each battery's best total from this slot on into `future`."""
-    net_gains, if_sent, if_silent = worths.net_gains[now.slot], worths.if_sent[now.slot], worths.if_silent[now.slot]
+def _back_up(problem: Relaxation, on_path: _PathValues, now: _Moment) -> None:
+    """Fill this slot's values, and put each battery's best total from this slot on into `future`."""
+    net_gains, if_sent, if_silent = (
+        on_path.net_gains[now.slot],
+        on_path.if_sent[now.slot],
+        on_path.if_silent[now.slot],
+    )
     gains, sends = problem.gains[now.kind, now.level], problem.transmit_probability[now.kind]
     values = problem.values[now.kind, :, now.level, now.harvest]
     after = problem.after[now.kind, :, now.level, now.harvest]
@@ -100,48 +104,48 @@ def _back_up(problem: Relaxation, worths: _Worths, now: _Moment) -> None:
         problem.battery.most_units[now.kind],
         np.uint64(problem.battery.drain[now.kind, 1, SILENT]),
     )
-    # One pass will do, since a battery needs only the worths of as many units or fewer.
+    # One pass will do, since a battery needs only the values of as many units or fewer.
     for units in range(np.uint64(len(gains))):
-        sent = sends * after[units] + now.fires * worths.onward[units]
-        silent = (1 - sends) * after[units] + (1 - now.fires) * worths.onward[units]
+        sent = sends * after[units] + now.fires * on_path.onward[units]
+        silent = (1 - sends) * after[units] + (1 - now.fires) * on_path.onward[units]
         net_gains[units] = gains[units] - now.price * np.int64(units)
         if_sent[units], if_silent[units] = sent, silent
         awake = _best_sending(problem, now.kind, net_gains, if_sent, np.uint64(units) - waking_cost, most_units[units])
         if units >= waking_cost:
             awake += if_silent[np.uint64(units) - waking_cost]
-        worths.future[units] = max(awake, net_gains[0] + sent + silent) - values[units]
+        on_path.future[units] = max(awake, net_gains[0] + sent + silent) - values[units]
 
 
 @kernel_step
-def _best_plan(law: BatteryLaw, worths: _Worths, kind: Index, slot: Index, battery: int) -> int:
-    net_gains, if_sent, if_silent = worths.net_gains[slot], worths.if_sent[slot], worths.if_silent[slot]
+def _best_plan(law: BatteryLaw, on_path: _PathValues, kind: Index, slot: Index, battery: int) -> int:
+    net_gains, if_sent, if_silent = on_path.net_gains[slot], on_path.if_sent[slot], on_path.if_silent[slot]
     best, chosen = -np.inf, 0
     for units in range(law.most_units[kind, battery] + 1):
         left_if_silent, left_if_sent = units_left(law.drain, kind, battery, units)
-        worth = net_gains[units] + if_sent[np.uint64(left_if_sent)] + if_silent[np.uint64(left_if_silent)]
-        chosen = units if worth > best else chosen
-        best = max(best, worth)
+        value = net_gains[units] + if_sent[np.uint64(left_if_sent)] + if_silent[np.uint64(left_if_silent)]
+        chosen = units if value > best else chosen
+        best = max(best, value)
     return chosen
 
 
 @kernel_step
-def _look_onward(problem: Relaxation, worths: _Worths, kind: Index, new_harvest: Index) -> None:
-    for kept in range(len(worths.onward)):
-        worths.onward[kept] = problem.discount * worths.future[np.uint64(problem.refill[kind, kept, new_harvest])]
-    average_over_losses(problem.battery.retention, kind, worths.onward)
+def _look_onward(problem: Relaxation, on_path: _PathValues, kind: Index, new_harvest: Index) -> None:
+    for kept in range(len(on_path.onward)):
+        on_path.onward[kept] = problem.discount * on_path.future[np.uint64(problem.refill[kind, kept, new_harvest])]
+    average_over_losses(problem.battery.retention, kind, on_path.onward)
 
 
 @kernel_step
 def _solve_backwards(
-    problem: Relaxation, paths: Paths, prices: np.ndarray, worths: _Worths, path: int, sensor: int
+    problem: Relaxation, paths: Paths, prices: np.ndarray, on_path: _PathValues, path: int, sensor: int
 ) -> float:
     """One sensor's best total of priced advantages on this path."""
     kind = np.uint64(problem.kind[sensor])
-    for battery in range(len(worths.future)):
-        worths.future[battery] = 0.0
+    for battery in range(len(on_path.future)):
+        on_path.future[battery] = 0.0
     for next_slot in range(len(prices), 0, -1):
         slot = np.uint64(next_slot - 1)
-        _look_onward(problem, worths, kind, np.uint64(paths.harvest_levels[path, next_slot, sensor]))
+        _look_onward(problem, on_path, kind, np.uint64(paths.harvest_levels[path, next_slot, sensor]))
         now = _Moment(
             kind=kind,
             slot=slot,
@@ -150,19 +154,19 @@ def _solve_backwards(
             fires=np.float64(paths.fires[path, slot, sensor]),
             price=prices[slot],
         )
-        _back_up(problem, worths, now)
-    return worths.future[paths.first_batteries[path, sensor]]
+        _back_up(problem, on_path, now)
+    return on_path.future[paths.first_batteries[path, sensor]]
 
 
 @kernel_step
 def _play_forwards(
-    problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, path: int, sensor: int
+    problem: Relaxation, paths: Paths, descent: _Descent, on_path: _PathValues, path: int, sensor: int
 ) -> None:
     """Add the plans of the sensor that was just solved to each slot's excess."""
     kind, law = np.uint64(problem.kind[sensor]), problem.battery
     battery = paths.first_batteries[path, sensor]
     for slot in range(len(descent.prices)):
-        units = _best_plan(law, worths, kind, np.uint64(slot), battery)
+        units = _best_plan(law, on_path, kind, np.uint64(slot), battery)
         descent.excess[slot] += units
         left_if_silent, left_if_sent = units_left(law.drain, kind, battery, units)
         left = left_if_sent if paths.fires[path, slot, sensor] else left_if_silent
@@ -172,7 +176,7 @@ def _play_forwards(
 
 
 @kernel_step
-def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, path: int) -> float:
+def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, on_path: _PathValues, path: int) -> float:
     """The path's dual value at these prices, less the plain dual's. It also finds each slot's excess."""
     gap = 0.0
     for slot in range(len(descent.prices) - 1, -1, -1):
@@ -180,8 +184,8 @@ def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, worths: _Wor
         gap = (descent.prices[slot] - dual_price) * problem.budget_units + problem.discount * gap
         descent.excess[slot] = -problem.budget_units
     for sensor in range(len(problem.kind)):
-        gap += _solve_backwards(problem, paths, descent.prices, worths, path, sensor)
-        _play_forwards(problem, paths, descent, worths, path, sensor)
+        gap += _solve_backwards(problem, paths, descent.prices, on_path, path, sensor)
+        _play_forwards(problem, paths, descent, on_path, path, sensor)
     return gap
 
 
@@ -201,7 +205,13 @@ def _move_prices(descent: _Descent, ceiling: float) -> None:
 
 @compiled(makes_arrays=False, nogil=True)
 def _descend(
-    first: int, stop: int, problem: Relaxation, paths: Paths, descent: _Descent, worths: _Worths, gaps: np.ndarray
+    first: int,
+    stop: int,
+    problem: Relaxation,
+    paths: Paths,
+    descent: _Descent,
+    on_path: _PathValues,
+    gaps: np.ndarray,
 ) -> None:
     for path in range(first, stop):
         for slot in range(len(descent.prices)):
@@ -209,14 +219,14 @@ def _descend(
             descent.steps[slot], descent.last_excess[slot] = problem.ceiling / 16, 0.0
         gaps[path] = 0.0
         for _ in range(DESCENT_STEPS):
-            gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, worths, path))
+            gaps[path] = min(gaps[path], _dual_gap(problem, paths, descent, on_path, path))
             _move_prices(descent, problem.ceiling)
 
 
 def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.ndarray) -> None:
     """Fill `gaps` with the least `_dual_gap` that a short descent finds on each path."""
     slots, batteries = paths.fires.shape[1], problem.gains.shape[-1]
-    worths = _Worths(
+    on_path = _PathValues(
         net_gains=np.empty((slots, batteries)),
         if_sent=np.empty((slots, batteries)),
         if_silent=np.empty((slots, batteries)),
@@ -224,4 +234,4 @@ def tighten(first: int, stop: int, problem: Relaxation, paths: Paths, gaps: np.n
         onward=np.empty(batteries),
     )
     descent = _Descent(np.empty(slots), np.empty(slots), np.empty(slots), np.empty(slots))
-    _descend(first, stop, problem, paths, descent, worths, gaps)
+    _descend(first, stop, problem, paths, descent, on_path, gaps)

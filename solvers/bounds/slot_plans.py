@@ -63,7 +63,7 @@ def _situations(model: Model, n_harvests: int, most_reports: int) -> tuple[np.nd
 
 
 def list_plans(model: Model, n_harvests: int, most_units: int, most_plans: float) -> SlotPlans | None:
-    """With totals up to `most_units`, or None if they are too many. With `n_harvests=1` the harvest is ignored."""
+    """Return the plans with totals up to `most_units`, or None if too many. `n_harvests=1` ignores the harvest."""
     if (situations := _situations(model, n_harvests, most_units)) is None:
         return None
     (conditions, chances), order = situations, np.argsort(model.kind, kind="stable")

@@ -18,7 +18,7 @@ def skewness(samples: np.ndarray) -> float:
 
 
 def half_width(samples: np.ndarray, confidence: float = 0.95) -> float:
-    """Of Student's two-sided interval, widened for skew by the first term of its Edgeworth expansion."""
+    """Return the half-width of Student's interval, widened for skew by the first term of its Edgeworth expansion."""
     root_count = np.sqrt(len(samples))
     quantile = scipy.special.stdtrit(len(samples) - 1, (1 + confidence) / 2)
     widening = abs(skewness(samples)) * (2 * quantile**2 + 1) / (6 * root_count)

@@ -24,7 +24,7 @@ def regret_by_state(policy: PolicyLike, env: EnvLike, optimal: Policy) -> np.nda
     lost = criterion_of(scenario).value_of(own.occupancy * (best.values - own.one_step_before(best)))
     regret = np.zeros((scenario.n_sensors, *scenario.sensor_shape))
     for states in own.numbering.in_batches(_BATCH_STATES):
-        cells = np.ravel_multi_index((np.arange(scenario.n_sensors), *split_states(states)), regret.shape)
+        indices = np.ravel_multi_index((np.arange(scenario.n_sensors), *split_states(states)), regret.shape)
         by_sensor = np.repeat(lost.take(states @ own.numbering.strides), scenario.n_sensors)
-        regret += np.bincount(cells.ravel(), by_sensor, regret.size).reshape(regret.shape)
+        regret += np.bincount(indices.ravel(), by_sensor, regret.size).reshape(regret.shape)
     return regret

@@ -1,8 +1,8 @@
 """Aitken's extrapolation for the sweeps that keep their choice, for as long as it helps.
 
 Changes that shrink at a steady rate r have r / (1 − r) times the last one still to come, and a sweep can add that at
-once. Where the chain cycles, as day and night do, a leap throws the values further off. So the first one that has not
-paid by the time of the next is also the last.
+once. Where the chain cycles, as day and night do, that throws the values further off. So the first extrapolation that
+has not paid by the time of the next is also the last.
 """
 
 import math
@@ -18,15 +18,16 @@ class Aitken:
     def __init__(self) -> None:
         self._widths: list[float] = []
         self._has_given_up = False
-        # The width that plain sweeps would have reached by now; and the rate and the largest change at the last leap.
+        # The width that plain sweeps would have reached by now, and the rate and the largest change when we last
+        # extrapolated.
         self._plain_width, self._rate, self._size = math.inf, 1.0, math.inf
 
     def begin_run(self, width: float) -> None:
-        """After a search. It may have chosen new actions, so the earlier widths say nothing."""
+        """Call this after a sweep that searched. Its new actions make the earlier widths meaningless."""
         self._widths, self._plain_width = [width], max(self._plain_width * self._rate, width)
 
-    def next_leap(self, width: float, change: Change) -> float:
-        """After a sweep that kept its choice."""
+    def next_extrapolation(self, width: float, change: Change) -> float:
+        """Return how far the next sweep should go beyond TV, given the last one, which kept its choice."""
         self._widths.append(width)
         self._plain_width *= self._rate
         if self._has_given_up or len(self._widths) < 3:

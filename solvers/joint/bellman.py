@@ -105,12 +105,12 @@ class Bellman:
             tie=self.tie,
         )
 
-    def sweep(self, keeps_choice: bool = False, leap: float = 0.0) -> Change:
-        """V ← TV + leap · (TV − V); or, far more cheaply, the same step with the actions that were last chosen."""
+    def sweep(self, keeps_choice: bool = False, extrapolation: float = 0.0) -> Change:
+        """V ← TV + extrapolation · (TV − V). With `keeps_choice`, T takes the last actions, which is far cheaper."""
         after, (_, n_columns) = self._expectation(self.values), self.layout.shape
         change = Change(np.full(n_columns, np.inf), np.full(n_columns, -np.inf))
         iterate = kernels.Iterate(
-            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice, leap
+            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice, extrapolation
         )
         operations = min(self._operations, 50.0 * self.values.size) if keeps_choice else self._operations
         split(self._improve, n_columns, operations, after, iterate, block=kernels.LANES)

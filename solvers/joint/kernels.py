@@ -13,7 +13,7 @@ _NUMBERS_IN_CACHE_LINE = 8
 
 
 class Refilling(NamedTuple):
-    """From [sorted batteries kept, any new conditions] to the place of the next state in V.
+    """From [sorted batteries kept, any new conditions] to the index of the next state in V.
 
     Columns have the same *pattern* if they have the same harvest levels and are sorted by the same swaps.
     """
@@ -45,14 +45,14 @@ def refill_rows(
 
 
 class Sorting(NamedTuple):
-    """From [any batteries, sorted conditions] to the same state's place in W."""
+    """From [any batteries, sorted conditions] to the same state's index in W."""
 
     battery_rank: np.ndarray  # [row]
     condition_strides: np.ndarray  # [row, sensor]: each sensor's stride once the batteries are sorted
     conditions: np.ndarray  # [column, sensor]
     sun_offsets: np.ndarray  # [column]: where its sun's columns begin in W
     is_sorted_anew: np.ndarray  # [row]: whether its strides differ from those of the row before
-    is_idle: bool  # whether no two sensors are alike, so that every state keeps its place
+    is_idle: bool  # whether no two sensors are alike, so that every state keeps its index
 
 
 class Choices(NamedTuple):
@@ -75,7 +75,7 @@ class Iterate(NamedTuple):
     least_change: np.ndarray  # [column], over the batteries
     greatest_change: np.ndarray
     keeps_choice: bool  # whether to follow `choice`, and not search for a better one
-    leap: float  # how far to go beyond TV, in units of TV − V
+    extrapolation: float  # how far to go beyond TV, in units of TV − V
 
 
 class Tile(NamedTuple):
@@ -84,7 +84,7 @@ class Tile(NamedTuple):
     after: np.ndarray  # [row, lane]
     flat_after: np.ndarray  # the same numbers
     rewards: np.ndarray  # [action, lane]
-    worth: np.ndarray  # [lane], of one action in one row
+    value: np.ndarray  # [lane], of one action in one row
     spare: np.ndarray  # another such
     best: np.ndarray  # [lane], in that row so far
     chosen: np.ndarray  # [lane]
@@ -122,22 +122,22 @@ def _is_affordable(choices: Choices, row: int, action: int) -> bool:
 
 
 @jitable
-def _four_outcomes(outcomes: Outcomes, first: Index, place: int) -> tuple[Any, Any]:
-    """Their discounted probabilities, and where they lead from a place in the flattened tile."""
+def _four_outcomes(outcomes: Outcomes, first: Index, index: int) -> tuple[Any, Any]:
+    """Their discounted probabilities, and where they lead from an index in the flattened tile."""
     weights, drops = outcomes.probabilities, outcomes.drops
     second, third, fourth = first + np.uint64(1), first + np.uint64(2), first + np.uint64(3)
     return (weights[first], weights[second], weights[third], weights[fourth]), (
-        np.uint64(place - drops[first]),
-        np.uint64(place - drops[second]),
-        np.uint64(place - drops[third]),
-        np.uint64(place - drops[fourth]),
+        np.uint64(index - drops[first]),
+        np.uint64(index - drops[second]),
+        np.uint64(index - drops[third]),
+        np.uint64(index - drops[fourth]),
     )
 
 
 @jitable
-def _mean(after: np.ndarray, weights: Any, places: Any, lane: Index) -> float:
-    return (weights[0] * after[places[0] + lane] + weights[1] * after[places[1] + lane]) + (
-        weights[2] * after[places[2] + lane] + weights[3] * after[places[3] + lane]
+def _mean(after: np.ndarray, weights: Any, indices: Any, lane: Index) -> float:
+    return (weights[0] * after[indices[0] + lane] + weights[1] * after[indices[1] + lane]) + (
+        weights[2] * after[indices[2] + lane] + weights[3] * after[indices[3] + lane]
     )
 
 
@@ -150,7 +150,7 @@ def _pick(condition: bool, new: float, old: float) -> float:
 @kernel_step
 def _search(tile: Tile, choices: Choices, multipliers: np.ndarray, row: int, left: int, used: int) -> None:
     """The best action of one row, in each lane."""
-    outcomes, worth, spare, best, chosen = choices.outcomes, tile.worth, tile.spare, tile.best, tile.chosen
+    outcomes, value, spare, best, chosen = choices.outcomes, tile.value, tile.spare, tile.best, tile.chosen
     for lane in range(LANES):
         best[lane], chosen[lane] = -np.inf, 0
     for action in range(len(choices.actions)):
@@ -159,34 +159,34 @@ def _search(tile: Tile, choices: Choices, multipliers: np.ndarray, row: int, lef
         so_far, last = tile.rewards[action], outcomes.starts[action + 1] - np.uint64(4)
         if len(multipliers):
             for lane in range(used):
-                worth[lane] = so_far[lane] - multipliers[row, left + lane] * choices.excess_mw[action]
-            so_far = worth
+                value[lane] = so_far[lane] - multipliers[row, left + lane] * choices.excess_mw[action]
+            so_far = value
         for first in range(outcomes.starts[action], last, np.uint64(4)):
-            weights, places = _four_outcomes(outcomes, first, row * LANES)
+            weights, indices = _four_outcomes(outcomes, first, row * LANES)
             for lane in range(LANES):
-                spare[lane] = so_far[lane] + _mean(tile.flat_after, weights, places, np.uint64(lane))
-            so_far, worth, spare = spare, spare, worth
+                spare[lane] = so_far[lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
+            so_far, value, spare = spare, spare, value
         # The last four outcomes share their pass with the comparison.
-        weights, places = _four_outcomes(outcomes, last, row * LANES)
+        weights, indices = _four_outcomes(outcomes, last, row * LANES)
         for lane in range(LANES):
-            own = so_far[lane] + _mean(tile.flat_after, weights, places, np.uint64(lane))
+            own = so_far[lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
             is_better = own > best[lane] + choices.tie
             best[lane], chosen[lane] = _pick(is_better, own, best[lane]), _pick(is_better, action, chosen[lane])
 
 
 @kernel_step
 def _follow(tile: Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: int, used: int) -> None:
-    """The worth of the action that was last chosen, in each lane."""
+    """The value of the action that was last chosen, in each lane."""
     for lane in range(used):
         action = np.uint32(choice[row, np.uint64(left + lane)])
-        worth, first, stop = tile.rewards[action, lane], outcomes.starts[action], outcomes.starts[action + np.uint64(1)]
+        value, first, stop = tile.rewards[action, lane], outcomes.starts[action], outcomes.starts[action + np.uint64(1)]
         while True:
-            weights, places = _four_outcomes(outcomes, first, row * LANES + lane)
-            worth += _mean(tile.flat_after, weights, places, np.uint64(0))
+            weights, indices = _four_outcomes(outcomes, first, row * LANES + lane)
+            value += _mean(tile.flat_after, weights, indices, np.uint64(0))
             first += np.uint64(4)
             if first >= stop:
                 break
-        tile.best[lane] = worth
+        tile.best[lane] = value
 
 
 @kernel_step
@@ -197,7 +197,7 @@ def _store(tile: Tile, iterate: Iterate, row: int, left: int, used: int) -> None
         least, greatest = iterate.least_change[column], iterate.greatest_change[column]
         iterate.least_change[column] = _pick(change < least, change, least)
         iterate.greatest_change[column] = _pick(change > greatest, change, greatest)
-        iterate.values[row, column] = tile.best[lane] + iterate.leap * change
+        iterate.values[row, column] = tile.best[lane] + iterate.extrapolation * change
     for lane in range(0 if iterate.keeps_choice else used):
         iterate.choice[row, np.uint64(left + lane)] = tile.chosen[lane]
 
@@ -224,5 +224,5 @@ def new_tile(n_rows: int, n_actions: int) -> Tile:
     memory = np.zeros(size + _NUMBERS_IN_CACHE_LINE)
     first = -memory.ctypes.data // memory.itemsize % _NUMBERS_IN_CACHE_LINE
     rows = memory[first : first + size].reshape(-1, LANES)
-    after, rewards, (worth, spare, best, chosen) = rows[:n_rows], rows[n_rows:-4], rows[-4:]
-    return Tile(after, after.ravel(), rewards, worth, spare, best, chosen, columns=np.empty(LANES, np.int64))
+    after, rewards, (value, spare, best, chosen) = rows[:n_rows], rows[n_rows:-4], rows[-4:]
+    return Tile(after, after.ravel(), rewards, value, spare, best, chosen, columns=np.empty(LANES, np.int64))

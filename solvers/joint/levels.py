@@ -19,7 +19,7 @@ class _Bands(NamedTuple):
     """
 
     shifts: np.ndarray  # [pass, diagonal]: where to read, in a run with a run of zeros on either side
-    weights: np.ndarray  # [pass, diagonal, place in the run]
+    weights: np.ndarray  # [pass, diagonal, index in the run]
     begins_chain: np.ndarray  # [pass]
 
 
@@ -45,22 +45,22 @@ def _bands(chains: list[np.ndarray], run: int) -> _Bands:
 def _mix_run(source: np.ndarray, target: np.ndarray, start: np.uint64, bands: _Bands, padded: np.ndarray) -> None:
     weights, run = bands.weights, np.uint64(bands.weights.shape[2])
     old, new = padded[0], padded[1]
-    for place in range(run):
-        new[run + place] = source[start + place]
+    for index in range(run):
+        new[run + index] = source[start + index]
     for step in range(len(weights)):
         kept = 1.0
         if bands.begins_chain[step]:
             old, new, kept = new, old, 0.0
         first, second, third = bands.shifts[step, 0], bands.shifts[step, 1], bands.shifts[step, 2]
-        for place in range(run):
-            new[run + place] = (
-                kept * new[run + place]
-                + weights[step, 0, place] * old[first + place]
-                + weights[step, 1, place] * old[second + place]
-                + weights[step, 2, place] * old[third + place]
+        for index in range(run):
+            new[run + index] = (
+                kept * new[run + index]
+                + weights[step, 0, index] * old[first + index]
+                + weights[step, 1, index] * old[second + index]
+                + weights[step, 2, index] * old[third + index]
             )
-    for place in range(run):
-        target[start + place] = new[run + place]
+    for index in range(run):
+        target[start + index] = new[run + index]
 
 
 @kernel_step

@@ -9,7 +9,7 @@ Sweeps stop when η / (1 − η) · max(hi − lo), plus an allowance for roundi
 midpoint is returned. That takes as long as the batteries need to mix, however slowly the levels do.
 
 This holds for any V. So between the sweeps that search all the actions come cheap ones that keep the last choice,
-and some of those leap ahead.
+and some of those extrapolate.
 """
 
 import math
@@ -50,14 +50,14 @@ def value_iteration(model: Model, tolerance: float, show_progress: bool) -> Join
             progress.update(share, f"sweep {sweeps}, error at most {width:.1e}")
             # Early choices are rough, and not worth following far.
             aitken.begin_run(width)
-            leap = 0.0
+            extrapolation = 0.0
             for _ in range(min(sweeps, _MOST_SWEEPS_ON_ONE_CHOICE)):
-                change = bellman.sweep(keeps_choice=True, leap=leap)
+                change = bellman.sweep(keeps_choice=True, extrapolation=extrapolation)
                 last_width, width, sweeps = width, width_of(change), sweeps + 1
                 # At this rate the next sweep meets the target, and only a search can prove that.
                 if width * min(width / last_width, 1.0) <= target:
                     break
-                leap = aitken.next_leap(width, change)
+                extrapolation = aitken.next_extrapolation(width, change)
 
     layout = bellman.layout
     drift = ((low + high) / 2)[layout.column_rank]

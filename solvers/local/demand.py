@@ -74,8 +74,8 @@ def _add_up(
     first: int, stop: int, sensors: Sensors, task: _Task, distributions: np.ndarray, demand: np.ndarray
 ) -> None:
     """`distributions` is [4, kind, battery, condition]: the start, and three tables of zeros for scratch."""
-    for place in range(first, stop):
-        kind = task.kinds[place]
+    for index in range(first, stop):
+        kind = task.kinds[index]
         now, left, following = distributions[0, kind], distributions[1, kind], distributions[2, kind]
         weight, change, is_settled = 1.0, 1.0, False
         while not is_settled:

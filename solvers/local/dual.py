@@ -63,7 +63,7 @@ def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
 
 
 def find_corner(solver: LocalSolver, show_progress: bool) -> Corner:
-    """It leaves the solver solved at that price."""
+    """Return the dual's minimum, and leave the solver solved at that price."""
     model, n_kinds = solver.model, solver.model.n_kinds
     allowed_units = criterion_of(model.scenario).value_of(solver.budget_units) * (1 + 1e-12) + 1e-13
     # At the safe multiplier no unit is worth its price.

@@ -125,8 +125,8 @@ def _sweep_kinds(
     first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate, scratch: tuple[np.ndarray, ...]
 ) -> int:
     (after, new, by_new_harvest), most_sweeps = scratch, 0
-    for place in range(first, stop):
-        kind = task.kinds[place]
+    for index in range(first, stop):
+        kind = task.kinds[index]
         best_measure, stalls, sweeps = np.inf, 0, 0
         while True:
             _expect(sensors, kind, iterate.values, after, by_new_harvest)

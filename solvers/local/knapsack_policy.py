@@ -19,7 +19,7 @@ from solvers.local.tables import continuation, local_shape
 _TIE = 1e-12
 
 
-class _Stakes(NamedTuple):
+class _Parameters(NamedTuple):
     kind: np.ndarray  # [sensor]
     gains: np.ndarray  # [kind, level, units]
     after: np.ndarray  # η (W(units left) − W(0)), as a local table
@@ -30,13 +30,13 @@ class _Stakes(NamedTuple):
 
 
 @kernel_step
-def _weigh_plans(stakes: _Stakes, states: np.ndarray, row: int, worth: np.ndarray, most: np.ndarray) -> None:
-    """Fill `worth` with the value of each sensor's plans, up to a constant, and `most` with its largest plan."""
-    law, after = stakes.battery, stakes.after
-    for sensor in range(len(stakes.kind)):
-        kind, state = stakes.kind[sensor], states[row, sensor]
+def _weigh_plans(parameters: _Parameters, states: np.ndarray, row: int, values: np.ndarray, most: np.ndarray) -> None:
+    """Fill `values` with the value of each sensor's plans, up to a constant, and `most` with its largest plan."""
+    law, after = parameters.battery, parameters.after
+    for sensor in range(len(parameters.kind)):
+        kind, state = parameters.kind[sensor], states[row, sensor]
         level, harvest = np.uint64(state.channel_level), np.uint64(state.harvest_level)
-        most[sensor], sends = law.most_units[kind, state.battery], stakes.transmit_probability[kind]
+        most[sensor], sends = law.most_units[kind, state.battery], parameters.transmit_probability[kind]
         for units in range(most[sensor] + 1):
             if_silent, if_sent = units_left(law.drain, kind, state.battery, units)
             later = mean_over_sending(
@@ -44,24 +44,29 @@ def _weigh_plans(stakes: _Stakes, states: np.ndarray, row: int, worth: np.ndarra
                 after[kind, np.uint64(if_silent), level, harvest],
                 after[kind, np.uint64(if_sent), level, harvest],
             )
-            worth[sensor, units] = stakes.gains[kind, level, units] + later
+            values[sensor, units] = parameters.gains[kind, level, units] + later
 
 
-def _share_out(first: int, stop: int, stakes: _Stakes, states: np.ndarray, actions: np.ndarray) -> None:
-    n_sensors = len(stakes.kind)
-    worth, most = np.empty((n_sensors, stakes.gains.shape[-1])), np.empty(n_sensors, np.int64)
-    best = np.zeros((n_sensors + 1, stakes.budget_units + 1))
-    _share_out_rows(first, stop, stakes, states, actions, (worth, most, best))
+def _share_out(first: int, stop: int, parameters: _Parameters, states: np.ndarray, actions: np.ndarray) -> None:
+    n_sensors = len(parameters.kind)
+    values, most = np.empty((n_sensors, parameters.gains.shape[-1])), np.empty(n_sensors, np.int64)
+    best = np.zeros((n_sensors + 1, parameters.budget_units + 1))
+    _share_out_rows(first, stop, parameters, states, actions, (values, most, best))
 
 
 @compiled(makes_arrays=False, nogil=True)
 def _share_out_rows(
-    first: int, stop: int, stakes: _Stakes, states: np.ndarray, actions: np.ndarray, scratch: tuple[np.ndarray, ...]
+    first: int,
+    stop: int,
+    parameters: _Parameters,
+    states: np.ndarray,
+    actions: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
 ) -> None:
-    worth, most, best = scratch
+    values, most, best = scratch
     for row in range(first, stop):
-        _weigh_plans(stakes, states, row, worth, most)
-        best_within_budget(worth, most, stakes.tie, best, actions[row])
+        _weigh_plans(parameters, states, row, values, most)
+        best_within_budget(values, most, parameters.tie, best, actions[row])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,10 +78,10 @@ class KnapsackPolicy(SolvedPolicy):
     _kept_worth: np.ndarray = field(repr=False)
 
     @cached_property
-    def _stakes(self) -> _Stakes:
+    def _parameters(self) -> _Parameters:
         model = self.physics.with_summed_reward
         gains, sends = model.summed_reward.gains, model.transmit_probability
-        return _Stakes(
+        return _Parameters(
             kind=model.kind,
             gains=gains,
             after=self._kept_worth / np.maximum(sends, 1e-300)[:, None, None, None],
@@ -89,14 +94,14 @@ class KnapsackPolicy(SolvedPolicy):
     @property
     def operations_per_state(self) -> float:
         """Roughly the most that `act` takes."""
-        return float(self.scenario.n_sensors) * (self._stakes.budget_units + 20) * self.scenario.battery_capacity
+        return float(self.scenario.n_sensors) * (self._parameters.budget_units + 20) * self.scenario.battery_capacity
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        n_sensors, budget_units = self.scenario.n_sensors, self._stakes.budget_units
+        n_sensors, budget_units = self.scenario.n_sensors, self._parameters.budget_units
         check_memory(8 * n_sensors * budget_units * core_count(), "This knapsack", "Use a larger energy_unit_mj.")
         actions = np.empty((len(states), n_sensors), dtype=np.int64)
         by_sensor = np.ascontiguousarray(states, dtype=np.int64).view(SENSOR_STATE)
-        split(_share_out, len(states), len(states) * self.operations_per_state, self._stakes, by_sensor, actions)
+        split(_share_out, len(states), len(states) * self.operations_per_state, self._parameters, by_sensor, actions)
         return actions
 
     def _table_specs(self) -> dict[str, TableSpec]:

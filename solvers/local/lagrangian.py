@@ -38,7 +38,7 @@ class LagrangianRelaxation(NamedTuple):
     error_bound: float
 
     def values_with_refunds(self) -> np.ndarray:
-        """With each sensor's share of what the budget will be worth, which moves with the sun as the prices do."""
+        """Return the values plus each sensor's share of the budget's future price, which moves with the sun."""
         scenario = self.model.scenario
         if not scenario.shared_harvest:
             return self.values
@@ -89,7 +89,7 @@ def _priced_by_sun(first: LagrangianRelaxation, ceiling: float) -> LagrangianRel
 
 @lru_cache(maxsize=4)
 def budget_lagrangian(model: Model) -> LagrangianRelaxation:
-    """For the policies that keep the budget in every slot."""
+    """Return the relaxation for the policies that keep the budget in every slot."""
     scenario, model = model.scenario, within_budget(model)
     lagrangian = _at_one_price(model, cached_dual(model))
     may_bind = model.spendable_units < model.all_units and model.safe_multiplier > 0
@@ -98,7 +98,7 @@ def budget_lagrangian(model: Model) -> LagrangianRelaxation:
 
 @lru_cache(maxsize=4)
 def scenario_lagrangian(model: Model) -> LagrangianRelaxation:
-    """One that bounds the scenario's own optimum, which passes the budget where the penalty is weak."""
+    """Return a relaxation that bounds the scenario's own optimum, which passes the budget where the penalty is weak."""
     if model.enforces_budget:
         return budget_lagrangian(model)
     lagrangian = _at_one_price(model, tightest_priced(model))

@@ -69,7 +69,7 @@ class SearchingMyopicPolicy(SolvedPolicy):
 def myopic(model: Model) -> KnapsackPolicy | SearchingMyopicPolicy:
     scenario = model.scenario
     if model.has_summed_reward:
-        # It is lookahead, with what is kept worth nothing.
+        # It is lookahead, with no value on what is kept.
         return KnapsackPolicy(scenario, np.zeros(local_shape(model)))
     n_actions = spaces.count_joint_actions(scenario.n_sensors, scenario.battery_capacity, model.spendable_units)
     if spaces.count_sorted(model.edges.shape[1], model.kind) > _MOST_REWARDS / n_actions:

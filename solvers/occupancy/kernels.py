@@ -36,7 +36,7 @@ class PolicyTable(NamedTuple):
 class Sources(NamedTuple):
     """The states of a block that a distribution has a number for."""
 
-    places: np.ndarray  # in the block
+    indices: np.ndarray  # in the block
     cases: np.ndarray  # in the policy's table, for the first block
     cases_in_block: int
 
@@ -88,13 +88,13 @@ def _apply_moves(moves: Moves, source: np.ndarray, result: np.ndarray, odd: np.n
 
 
 @kernel_step
-def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, place: int, mass: float) -> None:
+def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, index: int, mass: float) -> None:
     """Move a state's mass to where the action's outcomes leave it, which must be `in_groups_of` two."""
     one = np.uint64(1)
     outcome, stop = outcomes.starts[action], outcomes.starts[action + one]
     while True:
-        spent[np.uint64(place - outcomes.drops[outcome])] += mass * outcomes.probabilities[outcome]
-        spent[np.uint64(place - outcomes.drops[outcome + one])] += mass * outcomes.probabilities[outcome + one]
+        spent[np.uint64(index - outcomes.drops[outcome])] += mass * outcomes.probabilities[outcome]
+        spent[np.uint64(index - outcomes.drops[outcome + one])] += mass * outcomes.probabilities[outcome + one]
         outcome += one + one
         if outcome >= stop:
             break
@@ -107,14 +107,14 @@ def _spend(arrays: Arrays, block: int, table: PolicyTable, outcomes: Outcomes, s
         arrays.given[min(block, len(arrays.given) - 1)],
         block * sources.cases_in_block,
     )
-    for place in range(len(spent)):
-        spent[place] = 0.0
+    for index in range(len(spent)):
+        spent[index] = 0.0
     is_mixed = len(table.starts) > 0
     if not (is_mixed or len(arrays.visits)):
         # Nearly all sweeps are of this kind, and a loop that does nothing else is twice as quick.
         for source in range(len(distribution)):
             action = np.uint32(table.entries[np.uint64(first_case + sources.cases[source])])
-            _scatter(spent, outcomes, action, sources.places[source], distribution[source])
+            _scatter(spent, outcomes, action, sources.indices[source], distribution[source])
         return
     for source in range(len(distribution)):
         case = first_case + sources.cases[source]
@@ -124,7 +124,7 @@ def _spend(arrays: Arrays, block: int, table: PolicyTable, outcomes: Outcomes, s
             mass = distribution[source] * table.probabilities[np.uint64(entry)] if is_mixed else distribution[source]
             if len(arrays.visits):
                 arrays.visits[block, action] += mass
-            _scatter(spent, outcomes, action, sources.places[source], mass)
+            _scatter(spent, outcomes, action, sources.indices[source], mass)
             entry += 1
 
 
@@ -148,13 +148,13 @@ def expect_within_blocks(
     after, is_mixed, one = arrays.spent, len(table.starts) > 0, np.uint64(1)
     for block in range(first, stop):
         _apply_moves(moves, arrays.given[block], after, odd, even)
-        for source in range(len(sources.places)):
-            case, place, mean = block * sources.cases_in_block + sources.cases[source], sources.places[source], 0.0
+        for source in range(len(sources.indices)):
+            case, index, mean = block * sources.cases_in_block + sources.cases[source], sources.indices[source], 0.0
             entry, end = (table.starts[case], table.starts[case + 1]) if is_mixed else (case, case + 1)
             while entry < end:
                 action, total = np.uint32(table.entries[np.uint64(entry)]), 0.0
                 for outcome in range(outcomes.starts[action], outcomes.starts[action + one]):
-                    total += outcomes.probabilities[outcome] * after[np.uint64(place - outcomes.drops[outcome])]
+                    total += outcomes.probabilities[outcome] * after[np.uint64(index - outcomes.drops[outcome])]
                 mean += total * table.probabilities[np.uint64(entry)] if is_mixed else total
                 entry += 1
             arrays.result[block, source] = mean

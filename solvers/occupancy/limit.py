@@ -54,7 +54,7 @@ class _Classes:
         guess = chain.first_slot[1] if chain.long_run_start is None else chain.long_run_start
         # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
         self._solver = OccupancySolver(chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps)
-        if not self._solver.until(_ROUGH_RESIDUAL, "Finding the long run"):
+        if not self._solver.solve(_ROUGH_RESIDUAL, "Finding the long run"):
             raise _unproven()
         self._slots_to_chosen = self._hitting_times(self._normalised(self._solver.x))
 
@@ -73,9 +73,9 @@ class _Classes:
         start, arriving = chain.first_slot[1], np.empty(chain.shape)
         first = start * is_transient
         solver = OccupancySolver(_within(chain.step, is_transient), 1.0, first, first, self._most_sweeps)
-        solver.until(ROUNDING, "Weighing the closed classes")
+        solver.solve(ROUNDING, "Weighing the closed classes")
         chain.step(solver.x, arriving)
-        error = solver.residual + ROUNDING * float(np.abs(solver.x).sum())
+        error = solver.residual_norm + ROUNDING * float(np.abs(solver.x).sum())
         if not error <= TOLERANCE / 2:
             raise _unproven()
         return np.maximum(self._by_class(start + arriving), 0.0), error
@@ -94,13 +94,13 @@ class _Classes:
         step = _within(chain.expect, self._is_recurrent)
         solver, tolerance = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps), 0.05 * is_checked.sum()
         while True:
-            is_solved = solver.until(max(tolerance, 0.1), "Proving the long run")
-            delta = 1 - solver.difference.max(where=is_checked, initial=0.0) - ROUNDING * np.abs(solver.x).max()
+            is_solved = solver.solve(max(tolerance, 0.1), "Proving the long run")
+            delta = 1 - solver.residual.max(where=is_checked, initial=0.0) - ROUNDING * np.abs(solver.x).max()
             if delta >= _LEAST_DELTA:
                 return np.maximum(solver.x - solver.x.flat[chosen][self._labels], 0.0) / delta
             if not is_solved or tolerance < 0.1:
                 raise _unproven()
-            tolerance = min(tolerance, solver.residual) / 5
+            tolerance = min(tolerance, solver.residual_norm) / 5
 
     def long_run(self, tolerance: float) -> tuple[np.ndarray, float]:
         """A distribution and its distance from the truth, which is within the tolerance unless that is out of reach."""
@@ -112,9 +112,9 @@ class _Classes:
             distance = unsettled + ROUNDING * float(np.vdot(distribution, self._slots_to_chosen)) + self._weights_error
             if distance <= tolerance or not can_improve:
                 return distribution, distance
-            before = self._solver.residual
-            self._solver.until(before * min(tolerance / distance, 1.0) / 3, "Finding the long run")
-            can_improve = self._solver.residual < before / 2
+            before = self._solver.residual_norm
+            self._solver.solve(before * min(tolerance / distance, 1.0) / 3, "Finding the long run")
+            can_improve = self._solver.residual_norm < before / 2
 
 
 class CesaroLimit:

@@ -42,7 +42,7 @@ class Moves(NamedTuple):
 
 class BlockMoves(NamedTuple):
     moves: list[Move]
-    reachable: np.ndarray  # the places in a block that the last move keeps
+    reachable: np.ndarray  # the states of a block that the last move keeps
     start: np.ndarray  # the start's distribution over a whole block
 
 
@@ -101,7 +101,7 @@ def _with_one_sun(model: Model) -> tuple[list[Move], np.ndarray]:
 
 
 def count_reachable(model: Model) -> int:
-    """At most how many places of a block the moves keep."""
+    """At most how many states of a block the moves keep."""
     # As [sensor, harvest level]: the batteries that the level can leave.
     counts = 1.0 + np.count_nonzero(np.diff(model.refill, axis=1), axis=1)[model.kind]
     return int(counts.prod(axis=0).sum() if model.scenario.shared_harvest else counts.sum(axis=1).prod())

@@ -55,14 +55,14 @@ class Numbering:
         self.battery_strides = split_states(self.strides).batteries
 
     def channel_levels(self) -> np.ndarray:
-        """Every vector of them, in the order of the blocks, as [vector, sensor]."""
+        """Return every vector of channel levels, in the order of the blocks, as [vector, sensor]."""
         return split_states(_all_states(self._channel_digits, len(self.model.kind))).channel_levels
 
-    def rows_of(self, places: np.ndarray) -> np.ndarray:
-        """For places in a block, their *rows*: the number of the batteries alone."""
-        n_batteries, rows = self._battery_digits[0].size, np.zeros_like(places)
+    def rows_of(self, indices: np.ndarray) -> np.ndarray:
+        """Return, for the indices of states in a block, their *rows*: the number of the batteries alone."""
+        n_batteries, rows = self._battery_digits[0].size, np.zeros_like(indices)
         for stride in self.battery_strides:
-            rows = rows * n_batteries + places // stride % n_batteries
+            rows = rows * n_batteries + indices // stride % n_batteries
         return rows
 
     def in_batches(self, most_states: int, by_row: bool = False) -> "Batches":

@@ -1,15 +1,17 @@
 """Solves x = b + η M x, where M is one step of a chain: the equation of an occupancy, and that of a value.
 
-BiCGSTAB (van der Vorst, 1992) proposes an x in far fewer sweeps than repeating the equation takes. It is trusted for
-nothing: the *residual*, the difference between the two sides, is measured afresh. Where BiCGSTAB fails, a small system
-is solved by elimination, and for a large one the equation is repeated.
+The *residual* of an x is b + η M x − x, and one product with M is a *sweep*. There are three methods.
 
-SciPy's BiCGSTAB stops on the 2-norm where the bounds need the 1-norm, and its passes over memory are not fused.
+1. BiCGSTAB (van der Vorst, 1992) usually needs far the fewest sweeps, but it can fail. It only proposes an x, which is
+   kept if its residual, measured afresh, is smaller.
+2. Where it fails on a small system, Gaussian elimination takes over.
+3. Where it fails on a large one, x is replaced by b + η M x again and again, which is slow but sure.
+
+SciPy's BiCGSTAB stops on the 2-norm where our bounds need the 1-norm, and it passes over memory more often.
 """
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,115 +28,141 @@ Step = Callable[[np.ndarray, np.ndarray], None]
 ROUNDING = 4e-15
 # BiCGSTAB is given up after this many rounds without a new best residual, or when it is this much above its best.
 _PATIENCE, _MOST_GROWTH = 40, 1e5
+# The most unknowns of a system that counts as small.
 _MOST_ELIMINATED = 2500
 # At η = 1 the matrix is singular, and elimination needs a little added to its diagonal.
 _SHIFT = 1e-13
 
 
 class OccupancySolver:
-    """`x` is the best so far. `difference` is its residual, and `residual` the 1-norm of that."""
+    """`x` is the best solution so far, `residual` is its residual, and `residual_norm` is the 1-norm of that."""
 
     def __init__(
         self, step: Step, discount: float, b: np.ndarray, first_x: np.ndarray, most_sweeps: float = math.inf
     ) -> None:
         self._step, self._discount, self._b, self._most_sweeps = step, discount, b, most_sweeps
-        self.x, self.difference, self.sweeps = first_x.copy(), np.empty_like(first_x), 0
-        self.residual = self._first_residual = self._measure(self.x, self.difference)
+        self.x, self.residual, self.sweeps = first_x.copy(), np.empty_like(first_x), 0
+        self.residual_norm = self._first_norm = self._find_residual(self.x, self.residual)
+        self._is_small = self.x.size <= _MOST_ELIMINATED
+        self._lu_factors: Any = None
         self._estimate: StationaryEstimate | None = None
 
     def estimate_stationary(self) -> StationaryEstimate:
-        """Only before solving, and where b is (1 − η) x. The estimate improves during the first run of BiCGSTAB."""
-        self._estimate = StationaryEstimate(self._discount, self.x, self.difference)
+        """Return an estimate of the stationary distribution, which improves during the first run of BiCGSTAB.
+
+        Call it before solving, and only where b is (1 − η) times the first x.
+        """
+        self._estimate = StationaryEstimate(self._discount, self.x, self.residual)
         return self._estimate
 
-    def until(self, tolerance: float, label: str) -> bool:
-        """Whether the residual has come within the tolerance, or as near as rounding lets it."""
-        is_small, stalls = self.x.size <= _MOST_ELIMINATED, 0
+    def solve(self, tolerance: float, label: str) -> bool:
+        """Improve x, and return whether the residual's norm is within the tolerance, or as small as rounding allows."""
+        stalls = 0
         with Progress(label) as progress:
-            while self.residual > max(tolerance, floor := ROUNDING * float(np.abs(self.x).sum())):
-                before, sweeps_before, target = self.residual, self.sweeps, max(tolerance, floor)
+            while True:
+                rounding = ROUNDING * float(np.abs(self.x).sum())
+                target, norm_before = max(tolerance, rounding), self.residual_norm
+                if not norm_before > target:
+                    return True
                 if self.sweeps >= self._most_sweeps:
                     return False
-                if not (is_small and "_factors" in vars(self)):
-                    self._try(self._proposal(0.7 * target, progress))
-                if self.residual > max(target, before / 10):
-                    if is_small:
-                        self._try(self._by_elimination())
-                    else:
-                        # As many sweeps as BiCGSTAB has just had, and more each time that it fails.
-                        self._repeat(max(self.sweeps - sweeps_before, self.sweeps // 2), target, progress)
-                stalls += self.residual > before / 2 and (is_small or self.residual < 100 * floor)
+                self._improve(target, progress)
+                # Far from rounding, repeating the equation is sure to get on in the end, so that is no stall.
+                is_near_rounding = self.residual_norm < 100 * rounding
+                stalls += self.residual_norm > norm_before / 2 and (self._is_small or is_near_rounding)
                 if stalls > 2:
-                    return self.residual < 100 * floor
-        return True
+                    return is_near_rounding
 
-    def _measure(self, x: np.ndarray, difference: np.ndarray) -> float:
-        self._step(x, difference)
+    def _improve(self, target: float, progress: Progress) -> None:
+        """Try BiCGSTAB, and then a surer method unless that has met the target or gained a factor of ten."""
+        norm_before, sweeps_before = self.residual_norm, self.sweeps
+        if self._lu_factors is None:
+            self._keep_if_better(self._by_bicgstab(0.7 * target, progress))
+        if self.residual_norm <= max(target, norm_before / 10):
+            return
+        if self._is_small:
+            self._keep_if_better(self._by_elimination())
+        else:
+            # It gets as many sweeps as BiCGSTAB has just had, and more each time that BiCGSTAB fails.
+            self._repeat_equation(max(self.sweeps - sweeps_before, self.sweeps // 2), target, progress)
+
+    def _find_residual(self, x: np.ndarray, residual: np.ndarray) -> float:
+        """Write b + η M x − x into `residual`, and return its 1-norm."""
+        self._step(x, residual)
         self.sweeps += 1
-        return combine(difference, self._discount, (1.0, self._b), (-1.0, x)).norm
+        return combine(residual, self._discount, (1.0, self._b), (-1.0, x)).norm
 
-    def _apply(self, vector: np.ndarray, result: np.ndarray, other: np.ndarray) -> Sums:
-        """result ← (I − η M) vector."""
-        self._step(vector, result)
+    def _keep_if_better(self, x: np.ndarray) -> None:
+        residual = np.empty_like(x)
+        if (norm := self._find_residual(x, residual)) < self.residual_norm:
+            self.x, self.residual, self.residual_norm = x, residual, norm
+
+    def _multiply(self, vector: np.ndarray, product: np.ndarray, other: np.ndarray) -> Sums:
+        """Write A · vector into `product`, where A = I − η M, and return its dot products with `other` and itself."""
+        self._step(vector, product)
         self.sweeps += 1
-        return combine(result, -self._discount, (1.0, vector), other=other)
+        return combine(product, -self._discount, (1.0, vector), other=other)
 
-    def _report(self, progress: Progress, residual: float, tolerance: float) -> None:
-        first = max(self._first_residual, 2 * tolerance)
-        share = math.log(first / max(residual, tolerance)) / math.log(first / tolerance)
-        progress.update(share, f"sweep {self.sweeps:,}")
-
-    def _try(self, x: np.ndarray) -> None:
-        difference = np.empty_like(x)
-        if (residual := self._measure(x, difference)) < self.residual:
-            self.x, self.difference, self.residual = x, difference, residual
-
-    def _proposal(self, tolerance: float, progress: Progress) -> np.ndarray:
-        """BiCGSTAB, in its usual symbols. `r` also holds s, the residual half way through a round."""
-        r_hat, x = self.difference, self.x.copy()
+    def _by_bicgstab(self, tolerance: float, progress: Progress) -> np.ndarray:
+        """Return a proposal for x. The symbols are the method's usual ones, and all vectors have x's shape."""
+        x, r_hat = self.x.copy(), self.residual
         r, p, v, t = r_hat.copy(), r_hat.copy(), np.empty_like(x), np.empty_like(x)
         estimate, self._estimate = self._estimate, None
-        rho, best, waited = combine(r, 1.0, (0.0, r_hat)).with_itself, self.residual, 0
-        while rho and waited < _PATIENCE and self.sweeps < self._most_sweeps:
-            if not (r_hat_dot_v := self._apply(p, v, r_hat).with_other):
+        rho = combine(r, 1.0, (0.0, r_hat)).with_itself
+        best_norm, rounds_since_best = self.residual_norm, 0
+        # A dot product of 0 is a breakdown of the method.
+        while rho and rounds_since_best < _PATIENCE and self.sweeps < self._most_sweeps:
+            # Step along p:  v = A p,  α = ρ / (r̂ · v),  s = r − α v.  From here on, `r` holds s.
+            if not (r_hat_dot_v := self._multiply(p, v, r_hat).with_other):
                 break
             alpha = rho / r_hat_dot_v
             if combine(r, 1.0, (-alpha, v)).norm <= tolerance:
                 combine(x, 1.0, (alpha, p))
                 break
-            t_dot_s, t_dot_t, _ = self._apply(r, t, r)
+
+            # Step along s:  t = A s,  ω = (t · s) / (t · t),  x ← x + α p + ω s,  r ← s − ω t.
+            t_dot_s, t_dot_t, _ = self._multiply(r, t, r)
             if not (t_dot_s and t_dot_t):
                 break
             omega = t_dot_s / t_dot_t
             combine(x, 1.0, (alpha, p), (omega, r))
             if estimate:
                 estimate.take_step(alpha, omega, r, v)
-            next_rho, _, residual = combine(r, 1.0, (-omega, t), other=r_hat)
-            if not tolerance < residual < _MOST_GROWTH * best:
+            next_rho, _, norm = combine(r, 1.0, (-omega, t), other=r_hat)
+            if not tolerance < norm < _MOST_GROWTH * best_norm:
                 break
-            beta = next_rho / rho * alpha / omega
+
+            # Choose the next direction:  ρ' = r̂ · r,  β = (ρ' / ρ) (α / ω),  p ← r + β (p − ω v).
+            beta, rho = next_rho / rho * alpha / omega, next_rho
             combine(p, beta, (1.0, r), (-beta * omega, v))
             if estimate:
                 estimate.choose_direction(beta, r)
-            rho, best, waited = next_rho, min(best, residual), 0 if residual < best else waited + 1
-            self._report(progress, best, tolerance)
+            best_norm, rounds_since_best = (norm, 0) if norm < best_norm else (best_norm, rounds_since_best + 1)
+            self._report(progress, best_norm, tolerance)
         return x
 
-    @cached_property
-    def _factors(self) -> Any:
-        units, columns = np.eye(self.x.size), np.empty((self.x.size, self.x.size))
-        for unit, column in zip(units, columns, strict=True):
-            self._step(unit.reshape(self.x.shape), column.reshape(self.x.shape))
-        return scipy.linalg.lu_factor((1 + _SHIFT) * units - self._discount * columns.T)
-
     def _by_elimination(self) -> np.ndarray:
-        return self.x + scipy.linalg.lu_solve(self._factors, self.difference.ravel()).reshape(self.x.shape)
+        """Return x + A⁻¹ · residual. The first call builds M, a column at a time, and factors A."""
+        if self._lu_factors is None:
+            identity, columns = np.eye(self.x.size), np.empty((self.x.size, self.x.size))
+            for unit_vector, column in zip(identity, columns, strict=True):
+                self._step(unit_vector.reshape(self.x.shape), column.reshape(self.x.shape))
+            self._lu_factors = scipy.linalg.lu_factor((1 + _SHIFT) * identity - self._discount * columns.T)
+        return self.x + scipy.linalg.lu_solve(self._lu_factors, self.residual.ravel()).reshape(self.x.shape)
 
-    def _repeat(self, sweeps: int, tolerance: float, progress: Progress) -> None:
+    def _repeat_equation(self, sweeps: int, tolerance: float, progress: Progress) -> None:
+        """Replace x by b + η M x, which is x plus its residual, up to so many times."""
+        # At η = 1 the chain may go round in a cycle for ever. A shorter step ends that, and keeps the solution.
+        step_size = 0.75 if self._discount == 1 else 1.0
         for _ in range(sweeps):
-            if self.residual <= tolerance or self.sweeps >= self._most_sweeps:
+            if self.residual_norm <= tolerance or self.sweeps >= self._most_sweeps:
                 return
-            # The chain may go round in a cycle. Holding some of x back ends that, and keeps the solution.
-            combine(self.x, 1.0, (0.75 if self._discount == 1 else 1.0, self.difference))
-            self.residual = self._measure(self.x, self.difference)
-            self._report(progress, self.residual, tolerance)
+            combine(self.x, 1.0, (step_size, self.residual))
+            self.residual_norm = self._find_residual(self.x, self.residual)
+            self._report(progress, self.residual_norm, tolerance)
+
+    def _report(self, progress: Progress, norm: float, tolerance: float) -> None:
+        """The share that is done is that of the digits to be gained."""
+        first_norm = max(self._first_norm, 2 * tolerance)
+        share = math.log(first_norm / max(norm, tolerance)) / math.log(first_norm / tolerance)
+        progress.update(share, f"sweep {self.sweeps:,}")

@@ -38,16 +38,16 @@ def merged_by_row(spending: Spending) -> Spending:
     table, outcomes = spending
     if not (table.by_row and len(table.starts)):
         return spending
-    drops, place_of_drop = np.unique(outcomes.drops, return_inverse=True)
+    drops, index_of_drop = np.unique(outcomes.drops, return_inverse=True)
     n_rows, n_actions = len(table.starts) - 1, len(table.actions)
     if n_rows * max(n_actions, len(drops)) > _MOST_MERGED_ENTRIES:
         return spending
     action_by_row = _as_matrix(table.starts, table.entries, table.probabilities, n_actions)
-    drop_by_action = _as_matrix(outcomes.starts, place_of_drop, outcomes.probabilities, len(drops))
+    drop_by_action = _as_matrix(outcomes.starts, index_of_drop, outcomes.probabilities, len(drops))
     drop_by_row = action_by_row @ drop_by_action
     is_listed = drop_by_row > 0
     # A row with an odd number of outcomes gets one more, which cannot happen.
-    rows, places = np.nonzero(np.column_stack([is_listed, is_listed.sum(axis=1) % 2]))
+    rows, indices = np.nonzero(np.column_stack([is_listed, is_listed.sum(axis=1) % 2]))
     starts = np.searchsorted(rows, np.arange(n_rows + 1)).astype(np.uint64)
-    merged = Outcomes(starts, np.append(drops, 0)[places], np.pad(drop_by_row, ((0, 0), (0, 1)))[rows, places])
+    merged = Outcomes(starts, np.append(drops, 0)[indices], np.pad(drop_by_row, ((0, 0), (0, 1)))[rows, indices])
     return Spending(PolicyTable(table.actions, True, np.arange(n_rows, dtype=table.entries.dtype)), merged)

@@ -48,7 +48,7 @@ def _fill_means(
 
 
 class StateValues:
-    """Its tables are [block, place], as in `Numbering`, and leave out the value of idling."""
+    """Its tables are [block, state], as in `Numbering`, and leave out the value of idling."""
 
     def __init__(self, chain: PolicyChain) -> None:
         self.model, self._own_chain = chain.model, chain
@@ -68,9 +68,9 @@ class StateValues:
         by_action -= model.penalty(table.actions.sum(axis=1))
         gains = np.empty((numbering.n_blocks, numbering.block_size))
         n_cases = (model.scenario.battery_capacity + 1) ** len(model.kind) if table.by_row else numbering.block_size
-        places = numbering.rows_of(np.arange(numbering.block_size)) if table.by_row else slice(None)
+        indices = numbering.rows_of(np.arange(numbering.block_size)) if table.by_row else slice(None)
         for block, own in enumerate(by_action):
-            gains[block] = table.means(own, 0 if table.by_row else block * n_cases, n_cases)[places]
+            gains[block] = table.means(own, 0 if table.by_row else block * n_cases, n_cases)[indices]
         return gains
 
     def _solve(self, gains: np.ndarray) -> tuple[np.ndarray, float]:
@@ -81,10 +81,10 @@ class StateValues:
         allowed = criterion.per_slot(_TOLERANCE)
         tolerance = allowed * max(gains.size / _LARGEST_OVER_MEAN, 1)
         for _ in range(_MOST_TIGHTENINGS):
-            solver.until(tolerance, "Finding the values")
-            if (largest := float(np.abs(solver.difference).max())) <= allowed:
+            solver.solve(tolerance, "Finding the values")
+            if (largest := float(np.abs(solver.residual).max())) <= allowed:
                 break
-            tolerance = solver.residual * allowed / largest / 2
+            tolerance = solver.residual_norm * allowed / largest / 2
         rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
         error = criterion.value_of(largest + rounding) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
         return solver.x, float(error) + reward_error_bound(model)
@@ -124,18 +124,18 @@ class StateValues:
         # What becomes of a request depends on the batteries alone.
         rows = self.numbering.rows_of(states @ self.numbering.strides)
         cases = self._numbers_of(plans) * self.numbering.block_size + rows
-        _, examples, place = np.unique(cases, return_index=True, return_inverse=True)
+        _, examples, index = np.unique(cases, return_index=True, return_inverse=True)
         requests = np.maximum(plans[examples, None] + changes, 0).reshape(-1, plans.shape[1])
         applied = self.model.applied_actions(np.repeat(states[examples], len(changes), axis=0), requests)
         actions, chosen = self._distinct(applied)
-        return self._values_of(states, actions, chosen.reshape(-1, len(changes))[place])
+        return self._values_of(states, actions, chosen.reshape(-1, len(changes))[index])
 
     def _numbers_of(self, actions: np.ndarray) -> np.ndarray:
         return actions @ strides(self.model.scenario.battery_capacity + 1, len(self.model.kind))
 
     def _distinct(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, examples, place = np.unique(self._numbers_of(actions), return_index=True, return_inverse=True)
-        return actions[examples], place
+        _, examples, index = np.unique(self._numbers_of(actions), return_index=True, return_inverse=True)
+        return actions[examples], index
 
     def _values_of(self, states: np.ndarray, actions: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """`chosen` is [batch, any number] of indices into the applied `actions`."""

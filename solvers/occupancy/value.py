@@ -38,12 +38,12 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
     _, second_slot = chain.first_slot
     solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
     estimate = solver.estimate_stationary() if before_long_run else None
-    solver.until(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
+    solver.solve(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
     largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
-    error_bound = float(solver.residual * error_per_residual + rounding) + reward_error_bound(model)
+    error_bound = float(solver.residual_norm * error_per_residual + rounding) + reward_error_bound(model)
     return criterion.later_value_of(occupancy), error_bound
 
 

@@ -1,8 +1,9 @@
 """Fits W by simulated policy iteration, with least-squares temporal differences (LSTD; Bradtke and Barto, 1996).
 
-A plan depends only on the differences between the values of batteries at the same levels. So each network has a *twin*,
-which meets the same luck but once took another plan, and the fit is to the difference between the two (differential
-training; Bertsekas, 1997). Whatever depends on the levels alone cancels, and with it most of the noise.
+A plan depends only on the differences between the values of batteries at the same levels. So networks are simulated in
+pairs. The second of a pair meets the same random numbers as the first, but once took another plan, and the fit is to
+the difference between the two (differential training; Bertsekas, 1997). Whatever depends on the levels alone cancels,
+and with it most of the noise.
 """
 
 from dataclasses import replace
@@ -24,7 +25,7 @@ from solvers.planner.policy import FittedPolicy
 from solvers.planner.products import mean_products, products_at
 
 _SLOTS_A_ROUND = 16
-_FEWEST_PAIRS, _MOST_PAIRS_PER_CELL = 16, 20
+_FEWEST_PAIRS, _MOST_PAIRS_PER_LOCAL_STATE = 16, 20
 # As if so many more samples had asked for no change.
 _RIDGE_SAMPLES = 1.0
 # Networks live for this many time constants, so that the fit covers the start and the long run too.
@@ -32,35 +33,35 @@ _LIFETIME = 4
 
 
 class _Samples(NamedTuple):
-    """Each has the axes [first or twin, sample, …]. A *cell* is a place in a flattened local table."""
+    """Each has the axes [first or second, sample, …]. Local states are given by their flat indices in a local table."""
 
-    cells: np.ndarray  # [sensor]: what a slot left
+    left: np.ndarray  # [sensor]: what a slot left
     rewards: np.ndarray  # of the next slot
-    next_cells: np.ndarray  # [SILENT or SENT, sensor]: what that slot may leave
+    next_left: np.ndarray  # [SILENT or SENT, sensor]: what that slot may leave
 
 
-def _possible_cells(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
+def _possible_states(model: Model, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
     """Return the indices of the local states that the plans may leave, as [batch, SILENT or SENT, sensor]."""
     return np.stack(indices_left(model, (model.kind, *split_states(states)), plans), axis=1)
 
 
-class _Twins:
+class _Pairs:
     """Pairs of networks that run on from round to round. The first half of the rows are the first of each pair."""
 
     def __init__(self, model: Model, n_pairs: int, generator: np.random.Generator) -> None:
         self._model, self._n_pairs, self._generator = model, n_pairs, generator
-        # A twin's odd plan need not keep the budget, so nothing may trim it.
+        # A second network's other plan need not keep the budget, so nothing may trim it.
         untrimmed = model.scenario.replace(constraint="penalty")
         self._networks = started_networks(untrimmed, np.tile(stream_keys(generator, n_pairs), 2))
         self._end_probability = 1 / criterion_of(model.scenario).time_constant_slots
 
-    def _with_odd_plans(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
-        """Give a new odd plan to each twin that has met its first again, or whose time is up."""
+    def _with_other_plans(self, plans: np.ndarray, largest_plan: int) -> np.ndarray:
+        """Return the plans, with a random one for each second network that equals its first or whose time is up."""
         model, generator, states = self._model, self._generator, self._networks.states
-        first, twin = np.split(states, 2)
+        first, second = np.split(states, 2)
         is_up = generator.random(self._n_pairs) < self._end_probability
-        (pairs,) = np.nonzero((first == twin).all(axis=1) | is_up)
-        twin[pairs], n_sensors = first[pairs], len(model.kind)
+        (pairs,) = np.nonzero((first == second).all(axis=1) | is_up)
+        second[pairs], n_sensors = first[pairs], len(model.kind)
         drawn = generator.integers(np.minimum(model.most_units(first[pairs]), largest_plan) + 1)
         # About two sensors change, or a tenth of a large network.
         is_changed = generator.random(drawn.shape) < max(min(0.5, 2 / n_sensors), 0.1)
@@ -75,43 +76,43 @@ class _Twins:
             (ended,) = np.nonzero(self._generator.random(self._n_pairs) < self._end_probability / _LIFETIME)
             networks.restart(np.concatenate([ended, self._n_pairs + ended]))
             plans[ended] = policy.act(networks.states[ended])
-            plans = self._with_odd_plans(plans, policy.stakes.largest_plan)
-            possible = _possible_cells(model, networks.states, plans)
-            cells = np.where(networks.step(plans).transmitted, possible[:, SENT], possible[:, SILENT])
-            plans = self._act_once_for_equal_twins(policy)
-            rewards, next_cells = policy.rewards(networks.states, plans), _possible_cells(model, networks.states, plans)
-            by_twin = [np.reshape(own, (2, self._n_pairs, *own.shape[1:])) for own in (cells, rewards, next_cells)]
-            differs = (by_twin[0][0] != by_twin[0][1]).any(axis=1)
-            samples.append([own[:, differs] for own in by_twin])
+            plans = self._with_other_plans(plans, policy.parameters.largest_plan)
+            possible = _possible_states(model, networks.states, plans)
+            left = np.where(networks.step(plans).transmitted, possible[:, SENT], possible[:, SILENT])
+            plans = self._act_once_for_equal_pairs(policy)
+            rewards, next_left = policy.rewards(networks.states, plans), _possible_states(model, networks.states, plans)
+            by_member = [np.reshape(own, (2, self._n_pairs, *own.shape[1:])) for own in (left, rewards, next_left)]
+            differs = (by_member[0][0] != by_member[0][1]).any(axis=1)
+            samples.append([own[:, differs] for own in by_member])
         return _Samples(*(np.concatenate(own, axis=1) for own in zip(*samples, strict=True)))
 
-    def _act_once_for_equal_twins(self, policy: FittedPolicy) -> np.ndarray:
-        first, twin = np.split(self._networks.states, 2)
-        (differing,) = np.nonzero((first != twin).any(axis=1))
-        own_plans = policy.act(np.vstack([first, twin[differing]]))
+    def _act_once_for_equal_pairs(self, policy: FittedPolicy) -> np.ndarray:
+        first, second = np.split(self._networks.states, 2)
+        (differing,) = np.nonzero((first != second).any(axis=1))
+        own_plans = policy.act(np.vstack([first, second[differing]]))
         plans = np.tile(own_plans[: self._n_pairs], (2, 1))
         plans[self._n_pairs + differing] = own_plans[self._n_pairs :]
         return plans
 
 
-def _cell_differences(cells: np.ndarray, n_cells: int) -> "scipy.sparse.csr_array":
+def _count_differences(left: np.ndarray, n_states: int) -> "scipy.sparse.csr_array":
     """Return how many more of the first network's sensors than of the second's are in each local state.
 
-    `cells` is [first or second, sample, sensor], and the result is [sample, local state].
+    `left` is [first or second, sample, sensor], and the result is [sample, local state].
     """
-    sample, sensor = np.nonzero(cells[0] != cells[1])
-    entries, places = np.repeat([1.0, -1.0], len(sample)), (np.tile(sample, 2), cells[:, sample, sensor].ravel())
-    return scipy.sparse.csr_array((entries, places), shape=(cells.shape[1], n_cells))
+    sample, sensor = np.nonzero(left[0] != left[1])
+    entries, places = np.repeat([1.0, -1.0], len(sample)), (np.tile(sample, 2), left[:, sample, sensor].ravel())
+    return scipy.sparse.csr_array((entries, places), shape=(left.shape[1], n_states))
 
 
 def _product_differences(policy: FittedPolicy, samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
-    """The first's products less the twin's: at what a slot left, and their mean at what the next one leaves."""
+    """Return the first's products less the second's, as (at what a slot left, their mean at what the next leaves)."""
     model, factors, prior_h1 = policy.physics, policy._value_factors, policy.scenario.prior_h1
-    now = products_at(factors, samples.cells[0]) - products_at(factors, samples.cells[1])
+    now = products_at(factors, samples.left[0]) - products_at(factors, samples.left[1])
     later = np.zeros_like(now)
     for chance, fires in zip((1 - prior_h1, prior_h1), model.fire_probability[model.kind].T, strict=True):
-        first, twin = (mean_products(factors, cells, fires) for cells in samples.next_cells)
-        later += chance * (first - twin)
+        first, second = (mean_products(factors, left, fires) for left in samples.next_left)
+        later += chance * (first - second)
     return now, later
 
 
@@ -120,11 +121,11 @@ def _corrected(
 ) -> FittedPolicy:
     """Solve for the change in W that leaves the temporal differences uncorrelated with the features."""
     model, discount = policy.physics, policy.scenario.discount
-    n_cells, n_columns = basis.shape
-    sends = np.repeat(model.transmit_probability, n_cells // model.n_kinds)  # [local state]
+    n_states, n_columns = basis.shape
+    sends = np.repeat(model.transmit_probability, n_states // model.n_kinds)  # [local state]
 
-    own = _cell_differences(samples.cells, n_cells)
-    if_silent, if_sent = (_cell_differences(samples.next_cells[:, :, outcome], n_cells) for outcome in (SILENT, SENT))
+    own = _count_differences(samples.left, n_states)
+    if_silent, if_sent = (_count_differences(samples.next_left[:, :, outcome], n_states) for outcome in (SILENT, SENT))
     own_drop = own - discount * scipy.sparse.csr_array(mean_over_sending(sends, if_silent, if_sent))
     products, next_products = _product_differences(policy, samples)
     product_drop = products - discount * next_products
@@ -151,7 +152,7 @@ def _affordable_pairs(first: FittedPolicy, operations: float, effort: Effort) ->
 
 
 def can_fit(first: FittedPolicy, operations: float, effort: Effort) -> bool:
-    """The fewest pairs may take a few times the operations that were meant."""
+    """Return whether a fit is affordable. The fewest pairs may take a few times the operations that were meant."""
     return (
         first._own_values.size <= effort.most_local_states
         and 4 * _affordable_pairs(first, operations, effort) >= _FEWEST_PAIRS
@@ -159,19 +160,19 @@ def can_fit(first: FittedPolicy, operations: float, effort: Effort) -> bool:
 
 
 def fit(first: FittedPolicy, operations: float, effort: Effort, generator: np.random.Generator) -> FittedPolicy:
-    """From a policy whose W is a sum, in at most about so many operations."""
+    """Return a fitted policy, starting from one whose W is a sum, in at most about so many operations."""
     model, basis = first.physics, own_basis(first._own_values)
-    most_pairs = min(effort.most_pairs, _MOST_PAIRS_PER_CELL * first._own_values.size)
-    twins = _Twins(
+    most_pairs = min(effort.most_pairs, _MOST_PAIRS_PER_LOCAL_STATE * first._own_values.size)
+    pairs = _Pairs(
         model, int(np.clip(_affordable_pairs(first, operations, effort), _FEWEST_PAIRS, most_pairs)), generator
     )
-    seen = twins.play(first, _SLOTS_A_ROUND // 2).cells.reshape(-1, len(model.kind))
+    seen = pairs.play(first, _SLOTS_A_ROUND // 2).left.reshape(-1, len(model.kind))
     if not seen.size:  # No plan changes what a battery keeps.
         return first
-    factors = draw_factors(model, first.stakes.largest_plan, seen, generator)
+    factors = draw_factors(model, first.parameters.largest_plan, seen, generator)
     policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
     with Progress("Fitting lookahead's value") as progress:
         for done, step_size in enumerate(effort.step_sizes):
             progress.update(done / len(effort.step_sizes))
-            policy = _corrected(policy, twins.play(policy, _SLOTS_A_ROUND), basis, step_size)
+            policy = _corrected(policy, pairs.play(policy, _SLOTS_A_ROUND), basis, step_size)
     return policy

@@ -24,7 +24,7 @@ _TOO_LARGE = "This scenario is too large to fit a value for, so lookahead uses t
 
 
 def _knapsacks(model: Model) -> list[KnapsackPolicy]:
-    """On the priced values with and without the plans beyond the budget, and on none."""
+    """Return lookaheads on the priced values, with and without the plans beyond the budget, and on no values."""
     summed = model.with_summed_reward
     tables = [budget_lagrangian(summed).values, np.zeros(local_shape(model))]
     # Those plans matter little without a wake cost or one sun, and counting on them is then often the better guide.
@@ -34,7 +34,7 @@ def _knapsacks(model: Model) -> list[KnapsackPolicy]:
 
 
 def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPolicy:
-    """On the priced values. Under "detection" it has none, and so is myopic."""
+    """Return the policy from which a fit starts. It has the priced values, or none under "detection"."""
     shape, (total_units, largest_plan) = local_shape(model), most_units_for(model, overspends)
     values, plans_alone = np.zeros(shape), np.zeros(shape, np.int16)
     factors, weights = np.ones((model.n_kinds, shape[2], largest_plan + 1, 0)), np.zeros(0)
@@ -65,7 +65,7 @@ def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPo
 def _best_planner(model: Model, overspends: bool, effort: Effort) -> Planner:
     knapsacks, generator = _knapsacks(model), np.random.default_rng([0, 2])
     unfitted = _unfitted(model, overspends, knapsacks[0])
-    if unfitted.stakes.largest_plan == 0:
+    if unfitted.parameters.largest_plan == 0:
         return knapsacks[0]
     operations = effort.operations * math.sqrt(min(len(model.kind), _MOST_SENSORS_COUNTED))
     trials = Trials(model, unfitted, generator, effort.most_episodes)

@@ -21,14 +21,14 @@ from solvers.core.threads import split
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.tables import local_shape
 from solvers.planner.products import products_at
-from solvers.planner.search import Stakes, search
+from solvers.planner.search import Parameters, search
 
 # These decide how a saved policy acts, so a change to them needs a new kind of file.
 _TIE, _LEAST_REACH, _WIDEST_BEAM, _BEAM_STEPS, _PASSES_FROM_REST = 1e-11, 4, 3, 600, 3
 
 
 def most_units_for(model: Model, overspends: bool) -> tuple[int, int]:
-    """That the network may plan in a slot, and that one sensor may."""
+    """Return the most units that may be planned in a slot, as (by the network, by one sensor)."""
     total_units = model.all_units if overspends else model.spendable_units
     return total_units, min(total_units, int(model.battery.most_units.max()))
 
@@ -56,12 +56,12 @@ class FittedPolicy(SolvedPolicy):
             raise ValueError(f"overspends is {self.overspends!r}")
 
     @cached_property
-    def stakes(self) -> Stakes:
+    def parameters(self) -> Parameters:
         model, discount, prior_h1 = self.physics, self.scenario.discount, self.scenario.prior_h1
         total_units, largest_plan = most_units_for(model, self.overspends)
         reach = min(max(largest_plan, _LEAST_REACH), total_units)
         by_hypothesis = [discount * chance * self._value_weights for chance in (1 - prior_h1, prior_h1)]
-        return Stakes(
+        return Parameters(
             kind=model.kind,
             battery=model.battery,
             transmit_probability=model.transmit_probability,
@@ -83,40 +83,42 @@ class FittedPolicy(SolvedPolicy):
         return KnapsackPolicy(self.scenario, self._kept_worth)
 
     def operations_with(self, n_value_terms: int) -> float:
-        """Roughly what `act` would take for one state."""
-        stakes, n_numbers = self.stakes, 4 * n_value_terms + self._report_weights.size
-        tried_plans = (stakes.largest_plan / 2 + 1) * (stakes.reach * stakes.width + 8)
-        return len(stakes.kind) * tried_plans * (n_numbers + 60) + self._knapsack.operations_per_state
+        """Return roughly the operations that `act` would take for one state, with so many products in the value."""
+        parameters, n_numbers = self.parameters, 4 * n_value_terms + self._report_weights.size
+        tried_plans = (parameters.largest_plan / 2 + 1) * (parameters.reach * parameters.width + 8)
+        return len(parameters.kind) * tried_plans * (n_numbers + 60) + self._knapsack.operations_per_state
 
     @property
     def operations_per_state(self) -> float:
         return self.operations_with(self._value_weights.shape[1])
 
     def _starts(self, states: np.ndarray) -> np.ndarray:
-        model, stakes, total_units = self.physics, self.stakes, len(self.stakes.penalties) - 1
+        model, parameters, total_units = self.physics, self.parameters, len(self.parameters.penalties) - 1
         alone = np.minimum(model.sensor_entries(self._plans_alone, states), model.most_units(states))
         starts = [alone * (alone.sum(axis=1, keepdims=True) <= total_units)]
         # A knapsack's plan for the divergence is far from the best under "detection", and helps only a large network.
-        if model.has_summed_reward or total_units > _PASSES_FROM_REST * stakes.reach:
+        if model.has_summed_reward or total_units > _PASSES_FROM_REST * parameters.reach:
             starts.append(self._knapsack.act(states))
         return np.array(starts, dtype=np.int64, order="C")
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        stakes = self.stakes
-        scratch_bytes = 8 * len(stakes.kind) * (stakes.largest_plan + 2) * (stakes.weights.size + 16) * core_count()
+        parameters = self.parameters
+        scratch_bytes = (
+            8 * len(parameters.kind) * (parameters.largest_plan + 2) * (parameters.weights.size + 16) * core_count()
+        )
         check_memory(scratch_bytes, "Lookahead's search", "Use a larger energy_unit_mj.")
         plans, by_sensor = self._starts(states), np.ascontiguousarray(states, dtype=np.int64).view(SENSOR_STATE)
-        split(search, len(states), len(states) * self.operations_per_state, stakes, by_sensor, plans)
+        split(search, len(states), len(states) * self.operations_per_state, parameters, by_sensor, plans)
         return plans[0]
 
     def rewards(self, states: np.ndarray, plans: np.ndarray) -> np.ndarray:
-        """Of any allowed plans, as the search counts them. That leaves out a constant: the idle reward, for a sum."""
+        """Return the rewards of allowed plans as the search counts them, which is up to a constant."""
         model = self.physics
         reports = model.kind, split_states(states).channel_levels, plans
-        rewards = self.stakes.gains[reports].sum(axis=1) - model.penalty(plans.sum(axis=1))
+        rewards = self.parameters.gains[reports].sum(axis=1) - model.penalty(plans.sum(axis=1))
         if self._report_weights.size:
-            cells = np.ravel_multi_index(reports, self._report_factors.shape[:3])
-            rewards += products_at(self._report_factors, cells) @ self._report_weights.ravel()
+            indices = np.ravel_multi_index(reports, self._report_factors.shape[:3])
+            rewards += products_at(self._report_factors, indices) @ self._report_weights.ravel()
         return rewards
 
     def _table_specs(self) -> dict[str, TableSpec]:

@@ -44,14 +44,14 @@ def mix(share: float, first: np.ndarray, second: np.ndarray, target: np.ndarray,
 
 @compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
 def _fill_rows(
-    first: int, stop: int, factors: np.ndarray, cells: np.ndarray, fires: np.ndarray, products: np.ndarray
+    first: int, stop: int, factors: np.ndarray, indices: np.ndarray, fires: np.ndarray, products: np.ndarray
 ) -> None:
     for row in range(first, stop):
         product = products[row]
         for term in range(product.shape[1]):
             product[REAL, term], product[IMAGINARY, term] = 1.0, 0.0
         for sensor, chance in enumerate(fires):
-            if_sent, if_silent = factors[cells[row, SENT, sensor]], factors[cells[row, SILENT, sensor]]
+            if_sent, if_silent = factors[indices[row, SENT, sensor]], factors[indices[row, SILENT, sensor]]
             for term in range(product.shape[1]):
                 real = chance * if_sent[REAL, term] + (1 - chance) * if_silent[REAL, term]
                 imaginary = chance * if_sent[IMAGINARY, term] + (1 - chance) * if_silent[IMAGINARY, term]
@@ -63,18 +63,18 @@ def _fill_rows(
             product[IMAGINARY, term] *= -1
 
 
-def mean_products(factors: np.ndarray, cells: np.ndarray, fires: np.ndarray) -> np.ndarray:
-    """The mean of Π_n factors[cell_n], where the sensors fire independently with these chances.
+def mean_products(factors: np.ndarray, indices: np.ndarray, fires: np.ndarray) -> np.ndarray:
+    """Return the mean of Π_n factors[index_n], where the sensors fire independently with these chances.
 
-    `cells` is [batch, SILENT or SENT, sensor], and numbers the axes of `factors` before [2, term]. The result is
+    `indices` is [batch, SILENT or SENT, sensor], and numbers the axes of `factors` before [2, term]. The result is
     [batch, 2 · term], and its dot product with flattened weights is Re Σ weight · product.
     """
-    by_cell = factors.reshape(math.prod(factors.shape[:-2]), *factors.shape[-2:])
-    products, arrays = np.empty((len(cells), *by_cell.shape[1:])), map(np.ascontiguousarray, (cells, fires))
-    split(_fill_rows, len(cells), 2.0 * products.size * len(fires), by_cell, *arrays, products)
-    return products.reshape(len(cells), 2 * factors.shape[-1])
+    by_index = factors.reshape(math.prod(factors.shape[:-2]), *factors.shape[-2:])
+    products, arrays = np.empty((len(indices), *by_index.shape[1:])), map(np.ascontiguousarray, (indices, fires))
+    split(_fill_rows, len(indices), 2.0 * products.size * len(fires), by_index, *arrays, products)
+    return products.reshape(len(indices), 2 * factors.shape[-1])
 
 
-def products_at(factors: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The same for certain cells, which are [batch, sensor]."""
-    return mean_products(factors, np.stack([cells, cells], axis=1), np.ones(cells.shape[1]))
+def products_at(factors: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return the products themselves, in the same form, for indices of [batch, sensor]."""
+    return mean_products(factors, np.stack([indices, indices], axis=1), np.ones(indices.shape[1]))

@@ -1,8 +1,13 @@
 """Improves a team in a small network, by its exact action values.
 
+A team's *rules* are its plans, as [sensor, battery, channel level, harvest level], and an *entry* is one of those.
+
 A best response takes a sensor's own state to say nothing of the others. It does say something: the sensors start at
-the same time, see the same events and are trimmed together. The *advantage* of one entry's change, weighed by the exact
-occupancy, counts all of that. It is the value's slope, so a change is still kept only if the value rises.
+the same time, see the same events and are trimmed together. So here a change of one entry is judged by its advantage,
+
+    Σ over the joint states s that use the entry of  occupancy(s) · (Q(s, the changed plan) − V(s)) / (1 − η),
+
+which counts all of that. It is only the value's slope, so a change is still kept only if the value rises.
 """
 
 import math
@@ -21,7 +26,8 @@ from solvers.occupancy.state_values import StateValues
 from solvers.occupancy.value import value_of
 
 MOST_STATES = 500_000
-# Effort is counted in states evaluated and not in seconds, so that one scenario gives one team.
+# Effort is counted in states evaluated and not in seconds, so that one scenario gives one team. Each evaluation costs
+# as much as some further states, and finding the advantages costs as much as several evaluations.
 _EFFORT, _OVERHEAD_STATES, _EVALUATIONS_IN_ADVANTAGES = 5e6, 15_000, 4
 _MOST_ACTION_VALUES, _RANDOM_STARTS = 2e6, 8
 # Exact values differ by this much through their own errors.
@@ -30,51 +36,24 @@ _NEGLIGIBLE = 1e-6
 
 class ExactSearch:
     def __init__(self, model: Model) -> None:
-        self._model, self._values = model, dict[bytes, float]()
-        self._evaluations_left = _EFFORT / (model.scenario.n_states + _OVERHEAD_STATES)
+        self._model, self._evaluations_left = model, _EFFORT / (model.scenario.n_states + _OVERHEAD_STATES)
+        # Both go by the bytes of a team's rules.
+        self._values: dict[bytes, float] = {}
         self._visited: set[bytes] = set()
 
-    def _chain(self, rules: np.ndarray) -> PolicyChain:
-        return chain_of(self._model, OwnActor(TeamPolicy.unscored(self._model.scenario, rules)))
-
-    def _value(self, rules: np.ndarray) -> float:
-        if (key := rules.tobytes()) not in self._values:
-            self._evaluations_left -= 1
-            self._values[key] = value_of(self._chain(rules)).value
-        return self._values[key]
-
-    def _advantages(self, rules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each entry of the rules, the best change of its units, and the advantage of that."""
-        self._evaluations_left -= _EVALUATIONS_IN_ADVANTAGES
-        model, values, n_sensors = self._model, StateValues(self._chain(rules)), len(rules)
-        states = np.vstack(list(values.numbering.in_batches(MOST_STATES)))
-        reach = int(np.clip(_MOST_ACTION_VALUES / (2 * n_sensors * len(states)), 1, model.scenario.battery_capacity))
-        steps = np.array([sign * size for size in range(1, reach + 1) for sign in (-1, 1)])
-        changes = np.kron(np.eye(n_sensors, dtype=np.int64), steps[:, None])
-        gains = values.values_of_changes(states, planned_by(rules, states), changes)
-        gains -= values.state_values(states)[:, None]
-        gains *= criterion_of(model.scenario).value_of(values.occupancies(states))[:, None]
-        entries = np.ravel_multi_index(split_states(states), rules.shape[1:])
-        sums = [np.bincount(entries[:, change // len(steps)], own, rules[0].size) for change, own in enumerate(gains.T)]
-        advantages = np.reshape(sums, (n_sensors, len(steps), *rules.shape[1:]))
-        changed = rules[:, None] + steps[:, None, None, None]
-        advantages[(changed < 0) | (changed > model.battery.most_units[model.kind, None, :, None, None])] = -math.inf
-        return steps[advantages.argmax(axis=1)], advantages.max(axis=1)
-
-    def _changed_teams(self, rules: np.ndarray) -> Iterator[np.ndarray]:
-        """One sensor's most promising entries, fewer at each try; and then single entries of any sensor."""
-        steps, advantages = self._advantages(rules)
-        in_order = np.argsort(-advantages, axis=None, kind="stable")[: np.count_nonzero(advantages > _NEGLIGIBLE)]
-        of_one_sensor = in_order[in_order // rules[0].size == in_order[:1] // rules[0].size]
-        batches = [
-            of_one_sensor[: len(of_one_sensor) >> halvings] for halvings in range(len(of_one_sensor).bit_length() - 1)
-        ]
-        for entries in [*batches, *in_order[:, None]]:
-            changed = rules.copy()
-            changed.flat[entries] += steps.flat[entries]
-            yield changed
+    def best_from(self, rivals: Sequence[np.ndarray], other_starts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return rules at least as good as each rival's. The other starts are improved too, while the effort lasts."""
+        best = self._improved(max(rivals, key=self._value))
+        # Random teams come last, and reach those that need several sensors to change at once.
+        generator = np.random.default_rng([0, 6])
+        drawn = generator.integers(self._most_units() + 1, size=(_RANDOM_STARTS, *best.shape), dtype=best.dtype)
+        for rules in [*other_starts, *drawn]:
+            if self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES:
+                best = max([best, self._improved(rules)], key=self._value)
+        return best
 
     def _improved(self, rules: np.ndarray) -> np.ndarray:
+        """Return the rules after taking the first change that raises the value, for as long as there is one."""
         while self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES and rules.tobytes() not in self._visited:
             self._visited.add(rules.tobytes())
             for changed in self._changed_teams(rules):
@@ -85,14 +64,58 @@ class ExactSearch:
                     break
         return rules
 
-    def best_from(self, rivals: Sequence[np.ndarray], other_starts: Sequence[np.ndarray]) -> np.ndarray:
-        """It is at least as good as each of the rivals. The other starts are used while the effort lasts."""
-        best = self._improved(max(rivals, key=self._value))
-        generator = np.random.default_rng([0, 6])
-        # Random teams come last, and reach those that need several sensors to change at once.
-        most_units = self._model.battery.most_units[self._model.kind, :, None, None]
-        drawn = generator.integers(most_units + 1, size=(_RANDOM_STARTS, *best.shape), dtype=best.dtype)
-        for rules in [*other_starts, *drawn]:
-            if self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES:
-                best = max([best, self._improved(rules)], key=self._value)
-        return best
+    def _changed_teams(self, rules: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the teams to try.
+
+        First the sensor with the most promising entry changes all its promising entries, then the better half of them,
+        and so on. After that, single entries of any sensor are changed, the most promising first.
+        """
+        steps, advantages = self._best_steps(rules)
+        n_promising = np.count_nonzero(advantages > _NEGLIGIBLE)
+        promising = np.argsort(-advantages, axis=None, kind="stable")[:n_promising]  # flat indices of entries
+        sensors = promising // rules[0].size
+        of_one_sensor = promising[sensors == sensors[:1]]
+        counts = [len(of_one_sensor) // 2**halvings for halvings in range(len(of_one_sensor).bit_length() - 1)]
+        for entries in [*(of_one_sensor[:count] for count in counts), *promising[:, None]]:
+            changed = rules.copy()
+            changed.flat[entries] += steps.flat[entries]
+            yield changed
+
+    def _best_steps(self, rules: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best change in each entry's units, and its advantage. Both have the shape of the rules."""
+        self._evaluations_left -= _EVALUATIONS_IN_ADVANTAGES
+        scenario, values, n_sensors = self._model.scenario, StateValues(self._chain(rules)), len(rules)
+        states = np.vstack(list(values.numbering.in_batches(MOST_STATES)))
+
+        # The steps are −1, 1, −2, 2 and so on, as far as memory allows. A change is one sensor's step.
+        largest = int(np.clip(_MOST_ACTION_VALUES / (2 * n_sensors * len(states)), 1, scenario.battery_capacity))
+        steps = np.array([sign * size for size in range(1, largest + 1) for sign in (-1, 1)])
+        changes = np.kron(np.eye(n_sensors, dtype=np.int64), steps[:, None])  # [sensor · step, sensor]
+
+        # The terms of the advantage, as [joint state, change].
+        terms = values.values_of_changes(states, planned_by(rules, states), changes)
+        terms -= values.state_values(states)[:, None]
+        terms *= criterion_of(scenario).value_of(values.occupancies(states))[:, None]
+
+        # Add them up by the entry that the changing sensor uses, into [sensor, step, battery, level, harvest level].
+        entries = np.ravel_multi_index(split_states(states), rules.shape[1:])  # [joint state, sensor]
+        sums = [np.bincount(entries[:, change // len(steps)], own, rules[0].size) for change, own in enumerate(terms.T)]
+        advantages = np.reshape(sums, (n_sensors, len(steps), *rules.shape[1:]))
+
+        # Rule out the plans that a battery cannot pay for.
+        plans = rules[:, None] + steps[:, None, None, None]
+        advantages[(plans < 0) | (plans > self._most_units()[:, None])] = -math.inf
+        return steps[advantages.argmax(axis=1)], advantages.max(axis=1)
+
+    def _most_units(self) -> np.ndarray:
+        """Return the largest plan of each entry, as [sensor, battery, 1, 1]."""
+        return self._model.battery.most_units[self._model.kind, :, None, None]
+
+    def _chain(self, rules: np.ndarray) -> PolicyChain:
+        return chain_of(self._model, OwnActor(TeamPolicy.unscored(self._model.scenario, rules)))
+
+    def _value(self, rules: np.ndarray) -> float:
+        if (key := rules.tobytes()) not in self._values:
+            self._evaluations_left -= 1
+            self._values[key] = value_of(self._chain(rules)).value
+        return self._values[key]

@@ -33,7 +33,7 @@ class Responses:
         self._steps = int(np.clip(_OPERATIONS / operations, _FEWEST_STEPS, _MOST_STEPS))
 
     def _best_rules(self, plan_rewards: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """For each sensor. The sensors of a group share one answer, to the mean of their rewards."""
+        """Return each sensor's best rule. The sensors of a group share one answer, to the mean of their rewards."""
         solver, sizes = self._solver, np.bincount(group)
         by_group = np.zeros((len(sizes), *plan_rewards.shape[1:]))
         np.add.at(by_group, group, plan_rewards / sizes[group, None, None, None])

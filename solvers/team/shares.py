@@ -13,8 +13,8 @@ _MOST_BLOCKS = 12
 
 
 @compiled(makes_arrays=False)
-def _choose_caps(worth: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, caps: np.ndarray) -> None:
-    best_within_budget(worth, most, tie, best, caps)
+def _choose_caps(values: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, caps: np.ndarray) -> None:
+    best_within_budget(values, most, tie, best, caps)
 
 
 class FixedShares:
@@ -46,8 +46,8 @@ class FixedShares:
         n_sensors = len(self._kind)
         caps = np.empty(n_sensors, np.int64)
         best = np.zeros((n_sensors + 1, min(total_units, n_sensors * self.largest_cap) + 1))
-        worth = np.ascontiguousarray(self._values.T[self._kind])
-        _choose_caps(worth, np.full(n_sensors, self.largest_cap), self._tie, best, caps)
+        values = np.ascontiguousarray(self._values.T[self._kind])
+        _choose_caps(values, np.full(n_sensors, self.largest_cap), self._tie, best, caps)
         return caps
 
     def taking_turns(self, caps: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ from support import random_wider_scenario
 import baselines
 import ehdd_gym
 import solvers
-from baselines.comparison import _understatement
+from baselines.comparison_notes import _understatement
 from baselines.comparison_table import Row
 from ehdd_gym import Scenario
 from ehdd_gym.model import build_model

@@ -38,18 +38,18 @@ def unfitted(scenario, overspends=False):
     return lookahead._unfitted(model, overspends, lookahead._knapsacks(model)[0])
 
 
-def plain_worth(policy, state, plan):
+def plain_value(policy, state, plan):
     """The reward, and W averaged over every way in which the tests can fire."""
     model, scenario = policy.physics, policy.scenario
-    worth = policy.rewards(state[None], np.array([plan]))[0]
+    value = policy.rewards(state[None], np.array([plan]))[0]
     factors, weights = (own[..., 0, :] + 1j * own[..., 1, :] for own in (policy._value_factors, policy._value_weights))
     for event, *fired in itertools.product((0, 1), repeat=1 + len(plan)):
         rates = model.fire_probability[model.kind, event]
         chance = (scenario.prior_h1 if event else 1 - scenario.prior_h1) * np.where(fired, rates, 1 - rates).prod()
         left = model.kind, state[::3] - model.battery.drain[model.kind, plan, fired], state[1::3], state[2::3]
         later = policy._own_values[left].sum() + (weights @ factors[left].prod(axis=0)).real
-        worth += scenario.discount * chance * later
-    return worth
+        value += scenario.discount * chance * later
+    return value
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -67,8 +67,8 @@ def test_the_search_finds_the_best_plan_for_any_value_of_a_small_network(seed):
         plans = itertools.product(*(range(most + 1) for most in most_units))
         allowed = [own for own in plans if overspends or sum(own) <= scenario.budget_units]
         assert tuple(plan) in allowed
-        best = max(plain_worth(policy, state, own) for own in allowed)
-        assert plain_worth(policy, state, plan) == pytest.approx(best, abs=1e-8)
+        best = max(plain_value(policy, state, own) for own in allowed)
+        assert plain_value(policy, state, plan) == pytest.approx(best, abs=1e-8)
 
 
 @pytest.mark.parametrize(("name", "within"), [("EHDD-Detect-v0", 1e-3), ("EHDD-v0", 3e-3)])

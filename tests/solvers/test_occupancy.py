@@ -42,7 +42,7 @@ def test_the_bound_holds_and_is_within_a_millionth(name):
 )
 def test_a_bad_proposal_costs_only_time(spoil, monkeypatch):
     expected = solvers.error_probability(spend_by_level, SMALL).value
-    monkeypatch.setattr(solver.OccupancySolver, "_proposal", lambda self, *arguments: spoil(self.x))
+    monkeypatch.setattr(solver.OccupancySolver, "_by_bicgstab", lambda self, *arguments: spoil(self.x))
     result = solvers.evaluate(spend_by_level, SMALL)
     assert abs(result.value - plain_figures(SMALL)[0]) <= result.error_bound <= 1e-6
     assert solvers.error_probability(spend_by_level, SMALL).value == pytest.approx(expected, abs=1e-6)

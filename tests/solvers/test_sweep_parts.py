@@ -42,9 +42,9 @@ def test_the_levels_move_as_by_the_whole_matrix(n_sensors, sizes, n_suns):
         (make_scenario("EHDD-Scarce-v0", n_sensors=2), 1.1),
     ],
 )
-def test_leaps_save_sweeps_or_cost_few_and_change_no_value(scenario, most_share, monkeypatch):
-    leaping = solvers.solve_optimal(scenario)
-    monkeypatch.setattr(Aitken, "next_leap", lambda *_: 0.0)
+def test_extrapolations_save_sweeps_or_cost_few_and_change_no_value(scenario, most_share, monkeypatch):
+    extrapolating = solvers.solve_optimal(scenario)
+    monkeypatch.setattr(Aitken, "next_extrapolation", lambda *_: 0.0)
     plain = solvers.solve_optimal(scenario)
-    assert leaping.sweeps <= most_share * plain.sweeps
-    assert abs(leaping.value - plain.value) <= leaping.error_bound + plain.error_bound <= 2e-6
+    assert extrapolating.sweeps <= most_share * plain.sweeps
+    assert abs(extrapolating.value - plain.value) <= extrapolating.error_bound + plain.error_bound <= 2e-6

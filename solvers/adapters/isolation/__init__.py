@@ -4,7 +4,8 @@ No copier can follow all of Python, so the copy is checked against the user's ow
 if the two differ. The copier is frozen: a habit that it cannot follow is left to that check.
 """
 
-from solvers.adapters.isolation.episodes import Isolation, StartAgain
+from solvers.adapters.isolation.episodes import Isolation
 from solvers.adapters.isolation.isolator import Isolator
+from solvers.adapters.isolation.restart import StartAgain
 
 __all__ = ["Isolation", "Isolator", "StartAgain"]

@@ -14,15 +14,10 @@ from ehdd_gym.envs import nesting
 from solvers.adapters.caller import describe_error, policy_frames
 from solvers.adapters.isolation import memory
 from solvers.adapters.isolation.copying import CopySettings
-from solvers.adapters.isolation.episodes import (
-    Isolation,
-    OtherEnvWasRead,
-    StartAgain,
-    guarding,
-    pausing,
-    start_again_after,
-)
+from solvers.adapters.isolation.envs import OtherEnvWasRead, guarding, pausing
+from solvers.adapters.isolation.episodes import Isolation
 from solvers.adapters.isolation.reach import Place
+from solvers.adapters.isolation.restart import StartAgain, start_again_after
 from solvers.adapters.isolation.snapshot import Change, Snapshot
 from solvers.adapters.isolation.threads import has_other_users, without_compiling
 from solvers.adapters.isolation.trial import Ask, Effects, effects_of_asking, outcome_of, outcomes_agree, roots_of

@@ -9,7 +9,9 @@ from solvers.adapters import sb3
 from solvers.adapters.actors import Actor
 from solvers.adapters.caller import answers_agree
 from solvers.adapters.generators import draws_from_process
-from solvers.adapters.isolation.episodes import Isolation, OtherEnvWasRead, start_again_after
+from solvers.adapters.isolation.envs import OtherEnvWasRead
+from solvers.adapters.isolation.episodes import Isolation
+from solvers.adapters.isolation.restart import start_again_after
 from solvers.adapters.isolation.snapshot import Change, Snapshot
 
 # Asks an actor about these rows of one batch of observations.

@@ -1,0 +1,84 @@
+"""The notes under a comparison's table, which say what its figures mean and what they leave out."""
+
+import math
+from collections.abc import Mapping
+
+from baselines.comparison_table import Row
+from baselines.references import BOUND_ROW, J_OPTIMUM_ROW
+from baselines.score_scale import ON_SCENARIO_ALONE
+from ehdd_gym.resources import spell_count
+from ehdd_gym.scenario import differing_fields
+from solvers.toolkit import ErrorProbability, Policy, PolicyLike, Target
+
+# A best score against the upper bound that needs no comment.
+_NEAR_BOUND = 0.97
+
+
+def _understatement(rows: list[Row]) -> str:
+    """Return a note on how far scores against the upper bound may understate, or "" if that is little.
+
+    The optimum is at least the best row, which limits how loose the bound can be.
+    """
+    scored = [(row.score, row.score_error or 0.0, row.policy) for row in rows if row.score is not None]
+    if not scored or max(scored)[0] >= _NEAR_BOUND:
+        return ""
+    score, error, name = max(scored)
+    opening = f"The best row, {name}, scores only {score:.2f} against the bound, so the scores may understate"
+    if score <= error:
+        return f"{opening} by any factor."
+    return f"{opening}: a true score is at most {math.ceil(100 / (score - error)) / 100:.2f} times the one shown."
+
+
+def table_notes(target: Target, rows: list[Row]) -> list[str]:
+    """Return the notes that hold for every row. The first row is the one that scores 1."""
+    top = rows[0].policy
+    notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
+    if any(row.error_probability_exact for row in rows):
+        notes[0] += " A P_e with no ± is exact."
+    if top == BOUND_ROW:
+        notes.append(
+            f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
+            "(± at 99.9%) stands in for it, so true scores are at least these."
+        )
+        notes += filter(None, [_understatement(rows[1:])])
+    if target.scenario.objective == "detection":
+        notes.append("The suboptimal policies are those for the divergence, scored on this reward.")
+        if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:
+            notes.append(f"Left out, as too large to find: {', '.join(left_out)}.")
+    if target.replay:
+        notes.append(f"{target.replay.trace}.")
+        notes.append(
+            "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "
+            "whose optimum is no ceiling here: a score can exceed 1."
+        )
+    notes += filter(None, [target.describe_changes(), target.time_limit_note])
+    if target.may_play_differently:
+        notes.append(
+            "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
+            "a score can exceed 1."
+        )
+    if target.bypassed:
+        notes.append(f"The reference policies read the true state, and not what {target.bypassed} shows.")
+    if rows[0].score is None:
+        notes.append("No policy is measurably better than random here, so there are no scores.")
+    return notes
+
+
+def row_notes(
+    target: Target, rows: list[Row], agents: Mapping[str, PolicyLike], error_rates: Mapping[str, ErrorProbability]
+) -> list[str]:
+    """Return the notes on single rows, each after the names of the rows that it is about."""
+    notes = []
+    if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
+        notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
+    for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
+        notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
+    for row in rows:
+        # What holds for the whole env has been said once already.
+        own_note = row.note.replace(target.describe_changes(), "").replace(target.time_limit_note, "").strip(" .")
+        if row.policy in agents and own_note and row.note != rows[1].note:
+            notes.append(f"{row.policy}: {own_note}.")
+    for name, agent in agents.items():
+        if isinstance(agent, Policy) and (fields := differing_fields(agent.scenario, target.scenario)):
+            notes.append(f"{name}: was made for another scenario ({fields}).")
+    return notes
