@@ -18,11 +18,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from solvers.core.threads import split
+from solvers.joint.transitions import in_groups_of, spending_outcomes
 from solvers.occupancy import kernels
 from solvers.occupancy.kernels import PolicyTable, Sources
 from solvers.occupancy.moves import Moves, block_moves, channel_moves, joined
 from solvers.occupancy.numbering import Numbering
-from solvers.occupancy.spending import merged_by_row, spending_by_action
 from solvers.occupancy.vectors import combine
 
 _NO_VISITS = np.zeros((0, 0))
@@ -39,9 +39,9 @@ class PolicyChain:
         # The search for the value leaves a distribution here, from which that for the long run can start.
         self.long_run_start: np.ndarray | None = None
 
-        # The three stages. The merged spending is the quicker, but does not show which action was taken.
-        self._spending_by_action = spending_by_action(numbering, table)
-        self.spending, self.sources = merged_by_row(self._spending_by_action), self._sources_at(self.reachable)
+        # The three stages.
+        self.outcomes = in_groups_of(2, spending_outcomes(self.model, table.actions, numbering.battery_strides))
+        self.sources = self._sources_at(self.reachable)
         self._within_blocks, self._between_blocks = joined(self.listed_moves), joined(channel_moves(self.model))
 
         self._channel_start = reduce(np.kron, self.model.channel_start[self.model.kind])[:, None]  # [vector, 1]
@@ -80,11 +80,10 @@ class PolicyChain:
         self, distribution: np.ndarray, sources: Sources, result: np.ndarray, visits: np.ndarray = _NO_VISITS
     ) -> None:
         """Apply the first two stages to a distribution. It is also added to `visits`, unless that is empty."""
-        spending = self._spending_by_action if len(visits) else self.spending
 
         def move(first: int, stop: int) -> None:
             arrays = self._arrays(first, distribution, result, visits)
-            kernels.move_within_blocks(first, stop, arrays, *spending, sources, self._within_blocks)
+            kernels.move_within_blocks(first, stop, arrays, self.table, self.outcomes, sources, self._within_blocks)
 
         self._in_each_block(move)
 
@@ -152,7 +151,7 @@ class PolicyChain:
 
         def expect_within(first: int, stop: int) -> None:
             arrays = self._arrays(first, means, result, _NO_VISITS)
-            kernels.expect_within_blocks(first, stop, arrays, *self.spending, self.sources, moves)
+            kernels.expect_within_blocks(first, stop, arrays, self.table, self.outcomes, self.sources, moves)
 
         self._in_each_block(expect_within)
 
@@ -168,7 +167,7 @@ class PolicyChain:
             arrays = self._arrays(first, means, after, _NO_VISITS)
             for block in range(first, stop):
                 # To save memory, the block's P · values stands in `after` until its W takes that place.
-                kernels.expect_within_blocks(block, block + 1, arrays, *self.spending, every_state, moves)
+                kernels.expect_within_blocks(block, block + 1, arrays, self.table, self.outcomes, every_state, moves)
                 totals[block] += self.model.scenario.discount * after[block]
                 after[block] = arrays.spent
 

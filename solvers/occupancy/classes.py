@@ -35,7 +35,7 @@ def _moves_on_all_blocks(chain: PolicyChain) -> list[Move]:
 
 def _choices(chain: PolicyChain) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs of a state, by its flat index, and an action that the policy may take there."""
-    sources, table = chain.sources, chain.spending.table
+    sources, table = chain.sources, chain.table
     cases = (np.arange(chain.shape[0])[:, None] * sources.cases_in_block + sources.cases).ravel()
     if not len(table.starts):
         return np.arange(chain.size), table.entries[cases]
@@ -45,7 +45,7 @@ def _choices(chain: PolicyChain) -> tuple[np.ndarray, np.ndarray]:
 
 def _spending_edges(chain: PolicyChain, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs of a state and one that its spending can leave, as flat indices."""
-    outcomes = chain.spending.outcomes
+    outcomes = chain.outcomes
     choices, listed = entries_of_rows(outcomes.starts.astype(np.int64), actions)
     is_possible = outcomes.probabilities[listed] > 0
     states, drops = states[choices[is_possible]], outcomes.drops[listed[is_possible]]
@@ -56,7 +56,7 @@ def _spending_edges(chain: PolicyChain, states: np.ndarray, actions: np.ndarray)
 def _layered_graph(chain: PolicyChain) -> Any:
     """Its first nodes are the chain's states, and its last node leads to those of the second slot."""
     moves, (states, actions) = _moves_on_all_blocks(chain), _choices(chain)
-    n_edges = int(np.diff(chain.spending.outcomes.starts)[actions].sum())
+    n_edges = int(np.diff(chain.outcomes.starts)[actions].sum())
     n_edges += sum(len(move.sources) * move.shape[0] * move.shape[3] for move in moves)
     check_memory(_BYTES_PER_EDGE * n_edges, "Finding the closed classes", 'Leave method as "auto" to simulate instead.')
     stages = [_spending_edges(chain, states, actions), *((edges.row, edges.col) for edges in map(_edges, moves))]

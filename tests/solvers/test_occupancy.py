@@ -9,7 +9,7 @@ import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.model import build_model
 from solvers.core import threads
-from solvers.occupancy import solver, spending
+from solvers.occupancy import solver
 from solvers.occupancy.moves import block_moves, count_reachable
 from solvers.occupancy.numbering import Numbering
 
@@ -59,22 +59,6 @@ def test_the_numbering_and_the_states_that_are_kept(seed):
     kept = block_moves(mdp.model).reachable
     assert set(np.array(mdp.states)[reached] @ numbering.strides % numbering.block_size) <= set(kept)
     assert len(kept) <= count_reachable(mdp.model)
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_merging_a_rows_outcomes_changes_no_figure(seed, monkeypatch):
-    scenario = random_wider_scenario(seed)
-    policy = baselines.random_policy(scenario)
-
-    def figures():
-        values = solvers.policy_values(policy, scenario)
-        in_each_state = np.concatenate([values.state_value(batch) for batch in values.observations()])
-        long_run = solvers.error_probability(policy, scenario, method="exact")
-        return [*figures_of(solvers.evaluate(policy, scenario)), long_run.value, *in_each_state]
-
-    merged = figures()
-    monkeypatch.setattr(spending, "_MOST_MERGED_ENTRIES", 0)
-    np.testing.assert_allclose(merged, figures(), rtol=0, atol=2e-6)
 
 
 def test_most_default_states_cannot_occur():
