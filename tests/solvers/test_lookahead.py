@@ -16,8 +16,9 @@ import solvers
 from ehdd_gym import InputError, Scenario, spaces
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
-from solvers.planner import lookahead
+from solvers.planner import fitting, lookahead
 from solvers.planner.effort import Effort
+from solvers.planner.features import own_basis
 
 draw_scenario = runpy.run_path(str(ROOT / "benchmarks" / "random_scenarios.py"))["draw_scenario"]
 
@@ -36,6 +37,13 @@ def score(policy):
 def unfitted(scenario, overspends=False):
     model = build_model(scenario)
     return lookahead._unfitted(model, overspends, lookahead._knapsacks(model)[0])
+
+
+def with_rough_values(scenario, rng, overspends=False):
+    policy = unfitted(scenario, overspends)
+    shape = policy._own_values.shape
+    tables = rng.normal(size=shape), rng.normal(size=(*shape, 2, 3)), rng.normal(size=(2, 3))
+    return replace(policy, _own_values=tables[0], _value_factors=tables[1], _value_weights=tables[2])
 
 
 def plain_value(policy, state, plan):
@@ -58,10 +66,7 @@ def test_the_search_finds_the_best_plan_for_any_value_of_a_small_network(seed):
     scenario, rng = random_wider_scenario(seed, **objective), np.random.default_rng(seed)
     overspends = scenario.constraint != "hard" and scenario.n_sensors * scenario.battery_capacity <= 4
     scenario = scenario.replace(power_budget_mw=min(scenario.power_budget_mw, 4 * scenario.unit_mw))
-    policy = unfitted(scenario, overspends)
-    shape = policy._own_values.shape
-    tables = rng.normal(size=shape), rng.normal(size=(*shape, 2, 3)), rng.normal(size=(2, 3))
-    policy = replace(policy, _own_values=tables[0], _value_factors=tables[1], _value_weights=tables[2])
+    policy = with_rough_values(scenario, rng, overspends)
     states = spaces.random_states(scenario, rng, 8)
     for state, most_units, plan in zip(states, policy.physics.most_units(states), policy.act(states), strict=True):
         plans = itertools.product(*(range(most + 1) for most in most_units))
@@ -175,3 +180,29 @@ def test_each_effort_has_its_own_policy_and_users_get_the_default():
     )
     assert solvers.solve_lookahead(WAKE_COST) is default and "too large to fit" in unfitted.note
     assert not default.note and not np.array_equal(short._own_values, default._own_values)
+
+
+def test_where_the_search_can_miss_the_best_plan_it_takes_those_of_191bffe():
+    """The search's settings decide how a saved policy acts, so they must stay as they were released."""
+    scenario, rng = Scenario(n_sensors=6, battery_capacity=3, power_budget_mw=6), np.random.default_rng(0)
+    plans = with_rough_values(scenario, rng).act(spaces.random_states(scenario, rng, 2000))
+    assert (np.arange(2000) @ plans).tolist() == [1115964, 1140448, 1128901, 1157612, 1127601, 1236336]
+
+
+def test_a_fit_leaves_a_value_that_meets_its_equation_as_it_is():
+    scenario, rng = Scenario(n_sensors=3, snr_db=[3, 9, 3], wake_cost_units=1), np.random.default_rng(0)
+    policy, model = with_rough_values(scenario, rng), build_model(scenario)
+    samples = fitting._Pairs(model, 50, rng).play(policy, 4)
+    factors, weights = (own[..., 0, :] + 1j * own[..., 1, :] for own in (policy._value_factors, policy._value_weights))
+
+    def value_at(left):
+        return policy._own_values.take(left).sum(axis=-1) + (factors.reshape(-1, 3)[left].prod(axis=-2) @ weights).real
+
+    rewards = value_at(samples.left)
+    for event, *fired in itertools.product((0, 1), repeat=4):
+        rates = model.fire_probability[model.kind, event]
+        chance = 0.5 * np.where(fired, rates, 1 - rates).prod()
+        rewards -= scenario.discount * chance * value_at(samples.next_left[:, :, fired, np.arange(3)])
+    corrected = fitting._corrected(policy, samples._replace(rewards=rewards), own_basis(policy._own_values), 1.0)
+    np.testing.assert_allclose(corrected._own_values, policy._own_values, atol=1e-7)
+    np.testing.assert_allclose(corrected._value_weights, policy._value_weights, atol=1e-7)

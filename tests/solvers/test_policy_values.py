@@ -245,3 +245,14 @@ def test_a_job_too_large_is_refused_before_the_policy_is_asked(monkeypatch):
     monkeypatch.setattr("ehdd_gym.resources.usable_bytes", lambda: 5 * 10**8)
     with pytest.raises(TooLargeError, match="GB"):
         solvers.policy_values(pytest.fail, {"n_sensors": 4})
+
+
+def test_a_batch_larger_than_one_chunk_is_filled_whole():
+    env = DiscreteActions(gym.make("EHDD-v0", scenario=PAIR))
+    values = solvers.policy_values(baselines.greedy_policy(env), env)
+    (states,) = values.observations()
+    rows = np.random.default_rng(0).integers(len(states), size=600_000)
+    np.testing.assert_array_equal(values.state_value(states[rows]), values.state_value(states)[rows])
+    np.testing.assert_array_equal(
+        values.action_value(states[rows[:60_000]]), values.action_value(states)[rows[:60_000]]
+    )

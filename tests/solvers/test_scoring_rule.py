@@ -158,6 +158,8 @@ def test_a_coin_shared_by_a_batch_gives_an_interval_that_covers():
     truth = PlainMDP(scenario).evaluate(lambda state: [(0.5, state[::3]), (0.5, (0, 0))])[0]
     results = [solvers.evaluate(all_or_nothing, scenario, episodes=640, seed=seed) for seed in range(20)]
     assert sum(abs(result.value - truth) <= result.error_bound for result in results) >= 17
+    # More episodes in each batch share the same coins, so they cannot narrow the interval much.
+    assert solvers.evaluate(all_or_nothing, scenario, episodes=64_000).error_bound > results[0].error_bound / 2
 
 
 def test_gsde_noise_is_redrawn_on_the_copy():

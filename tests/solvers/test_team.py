@@ -9,7 +9,9 @@ import baselines
 import ehdd_gym
 import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
+from ehdd_gym.model import build_model
 from ehdd_gym.spaces import random_states
+from solvers.team.sampling import Sampler
 from solvers.team.shares import FixedShares
 
 TINY = {"n_sensors": 2, "battery_capacity": 2, "channel_levels": 2, "harvest_units": [1], "power_budget_mw": 2}
@@ -159,3 +161,35 @@ def test_compare_has_the_team_only_where_it_is_about_teams(ehdd):
     assert "team" not in names(agents={"mine": solvers.solve_optimal(SMALL)})
     rows = ehdd("compare", "--n-sensors", 1, "--team", "--no-fusion", "--json").json["rows"]
     assert {row["policy"]: row["score"] for row in rows}["team"] == pytest.approx(1)
+
+
+def sampled_teams(objective):
+    """A sampler, and the rules of teams that send nothing, one unit on a good channel, and all that they have."""
+    fields = {"n_sensors": 3, "snr_db": [12, 9, 12], "mean_gain": 15, "objective": objective}
+    model = build_model(Scenario(**TINY | fields))
+    _, battery, level, _ = np.indices((3, *model.scenario.sensor_shape))
+    return model, Sampler(model), [0 * battery, np.minimum(battery, level), battery]
+
+
+@pytest.mark.parametrize("objective", ["divergence", "detection"])
+def test_the_rough_values_differ_as_the_exact_ones_do(objective):
+    model, sampler, teams = sampled_teams(objective)
+    exact = [
+        solvers.evaluate(solvers.toolkit.TeamPolicy.unscored(model.scenario, own), model.scenario) for own in teams
+    ]
+    rough, exact = np.array([sampler.value(own) for own in teams]), np.array([own.value for own in exact])
+    assert rough - rough[0] == pytest.approx(exact - exact[0], abs=0.03 * np.ptp(exact))
+
+
+@pytest.mark.parametrize("objective", ["divergence", "detection"])
+def test_a_plans_reward_is_the_networks_if_that_sensor_alone_changes(objective):
+    model, sampler, (_, rules, _) = sampled_teams(objective)
+    sample = sampler.sample(rules)
+    rewards = sampler.plan_rewards(sample, model.multiplier)
+    for sensor, level in np.ndindex(3, 2):
+        levels, plans, plain = sample.states[:, 1::3].copy(), sample.applied.copy(), []
+        for units in range(3):
+            levels[:, sensor], plans[:, sensor] = level, units
+            by_slot = model.slot_reward.of_network(levels, plans) - model.penalty(plans.sum(axis=1))
+            plain.append(np.average(by_slot, weights=sampler._weights))
+        assert np.diff(rewards[sensor, :, level, 0]) == pytest.approx(np.diff(plain), abs=2e-3)

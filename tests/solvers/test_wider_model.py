@@ -11,9 +11,11 @@ import solvers
 from baselines.plots.measures import POLICIES
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
+from solvers.core.criterion import idle_value
 from solvers.local.demand import planned_units
 from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.priced import LocalSolver
+from solvers.local.tables import mean_at_start
 from solvers.toolkit import regret_by_state
 
 CASES = [name for name, case in WIDER.items() if "objective" not in case["fields"]]
@@ -133,6 +135,14 @@ def test_the_demand_is_the_slope_of_the_dual_value():
     for level, nudge in enumerate(1e-7 * np.eye(10)):
         solver.solve(prices + nudge)
         assert (value - solver.dual_value(0.0)) / 1e-7 == pytest.approx(demand[level], abs=1e-4)
+
+
+def test_the_control_variate_under_one_sun_starts_from_the_dual_value():
+    model = build_model(DAY)
+    guide = budget_lagrangian(model)
+    assert mean_at_start(model, guide.values_with_refunds())[model.kind].sum() + idle_value(model) == pytest.approx(
+        guide.value
+    )
 
 
 def test_prices_that_follow_the_sun_tighten_the_bound_and_guide_lookahead():
