@@ -64,7 +64,7 @@ def run(tree: Path, job: Job) -> tuple[float, float]:
 
 
 def beside_the_last_release(words: list[str]) -> None:
-    with earlier_checkout("51fd646") as earlier:
+    with earlier_checkout("191bffe") as earlier:
         for tree in (earlier, ROOT):
             compileall.compile_dir(tree, quiet=2)  # As pip does when it installs.
             run(tree, Job(COMPARE, 1))
@@ -72,7 +72,7 @@ def beside_the_last_release(words: list[str]) -> None:
             turns = [[run(tree, JOBS[name]) for tree in (earlier, ROOT)] for _ in range(JOBS[name].rounds)]
             (before_s, before_gb), (now_s, now_gb) = np.min(turns, axis=0)
             print(
-                f"{name}: 51fd646 {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
+                f"{name}: 191bffe {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
                 f"{before_s / now_s:.1f} times as fast",
                 flush=True,
             )

@@ -31,6 +31,8 @@ _COMMON_OPTIONS = {**_if_known(no_cfunc_wrapper=True), "error_model": "numpy"}
 # At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
 # Code that makes no array needs no counts.
 _UNCOUNTED = _if_known(_nrt=False)
+# Nor has it any array expression for numba to rewrite. A kernel then keeps its dead branches, but a `jitable` does not.
+_NOT_REWRITTEN = _if_known(no_rewrites=True)
 
 
 def _holding_ctrl_c(compile_for: Callable[[Any], Any], signature: Any) -> Any:
@@ -63,7 +65,7 @@ def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], 
 
     One that is given all its arrays is quicker to compile and to call with `makes_arrays=False`.
     """
-    options = {**_COMMON_OPTIONS, **({} if makes_arrays else _UNCOUNTED), **options}
+    options = {**_COMMON_OPTIONS, **({} if makes_arrays else _UNCOUNTED | _NOT_REWRITTEN), **options}
 
     def decorate(function: Function) -> Function:
         dispatcher: Any = numba.njit(**options)(function)

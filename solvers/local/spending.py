@@ -35,11 +35,10 @@ def indices_left(model: Model, local_states: tuple[np.ndarray, ...], units: np.n
     """
     kind, battery, level, harvest = local_states
     n_batteries, n_levels, n_harvests = model.scenario.sensor_shape
-    first_row, within_row = kind * n_batteries, level * n_harvests + harvest
-    return tuple(
-        (first_row + left) * (n_levels * n_harvests) + within_row
-        for left in units_left(model.battery.drain, kind, battery, units)
-    )
+    index = ((kind * n_batteries + battery) * n_levels + level) * n_harvests + harvest
+    # The change is the same from any battery, and a flat table of [kind, units] is much quicker to look it up in.
+    changes, plan = units_left(model.battery.drain, slice(None), 0, slice(None)), kind * n_batteries + units
+    return tuple(index + (change * (n_levels * n_harvests)).take(plan) for change in changes)
 
 
 def mean_after_spending(

@@ -431,6 +431,22 @@ def test_what_a_librarys_daemon_does_to_its_own_objects_is_not_laid_to_scoring()
     assert is_right(result) and logger.flushes
 
 
+def test_a_policy_may_hold_tensors_and_arrays_that_are_not_plain():
+    odd = [
+        torch.nn.LazyBatchNorm1d(),
+        torch.empty(3, device="meta"),
+        torch.eye(3).to_sparse(),
+        torch.ones(3, dtype=torch.bfloat16).expand(2, 3),
+        np.ma.masked_less(np.arange(3.0), 1),
+        np.arange(3).astype("datetime64[D]"),
+        np.array([[1], "a"], dtype=object),
+        np.zeros((0, 3)),
+        np.ones((3, 2), order="F"),
+    ]
+    result, warned = scored_with_warnings(Holder(odd, lambda own, seen: None), SMALL)
+    assert is_right(result) and "changed during scoring" not in warned
+
+
 def test_the_copies_are_let_go():
     class Counts(Divides):
         def predict(self, observations):

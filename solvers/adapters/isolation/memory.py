@@ -26,7 +26,9 @@ def is_large(array: Any) -> bool:
     """Whether it is taken for a store of data, such as a replay buffer. A network's weights are not."""
     if isinstance(array, np.ndarray):
         return array.nbytes >= _LARGE_BYTES
-    return array.numel() * array.itemsize >= _LARGE_BYTES and not (array.requires_grad or array.is_inference())
+    if array.requires_grad or sys.modules["torch"].nn.parameter.is_lazy(array):
+        return False
+    return array.numel() * array.itemsize >= _LARGE_BYTES and not array.is_inference()
 
 
 def _address_range(array: Any) -> tuple[int, int]:
