@@ -143,7 +143,20 @@ def by_id():
     return lambda observations: observations[:, ::3] // divisors.get(id(settings), 1)
 
 
+def through_a_bytearray():
+    raw = bytearray(6)
+    batteries = np.frombuffer(raw, np.uint8)[::3]
+
+    def policy(observation):
+        assert observation.ndim == 1
+        raw[:] = observation.astype(np.uint8).tobytes()
+        return batteries // 2
+
+    return policy
+
+
 BADLY_COPIED = {
+    "a bytearray": (through_a_bytearray, "acts differently"),
     "eval": (lambda: by_eval, "fails with NameError"),
     "a class body": (lambda: by_class_body, "fails with NameError"),
     "id": (by_id, "acts differently"),
@@ -256,6 +269,7 @@ GROWING = {
     "the last observations": (lambda: None, rebinding(lambda state, seen: seen)),
     "the first observations": (lambda: None, rebinding(lambda state, seen: seen if state is None else state)),
     "a full deque": (lambda: collections.deque([0], 1), lambda own, seen: own.state.append(seen)),
+    "a bytearray": (bytearray, lambda own, seen: own.state.append(1)),
     "a set": (set, lambda own, seen: own.state.update(seen[:, 0].tolist())),
     "a Counter": (collections.Counter, lambda own, seen: own.state.update(["calls"])),
     "an iterator": (lambda: iter(range(10**9)), lambda own, seen: next(own.state)),

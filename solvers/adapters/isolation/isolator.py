@@ -128,7 +128,8 @@ class Isolator:
     def _note_changes(self) -> None:
         changes = self._before.changes(among=self._may_be_changed_by_scoring if self._copies_policy else None)
         harmless = {name for name, change in changes.items() if change is Change.SET and self._is_original_called}
-        self._changed += [name for name in changes if name not in harmless | self._written]
+        # An earlier attempt may have named a buffer that only the policy itself shows to be a reused one.
+        self._changed = [name for name in [*self._changed, *changes] if name not in harmless | self._written]
         if harmless and not (self._copies_policy or self._on_fallback):
             self._on_check = f"Scoring set {_listed(sorted(harmless))}, and the result is for the policy after that."
 
@@ -144,6 +145,9 @@ class Isolator:
         """Compare a copy's answers with the policy's own. Raise `StartAgain` if the policy must be scored itself."""
         if not roots_of(self._pairing.actor, None):
             return
+        if not self._copies_policy:
+            # Its buffers may still hold this very batch, and would then seem never to be written.
+            outcome_of(self.isolate(), lambda actor, _: ask(actor, slice(1)))
         # Looking into a copy copies variables that scoring may never use, so what fails there is not reported.
         settings = replace(self._settings, uncopied=[])
         try:

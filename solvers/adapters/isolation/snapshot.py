@@ -24,7 +24,7 @@ from solvers.adapters.isolation.reach import (
 class Change(enum.Enum):
     GREW = enum.auto()  # A number moved, a container's entries changed, or a value was replaced by another.
     SET = enum.auto()  # A variable got its first value, as when a table is loaded, or a library switched a flag.
-    OVERWRITTEN = enum.auto()  # The numbers in an array changed, which may be a count or only a reused buffer.
+    OVERWRITTEN = enum.auto()  # The inside of an array or a C object changed: a count, or only a reused buffer.
 
 
 def _is_same(before: Any, after: Any) -> bool:
@@ -48,7 +48,7 @@ def _change_of(owner: Any, name: str, before: Any, after: Any) -> Change:
 def _changes_in(place: Place, now: dict[Any, Any]) -> Iterator[tuple[str, Change]]:
     before, kind = place.variables, type(place.item)
     changed = [key for key in before | now if not _is_same(before.get(key), now.get(key))]
-    if changed and memory.is_array(place.item):
+    if changed == [CONTENTS] and (memory.is_array(place.item) or not issubclass(kind, CONTAINERS)):
         yield place.name, Change.OVERWRITTEN
     elif issubclass(kind, CONTAINERS):
         if changed or len(before) != len(now):
