@@ -24,7 +24,7 @@ from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.local.dual import solve_dual
 from solvers.local.priced import LocalSolver, solve_priced
 from solvers.local.spending import indices_left, mean_over_sending
-from solvers.local.tables import continuation, local_shape, mean_at_start, start_distribution, within_budget
+from solvers.local.tables import chances_at_start, continuation, local_shape, mean_at_start, within_budget
 
 # A precise reward takes far longer to find, and the plans that differ only in their harvest levels share one.
 _MOST_PRECISE_REWARDS, _MOST_PLANS = 40_000, 2e6
@@ -113,7 +113,7 @@ class _PayProgram:
         flow = now - model.scenario.discount * moves @ left
         paid = np.ravel_multi_index((kind, units, level, harvest % self._plans.n_harvests), self._pay_shape)
         pay = one_in_each_column(paid, -1.0 * (units > 0) * np.bincount(model.kind)[kind], math.prod(self._pay_shape))
-        return sparse.vstack([flow, pay]), self._criterion.per_slot(start_distribution(model).ravel())
+        return sparse.vstack([flow, pay]), self._criterion.per_slot(chances_at_start(model).ravel())
 
     def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float] | None:
         """With only these plans: φ, and the program's mean gain in a slot. None if the solver fails."""

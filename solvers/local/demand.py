@@ -18,7 +18,7 @@ from solvers.core.series import EPSILON
 from solvers.core.threads import split
 from solvers.local.kernels import Sensors, sensors_of
 from solvers.local.spending import units_left
-from solvers.local.tables import by_condition, start_distribution
+from solvers.local.tables import by_condition, chances_at_start
 
 
 class _Task(NamedTuple):
@@ -107,7 +107,7 @@ def planned_units(
     kinds, plans = np.arange(model.n_kinds) if kinds is None else kinds, by_condition(np.array(policies, np.int16))
     task = _Task(kinds, plans, np.array(chances), criterion_of(model.scenario).time_constant_slots, tolerance)
     distributions, demand = np.zeros((4, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
-    distributions[0] = by_condition(start_distribution(model))
+    distributions[0] = by_condition(chances_at_start(model))
     operations = 1000.0 * len(kinds) * policies[0][0].size
     split(_add_up, len(kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
     return demand.sum(axis=1)

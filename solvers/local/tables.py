@@ -32,7 +32,7 @@ def continuation(model: Model, values: np.ndarray) -> np.ndarray:
     return after
 
 
-def start_distribution(model: Model) -> np.ndarray:
+def chances_at_start(model: Model) -> np.ndarray:
     """Return the chance that a sensor starts in each local state, as a local table."""
     levels = model.channel_start[:, None, :, None] * model.harvest_start[:, None, None]
     return np.broadcast_to(levels / (model.scenario.battery_capacity + 1), local_shape(model))

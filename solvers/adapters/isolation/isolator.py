@@ -101,10 +101,13 @@ class Isolator:
         finally:
             self._note_changes()
 
+    def _agent_ids(self) -> set[int]:
+        return {id(caller.agent) for caller in self._pairing.actor.callers}
+
     def _use_originals(self, contexts: ExitStack) -> None:
         """The env is still copied, unless the policy would lose touch with it."""
         actor, env = self._pairing.actor, self._pairing.target.env
-        self._settings.kept, self._is_original_called = {id(caller.agent) for caller in actor.callers}, True
+        self._settings.kept, self._is_original_called = self._agent_ids(), True
         policy = Snapshot(roots_of(actor, None))
         if self._plays and policy.is_linked_with(Snapshot({"env": env})):
             self._settings.kept.add(id(env))
@@ -163,8 +166,7 @@ class Isolator:
 
     def _compare(self, ask: Ask) -> None:
         of_copy, self._is_original_called = outcome_of(self.isolate(), ask), True
-        kept = {id(caller.agent) for caller in self._pairing.actor.callers}
-        original = Isolation(self._pairing.actor, None, False, replace(self._settings, kept=kept))
+        original = Isolation(self._pairing.actor, None, False, replace(self._settings, kept=self._agent_ids()))
         of_original = outcome_of(original, ask)
         if outcomes_agree(of_copy, of_original):
             self._is_checked = not isinstance(of_original, Exception)
