@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from baselines.comparison_table import Row
+from baselines.comparison_table import Row, value_name
 from baselines.references import BOUND_ROW, J_OPTIMUM_ROW
 from baselines.score_scale import ON_SCENARIO_ALONE
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import differing_fields
-from solvers.toolkit import ErrorProbability, Policy, PolicyLike, Target
+from solvers.toolkit import STILL_DRIFTING, ErrorProbability, Policy, PolicyLike, Target
 
+ON_GAINS = "Each value is a gain: the long-run mean reward a slot."
 # A best score against the upper bound that needs no comment.
 _NEAR_BOUND = 0.97
 
@@ -32,9 +33,11 @@ def _understatement(rows: list[Row]) -> str:
 def table_notes(target: Target, rows: list[Row]) -> list[str]:
     """Return the notes that hold for every row. The first row is the one that scores 1."""
     top = rows[0].policy
-    notes = [f"score = (value - random) / ({top} - random). Each ± is a 95% half-width."]
+    notes = [f"score = ({value_name(target.scenario)} - random) / ({top} - random). Each ± is a 95% half-width."]
     if any(row.error_probability_exact for row in rows):
         notes[0] += " A P_e with no ± is exact."
+    if target.scenario.criterion == "average":
+        notes.append(ON_GAINS)
     if top == BOUND_ROW:
         notes.append(
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
@@ -71,6 +74,8 @@ def row_notes(
     notes = []
     if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
         notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
+    if drifting := [row.policy for row in rows if STILL_DRIFTING in row.note]:
+        notes.append(f"{', '.join(drifting)}: {STILL_DRIFTING}.")
     for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
         notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
     for row in rows:

@@ -12,6 +12,16 @@ if TYPE_CHECKING:
     import pandas
 
 
+def value_name(scenario: Scenario) -> str:
+    """Return what a table calls a value."""
+    return "gain" if scenario.criterion == "average" else "value"
+
+
+def criterion_column(scenario: Scenario) -> dict[str, str]:
+    """Return the column by which a row that stands without its scenario says that its value is a gain."""
+    return {"criterion": scenario.criterion} if scenario.criterion == "average" else {}
+
+
 @dataclass(frozen=True)
 class Row:
     """One policy's figures; docs/solvers.md defines them. None marks one that does not apply."""
@@ -56,13 +66,16 @@ class Comparison:
 
     def to_frame(self) -> "pandas.DataFrame":
         """A pandas frame with a row for each policy, under its name. The notes are in its `attrs`."""
-        frame = as_frame([asdict(row) for row in self.rows]).set_axis([row.policy for row in self.rows])
+        frame = as_frame(self.to_dict()["rows"]).set_axis([row.policy for row in self.rows])
         frame.attrs["notes"] = list(self.notes)
         return frame
 
     def to_dict(self) -> dict[str, Any]:
         """What `ehdd compare --json` prints."""
-        rows, fields = [asdict(row) for row in self.rows], stored_fields(self.scenario)
+        rows, fields = (
+            [asdict(row) | criterion_column(self.scenario) for row in self.rows],
+            stored_fields(self.scenario),
+        )
         return {
             "format_version": format_version_for(fields),
             "scenario": fields,
@@ -75,7 +88,8 @@ class Comparison:
         reward_heading = "divergence" if is_divergence else "before penalty"
         lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
         columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
-        return columns, [[line[name] for name in columns] for line in lines]
+        headings = [value_name(self.scenario) if name == "value" else name for name in columns]
+        return headings, [[line[name] for name in columns] for line in lines]
 
     def _repr_html_(self) -> str:
         """What a notebook shows."""

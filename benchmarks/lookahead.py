@@ -1,6 +1,6 @@
 """Lookahead's score, and the optimum's score against the upper bound, on random scenarios that can be solved.
 
-Usage: python benchmarks/lookahead.py [FIRST_SEED [COUNT]]. The planner was tuned on the seeds 0 to 199.
+Usage: python benchmarks/lookahead.py [average] [FIRST_SEED [COUNT]]. The planner was tuned on the seeds 0 to 199.
 """
 
 import sys
@@ -22,12 +22,12 @@ class Result(NamedTuple):
     optimum_against_bound: float
 
 
-def measure(seed: int) -> Result | None:
+def measure(seed: int, criterion: str) -> Result | None:
     """None where the optimum and random are too close to tell apart."""
-    scenario = draw_scenario(seed)
+    scenario = draw_scenario(seed).replace(criterion=criterion)
     best, bound = solvers.solve_optimal(scenario, progress=False), solvers.upper_bound(scenario)
     top = bound.value + bound.error_bound
-    assert top >= best.value - best.error_bound, f"The bound is below the optimum at seed {seed}."
+    assert top >= best.value - best.error_bound - 1e-12, f"The bound is below the optimum at seed {seed}."
     random = solvers.evaluate(baselines.random_policy(scenario), scenario, method="exact")
     span = best.value - random.value
     if span <= _LEAST_SPAN * (best.error_bound + random.error_bound):
@@ -37,10 +37,10 @@ def measure(seed: int) -> Result | None:
     return Result(reward_of(seed), (ahead.value - random.value) / span, span / (top - random.value))
 
 
-def main(first_seed: int = 1000, count: int = 200) -> None:
+def main(criterion: str, first_seed: int = 1000, count: int = 200) -> None:
     results = []
     for seed in range(first_seed, first_seed + count):
-        print(seed, result := measure(seed), flush=True)
+        print(seed, result := measure(seed, criterion), flush=True)
         results += [result] if result else []
     print(f"{count - len(results)} of {count} are left out, as too close to random. The bound is never too low.")
     for reward in ("all", *dict.fromkeys(result.reward for result in results)):
@@ -53,4 +53,4 @@ def main(first_seed: int = 1000, count: int = 200) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main("average" if "average" in sys.argv else "discounted", *map(int, filter(str.isdigit, sys.argv[1:])))

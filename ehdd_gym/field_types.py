@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import AfterValidator, Discriminator, Field, Tag
 
 from ehdd_gym.validation import Real, Whole
 
@@ -26,6 +26,15 @@ def _each_beyond(own_depth: int) -> Discriminator:
     return Discriminator(lambda value: "each" if depth(value) > own_depth else "one")
 
 
+def _below_one(discount: float) -> float:
+    if discount >= 1:
+        raise ValueError(
+            f'should be less than 1; got {discount:g}. For the long-run mean reward, set criterion="average". '
+            "The discount then only sets an episode's length and the recipes' gamma."
+        )
+    return discount
+
+
 T = TypeVar("T")
 if TYPE_CHECKING:
     # Any of these may be given. It is kept as a tuple.
@@ -43,7 +52,7 @@ Units = Annotated[Whole, Field(ge=0, le=10**9)]
 LevelCount = Annotated[Whole, Field(ge=1, le=MAX_LEVELS)]
 Scale = Annotated[Real, Field(gt=0, le=1e15)]
 Amount = Annotated[Real, Field(ge=0, le=1e15)]
-Discount = Annotated[Real, Field(ge=0, lt=1)]
+Discount = Annotated[Real, Field(ge=0), AfterValidator(_below_one)]
 Probability = Annotated[Real, Field(gt=0, lt=1)]
 Share = Annotated[Real, Field(ge=0, le=1)]
 Decibels = Annotated[Real, Field(ge=-300, le=300)]

@@ -41,16 +41,18 @@ from ehdd_gym.table_checks import check_chain, check_clock, check_reward_table, 
 from ehdd_gym.text import short_repr
 from ehdd_gym.validation import Checked
 
-FORMAT_VERSION = 2
-_VERSION_2_FIELDS = (
-    "wake_cost_units",
-    "leakage",
-    "shared_harvest",
-    "channel_matrix",
-    "reward_table",
-    "objective",
-    "trace_times_s",
-)
+FORMAT_VERSION = 4
+# The fields that version 1 of the files lacks, and the version that first has each.
+_LATER_FIELDS = {
+    "wake_cost_units": 2,
+    "leakage": 2,
+    "shared_harvest": 2,
+    "channel_matrix": 2,
+    "reward_table": 2,
+    "objective": 2,
+    "trace_times_s": 2,
+    "criterion": 4,
+}
 MAX_TABLE_ENTRIES = 5_000_000
 _LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
@@ -89,6 +91,9 @@ class Scenario(Checked):
     slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
     power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, in mW.")
     discount: Discount = Field(default=0.9, description="Discount factor, in [0, 1).")
+    criterion: Literal["discounted", "average"] = Field(
+        default="discounted", description="discounted, or average for the long-run mean reward a slot."
+    )
     prior_h1: Probability = Field(default=0.5, description="Probability of the event.")
     snr_db: PerSensor[Decibels] = Field(default=3.0, description="Sensing SNR, in dB.")
     detection_probability: PerSensor[Probability] = Field(default=0.9, description="Local P_d.")
@@ -312,14 +317,14 @@ def differing_fields(first: Scenario, second: Scenario) -> str:
 
 
 def stored_fields(scenario: Scenario) -> dict[str, Any]:
-    """As a file holds them. Fields from version 2 are left out at their defaults, so older releases can read it."""
-    unused = [name for name in _VERSION_2_FIELDS if getattr(scenario, name) == Scenario.model_fields[name].default]
+    """As a file holds them. Later fields are left out at their defaults, so older releases can read it."""
+    unused = [name for name in _LATER_FIELDS if getattr(scenario, name) == Scenario.model_fields[name].default]
     return {name: value for name, value in scenario.to_dict().items() if name not in unused}
 
 
 def format_version_for(fields: Mapping[str, Any]) -> int:
     """The oldest version of any of our formats that can hold these `stored_fields`."""
-    return 2 if any(name in fields for name in _VERSION_2_FIELDS) else 1
+    return max((_LATER_FIELDS.get(name, 1) for name in fields), default=1)
 
 
 def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:

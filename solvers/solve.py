@@ -55,7 +55,8 @@ def solve_optimal(
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
 
     Returns:
-        A policy with `.value`, `.error_bound`, `.predict`, `.state_value` and `.save`.
+        A policy with `.value`, `.error_bound`, `.predict`, `.state_value` and `.save`. Under
+        `criterion="average"` the value is the best gain, and `state_value` is the bias.
 
     Raises:
         TooLargeError: At once, if the solve would not fit this machine.
@@ -71,7 +72,8 @@ def solve_optimal(
     splits = model.splits_by_sensor
     policy = solve_priced(model, model.multiplier) if splits else value_iteration(model, tolerance, progress)
     if (own_error := policy.error_bound - reward_error_bound(model)) > tolerance:
-        warn(f"Rounding holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
+        cause = "Rounding, or batteries that settle very slowly," if scenario.criterion == "average" else "Rounding"
+        warn(f"{cause} holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
     return policy.with_note(note)
 
 

@@ -133,6 +133,14 @@ def _ascend(problem: _Problem, schedule: Schedule, show_progress: bool) -> dict[
     return {"converged": converged, "history": history, **last}
 
 
+def _check_discounted(scenario: Scenario) -> None:
+    if criterion_of(scenario).is_long_run:
+        raise InputError(
+            'criterion: the paper\'s algorithms need "discounted", since their sweeps converge, and stop, by the '
+            'discount. Use method="exact" for the long run.'
+        )
+
+
 def _allowed_error(model: Model, exact_value: float) -> float:
     """Most of a value is paid for idling, so the share is of what is gained beyond that."""
     return _NEAR_SHARE * min(abs(exact_value), abs(exact_value - idle_value(model)))
@@ -156,7 +164,7 @@ def _value_of_choice(bellman: Bellman) -> TableValue:
 
 def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:
     """Algorithm 1. Its excess is each state's own, in energy units."""
-    scenario = model.scenario
+    _check_discounted(scenario := model.scenario)
     if scenario.constraint == "price":
         raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
     bellman = Bellman(model, np.arange(scenario.n_sensors), model.all_units, own_multipliers=True)
@@ -195,6 +203,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
 
 def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) -> UniformIterate:
     """Algorithm 2. Its excess is the mean discounted power less the budget, in halves of the budget, kept within ±1."""
+    _check_discounted(model.scenario)
     if not model.has_summed_reward:
         raise InputError(
             'method: Algorithm 2 needs a reward that is a sum over the sensors, and objective="detection" is none. '
@@ -230,6 +239,7 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
 
 def inner_sweeps(model: Model) -> int:
     """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
+    _check_discounted(model.scenario)
     solver = LocalSolver(model.with_summed_reward)
     solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario))
     return solver.sweeps

@@ -11,6 +11,7 @@ from solvers.core.threads import side_by_side
 from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.regret import regret_by_state
+from solvers.evaluation.simulated import STILL_DRIFTING
 from solvers.evaluation.value import Evaluation, score
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack import best_within_budget
@@ -21,6 +22,7 @@ from solvers.solve import optimum_in_reach
 from solvers.subgradient import inner_sweeps
 
 __all__ = [
+    "STILL_DRIFTING",
     "EnvLike",
     "ErrorProbability",
     "Evaluation",

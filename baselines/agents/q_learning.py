@@ -3,6 +3,12 @@
 Each sensor sees its own state and is paid its own divergence less the price of its own power, as in
 `parallel_env` under `constraint="price"`. The detection reward has no such parts, so each is paid
 all of it. Identical sensors share a table.
+
+    Q-learning:               target = r + η max Q(next state)
+    Differential Q-learning:  target = r − R̄ + max Q(next state)
+
+The second is for the long-run criterion (Wan, Naik and Sutton, "Learning and planning in average-reward Markov decision
+processes", 2021). Its estimate R̄ of the gain moves in proportion to the changes in the table, and it never restarts.
 """
 
 import numpy as np
@@ -47,13 +53,18 @@ def _blank_table(model: Model) -> np.ndarray:
 
 def _update(
     table: np.ndarray, updates: np.ndarray, entries: np.ndarray, targets: np.ndarray, rate_decay: float
-) -> None:
-    """The visits to an entry in one slot make one update, towards their mean target. All four arrays are flat."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the entries that moved, and how far. All four arrays are flat.
+
+    The visits to an entry in one slot make one update, towards their mean target.
+    """
     visits = np.bincount(entries, minlength=len(table))
     seen = np.flatnonzero(visits)
     mean_target = np.bincount(entries, targets)[seen] / visits[seen]
     updates[seen] += 1
-    table[seen] += (mean_target - table[seen]) / updates[seen] ** rate_decay
+    changes = (mean_target - table[seen]) / updates[seen] ** rate_decay
+    table[seen] += changes
+    return seen, changes
 
 
 def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarray:
@@ -68,8 +79,9 @@ def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarra
 def learn(
     recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
 ) -> tuple[TabularPolicy, list[dict]]:
+    is_differential = recipe.algorithm == "Differential Q-learning"
     for name in recipe.settings:
-        check_choice("settings", name, SETTINGS)
+        check_choice("settings", name, (*SETTINGS, "gain_step") if is_differential else SETTINGS)
     exploration, rate_decay, multiplier_step = (recipe.settings[name] for name in SETTINGS)
     shape, generator = table_shape(scenario), np.random.default_rng(seed)
     check_memory(48 * int(np.prod(shape)), "The Q table", "Use the shared-ppo recipe.")
@@ -80,8 +92,11 @@ def learn(
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     slots = -(-recipe.steps // recipe.envs)
+    discount, episode = (1.0, slots) if is_differential else (scenario.discount, episode_slots(scenario.discount))
+    # R̄ for each kind. Many entries move in one slot, so the step is shared among all those that a kind can have.
+    mean_rewards, gain_step = np.zeros(model.n_kinds), recipe.settings.get("gain_step", 1.0) / table[0].size
     for slot in range(slots):
-        if slot % episode_slots(scenario.discount) == 0:
+        if slot % episode == 0:
             networks.restart()
         states = networks.states.copy()
         best = model.sensor_entries(table.argmax(axis=-1), states)
@@ -90,9 +105,13 @@ def learn(
 
         parts, applied = split_states(states), played.applied
         reward = _own_gains(model, parts.channel_levels, played) - multiplier * scenario.unit_mw * applied
-        targets = reward + scenario.discount * model.sensor_entries(table.max(axis=-1), networks.states)
+        targets = (
+            reward - mean_rewards[model.kind] + discount * model.sensor_entries(table.max(axis=-1), networks.states)
+        )
         entries = np.ravel_multi_index((model.kind, *parts, applied), shape)
-        _update(table.ravel(), updates, entries.ravel(), targets.ravel(), rate_decay)
+        moved, changes = _update(table.ravel(), updates, entries.ravel(), targets.ravel(), rate_decay)
+        if is_differential:
+            mean_rewards += gain_step * np.bincount(moved // table[0].size, changes, model.n_kinds)
         if not fixed_price:
             excess = model.excess_mw(best.sum(axis=1).mean()) / max(scenario.power_budget_mw, scenario.unit_mw)
             multiplier = max(0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw)

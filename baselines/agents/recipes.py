@@ -23,7 +23,7 @@ class Recipe(Checked):
     """recipes.toml explains the fields."""
 
     name: str
-    algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning"]
+    algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning", "Differential Q-learning"]
     steps: int = Field(ge=1, strict=True)
     envs: int = Field(ge=1, le=65_536, strict=True)
     policy: Literal["mlp", "shared", "pooled", "team"] = "mlp"
@@ -57,8 +57,14 @@ class Recipe(Checked):
         return self.model_dump(mode="json", exclude=unused)
 
     @property
+    def is_tabular(self) -> bool:
+        return self.algorithm.endswith("Q-learning")
+
+    @property
     def format_version(self) -> int:
         """The oldest version of a run's record that can hold it."""
+        if self.algorithm == "Differential Q-learning":
+            return 4
         if self.policy == "team" or self.final_settings or not self.ordered_harvest:
             return 3
         return 2 if self.reward == "sampled" or self.policy == "pooled" else 1

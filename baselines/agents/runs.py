@@ -26,7 +26,7 @@ from solvers.toolkit import Policy, SensorPolicies, TeamPolicy
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-FORMAT, FORMAT_VERSION = "ehdd-run", 3
+FORMAT, FORMAT_VERSION = "ehdd-run", 4
 # A record holds its scenario, whose tables can be larger than a scenario file may be.
 _MAX_RECORD_BYTES = 2**30
 
@@ -170,7 +170,7 @@ def load_run(path: PathLike) -> Run:
         with np.load(Path(path) / "weights.npz", allow_pickle=False) as arrays:
             weights = dict(arrays)
         model: Any
-        if recipe.algorithm == "Q-learning":
+        if recipe.is_tabular:
             model = TabularPolicy(scenario, weights["table"])
         else:
             require("stable_baselines3", "train")

@@ -12,7 +12,7 @@ from solvers.toolkit import EnvLike, ScoringMethod, inspect_env
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
-    if recipe.algorithm == "Q-learning":
+    if recipe.is_tabular:
         return q_learning
     require("stable_baselines3", "train")
     from baselines.agents import deep

@@ -8,10 +8,12 @@ import typer
 
 import solvers
 from baselines.cli import options
+from baselines.comparison_notes import ON_GAINS
+from baselines.comparison_table import value_name
 from baselines.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
 from ehdd_gym.files import check_writable
-from ehdd_gym.scenario import stored_fields
+from ehdd_gym.scenario import format_version_for, stored_fields
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
 _DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `ehdd compare` gives that."
@@ -71,12 +73,17 @@ def solve(
         solved.save(output)
     if table is not None:
         write_csv(table, solved.table())
-    text = text_table(list(record), [[_cell(name, value) for name, value in record.items()]])
-    caution = _DUAL_BOUND if "upper_bound" in record else ""
-    note = f"{solved.note} {caution}".strip()
-    options.report(
-        as_json, {"scenario": stored_fields(solved.scenario), **record, "note": note}, f"{text}\n{caution}".rstrip()
+    text = text_table(
+        [value_name(solved.scenario) if name == "value" else name for name in record],
+        [[_cell(name, value) for name, value in record.items()]],
     )
+    caution = _DUAL_BOUND if "upper_bound" in record else ""
+    if solved.scenario.criterion == "average" and results:
+        caution = f"{ON_GAINS} {caution}"
+    note, stored = f"{solved.note} {caution}".strip(), stored_fields(solved.scenario)
+    # This result had no version before the fourth.
+    version = {"format_version": own} if (own := format_version_for(stored)) >= 4 else {}
+    options.report(as_json, {**version, "scenario": stored, **record, "note": note}, f"{text}\n{caution}".rstrip())
     if solved.note and not as_json:
         options.tell(solved.note)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")

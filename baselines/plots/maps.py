@@ -135,7 +135,7 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
         axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" if sensor == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    figure.colorbar(image, ax=panels, label="discounted regret")
+    figure.colorbar(image, ax=panels, label="regret a slot" if scenario.criterion == "average" else "discounted regret")
     figure.suptitle(f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.4f}")
     rows = [
         {"sensor": sensor + 1, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}

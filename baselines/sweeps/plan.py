@@ -19,7 +19,7 @@ from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 4
 MAX_JOBS = 100_000
 
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]

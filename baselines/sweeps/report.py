@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import trim_mean
 
+from baselines.comparison_table import criterion_column
 from baselines.plots.learning import sweep_plot
 from baselines.sweeps.plan import Job
 from baselines.tables import printable, text_table, with_error, write_csv
+from ehdd_gym.scenario import format_version_for
 
-FORMAT_VERSION = 1
 _RESAMPLES = 10_000
 
 
@@ -36,7 +37,11 @@ class Report:
         return [run for run in self.runs if run["status"] == "failed"]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "runs": self.runs, "summary": self.summary}
+        return {
+            "format_version": max(map(format_version_for, self.runs), default=1),
+            "runs": self.runs,
+            "summary": self.summary,
+        }
 
     def __str__(self) -> str:
         header = ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"]
@@ -66,6 +71,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
     for job in jobs:
         outcome = outcomes[job.folder_name]
         names = {"scenario": job.scenario_name, "algorithm": job.recipe.name, "seed": job.seed}
+        names |= criterion_column(job.scenario)
         if isinstance(outcome, str):
             runs.append({**names, "status": "failed", "failure": outcome})
             continue

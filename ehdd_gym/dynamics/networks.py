@@ -53,7 +53,7 @@ class Networks:
         pays: bool = True,
     ) -> None:
         """With `pays=False` the caller reads no rewards, which spares working out those of "detection"."""
-        check_choice("lifetime", lifetime, ("fixed", "geometric"))
+        check_choice("lifetime", lifetime, ("fixed", "geometric", "continuing"))
         check_reward_option(scenario, reward)
         check_flag("fusion", fusion)
         check_flag("shared_sun", shared_sun)
@@ -73,10 +73,10 @@ class Networks:
         self._joint_table = model.detection_reward.flat_table if self._pays_jointly else None
         self._table_shape = (model.edges.shape[1], scenario.battery_capacity + 1)
         self._link_kernels()
-        if lifetime == "fixed":
-            self._episode_end = kernels.Lifetime(survival=1.0, horizon=float(episode_slots(scenario.discount)))
-        else:
-            self._episode_end = kernels.Lifetime(survival=scenario.discount, horizon=np.inf)
+        self._episode_end = kernels.Lifetime(
+            survival=scenario.discount if lifetime == "geometric" else 1.0,
+            horizon=float(episode_slots(scenario.discount)) if lifetime == "fixed" else np.inf,
+        )
 
     def _link_kernels(self) -> None:
         self._batch = kernels.batch_of(self.states, self.streams, self.ages, self.resting)
@@ -116,12 +116,16 @@ class Networks:
     def shorten_episodes(self, slots: int) -> None:
         self._episode_end = self._episode_end._replace(horizon=float(min(self.horizon, slots)))
 
-    def start_log(self) -> None:
-        """Until `stop_log`, a geometric lifetime is played as a fixed one, for the same mean and less spread."""
+    def start_log(self, slots: int) -> None:
+        """Until `stop_log`, episodes are truncated after so many slots, whatever their lifetime is.
+
+        A geometric lifetime then has the same mean and less spread.
+        """
         self.stop_log()
         self.log, self._own_episode_end = TransitionLog(self.states), self._episode_end
-        self._episode_end = self._episode_end._replace(survival=1.0)
-        self.shorten_episodes(episode_slots(self.model.scenario.discount))
+        # The long run lies past any truncation of our own.
+        horizon = slots if self.model.scenario.criterion == "average" else min(self.horizon, slots)
+        self._episode_end = kernels.Lifetime(survival=1.0, horizon=float(horizon))
 
     def stop_log(self) -> TransitionLog | None:
         log, self.log = self.log, None

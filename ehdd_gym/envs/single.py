@@ -33,6 +33,7 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
 
     **Episode end**: `lifetime="fixed"` truncates after round(10 / (1 − η)) slots; train with gamma = η.
     `lifetime="geometric"` terminates with probability 1 − η; train with gamma = 1.
+    `lifetime="continuing"` never ends an episode, unless you set `max_episode_steps`, which truncates it.
 
     **Info**: `divergence`, `penalty`, `cost` (mW over budget), `power_mw`, `action` (as applied) and
     `transmitted`; with `fusion=True` also `hypothesis` and `decision`.

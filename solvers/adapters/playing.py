@@ -28,8 +28,6 @@ from solvers.core.criterion import criterion_of
 from solvers.core.statistics import FEWEST_SAMPLES
 
 _DEFAULT_SLOTS = 30_000
-# An episode truncated after this share of the usual slots has under a thousandth of its weight left.
-_SHORTEST_SHARE = 0.7
 _MOST_STEPS_A_SLOT = 20
 
 
@@ -71,7 +69,7 @@ def _start_log(copy: Any, scenario: Scenario) -> None:
     networks = nesting.own_networks(copy)
     if changes := differing_fields(networks.model.scenario, scenario):
         raise InputError(f"env: its scenario changes at a reset ({changes}). Score each scenario on its own.")
-    networks.start_log()
+    networks.start_log(criterion_of(scenario).episode_slots())
 
 
 def _take_transitions(copy: Any) -> list[Transition]:
@@ -196,7 +194,12 @@ class Player:
                 "env: its steps do not play the scenario's slots, so the scenario's reward cannot be read from it. "
                 "Let its step call the step of the env that it wraps or inherits from."
             )
-        if (played.lengths[~played.terminated] < _SHORTEST_SHARE * self.slots).any():
+        criterion = criterion_of(self._scenario)
+        if criterion.is_long_run and played.terminated.any():
+            raise UnplayableError(
+                'env: a layer terminates its episodes, so it has no long run. Remove it, or use criterion="discounted".'
+            )
+        if (played.lengths[~played.terminated] < criterion.fewest_episode_slots()).any():
             raise UnplayableError(
                 "env: a time limit or a wrapper cuts episodes short, which hides part of the value. "
                 f"Remove the limit, or allow {self.slots:,} slots."

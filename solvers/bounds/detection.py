@@ -6,8 +6,8 @@ moves the levels, which start from their stationary distribution, so for any φ
     V* ≤ Σ_n V_n + E_levels max_a [r(levels, a) − Σ_n φ(kind_n, condition_n, a_n)] / (1 − η).
 
 The best φ is the dual of a linear program. In it a distribution over the situations and plans must agree, on each
-condition and number of units, with the sensors' own discounted occupancies. The program only proposes φ: the bound is
-always worked out from the inequality.
+condition and number of units, with the sensors' own occupancies. The program only proposes φ: the bound is always
+worked out from the inequality. Under the long-run criterion the V are gains, and nothing is divided by 1 − η.
 """
 
 import math
@@ -24,7 +24,7 @@ from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.local.dual import solve_dual
 from solvers.local.priced import LocalSolver, solve_priced
 from solvers.local.spending import indices_left, mean_over_sending
-from solvers.local.tables import chances_at_start, continuation, local_shape, mean_at_start, within_budget
+from solvers.local.tables import chances_at_start, continuation, local_shape, start_values, within_budget
 
 # A precise reward takes far longer to find, and the plans that differ only in their harvest levels share one.
 _MOST_PRECISE_REWARDS, _MOST_PLANS = 40_000, 2e6
@@ -110,10 +110,16 @@ class _PayProgram:
             for indices in (np.ravel_multi_index(local_states, shape), *indices_left(model, local_states, units))
         )
         left = sparse.csr_array(mean_over_sending(model.transmit_probability[kind], if_silent, if_sent))
-        flow = now - model.scenario.discount * moves @ left
+        flow, starts = now - self._criterion.discount * moves @ left, chances_at_start(model)
+        if self._criterion.is_long_run:
+            # The flow then only says that the occupancies are stationary, so their totals by the levels are given too.
+            by_levels = starts.sum(axis=1)
+            levels = np.ravel_multi_index((kind, level, harvest), by_levels.shape)
+            flow = sparse.vstack([flow, one_in_each_column(levels, 1.0, by_levels.size)])
+            starts = np.append(np.zeros(starts.size), by_levels)
         paid = np.ravel_multi_index((kind, units, level, harvest % self._plans.n_harvests), self._pay_shape)
         pay = one_in_each_column(paid, -1.0 * (units > 0) * np.bincount(model.kind)[kind], math.prod(self._pay_shape))
-        return sparse.vstack([flow, pay]), self._criterion.per_slot(chances_at_start(model).ravel())
+        return sparse.vstack([flow, pay]), self._criterion.per_slot(starts.ravel())
 
     def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float] | None:
         """With only these plans: φ, and the program's mean gain in a slot. None if the solver fails."""
@@ -141,7 +147,7 @@ class _PayProgram:
         best = np.maximum.reduceat(net_gains, self._first_plans)
         (tied,) = np.nonzero(net_gains == best[plans.situation])
         solver.solve_for(pay)
-        own_values = float(solver.counts @ mean_at_start(model, solver.values)) + solver.error_bound()
+        own_values = float(solver.counts @ start_values(model, solver.values)) + solver.error_bound()
         bound = self._criterion.per_slot(own_values) + float(plans.chances @ best)
         return bound, tied[np.searchsorted(tied, self._first_plans)]
 

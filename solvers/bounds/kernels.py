@@ -13,6 +13,8 @@ from ehdd_gym.model import SILENT, BatteryLaw, average_over_losses, kept_after_l
 from solvers.local.spending import units_left
 
 DESCENT_STEPS = 60
+# In place of a first battery: the controller takes the one that suits it best.
+ANY_BATTERY = -1
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -138,8 +140,8 @@ def _look_onward(problem: Relaxation, on_path: _PathValues, kind: Index, new_har
 @kernel_step
 def _solve_backwards(
     problem: Relaxation, paths: Paths, prices: np.ndarray, on_path: _PathValues, path: int, sensor: int
-) -> float:
-    """One sensor's best total of priced advantages on this path."""
+) -> int:
+    """Find one sensor's best totals of priced advantages on this path, in `future`, and return its first battery."""
     kind = np.uint64(problem.kind[sensor])
     for battery in range(len(on_path.future)):
         on_path.future[battery] = 0.0
@@ -155,16 +157,18 @@ def _solve_backwards(
             price=prices[slot],
         )
         _back_up(problem, on_path, now)
-    return on_path.future[paths.first_batteries[path, sensor]]
+    first_battery = max(paths.first_batteries[path, sensor], 0)
+    for battery in range(len(on_path.future) if paths.first_batteries[path, sensor] == ANY_BATTERY else 0):
+        first_battery = battery if on_path.future[battery] > on_path.future[first_battery] else first_battery
+    return first_battery
 
 
 @kernel_step
 def _play_forwards(
-    problem: Relaxation, paths: Paths, descent: _Descent, on_path: _PathValues, path: int, sensor: int
+    problem: Relaxation, paths: Paths, descent: _Descent, on_path: _PathValues, path: int, sensor: int, battery: int
 ) -> None:
     """Add the plans of the sensor that was just solved to each slot's excess."""
     kind, law = np.uint64(problem.kind[sensor]), problem.battery
-    battery = paths.first_batteries[path, sensor]
     for slot in range(len(descent.prices)):
         units = _best_plan(law, on_path, kind, np.uint64(slot), battery)
         descent.excess[slot] += units
@@ -184,8 +188,9 @@ def _dual_gap(problem: Relaxation, paths: Paths, descent: _Descent, on_path: _Pa
         gap = (descent.prices[slot] - dual_price) * problem.budget_units + problem.discount * gap
         descent.excess[slot] = -problem.budget_units
     for sensor in range(len(problem.kind)):
-        gap += _solve_backwards(problem, paths, descent.prices, on_path, path, sensor)
-        _play_forwards(problem, paths, descent, on_path, path, sensor)
+        first_battery = _solve_backwards(problem, paths, descent.prices, on_path, path, sensor)
+        gap += on_path.future[first_battery]
+        _play_forwards(problem, paths, descent, on_path, path, sensor, first_battery)
     return gap
 
 

@@ -5,6 +5,10 @@ where A ≤ 0 is the sensors' total priced advantage. A controller that sees a w
 harvests and transmissions can only do better. On each path the budget is then priced by a multiplier ν_t for
 each slot, which splits the path's problem by sensor. Any ν within the penalty's range gives a valid bound,
 ν = λ gives the dual bound, and a short descent on ν tightens it. Under one sun, λ is that of the slot's harvest level.
+
+Under the long-run criterion, time is cut into stretches as long as a path. The levels of each are distributed as those
+of the first, but its batteries are the policy's doing. So the controller also chooses the batteries that it starts
+with, and a path's bound is shared among its slots.
 """
 
 import math
@@ -17,7 +21,7 @@ from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
-from solvers.bounds.kernels import DESCENT_STEPS, Paths, Relaxation, tighten
+from solvers.bounds.kernels import ANY_BATTERY, DESCENT_STEPS, Paths, Relaxation, tighten
 from solvers.core.criterion import criterion_of
 from solvers.core.notes import Noted
 from solvers.core.rollouts import started_networks
@@ -25,7 +29,7 @@ from solvers.core.statistics import FEWEST_SAMPLES, half_width
 from solvers.core.threads import split
 from solvers.local.dual import tightest_priced
 from solvers.local.lagrangian import LagrangianRelaxation, scenario_lagrangian
-from solvers.local.tables import continuation
+from solvers.local.tables import later_values
 
 CONFIDENCE = 0.999
 _OPERATIONS, _MOST_DEFAULT_PATHS = 4e9, 4000
@@ -47,6 +51,8 @@ def _sample_paths(model: Model, keys: np.ndarray, slots: int) -> Paths:
     networks = started_networks(model.scenario, keys)
     idle = np.zeros((len(keys), len(model.kind)), dtype=np.int64)
     first_batteries = split_states(networks.states).batteries.copy()
+    if criterion_of(model.scenario).is_long_run:
+        first_batteries[:] = ANY_BATTERY
     states, fires = [networks.states.astype(np.int16)], []
     for _ in range(slots):
         fires.append(networks.step(idle).transmitted)
@@ -64,12 +70,12 @@ def _relaxation(model: Model, lagrangian: LagrangianRelaxation) -> Relaxation:
         kind=model.kind,
         gains=model.summed_reward.gains,
         values=lagrangian.values,
-        after=scenario.discount * continuation(model, lagrangian.values),
+        after=later_values(model, lagrangian.values),
         transmit_probability=model.transmit_probability,
         refill=model.refill,
         battery=lagrangian.model.battery,
         sending_costs=None if (costs == np.arange(costs.shape[1])).all() else costs,
-        discount=scenario.discount,
+        discount=criterion_of(scenario).discount,
         budget_units=model.spendable_units,
         prices=lagrangian.prices * scenario.unit_mw,
         ceiling=ceiling * scenario.unit_mw,
@@ -91,11 +97,12 @@ def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:
     split(
         tighten, len(keys), len(keys) * path_operations(model, slots), problem, _sample_paths(model, keys, slots), gaps
     )
-    return gaps
+    return gaps / slots if criterion_of(model.scenario).is_long_run else gaps
 
 
 def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
-    slots = criterion_of(model.scenario).rollout_slots(_TIME_CONSTANTS, _LONGEST_PATH) if model.scenario.discount else 1
+    criterion = criterion_of(model.scenario)
+    slots = criterion.rollout_slots(_TIME_CONSTANTS, _LONGEST_PATH) if criterion.discount else 1
     affordable_paths = _OPERATIONS / path_operations(model, slots)
     paths = max(paths or int(min(affordable_paths, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")

@@ -9,7 +9,7 @@ import numpy as np
 from ehdd_gym.files import PathLike, atomic_write, check_version
 from ehdd_gym.scenario import format_version_for
 
-FORMAT, FORMAT_VERSION = "ehdd-policy", 3
+FORMAT, FORMAT_VERSION = "ehdd-policy", 4
 
 
 class Archive(NamedTuple):

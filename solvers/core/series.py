@@ -27,12 +27,13 @@ def future_sum(drift: np.ndarray, chains: Sequence[Iterable[np.ndarray]], discou
     total = drift
     for doubling, moves in enumerate(zip(*chains, strict=True)):
         if doubling == 0:
-            total = discount * _expected_next(drift, moves)
-        total += discount ** (2**doubling) * _expected_next(total, moves)
+            total = discount * expected_next(drift, moves)
+        total += discount ** (2**doubling) * expected_next(total, moves)
     return total
 
 
-def _expected_next(values: np.ndarray, chains: Sequence[np.ndarray]) -> np.ndarray:
+def expected_next(values: np.ndarray, chains: Sequence[np.ndarray]) -> np.ndarray:
+    """Return P · values, with P as in `future_sum`."""
     moved = values
     for chain in chains:
         # Each product also rotates the axes, so that after the last they are back in order.

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_count
+from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.progress import reporting
 from ehdd_gym.resources import check_memory, spell_count
 from solvers.adapters.decoding import Decoder
 from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, PolicyLike
-from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.table import check_state_count
+from solvers.occupancy.limit import UnprovenError
 from solvers.occupancy.state_values import StateValues, check_size
 
 _VALUES_AT_ONCE = 500_000
@@ -20,6 +21,9 @@ _VALUES_AT_ONCE = 500_000
 
 class PolicyValues:
     """One observation gives one number, and a batch gives an array. Values are in the scenario's own reward.
+
+    Under `criterion="average"`, V is the *bias* h: the solution of g + h = r + P h whose long-run mean is 0. Q is then
+    r − g + P h for one action, and the occupancy is that of the long run.
 
     Attributes:
         error_bound: Proven, on every state value and action value.
@@ -44,7 +48,7 @@ class PolicyValues:
         return found.reshape(leading + width) if leading + width else float(found[0])
 
     def state_value(self, observations: Any) -> Any:
-        """V: the expected discounted reward from a state.
+        """V: the expected discounted reward from a state, or the bias.
 
         Args:
             observations: One of the env's observations, or a batch.
@@ -85,7 +89,7 @@ class PolicyValues:
         return self._look_up(self._values.action_values, *batches)
 
     def occupancy(self, observations: Any) -> Any:
-        """The discounted share of the time that the policy spends in a state, from the env's own start.
+        """The discounted or long-run share of the time that the policy spends in a state, from the env's own start.
 
         The shares of all the states sum to 1. The first call takes about as long as `evaluate`.
 
@@ -116,7 +120,12 @@ class PolicyValues:
 def state_values_by(plan: EvaluationPlan) -> StateValues:
     check_state_count(plan.model)
     check_size(plan.model)
-    return StateValues(plan.exact_chain())
+    try:
+        return StateValues(plan.exact_chain())
+    except UnprovenError:
+        raise TooLargeError(
+            f"policy: has no proven bias, as {SETTLES_TOO_SLOWLY}. solvers.evaluate can simulate its gain."
+        ) from None
 
 
 @reporting("Finding the values")

@@ -1,4 +1,7 @@
-"""Where a policy loses: optimum − value = Σ_s occupancy(s) · E[V*(s) − Q*(s, the policy's action)] / (1 − η)."""
+"""Where a policy loses: optimum − value = Σ_s occupancy(s) · E[V*(s) − Q*(s, the policy's action)] / (1 − η).
+
+Under the long-run criterion the same holds for the gains, with the bias for V, and with no division.
+"""
 
 import numpy as np
 

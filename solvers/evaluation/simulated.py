@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import count, islice
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from ehdd_gym.dynamics import stream_keys
+from ehdd_gym.errors import warn
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
@@ -16,24 +17,19 @@ from solvers.adapters.actors import Actor
 from solvers.adapters.layers import Part
 from solvers.adapters.playing import Player, Round
 from solvers.adapters.target import Target
-from solvers.core.criterion import Discounted, criterion_of
+from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
+from solvers.evaluation.warm_up import Slot, is_drift, warm_up
 from solvers.local.control import PricedControl
 
-_SENSOR_SLOTS = 4e6
-
-
-class Slot(NamedTuple):
-    """Of a batch of networks."""
-
-    states: np.ndarray
-    applied: np.ndarray
+_SENSOR_SLOTS, _MOST_WARMED_UP = 4e6, 1000
+STILL_DRIFTING = "The batteries still drift where the gain is measured, so the long run may lie outside its interval"
 
 
 class Figures(NamedTuple):
-    """Discounted sums, each with an entry for each sample."""
+    """Sums over the slots, weighed as the criterion says, each with an entry for each sample."""
 
     value: np.ndarray
     divergence: np.ndarray
@@ -87,31 +83,53 @@ class _Accounts:
         )
 
 
-def simulate_model(plan: EvaluationPlan, policy: OnModel) -> Figures:
-    """A sample for each episode."""
+def _drift(states: np.ndarray) -> np.ndarray:
+    """Return each network's mean battery in the last quarter less that in the third, for [slot, network, state]."""
+    third, last = np.array_split(split_states(states[len(states) // 2 :]).batteries.mean(axis=-1), 2)
+    return last.mean(axis=0) - third.mean(axis=0)
+
+
+def _long_run_notes(how: str, is_drifting: bool) -> list[str]:
+    if is_drifting:
+        warn(f"{STILL_DRIFTING}.")
+    return [how, STILL_DRIFTING] if is_drifting else [how]
+
+
+def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tuple[Figures, list[str]]:
+    """Return a sample for each episode, and notes. `is_slow` says that the chain is known to settle slowly."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
     criterion = criterion_of(scenario)
-    slots = criterion.episode_slots() if scenario.discount else 1
+    slots = criterion.episode_slots() if criterion.discount else 1
     weights = criterion.slot_weights(slots, tail_from=slots - 1)
     accounts = _Accounts(plan.model, controlled=not is_replayed)
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
         episodes = int(min(affordable, 40_000) * affordable_share(policy))
     check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
-    keys = stream_keys(np.random.default_rng(plan.options.seed), max(episodes, FEWEST_SAMPLES))
-    batches, done = [], 0
+    generator = np.random.default_rng(plan.options.seed)
+    keys, batches, done = stream_keys(generator, max(episodes, FEWEST_SAMPLES)), [], 0
     with Progress("Simulating") as progress:
+        if criterion.is_long_run:
+            # The warm-up is found on other networks, so that its length owes nothing to the draws that are scored.
+            with policy.actor(n_tried := min(len(keys), _MOST_WARMED_UP)) as actor:
+                trial = rollout(plan.target, actor, stream_keys(generator, n_tried))
+                warm_up_slots, is_drifting = warm_up(trial, scenario.battery_capacity)
+            warm_up_slots = max(2 * warm_up_slots, slots // 2)
+            weights = np.append(np.zeros(warm_up_slots), weights[slots // 2 :])
         for batch in independent_batches(keys, policy):
             totals = accounts.opening
             with policy.actor(len(batch)) as actor:
-                for weight, slot in zip(weights, islice(rollout(plan.target, actor, batch), slots), strict=True):
-                    totals, done = totals + weight * accounts(slot), done + len(batch)
-                    progress.update(done / (slots * len(keys)))
+                for weight, slot in zip(weights, rollout(plan.target, actor, batch), strict=False):
+                    totals, done = totals + weight * accounts(slot) if weight else totals, done + len(batch)
+                    progress.update(done / (len(weights) * len(keys)))
             batches.append(totals)
-    return Figures(*np.hstack(batches))
+    if not criterion.is_long_run:
+        return Figures(*np.hstack(batches)), []
+    how = f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"
+    return Figures(*np.hstack(batches)), _long_run_notes(how, is_slow or is_drifting)
 
 
-def _round_means(played: Round, accounts: _Accounts, criterion: Discounted) -> np.ndarray:
+def _round_means(played: Round, accounts: _Accounts, criterion: Criterion) -> np.ndarray:
     """Each figure's mean over the round's copies."""
     copy, slot = np.nonzero(np.arange(len(played.states)) < played.lengths[:, None])
     # After a truncation the last slot stands for the tail. After a termination there is none.
@@ -121,12 +139,12 @@ def _round_means(played: Round, accounts: _Accounts, criterion: Discounted) -> n
     return accounts.opening[:, 0] + terms @ weights / len(played.lengths)
 
 
-def simulate_env(plan: EvaluationPlan, player: Player) -> Figures:
-    """A sample for each round."""
+def simulate_env(plan: EvaluationPlan, player: Player) -> tuple[Figures, list[str]]:
+    """Return a sample for each round, and notes."""
     target, criterion = plan.target, criterion_of(plan.target.scenario)
     keeps_dynamics = not target.replay and not any(Part.DYNAMICS in layer.may_change for layer in target.layers)
     plain, controlled = _Accounts(plan.model, False), _Accounts(plan.model, keeps_dynamics)
-    plain_means, controlled_means = [], []
+    plain_means, controlled_means, drifts = [], [], []
     with Progress("Playing the env") as progress:
         rounds = player.count_rounds(plan.options.episodes)
         for done in range(rounds):
@@ -134,6 +152,9 @@ def simulate_env(plan: EvaluationPlan, player: Player) -> Figures:
             plain_means.append(_round_means(played, plain, criterion))
             if keeps_dynamics and played.followed_model:
                 controlled_means.append(_round_means(played, controlled, criterion))
+            if criterion.is_long_run:
+                drifts.append(_drift(played.states[: played.lengths.min()]).mean())
             progress.update(done / rounds)
     means = controlled_means if len(controlled_means) == rounds else plain_means
-    return Figures(*np.transpose(means))
+    how = f"The gain is measured over the second half of episodes of {played.lengths.min():,} slots"
+    return Figures(*np.transpose(means)), _long_run_notes(how, is_drift(np.array(drifts))) if drifts else []

@@ -7,7 +7,7 @@ many sensors' factors nearly has.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -23,15 +23,15 @@ from solvers.adapters.playing import Player
 from solvers.adapters.target import Target
 from solvers.core.statistics import FEWEST_SAMPLES, half_width, skewness
 from solvers.evaluation.plan import OnModel, Scoring
-from solvers.evaluation.simulated import Slot, affordable_share, independent_batches, rollout
+from solvers.evaluation.simulated import affordable_share, independent_batches, rollout
 from solvers.evaluation.slot_errors import SlotErrors
+from solvers.evaluation.warm_up import Slot, is_drift, warm_up
 from solvers.occupancy.long_run import LongRun
 
 _MEASURED_SLOTS = 100
 _DEFAULT_SENSORS = 6_000  # sensors times networks
 _MOST_SENSORS = 150_000
 _MOST_PLAYED_SLOTS = 200_000
-_FIRST_WARM_UP, _LONGEST_WARM_UP = 20, 5_000
 # Cochran's rule asks for 25 for a plain interval; one that is widened for skew needs fewer.
 _SAMPLES_A_SQUARED_SKEW = 8
 _SMALL_SHARE = 0.05
@@ -41,7 +41,6 @@ TOO_RARE = (
 )
 STILL_DRIFTING = "P_e is still drifting where it is measured, so the long run may lie outside its interval."
 CAVEATS = (TOO_RARE, STILL_DRIFTING)
-_DRIFT_CONFIDENCE, _LEAST_DRIFT = 0.999, 1e-4
 
 
 class _Rates(NamedTuple):
@@ -80,26 +79,6 @@ def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], length: in
     return totals / length
 
 
-def _is_drift(changes: np.ndarray, confidence: float = _DRIFT_CONFIDENCE) -> bool:
-    return abs(changes.mean()) > half_width(changes, confidence) + _LEAST_DRIFT
-
-
-def _warm_up(slots: Iterator[Slot], capacity: int) -> tuple[int, bool]:
-    """Play stretches of doubling length while the mean battery drifts. Gives the slots, and whether it still does."""
-
-    def mean_battery(length: int) -> np.ndarray:
-        return np.mean([spaces.split_states(slot.states).batteries.mean(axis=1) for slot in islice(slots, length)], 0)
-
-    length = played = _FIRST_WARM_UP + 2 * capacity
-    before = mean_battery(length)
-    while True:
-        after, played = mean_battery(length), played + length
-        is_drifting = _is_drift(after - before, 0.99)
-        if not is_drifting or length > _LONGEST_WARM_UP + 2 * capacity:
-            return played, is_drifting
-        before, length = after, 2 * length
-
-
 class _ModelSampler:
     """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
 
@@ -114,7 +93,7 @@ class _ModelSampler:
         if policy.probe.may_share_draws:
             # A group is too small to show a drift, so one whole batch sets the warm-up for all.
             with policy.actor(self._networks) as actor:
-                self.warm_up_slots, self.is_drifting = _warm_up(
+                self.warm_up_slots, self.is_drifting = warm_up(
                     rollout(target, actor, self._keys(1)), target.scenario.battery_capacity
                 )
 
@@ -131,7 +110,7 @@ class _ModelSampler:
         with self._policy.actor(len(keys)) as actor:
             slots, skipped = rollout(self._target, actor, keys), self.warm_up_slots
             if not skipped:
-                self.warm_up_slots, self.is_drifting = _warm_up(slots, self._target.scenario.battery_capacity)
+                self.warm_up_slots, self.is_drifting = warm_up(slots, self._target.scenario.battery_capacity)
             # An aimed draw costs more, and varies so little that more networks help more than more slots.
             watched = range(skipped, skipped + _MEASURED_SLOTS, 3 if is_aimed else 1)
             measured = islice(slots, watched.start, watched.stop, watched.step)
@@ -231,7 +210,7 @@ def simulate_errors(
         notes = [
             f"It is measured after a warm-up of about {on_model.warm_up_slots:,} slots, and misses any slower change."
         ]
-    if is_slow or _is_drift(rates.battery_drift) or _is_drift(rates.plan_drift):
+    if is_slow or is_drift(rates.battery_drift) or is_drift(rates.plan_drift):
         notes.append(STILL_DRIFTING)
         warn(STILL_DRIFTING)
     if not _is_enough(rates.error):

@@ -9,11 +9,12 @@ import numpy as np
 from ehdd_gym.progress import reporting
 from solvers.adapters.playing import Player
 from solvers.adapters.target import inspect_env
-from solvers.core.criterion import reward_error_bound
+from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.statistics import group_means, half_width
-from solvers.evaluation.plan import EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
+from solvers.evaluation.table import MAX_STATES
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import MOST_STATES
 from solvers.occupancy.value import value_of
@@ -33,7 +34,7 @@ class Evaluation:
     """A policy's value, and how it spends.
 
     Attributes:
-        value: The expected discounted reward from the start.
+        value: The expected discounted reward from the start or, under `criterion="average"`, the gain.
         error_bound: Proven if `exact`, and otherwise a 95% half-width.
         exact: Whether the value was computed and not simulated.
         divergence: The value before penalties.
@@ -103,7 +104,8 @@ def evaluate(
     It is exact if every layer of the env is known, the policy is a fixed rule on the state, and the problem is small
     enough. Otherwise it is simulated. Copies of the policy and the env are used, and the policy's copy is checked
     against the policy itself where that can do no harm. A layer that may change the problem gives a
-    `ChangedProblemWarning`.
+    `ChangedProblemWarning`. Under `criterion="average"` the value is the gain, which is exact where
+    `error_probability` is.
 
     Args:
         policy: An object with `predict`, or a function, from a batch of observations to a batch of actions or from
@@ -139,14 +141,17 @@ def score(plan: EvaluationPlan) -> Evaluation:
         return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True)
 
     def on_model(policy: OnModel, reason: str) -> Evaluation:
-        figures = simulate_model(plan, policy)
-        return _from_samples(plan, figures, len(figures.value), policy.probe.may_share_draws, reason)
+        figures, notes = simulate_model(plan, policy, is_slow=reason == SETTLES_TOO_SLOWLY)
+        return _from_samples(
+            plan, figures, len(figures.value), policy.probe.may_share_draws, ". ".join([reason, *notes])
+        )
 
     def on_env(player: Player, reason: str) -> Evaluation:
-        figures = simulate_env(plan, player)
-        return _from_samples(plan, figures, len(figures.value) * player.copies, False, reason)
+        figures, notes = simulate_env(plan, player)
+        return _from_samples(plan, figures, len(figures.value) * player.copies, False, ". ".join([reason, *notes]))
 
-    result = plan.run("value", plan.options.method, exactly, on_model, on_env)
+    most_states = MOST_STATES if criterion_of(plan.target.scenario).is_long_run else MAX_STATES
+    result = plan.run("value", plan.options.method, exactly, on_model, on_env, most_states)
     note = ". ".join(filter(None, [result.note, plan.note]))
     return replace(result, exact=result.exact and not plan.is_in_doubt, note=note)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ehdd_gym import spaces
 from ehdd_gym.model import Model
+from solvers.core.criterion import criterion_of
 from solvers.core.threads import split
 from solvers.joint import kernels
 from solvers.joint.layout import Layout
@@ -66,7 +67,7 @@ class Bellman:
 
     def __init__(self, model: Model, groups: np.ndarray, most_units: int, own_multipliers: bool = False) -> None:
         """With `own_multipliers`, each state prices its excess by `multipliers` in place of the penalty."""
-        scenario = model.scenario
+        scenario, self._criterion = model.scenario, criterion_of(model.scenario)
         self._operations = sweep_cost(model, groups, most_units, 80 if own_multipliers else 12)
         self.layout = layout = Layout(model, groups)
         self.actions = spaces.joint_actions(scenario.n_sensors, scenario.battery_capacity, most_units)
@@ -100,26 +101,43 @@ class Bellman:
             rewards=rewards,
             vector_of_column=vector_of_column,
             excess_mw=self.excess_mw,
-            outcomes=Outcomes(starts, drops * kernels.LANES, model.scenario.discount * probabilities),
+            outcomes=Outcomes(starts, drops * kernels.LANES, self._criterion.discount * probabilities),
             retention=layout.retention,
             tie=self.tie,
         )
 
     def sweep(self, keeps_choice: bool = False, extrapolation: float = 0.0) -> Change:
-        """V ← TV + extrapolation · (TV − V). With `keeps_choice`, T takes the last actions, which is far cheaper."""
-        after, (_, n_columns) = self._expectation(self.values), self.layout.shape
+        """V ← TV + extrapolation · (TV − V). With `keeps_choice`, T takes the last actions, which is far cheaper.
+
+        Under the long-run criterion V is first made relative, and then takes a step that is a little shorter.
+        """
+        if self._criterion.is_long_run:
+            self.values -= self.values[0].copy()
+            extrapolation = self._criterion.step_size * (1 + extrapolation) - 1
+        return self._apply(self.values, self._choices, keeps_choice, extrapolation)
+
+    def expect(self, table: np.ndarray) -> np.ndarray:
+        """Return η P · table, where P is the chain of the last actions and the table is laid out as V is."""
+        result = table.copy()
+        self._apply(result, self._choices._replace(rewards=np.zeros_like(self._choices.rewards)), True, 0.0)
+        return result
+
+    def _apply(self, values: np.ndarray, choices: kernels.Choices, keeps_choice: bool, extrapolation: float) -> Change:
+        after, (_, n_columns) = self._expectation(values), self.layout.shape
         change = Change(np.full(n_columns, np.inf), np.full(n_columns, -np.inf))
         iterate = kernels.Iterate(
-            self.values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice, extrapolation
+            values, self.choice, self.multipliers, change.least, change.greatest, keeps_choice, extrapolation
         )
-        operations = min(self._operations, 50.0 * self.values.size) if keeps_choice else self._operations
-        split(self._improve, n_columns, operations, after, iterate, block=kernels.LANES)
+        operations = min(self._operations, 50.0 * values.size) if keeps_choice else self._operations
+        split(self._improve, n_columns, operations, choices, after, iterate, block=kernels.LANES)
         return change
 
-    def _improve(self, first: int, stop: int, after: np.ndarray, iterate: kernels.Iterate) -> None:
+    def _improve(
+        self, first: int, stop: int, choices: kernels.Choices, after: np.ndarray, iterate: kernels.Iterate
+    ) -> None:
         try:
             tile = self._idle_tiles.pop()
         except IndexError:
             tile = kernels.new_tile(len(self.values), len(self.actions))
-        kernels.improve(first, stop, self._sorting, self._choices, after, iterate, tile)
+        kernels.improve(first, stop, self._sorting, choices, after, iterate, tile)
         self._idle_tiles.append(tile)

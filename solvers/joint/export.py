@@ -10,6 +10,7 @@ from ehdd_gym import spaces
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, spell_count
 from ehdd_gym.spaces import sizes_of
+from solvers.core.criterion import criterion_of
 from solvers.joint.layout import chains_of, strides
 from solvers.joint.sizing import count_branches, most_useful_units
 from solvers.joint.transitions import entries_of_rows, spending_outcomes
@@ -27,6 +28,7 @@ class ExportedMDP(_Arguments):
     """The arguments of QuantEcon's `DiscreteDP`, in state-action-pair form: `DiscreteDP(*mdp)`.
 
     `states` has each state's observation, `actions` each action's units, and `start` the first state's distribution.
+    Under `criterion="average"`, `beta` is 1, which `DiscreteDP` takes but cannot solve.
     """
 
     states: np.ndarray
@@ -116,6 +118,6 @@ def explicit_mdp(model: Model, note: str) -> ExportedMDP:
     transitions = _spending_matrix(model, actions, s_indices, a_indices) @ _refill_matrix(model, states)
     transitions.sort_indices()
 
-    mdp = ExportedMDP(reward, transitions, scenario.discount, s_indices, a_indices)
+    mdp = ExportedMDP(reward, transitions, criterion_of(scenario).discount, s_indices, a_indices)
     mdp.states, mdp.actions, mdp.start, mdp.note = states, actions, _start_distribution(model, states), note
     return mdp

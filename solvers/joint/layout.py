@@ -7,7 +7,7 @@ the first sensor's the most significant. A row is a vector of batteries, and a c
 conditions, with the sun the more significant.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -110,6 +110,11 @@ class Layout:
         channels, harvests = model.channel_start[model.kind], model.harvest_start[model.kind]
         parts = [harvests[0], *channels] if model.scenario.shared_harvest else map(np.kron, channels, harvests)
         return np.bincount(self.column_rank, reduce(np.kron, parts))
+
+    def on_levels(self, function: Callable[..., np.ndarray], by_column: np.ndarray) -> np.ndarray:
+        """Apply one of the functions of `core.series` or `core.bias` to a function of the levels, as [1, column]."""
+        chains = [chain[None] for chain in (self.chains.sun, *self.chains.own)]
+        return function(by_column[:, self.column_rank], chains)[:, self.sorted_numbers]
 
     def locate(self, states: np.ndarray) -> Location:
         batteries, channel_levels, harvest_levels = split_states(states)

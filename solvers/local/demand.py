@@ -3,7 +3,8 @@
     demand = Σ_t η^t Σ_s μ_t(s) · plan(s)
 
 The distribution μ_t of the sensor's state is pushed forward from the start until it has settled, and the later slots
-are taken to repeat it. Arrays are [battery, condition], as in `kernels`.
+are taken to repeat it. In the long run only those later slots count. Arrays
+are [battery, condition], as in `kernels`.
 """
 
 from collections.abc import Sequence
@@ -17,15 +18,19 @@ from solvers.core.criterion import criterion_of
 from solvers.core.series import EPSILON
 from solvers.core.threads import split
 from solvers.local.kernels import Sensors, sensors_of
+from solvers.local.matrices import can_eliminate, long_run_distribution
 from solvers.local.spending import units_left
 from solvers.local.tables import by_condition, chances_at_start
+
+_SLOTS_BEFORE_ELIMINATION = 2000.0
 
 
 class _Task(NamedTuple):
     kinds: np.ndarray  # those to follow
     plans: np.ndarray  # [policy, kind, battery, condition]
     chances: np.ndarray  # [policy]: how often each policy's plan is taken
-    time_constant_slots: float
+    total_weight: float  # of all the slots, in a value
+    most_slots: float
     tolerance: float  # the largest error of a demand, as a share of the most that it could be
 
 
@@ -73,21 +78,28 @@ def _move_and_recharge(
 def _add_up(
     first: int, stop: int, sensors: Sensors, task: _Task, distributions: np.ndarray, demand: np.ndarray
 ) -> None:
-    """`distributions` is [4, kind, battery, condition]: the start, and three tables of zeros for scratch."""
+    """`distributions` is [4, kind, battery, condition]: the start, and three tables of zeros for scratch.
+
+    A kind that has not settled after `task.most_slots` gets NaN.
+    """
     for index in range(first, stop):
         kind = task.kinds[index]
         now, left, following = distributions[0, kind], distributions[1, kind], distributions[2, kind]
-        weight, change, is_settled = 1.0, 1.0, False
+        weight, change, is_settled, slots, step_size = 1.0, 1.0, False, 0, sensors.step_size
         while not is_settled:
-            weight_from_here = weight * task.time_constant_slots
+            weight_from_here = weight * task.total_weight
             is_settled = change * weight_from_here < task.tolerance or change < 8 * EPSILON
-            _spend(sensors, task, kind, now, left, weight_from_here if is_settled else weight, demand)
+            if slots >= task.most_slots and not is_settled:
+                demand[kind, 0] = np.nan
+                break
+            own_weight = 0.0 if sensors.is_long_run else weight
+            _spend(sensors, task, kind, now, left, weight_from_here if is_settled else own_weight, demand)
             apply_losses(sensors.battery.retention, kind, left)
             scale = 1 / _move_and_recharge(sensors, kind, left, following, distributions[3, kind, 0])
-            weight, change = weight * sensors.discount, 0.0
+            weight, change, slots = weight * sensors.discount, 0.0, slots + 1
             for battery in range(len(now)):
                 for condition in range(now.shape[1]):
-                    mass = scale * following[battery, condition]
+                    mass = step_size * scale * following[battery, condition] + (1 - step_size) * now[battery, condition]
                     change += abs(mass - now[battery, condition])
                     now[battery, condition], left[battery, condition], following[battery, condition] = mass, 0.0, 0.0
 
@@ -99,17 +111,24 @@ def planned_units(
     kinds: np.ndarray | None = None,
     tolerance: float = 1e-13,
 ) -> np.ndarray:
-    """Return the discounted units that a sensor plans at each harvest level, as [kind, harvest level].
+    """Return the units that a sensor plans at each harvest level, added up as a value is, as [kind, harvest level].
 
     Each policy is a local table of plans, and in each slot the sensor follows one of them with these chances. Kinds
     that are not among `kinds` get 0.
     """
     kinds, plans = np.arange(model.n_kinds) if kinds is None else kinds, by_condition(np.array(policies, np.int16))
-    task = _Task(kinds, plans, np.array(chances), criterion_of(model.scenario).time_constant_slots, tolerance)
+    criterion = criterion_of(model.scenario)
+    may_eliminate = criterion.is_long_run and all(can_eliminate(model, kind) for kind in kinds[:1])
+    most_slots = _SLOTS_BEFORE_ELIMINATION if may_eliminate else np.inf
+    task = _Task(kinds, plans, np.array(chances), criterion.value_of(1.0), most_slots, tolerance)
     distributions, demand = np.zeros((4, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
     distributions[0] = by_condition(chances_at_start(model))
     operations = 1000.0 * len(kinds) * policies[0][0].size
     split(_add_up, len(kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
+    for kind in np.flatnonzero(np.isnan(demand[:, 0, 0])).tolist():
+        own_plans = np.array([policy[kind] for policy in policies])
+        settled = long_run_distribution(model, kind, own_plans, chances, chances_at_start(model)[kind])
+        demand[kind] = (settled * np.tensordot(chances, own_plans, 1)).sum(axis=0)
     return demand.sum(axis=1)
 
 

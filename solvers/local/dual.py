@@ -17,11 +17,11 @@ from solvers.core.criterion import criterion_of
 from solvers.local.demand import planned_units
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields, solve_priced
 from solvers.local.spending import mean_after_spending
-from solvers.local.tables import continuation, mean_at_start
+from solvers.local.tables import later_values, start_values
 
 
 class _Line(NamedTuple):
-    """Each kind's policy at one end of the bracket, with its discounted reward and units."""
+    """Each kind's policy at one end of the bracket, with its reward and its units, both added up as a value is."""
 
     price: float
     choice: np.ndarray
@@ -35,7 +35,7 @@ class _Line(NamedTuple):
         line.choice[kinds] = solver.choice[kinds]
         line.units[kinds] = planned_units(solver.model, [solver.choice], kinds=kinds)[kinds].sum(axis=1)
         paid = price * solver.model.scenario.unit_mw * line.units[kinds]
-        line.reward[kinds] = mean_at_start(solver.model, solver.values)[kinds] + paid
+        line.reward[kinds] = start_values(solver.model, solver.values)[kinds] + paid
         return line
 
 
@@ -94,12 +94,12 @@ def find_corner(solver: LocalSolver, show_progress: bool) -> Corner:
 def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> np.ndarray:
     """The solver's choice, with the preferred plan wherever that ties with it."""
     model, scenario = solver.model, solver.model.scenario
-    after = continuation(model, solver.values)
+    after = later_values(model, solver.values)
     kind, _, level, _ = every_state = np.ix_(*map(range, after.shape))
 
     def action_values(units: np.ndarray) -> np.ndarray:
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
-        return reward + scenario.discount * mean_after_spending(model, after, every_state, units)
+        return reward + mean_after_spending(model, after, every_state, units)
 
     as_good = action_values(preferred) >= action_values(solver.choice) - 1e-8 * model.summed_reward.largest_gain
     return np.where(as_good, preferred, solver.choice)

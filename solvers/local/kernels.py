@@ -10,6 +10,7 @@ import numpy as np
 
 from ehdd_gym.compiling import compiled, jitable, kernel_step
 from ehdd_gym.model import BatteryLaw, Model, SparseChains, average_over_losses
+from solvers.core.criterion import criterion_of
 from solvers.core.series import EPSILON
 from solvers.local.spending import mean_over_sending, units_left
 
@@ -17,7 +18,7 @@ _MOST_STALLED_SWEEPS = 20
 
 
 class Sensors(NamedTuple):
-    """The model, as the loops read it."""
+    """The model and its criterion, as the loops read it."""
 
     transmit_probability: np.ndarray
     channel_matrix: np.ndarray
@@ -25,11 +26,22 @@ class Sensors(NamedTuple):
     refill: np.ndarray
     battery: BatteryLaw
     discount: float
+    step_size: float
+    is_long_run: bool
 
 
 def sensors_of(model: Model) -> Sensors:
-    chains = model.channel_matrix, model.harvest_moves
-    return Sensors(model.transmit_probability, *chains, model.refill, model.battery, model.scenario.discount)
+    criterion = criterion_of(model.scenario)
+    return Sensors(
+        transmit_probability=model.transmit_probability,
+        channel_matrix=model.channel_matrix,
+        harvest_moves=model.harvest_moves,
+        refill=model.refill,
+        battery=model.battery,
+        discount=criterion.discount,
+        step_size=criterion.step_size,
+        is_long_run=criterion.is_long_run,
+    )
 
 
 class Task(NamedTuple):
@@ -37,6 +49,7 @@ class Task(NamedTuple):
     reward: np.ndarray  # [kind, units, condition]
     tie: float  # A larger action must be better by this much.
     largest_change: float  # If positive, the textbook stopping rule replaces the span over the batteries.
+    most_sweeps: float
 
 
 class Iterate(NamedTuple):
@@ -44,6 +57,7 @@ class Iterate(NamedTuple):
     choice: np.ndarray
     drift: np.ndarray  # [kind, condition]: the last sweep's change, at its midpoint over the batteries
     spans: np.ndarray  # [kind]: the last measure of the stopping rule
+    sweeps: np.ndarray  # [kind]
 
 
 @jitable
@@ -98,45 +112,55 @@ def _back_up(sensors: Sensors, task: Task, kind: int, choice: np.ndarray, after:
 
 
 @kernel_step
-def _adopt(iterate: Iterate, kind: int, new: np.ndarray) -> tuple[float, float, float]:
-    """V ← TV. Returns the change's widest span over the batteries, the largest change, and the largest value."""
+def _make_relative(values: np.ndarray) -> None:
+    for battery in range(len(values) - 1, -1, -1):
+        for condition in range(values.shape[1]):
+            values[battery, condition] -= values[0, condition]
+
+
+@kernel_step
+def _adopt(iterate: Iterate, kind: int, new: np.ndarray, step_size: float) -> tuple[float, float, float]:
+    """Move V to TV. Return the change's widest span over the batteries, the largest change, and the largest value."""
     span = largest_change = largest_value = 0.0
     for condition in range(new.shape[1]):
         low, high = np.inf, -np.inf
         for battery in range(len(new)):
             value = new[battery, condition]
             change = value - iterate.values[kind, battery, condition]
-            iterate.values[kind, battery, condition] = value
+            iterate.values[kind, battery, condition] = value - (1 - step_size) * change
             low, high, largest_value = min(low, change), max(high, change), max(largest_value, abs(value))
         iterate.drift[kind, condition] = (low + high) / 2
         span, largest_change = max(span, high - low), max(largest_change, max(high, -low))
     return span, largest_change, largest_value
 
 
-def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate) -> int:
-    """Sweep these of `task.kinds` in place, and return the most sweeps that any took."""
+def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate) -> None:
+    """Sweep these of `task.kinds` in place."""
     shape = iterate.values.shape[1:]
     scratch = np.empty(shape), np.empty(shape), np.empty(sensors.refill.shape[-1])
-    return _sweep_kinds(first, stop, sensors, task, iterate, scratch)
+    _sweep_kinds(first, stop, sensors, task, iterate, scratch)
 
 
 @compiled(makes_arrays=False, nogil=True)
 def _sweep_kinds(
     first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate, scratch: tuple[np.ndarray, ...]
-) -> int:
-    (after, new, by_new_harvest), most_sweeps = scratch, 0
+) -> None:
+    after, new, by_new_harvest = scratch
     for index in range(first, stop):
         kind = task.kinds[index]
         best_measure, stalls, sweeps = np.inf, 0, 0
-        while True:
+        while sweeps < task.most_sweeps:
+            if sensors.is_long_run:
+                _make_relative(iterate.values[kind])
             _expect(sensors, kind, iterate.values, after, by_new_harvest)
             _back_up(sensors, task, kind, iterate.choice, after, new)
-            span, largest_change, largest_value = _adopt(iterate, kind, new)
+            span, largest_change, largest_value = _adopt(iterate, kind, new, sensors.step_size)
             sweeps += 1
             iterate.spans[kind] = measure = largest_change if task.largest_change > 0 else span
-            stalls = 0 if measure < best_measure else stalls + 1
+            # With no discount the measure can stand still for long, so only one near rounding counts as stalled.
+            may_stall = not sensors.is_long_run or measure < 100 * (task.tie + EPSILON * largest_value)
+            stalls = stalls + 1 if measure >= best_measure and may_stall else 0
             best_measure = min(best_measure, measure)
             if measure <= max(task.largest_change, 8 * EPSILON * largest_value) or stalls > _MOST_STALLED_SWEEPS:
                 break
-        most_sweeps = max(most_sweeps, sweeps)
-    return most_sweeps
+        iterate.sweeps[kind] = sweeps

@@ -10,6 +10,7 @@ from ehdd_gym.compiling import compiled, kernel_step
 from ehdd_gym.model import BatteryLaw, Model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE
+from solvers.core.criterion import criterion_of
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
 from solvers.local.knapsack import best_within_budget
@@ -111,5 +112,5 @@ class KnapsackPolicy(SolvedPolicy):
 def knapsack_on(model: Model, values: np.ndarray) -> KnapsackPolicy:
     """One step of lookahead on a local table of values, such as the priced ones."""
     after = continuation(model, values)
-    weight = model.scenario.discount * model.transmit_probability[:, None, None, None]
+    weight = criterion_of(model.scenario).discount * model.transmit_probability[:, None, None, None]
     return KnapsackPolicy(model.scenario, weight * (after - after[:, :1]))

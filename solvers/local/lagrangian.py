@@ -43,6 +43,8 @@ class LagrangianRelaxation(NamedTuple):
         if not scenario.shared_harvest:
             return self.values
         refunds = self.prices[None] * scenario.budget_units * scenario.unit_mw / scenario.n_sensors
+        if criterion_of(scenario).is_long_run:  # Its tables hold no future of the levels.
+            return self.values + refunds
         sun = doublings(self.model.harvest_chains, scenario.discount)
         return self.values + refunds + future_sum(refunds, [sun], scenario.discount)
 

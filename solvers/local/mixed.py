@@ -4,6 +4,7 @@ Both are best at that price, and so is any mix of them. The one that spends the 
 its power, so its divergence is the dual value.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import ClassVar
@@ -42,6 +43,10 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
 
     def _plans(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return PricedPolicy.act(self, states), self.physics.sensor_entries(self._bold_choice, states)
+
+    def _mean_over_plans(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        lower, higher = function(self._choice), function(self._bold_choice)
+        return lower + self.bold_probability * (higher - lower)
 
     def act(self, states: np.ndarray) -> np.ndarray:
         lower, higher = self._plans(states)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ehdd_gym.model import Model
+from solvers.core.criterion import criterion_of
 from solvers.local import kernels
 
 
@@ -32,12 +33,19 @@ def continuation(model: Model, values: np.ndarray) -> np.ndarray:
     return after
 
 
+def later_values(model: Model, values: np.ndarray) -> np.ndarray:
+    """Return the second term of the Bellman equation, which is W as the criterion counts it."""
+    criterion = criterion_of(model.scenario)
+    return criterion.discount * continuation(model, criterion.relative(values))
+
+
 def chances_at_start(model: Model) -> np.ndarray:
     """Return the chance that a sensor starts in each local state, as a local table."""
     levels = model.channel_start[:, None, :, None] * model.harvest_start[:, None, None]
     return np.broadcast_to(levels / (model.scenario.battery_capacity + 1), local_shape(model))
 
 
-def mean_at_start(model: Model, values: np.ndarray) -> np.ndarray:
-    """Return the mean of a local table over a sensor's first state, as [kind]."""
-    return np.einsum("kge,kg,ke->k", values.mean(axis=1), model.channel_start, model.harvest_start)
+def start_values(model: Model, values: np.ndarray) -> np.ndarray:
+    """Return each kind's value from the start, given its local table of values."""
+    by_levels = criterion_of(model.scenario).from_the_start(values).mean(axis=1)
+    return np.einsum("kge,kg,ke->k", by_levels, model.channel_start, model.harvest_start)

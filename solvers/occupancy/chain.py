@@ -14,9 +14,11 @@ A battery holds at least what it has just harvested, so after the first slot onl
 import math
 from collections.abc import Callable
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
+from solvers.core.criterion import criterion_of
 from solvers.core.threads import split
 from solvers.joint.transitions import in_groups_of, spending_outcomes
 from solvers.occupancy import kernels
@@ -38,6 +40,8 @@ class PolicyChain:
         self.size = math.prod(self.shape)
         # The search for the value leaves a distribution here, from which that for the long run can start.
         self.long_run_start: np.ndarray | None = None
+        # Where the value is itself a long-run figure, the search for it leaves what P_e needs.
+        self.known_limit: Any = None
 
         # The three stages.
         self.outcomes = in_groups_of(2, spending_outcomes(self.model, table.actions, numbering.battery_strides))
@@ -162,13 +166,14 @@ class PolicyChain:
         """
         means, (moves, _) = self._expect_over_channels(values, np.empty(self.shape)), self._backward_moves
         every_state, after = self._sources_at(np.arange(self.numbering.block_size)), np.empty_like(totals)
+        discount = criterion_of(self.model.scenario).discount
 
         def add(first: int, stop: int) -> None:
             arrays = self._arrays(first, means, after, _NO_VISITS)
             for block in range(first, stop):
                 # To save memory, the block's P · values stands in `after` until its W takes that place.
                 kernels.expect_within_blocks(block, block + 1, arrays, self.table, self.outcomes, every_state, moves)
-                totals[block] += self.model.scenario.discount * after[block]
+                totals[block] += discount * after[block]
                 after[block] = arrays.spent
 
         self._in_each_block(add)

@@ -33,7 +33,7 @@ def _unproven() -> UnprovenError:
     return UnprovenError('The batteries settle too slowly for the long run to be proven. Leave method as "auto".')
 
 
-def _within(step: Step, is_kept: np.ndarray) -> Step:
+def within(step: Step, is_kept: np.ndarray) -> Step:
     """The same step, on some of the states."""
 
     def masked(vector: np.ndarray, result: np.ndarray) -> None:
@@ -43,11 +43,11 @@ def _within(step: Step, is_kept: np.ndarray) -> Step:
     return step if is_kept.all() else masked
 
 
-class _Classes:
+class Classes:
     """Closed classes, each with its own stationary distribution. `weights` are the chances of ending in them."""
 
     def __init__(self, chain: PolicyChain, labels: np.ndarray, most_sweeps: float) -> None:
-        self._chain, self._most_sweeps, self._is_recurrent = chain, most_sweeps, labels != TRANSIENT
+        self._chain, self._most_sweeps, self.is_recurrent = chain, most_sweeps, labels != TRANSIENT
         self._labels, self._count = np.maximum(labels, 0), int(labels.max()) + 1
         self._weights: np.ndarray
         self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
@@ -56,23 +56,33 @@ class _Classes:
         self._solver = OccupancySolver(chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps)
         if not self._solver.solve(_ROUGH_RESIDUAL, "Finding the long run"):
             raise _unproven()
-        self._slots_to_chosen = self._hitting_times(self._normalised(self._solver.x))
+        self.slots_to_chosen = self._hitting_times(self._normalised(self._solver.x))
 
     def _by_class(self, masses: np.ndarray) -> np.ndarray:
         if self._count == 1:
-            return np.array([masses.sum(where=self._is_recurrent)])
-        return np.bincount(self._labels[self._is_recurrent], masses[self._is_recurrent], self._count)
+            return np.array([masses.sum(where=self.is_recurrent)])
+        return np.bincount(self._labels[self.is_recurrent], masses[self.is_recurrent], self._count)
+
+    def means(self, stationary: np.ndarray, values: np.ndarray) -> np.ndarray | float:
+        """Return the values' mean in each state's class, or 0 outside the classes. It is one number if it can be."""
+        if self._count == 1 and self.is_recurrent.all():
+            return float(np.vdot(stationary, values))
+        return self._by_class(stationary * values)[self._labels] * self.is_recurrent
+
+    def each_on_its_own(self, tolerance: float) -> tuple[np.ndarray, float]:
+        """Return every class's stationary distribution, in one table, and a distance that holds for each."""
+        return self._weighted(np.ones(self._count), 0.0, tolerance)
 
     def _normalised(self, masses: np.ndarray) -> np.ndarray:
-        masses = np.maximum(masses, 1e-100) * self._is_recurrent
+        masses = np.maximum(masses, 1e-100) * self.is_recurrent
         return masses / self._by_class(masses)[self._labels]
 
     def _absorption(self) -> tuple[np.ndarray, float]:
         """From the mean visits to the transient states. Whatever mass their residual leaves out may end anywhere."""
-        chain, is_transient = self._chain, ~self._is_recurrent
+        chain, is_transient = self._chain, ~self.is_recurrent
         start, arriving = chain.first_slot[1], np.empty(chain.shape)
         first = start * is_transient
-        solver = OccupancySolver(_within(chain.step, is_transient), 1.0, first, first, self._most_sweeps)
+        solver = OccupancySolver(within(chain.step, is_transient), 1.0, first, first, self._most_sweeps)
         solver.solve(ROUNDING, "Weighing the closed classes")
         chain.step(solver.x, arriving)
         error = solver.residual_norm + ROUNDING * float(np.abs(solver.x).sum())
@@ -88,10 +98,10 @@ class _Classes:
         likeliest = np.flatnonzero(stationary.ravel() == greatest[labels])
         chosen = likeliest[np.unique(labels[likeliest], return_index=True)[1]]
         # A slot costs 1, and a visit to the chosen state refunds the mean time between visits, so the mean cost is 0.
-        costs, is_checked = self._is_recurrent.astype(float), self._is_recurrent.copy()
+        costs, is_checked = self.is_recurrent.astype(float), self.is_recurrent.copy()
         costs.flat[chosen] -= 1 / greatest
         is_checked.flat[chosen] = False
-        step = _within(chain.expect, self._is_recurrent)
+        step = within(chain.expect, self.is_recurrent)
         solver, tolerance = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps), 0.05 * is_checked.sum()
         while True:
             is_solved = solver.solve(max(tolerance, 0.1), "Proving the long run")
@@ -104,12 +114,15 @@ class _Classes:
 
     def long_run(self, tolerance: float) -> tuple[np.ndarray, float]:
         """A distribution and its distance from the truth, which is within the tolerance unless that is out of reach."""
+        return self._weighted(self._weights, self._weights_error, tolerance)
+
+    def _weighted(self, weights: np.ndarray, weights_error: float, tolerance: float) -> tuple[np.ndarray, float]:
         moved, can_improve = np.empty(self._chain.shape), True
         while True:
-            distribution = self._normalised(self._solver.x) * self._weights[self._labels]
+            distribution = self._normalised(self._solver.x) * weights[self._labels]
             self._chain.step(distribution, moved)
-            unsettled = float(np.vdot(np.abs(moved - distribution), self._slots_to_chosen))
-            distance = unsettled + ROUNDING * float(np.vdot(distribution, self._slots_to_chosen)) + self._weights_error
+            unsettled = float(np.vdot(np.abs(moved - distribution), self.slots_to_chosen))
+            distance = unsettled + ROUNDING * float(np.vdot(distribution, self.slots_to_chosen)) + weights_error
             if distance <= tolerance or not can_improve:
                 return distribution, distance
             before = self._solver.residual_norm
@@ -122,19 +135,20 @@ class CesaroLimit:
 
     def __init__(self, chain: PolicyChain) -> None:
         most_sweeps = min(_MOST_STATE_SWEEPS / (chain.numbering.n_blocks * chain.numbering.block_size), _MOST_SWEEPS)
+        self.most_sweeps = most_sweeps
         try:
-            self._prove(_Classes(chain, np.zeros(chain.shape, np.int32), min(_SWEEPS_AS_ONE_CLASS, most_sweeps)))
+            self._prove(Classes(chain, np.zeros(chain.shape, np.int32), min(_SWEEPS_AS_ONE_CLASS, most_sweeps)))
         except UnprovenError:
-            self._prove(_Classes(chain, closed_classes(chain), most_sweeps))
+            self._prove(Classes(chain, closed_classes(chain), most_sweeps))
 
-    def _prove(self, classes: _Classes) -> None:
-        self._classes = classes
+    def _prove(self, classes: Classes) -> None:
+        self.classes = classes
         self.distribution, self.distance = classes.long_run(TOLERANCE)
         if not self.distance <= TOLERANCE:
             raise _unproven()
 
     def tighten(self, tolerance: float) -> None:
         """As far towards this distance as rounding and the sweeps allow."""
-        distribution, distance = self._classes.long_run(tolerance)
+        distribution, distance = self.classes.long_run(tolerance)
         if distance < self.distance:
             self.distribution, self.distance = distribution, distance

@@ -52,7 +52,7 @@ def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> L
 
 def long_run_of(chain: PolicyChain) -> LongRun:
     """Raises `UnprovenError` if the chain settles too slowly."""
-    limit = CesaroLimit(chain)
+    limit, chain.known_limit = chain.known_limit or CesaroLimit(chain), None
     figures = _figures(chain, limit.distribution, limit.distance)
     if limit.distance <= 2 * _RELATIVE_TOLERANCE * figures.value:
         return figures

@@ -32,6 +32,8 @@ _PATIENCE, _MOST_GROWTH = 40, 1e5
 _MOST_ELIMINATED = 2500
 # At η = 1 the matrix is singular, and elimination needs a little added to its diagonal.
 _SHIFT = 1e-13
+# The solver measures the residual's sum. Its largest entry is seldom more than so many times its mean.
+_LARGEST_OVER_MEAN, _MOST_TIGHTENINGS = 100, 6
 
 
 class OccupancySolver:
@@ -72,6 +74,16 @@ class OccupancySolver:
                 stalls += self.residual_norm > norm_before / 2 and (self._is_small or is_near_rounding)
                 if stalls > 2:
                     return is_near_rounding
+
+    def solve_entrywise(self, allowed: float, label: str) -> float:
+        """Improve x until no entry of the residual is above `allowed`, if that can be done. Return the largest."""
+        tolerance = allowed * max(self.x.size / _LARGEST_OVER_MEAN, 1)
+        for _ in range(_MOST_TIGHTENINGS):
+            self.solve(tolerance, label)
+            if (largest := float(np.abs(self.residual).max())) <= allowed:
+                break
+            tolerance = self.residual_norm * allowed / largest / 2
+        return largest
 
     def _improve(self, target: float, progress: Progress) -> None:
         """Try BiCGSTAB, and then a surer method unless that has met the target or gained a factor of ten."""

@@ -2,6 +2,8 @@
 
 V solves v = r + η P v on the states that can occur after the first slot. P never increases a largest entry, so a
 residual of at most δ leaves v within δ / (1 − η) of the truth. One more step from v gives V and Q everywhere.
+
+Under the long-run criterion V is the bias, which `poisson` finds, and the state's gain is taken from each reward.
 """
 
 from functools import cached_property
@@ -17,20 +19,21 @@ from solvers.core.series import EPSILON
 from solvers.joint.layout import strides
 from solvers.joint.transitions import Outcomes, count_outcomes, spending_outcomes
 from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.limit import CesaroLimit
 from solvers.occupancy.moves import count_reachable
 from solvers.occupancy.numbering import Numbering
+from solvers.occupancy.poisson import solve_poisson
 from solvers.occupancy.solver import OccupancySolver
 from solvers.occupancy.value import later_visits
 
 _TOLERANCE = 4e-7
-# The solver measures the residual's sum. Its largest entry is seldom more than so many times its mean.
-_LARGEST_OVER_MEAN, _MOST_TIGHTENINGS = 100, 6
 _BYTES_PER_STATE, _BYTES_PER_REACHABLE_STATE = 32, 100
 
 
 def check_size(model: Model) -> None:
     n_states, level_vectors = model.scenario.n_states, sizes_of(model.scenario).channel_levels ** len(model.kind)
     needed = _BYTES_PER_STATE * n_states + _BYTES_PER_REACHABLE_STATE * level_vectors * count_reachable(model)
+    needed *= 2 if criterion_of(model.scenario).is_long_run else 1
     job = f"Keeping the values of {spell_count(n_states)} joint states"
     check_memory(needed, job, "Use fewer sensors or levels, or solvers.evaluate for the value from the start.")
 
@@ -54,11 +57,17 @@ class StateValues:
         self.model, self._own_chain = chain.model, chain
         # A policy may ignore the channels, but its values do not.
         self._chain = chain if chain.numbering.by_channel else PolicyChain(Numbering(chain.model), chain.table)
-        self.numbering, self._discount = self._chain.numbering, chain.model.scenario.discount
-        self._criterion = criterion_of(chain.model.scenario)
-        self._channel_levels = self.numbering.channel_levels()
+        self.numbering, self._criterion = self._chain.numbering, criterion_of(chain.model.scenario)
+        self._discount, self._channel_levels = self._criterion.discount, self.numbering.channel_levels()
         self.values = self._slot_gains()
-        self._reachable_values, self.error_bound = self._solve(self.values.take(chain.reachable, axis=1))
+        rewards = self.values.take(chain.reachable, axis=1)
+        # The long-run mean reward in each state, less the idle one. With a discount, nothing is taken from a reward.
+        self._long_run_means: np.ndarray | float = 0.0
+        if self._criterion.is_long_run:
+            self._idle_value, (self._reachable_values, self.error_bound) = 0.0, self._solve_for_bias(rewards)
+            self.values -= self._long_run_means
+        else:
+            self._idle_value, (self._reachable_values, self.error_bound) = idle_value(self.model), self._solve(rewards)
         self._after = self._chain.add_next_values(self._reachable_values, self.values)
 
     def _slot_gains(self) -> np.ndarray:
@@ -78,20 +87,28 @@ class StateValues:
         solver = OccupancySolver(
             self._chain.expect, self._discount, gains, gains + criterion.value_of(gains.mean() * self._discount)
         )
-        allowed = criterion.per_slot(_TOLERANCE)
-        tolerance = allowed * max(gains.size / _LARGEST_OVER_MEAN, 1)
-        for _ in range(_MOST_TIGHTENINGS):
-            solver.solve(tolerance, "Finding the values")
-            if (largest := float(np.abs(solver.residual).max())) <= allowed:
-                break
-            tolerance = solver.residual_norm * allowed / largest / 2
+        largest = solver.solve_entrywise(criterion.per_slot(_TOLERANCE), "Finding the values")
         rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
         error = criterion.value_of(largest + rounding) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
         return solver.x, float(error) + reward_error_bound(model)
 
+    def _solve_for_bias(self, rewards: np.ndarray) -> tuple[np.ndarray, float]:
+        limit = CesaroLimit(self._chain)
+        solution, self._settled = solve_poisson(self._chain, limit, rewards), limit.distribution
+        if isinstance(solution.gain, float):
+            self._long_run_means = solution.gain
+        else:
+            self._long_run_means = np.zeros_like(self.values)
+            self._chain.add_next_values(solution.gain, self._long_run_means)
+        return solution.bias, solution.bias_error + solution.gain_error
+
     @cached_property
     def occupancy(self) -> np.ndarray:
-        """The discounted share of the time. It takes a solve of its own, which many uses can do without."""
+        """The share of the time, weighed as the value is. With a discount it takes a solve of its own."""
+        if self._criterion.is_long_run:
+            shares = np.zeros_like(self.values)
+            shares[:, self._chain.reachable] = self._settled
+            return shares
         chain = self._own_chain
         shares = self._criterion.per_slot(chain.with_the_start(later_visits(chain)[0]))
         if chain.numbering.by_channel:
@@ -100,12 +117,12 @@ class StateValues:
 
     def one_step_before(self, other: "StateValues") -> np.ndarray:
         """The value of following this policy for one slot, and the other from then on."""
-        values = self._slot_gains()
+        values = self._slot_gains() - other._long_run_means
         self._chain.add_next_values(other._reachable_values, values)
         return values
 
     def state_values(self, states: np.ndarray) -> np.ndarray:
-        return self.values.take(states @ self.numbering.strides) + idle_value(self.model)
+        return self.values.take(states @ self.numbering.strides) + self._idle_value
 
     def occupancies(self, states: np.ndarray) -> np.ndarray:
         return self.occupancy.take(states @ self.numbering.strides)
@@ -153,4 +170,7 @@ class StateValues:
             actions[needed % len(actions)],
         )
         rewards[needed] = model.slot_reward.of_network(levels, units) - model.penalty(units.sum(axis=1))
+        if self._criterion.is_long_run:
+            own = self._long_run_means if np.isscalar(self._long_run_means) else np.take(self._long_run_means, numbers)
+            return rewards[pairs] - np.reshape(own, (-1, 1)) - idle_value(model) + means
         return rewards[pairs] + self._discount * (means + idle_value(model))

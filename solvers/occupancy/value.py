@@ -1,8 +1,10 @@
-"""The exact value of a fixed policy: its rewards, weighed by how often it visits each state, with discount.
+"""The exact value of a fixed policy: its rewards, weighed by how often it visits each state.
 
-Those visits are the start's distribution plus η / (1 − η) times the z that solves z = (1 − η) μ + η Pᵀ z, where μ is
-the distribution of the second slot. A step of the chain never increases a 1-norm, so a residual of δ leaves z within
-δ / (1 − η) of the truth.
+With a discount, those visits are the start's distribution plus η / (1 − η) times the z that solves
+z = (1 − η) μ + η Pᵀ z, where μ is the distribution of the second slot. A step of the chain never increases a 1-norm,
+so a residual of δ leaves z within δ / (1 − η) of the truth.
+
+Under the long-run criterion they are the distribution that `limit` finds.
 """
 
 from typing import NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 
 from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.occupancy.chain import PolicyChain
+from solvers.occupancy.limit import CesaroLimit
 from solvers.occupancy.solver import OccupancySolver
 
 _TOLERANCE = 4e-7
@@ -26,14 +29,21 @@ class TableValue(NamedTuple):
     mean_power_mw: float
 
 
+def _reward_sizes(chain: PolicyChain) -> tuple[float, float]:
+    """Return bounds on the range of a slot's reward under this policy, and on its size."""
+    model = chain.model
+    penalties = model.penalty(chain.table.actions.sum(axis=1))
+    reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
+    return reward_range, abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
+
+
 def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.ndarray, float]:
     """The discounted sum of the distributions after the start, and a bound on the error that it leaves in the value.
 
     `before_long_run` changes neither. It takes a little longer, and leaves the chain a better start for its long run.
     """
     model, criterion = chain.model, criterion_of(chain.model.scenario)
-    penalties = model.penalty(chain.table.actions.sum(axis=1))
-    reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
+    reward_range, largest_reward = _reward_sizes(chain)
     error_per_residual = criterion.later_value_of(criterion.value_of(reward_range))
     _, second_slot = chain.first_slot
     solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
@@ -41,16 +51,28 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
     solver.solve(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
-    largest_reward = abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
     rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
     error_bound = float(solver.residual_norm * error_per_residual + rounding) + reward_error_bound(model)
     return criterion.later_value_of(occupancy), error_bound
 
 
+def _visits(chain: PolicyChain, before_long_run: bool) -> tuple[np.ndarray, float]:
+    """Return the weight of each action at each vector of channel levels in the value, and the value's error bound."""
+    if not criterion_of(chain.model.scenario).is_long_run:
+        later, error_bound = later_visits(chain, before_long_run)
+        return chain.first_slot[0] + chain.visits(later), error_bound
+    limit, (reward_range, largest_reward) = CesaroLimit(chain), _reward_sizes(chain)
+    limit.tighten(_TOLERANCE / reward_range)
+    chain.known_limit = limit if before_long_run else None
+    visits = chain.visits(limit.distribution)
+    error_bound = float(limit.distance * reward_range + 1e-13 * largest_reward) + reward_error_bound(chain.model)
+    return visits / visits.sum(), error_bound
+
+
 def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:
+    """Raises `UnprovenError` under the long-run criterion, if the chain settles too slowly."""
     model, actions = chain.model, chain.table.actions
-    later, error_bound = later_visits(chain, before_long_run)
-    visits = chain.first_slot[0] + chain.visits(later)
+    visits, error_bound = _visits(chain, before_long_run)
     gain = float((visits * model.slot_reward.joint_gains(chain.numbering.channel_levels(), actions)).sum())
     divergence = gain + idle_value(model)
     total_units, by_action = actions.sum(axis=1), visits.sum(axis=1)

@@ -120,7 +120,7 @@ def _corrected(
     policy: FittedPolicy, samples: _Samples, basis: "scipy.sparse.csr_array", step_size: float
 ) -> FittedPolicy:
     """Solve for the change in W that leaves the temporal differences uncorrelated with the features."""
-    model, discount = policy.physics, policy.scenario.discount
+    model, discount = policy.physics, criterion_of(policy.scenario).discount
     n_states, n_columns = basis.shape
     sends = np.repeat(model.transmit_probability, n_states // model.n_kinds)  # [local state]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import SILENT, Model, build_model
+from solvers.core.criterion import criterion_of
 from solvers.local.dual import cached_dual
 from solvers.local.knapsack_policy import KnapsackPolicy, knapsack_on
 from solvers.local.lagrangian import budget_lagrangian, scenario_lagrangian
@@ -53,7 +54,7 @@ def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPo
         overspends,
         _plans_alone=plans_alone,
         _kept_worth=start._kept_worth,
-        _own_values=continuation(model, values),
+        _own_values=continuation(model, criterion_of(model.scenario).relative(values)),
         _value_factors=np.zeros((*shape, 2, 0)),
         _value_weights=np.zeros((2, 0)),
         _report_factors=as_parts(factors),
@@ -75,7 +76,7 @@ def _best_planner(model: Model, overspends: bool, effort: Effort) -> Planner:
     is_repeat = model.has_summed_reward and model.enforces_budget
     others = [] if is_repeat or trials.least_operations([unfitted]) > operations else [unfitted]
     best = trials.best_of([*knapsacks, *others], operations / 50)
-    if model.scenario.discount == 0 or trials.is_near_bound(best):
+    if criterion_of(model.scenario).discount == 0 or trials.is_near_bound(best):
         return best
     if not can_fit(unfitted, operations, effort):
         return best.with_note(_TOO_LARGE)

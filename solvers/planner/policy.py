@@ -16,6 +16,7 @@ import numpy as np
 from ehdd_gym.model import Model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE, split_states
+from solvers.core.criterion import criterion_of
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.core.threads import split
 from solvers.local.knapsack_policy import KnapsackPolicy
@@ -57,7 +58,7 @@ class FittedPolicy(SolvedPolicy):
 
     @cached_property
     def parameters(self) -> Parameters:
-        model, discount, prior_h1 = self.physics, self.scenario.discount, self.scenario.prior_h1
+        model, discount, prior_h1 = self.physics, criterion_of(self.scenario).discount, self.scenario.prior_h1
         total_units, largest_plan = most_units_for(model, self.overspends)
         reach = min(max(largest_plan, _LEAST_REACH), total_units)
         by_hypothesis = [discount * chance * self._value_weights for chance in (1 - prior_h1, prior_h1)]

@@ -11,6 +11,7 @@ from ehdd_gym.model import Model, build_model
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.scenario import Scenario
 from solvers.adapters.target import Target, inspect_env
+from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.value import Evaluation, score
@@ -26,6 +27,7 @@ _MOST_SENSORS, _MOST_ENTRIES, _MOST_OPERATIONS = 1000, 2e7, 2e9
 # The totals of the caps that the search starts from, as shares of the budget.
 _TOTALS = (1, 0.25, 0.5, 0.75, 1.25, 1.5, 2, 3)
 _TURNS_DRAWN, _STARTS_IMPROVED = 12, 2
+_DISCOUNT_FOR_LONG_RUN = 0.998
 # The choice among the last few teams has draws of its own, so that the value which is reported owes nothing to it.
 _CHOOSING = Scoring(method="simulate", seed=1)
 
@@ -78,9 +80,14 @@ def _search(model: Model, progress: Progress) -> np.ndarray:
     progress.update(0.5, "best responses, in turn")
     found = sorted(map(responses.in_turn, starts[:_STARTS_IMPROVED]), key=sampler.value, reverse=True)
     progress.update(0.8, "choosing the best")
+    rivals, choosing = [fixed, papers, found[0]], _CHOOSING
     if scenario.n_states <= MOST_STATES:
-        return ExactSearch(model).best_from([fixed, papers, found[0]], [*found, *starts])
-    return max(_distinct([fixed, papers, found[0]]), key=lambda rules: _evaluate(scenario, rules, _CHOOSING).value)
+        if not criterion_of(scenario).is_long_run:
+            return ExactSearch(model).best_from(rivals, [*found, *starts])
+        # The long run says nothing of the entries that a team never uses, and a change may lead to just those.
+        discounted = build_model(scenario.replace(criterion="discounted", discount=_DISCOUNT_FOR_LONG_RUN))
+        rivals, choosing = [*rivals, ExactSearch(discounted).best_from(rivals, [*found, *starts])], Scoring()
+    return max(_distinct(rivals), key=lambda rules: _evaluate(scenario, rules, choosing).value)
 
 
 @lru_cache(maxsize=4)

@@ -7,7 +7,7 @@ from ehdd_gym.model import Model
 from ehdd_gym.progress import stop_if_unwanted
 from solvers.local.knapsack import best_within_budget
 from solvers.local.priced import LocalSolver
-from solvers.local.tables import mean_at_start
+from solvers.local.tables import start_values
 
 _MOST_BLOCKS = 12
 
@@ -32,7 +32,7 @@ class FixedShares:
             stop_if_unwanted()
             solver.solve_for(np.where(units <= cap, reward, -np.inf))
             rules.append(solver.choice.copy())
-            values.append(mean_at_start(model, solver.values))
+            values.append(start_values(model, solver.values))
         self._kind, self._tie = model.kind, solver.tie
         self._rules, self._values = np.array(rules[::-1]), np.array(values[::-1])
         self.largest_cap = len(rules) - 1

@@ -63,7 +63,7 @@ def test_damaged_bytes(saved, damage):
         (
             "header",
             lambda table: np.frombuffer(
-                json.dumps(json.loads(table.tobytes()) | {"format_version": 4}).encode(), np.uint8
+                json.dumps(json.loads(table.tobytes()) | {"format_version": 5}).encode(), np.uint8
             ),
             "Upgrade",
         ),

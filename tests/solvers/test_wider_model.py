@@ -15,7 +15,7 @@ from solvers.core.criterion import idle_value
 from solvers.local.demand import planned_units
 from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.priced import LocalSolver
-from solvers.local.tables import mean_at_start
+from solvers.local.tables import start_values
 from solvers.toolkit import regret_by_state
 
 CASES = [name for name, case in WIDER.items() if "objective" not in case["fields"]]
@@ -140,7 +140,7 @@ def test_the_demand_is_the_slope_of_the_dual_value():
 def test_the_control_variate_under_one_sun_starts_from_the_dual_value():
     model = build_model(DAY)
     guide = budget_lagrangian(model)
-    assert mean_at_start(model, guide.values_with_refunds())[model.kind].sum() + idle_value(model) == pytest.approx(
+    assert start_values(model, guide.values_with_refunds())[model.kind].sum() + idle_value(model) == pytest.approx(
         guide.value
     )
 
