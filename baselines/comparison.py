@@ -2,7 +2,8 @@
 
     score = (value − the random policy's value) / (the top row's value − the random policy's value)
 
-The *top row* is the optimum or, where that is out of reach, an upper bound on it.
+The *top row* is the optimum or, where that is out of reach, an upper bound on it. Under a limit on the mean power,
+each value is first charged for any excess.
 """
 
 import math
@@ -10,7 +11,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
-from baselines.comparison_notes import row_notes, table_notes
+import numpy as np
+
+import solvers
+from baselines.comparison_notes import limit_notes, row_notes, table_notes
 from baselines.comparison_table import Comparison, Row
 from baselines.heuristics import random_policy
 from baselines.references import (
@@ -21,9 +25,11 @@ from baselines.references import (
     references_below_the_top,
 )
 from baselines.score_scale import (
+    MeanLimit,
     ScoreScale,
     bound_as_result,
     has_ceiling,
+    mean_limit_of,
     score_reference,
     top_policy,
     with_solved_value,
@@ -44,11 +50,13 @@ from solvers.toolkit import (
     Scoring,
     ScoringMethod,
     Target,
+    criterion_of,
     inspect_env,
     measure_errors,
     optimum_in_reach,
     score,
     side_by_side,
+    with_power_charged,
 )
 
 # Scoring one row takes less memory than this.
@@ -106,8 +114,12 @@ def compare(
         scorer.score_all(references, progress)
 
     results = scorer.results | {top: with_solved_value(scorer.results[top], target)}
-    scale, names = ScoreScale(results[top], results["random"]), dict.fromkeys([top, *references, *agents])
+    scale = ScoreScale(results[top], results["random"], mean_limit_of(target.scenario))
+    names = dict.fromkeys([top, *references, *agents])
     rows = [_row(name, results, scorer.error_rates.get(name), scale, has_ceiling(target)) for name in names]
+    if scale.limit:
+        rows = _beside_the_limit(rows, results, scale.limit, target)
+        on_references[:0] = limit_notes(scale.limit, rows)
     on_references += [f"{name}: {policy.note}" for name, policy in references.items() if policy.note]
     notes = [*table_notes(target, rows), *on_references, *row_notes(target, rows, agents, scorer.error_rates)]
     return Comparison(target.scenario, rows, notes)
@@ -192,6 +204,26 @@ def _name_of_top_policy(target: Target) -> str:
     return CHAIN_OPTIMUM_ROW if target.replay else "optimal"
 
 
+def _beside_the_limit(rows: list[Row], results: dict[str, Evaluation], limit: MeanLimit, target: Target) -> list[Row]:
+    """Return the rows with their figures for a limit on the mean power. The upper bound has none."""
+    has_frontier = has_ceiling(target) and optimum_in_reach(target.scenario) is not None
+    frontier = solvers.frontier(target.scenario) if has_frontier else None
+
+    def completed(row: Row) -> Row:
+        result = results[row.policy]
+        row = replace(row, kept_limit=limit.is_kept(result), violation_rate=None)
+        if frontier is None:
+            return row
+        # The frontier's slope turns a simulated power's error into one of value.
+        place = np.searchsorted(frontier.power_mw, result.mean_power_mw, side="right") - 1
+        slope = criterion_of(target.scenario).value_of(float(frontier.multiplier[place]))
+        error = frontier.error_bound + with_power_charged(result, slope, result.mean_power_mw).error_bound
+        below = max(frontier.value_at(result.mean_power_mw) - result.value, 0.0)
+        return replace(row, below_frontier=below, below_frontier_error=error)
+
+    return [row if row.policy == BOUND_ROW else completed(row) for row in rows]
+
+
 def _known(figure: float) -> float | None:
     """Return the figure, or None for one that the upper bound does not have."""
     return None if math.isnan(figure) else figure
@@ -210,7 +242,7 @@ def _row(
         exact=result.exact,
         score=own_score,
         score_error=score_error,
-        max_gap=sum(scale.best.minus(result)) if has_gap and name != BOUND_ROW else None,
+        max_gap=sum(scale.best.minus(scale.charged(result))) if has_gap and name != BOUND_ROW else None,
         divergence=_known(result.divergence),
         violation_rate=_known(result.violation_rate),
         mean_power_mw=_known(result.mean_power_mw),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from baselines.comparison_table import Row, value_name
 from baselines.references import BOUND_ROW, J_OPTIMUM_ROW
-from baselines.score_scale import ON_SCENARIO_ALONE
+from baselines.score_scale import ON_SCENARIO_ALONE, MeanLimit
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import differing_fields
 from solvers.toolkit import STILL_DRIFTING, ErrorProbability, Policy, PolicyLike, Target
@@ -54,7 +54,7 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
             "The harvest is replayed from the trace. The reference policies were solved for the fitted chain, "
             "whose optimum is no ceiling here: a score can exceed 1."
         )
-    notes += filter(None, [target.describe_changes(), target.time_limit_note])
+    notes += filter(None, [target.describe_changes(), target.time_limit_note, target.multiplier_note])
     if target.may_play_differently:
         notes.append(
             "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
@@ -64,6 +64,18 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
         notes.append(f"The reference policies read the true state, and not what {target.bypassed} shows.")
     if rows[0].score is None:
         notes.append("No policy is measurably better than random here, so there are no scores.")
+    return notes
+
+
+def limit_notes(limit: MeanLimit, rows: list[Row]) -> list[str]:
+    """Return the notes on a limit on the mean power."""
+    price = "the safe multiplier, as λ* is not known" if rows[0].policy == BOUND_ROW else "λ*"
+    notes = [
+        f"The limit is {limit.limit_mw:g} mW on the mean power. Scores and gaps charge any excess at "
+        f"{limit.multiplier:.4g} per mW ({price})."
+    ]
+    if broke := [row.policy for row in rows if row.kept_limit is False]:
+        notes.append(f"{', '.join(broke)}: broke the limit, and so is no solution, whatever the score.")
     return notes
 
 
@@ -80,7 +92,8 @@ def row_notes(
         notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
     for row in rows:
         # What holds for the whole env has been said once already.
-        own_note = row.note.replace(target.describe_changes(), "").replace(target.time_limit_note, "").strip(" .")
+        own_note = row.note.replace(target.describe_changes(), "").replace(target.time_limit_note, "")
+        own_note = own_note.replace(target.multiplier_note, "").strip(" .")
         if row.policy in agents and own_note and row.note != rows[1].note:
             notes.append(f"{row.policy}: {own_note}.")
     for name, agent in agents.items():

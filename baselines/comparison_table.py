@@ -11,15 +11,19 @@ from ehdd_gym.text import for_stdout
 if TYPE_CHECKING:
     import pandas
 
+# Only a limit on the mean power has these, so other results keep their format.
+_LIMIT_KEYS = ("kept_limit", "below_frontier", "below_frontier_error")
+
 
 def value_name(scenario: Scenario) -> str:
     """Return what a table calls a value."""
     return "gain" if scenario.criterion == "average" else "value"
 
 
-def criterion_column(scenario: Scenario) -> dict[str, str]:
-    """Return the column by which a row that stands without its scenario says that its value is a gain."""
-    return {"criterion": scenario.criterion} if scenario.criterion == "average" else {}
+def problem_columns(scenario: Scenario) -> dict[str, str]:
+    """Return the columns by which a row that stands without its scenario says that it is for an unusual problem."""
+    unusual = {"criterion": "average", "constraint": "mean"}
+    return {name: value for name, value in unusual.items() if getattr(scenario, name) == value}
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Row:
     error_probability_bound: float | None = None
     note: str = ""
     error_probability_exact: bool | None = None
+    kept_limit: bool | None = None
+    below_frontier: float | None = None
+    below_frontier_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,9 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """What `ehdd compare --json` prints."""
-        rows, fields = (
-            [asdict(row) | criterion_column(self.scenario) for row in self.rows],
-            stored_fields(self.scenario),
-        )
+        unused = () if self.scenario.constraint == "mean" else _LIMIT_KEYS
+        rows = [{key: cell for key, cell in asdict(row).items() if key not in unused} for row in self.rows]
+        rows, fields = [row | problem_columns(self.scenario) for row in rows], stored_fields(self.scenario)
         return {
             "format_version": format_version_for(fields),
             "scenario": fields,
@@ -111,6 +117,7 @@ def _error_rate_cell(row: Row) -> str:
 def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
     shows_difference = paired and row.policy != "lookahead"
     shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
+    shown_frontier_error = row.below_frontier_error if (row.below_frontier_error or 0) > 5e-5 else None
     return {
         "policy": row.policy,
         "value": with_error(row.value, None, 4),
@@ -118,8 +125,11 @@ def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
         "score": with_error(row.score, shown_score_error, 4),
         "gap ≤": with_error(row.max_gap, None, 4),
         "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
-        reward_heading: with_error(row.divergence, None, 4),
+        # Under a limit on the mean power there is no penalty, so this would repeat the value.
+        reward_heading: with_error(row.divergence if row.kept_limit is None else None, None, 4),
         "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
         "power mW": with_error(row.mean_power_mw, None, 3),
+        "limit": {None: "-", True: "kept", False: "BROKEN"}[row.kept_limit],
+        "below frontier": with_error(row.below_frontier, shown_frontier_error, 4),
         "P_e": _error_rate_cell(row),
     }

@@ -1,4 +1,7 @@
-"""The reference policies that need no joint solve."""
+"""The reference policies that need no joint solve.
+
+Each keeps a budget in every slot. Under a limit on the mean power, that budget is drawn so that its mean is the limit.
+"""
 
 from typing import NamedTuple
 
@@ -14,9 +17,11 @@ from solvers.toolkit import (
     EnvLike,
     MixedPolicy,
     Policy,
+    SlotBudgetPolicy,
     SolvedPolicy,
-    cached_dual,
+    cached_suboptimal,
     inspect_env,
+    keeping_the_limit,
     myopic,
 )
 
@@ -127,10 +132,10 @@ class _GreedyPolicy(Policy):
 
 
 class Trimmed(Policy):
-    """Another policy, cut to the budget by the env's own rule."""
+    """Another policy, cut by the env's own rule to the budget of its own scenario, or of the one that is given."""
 
-    def __init__(self, inner: Policy) -> None:
-        self.scenario, self._inner, self.is_tabular = inner.scenario, inner, inner.is_tabular
+    def __init__(self, inner: Policy, scenario: Scenario | None = None) -> None:
+        self.scenario, self._inner, self.is_tabular = scenario or inner.scenario, inner, inner.is_tabular
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return trimmed(self.physics.budget, self._inner.act(states))
@@ -159,7 +164,8 @@ def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
         >>> bool(units.sum() <= 5)
         True
     """
-    return _RandomPolicy(inspect_env(env).scenario, None if seed is None else check_count("seed", seed, 0))
+    seed = None if seed is None else check_count("seed", seed, 0)
+    return keeping_the_limit(inspect_env(env).scenario, lambda own: _RandomPolicy(own, seed), seed)
 
 
 def greedy_policy(env: EnvLike) -> Policy:
@@ -172,10 +178,10 @@ def greedy_policy(env: EnvLike) -> Policy:
         >>> greedy_policy({"n_sensors": 2}).predict([5, 0, 1, 2, 2, 1])
         (array([3, 2]), None)
     """
-    return _GreedyPolicy(inspect_env(env).scenario)
+    return keeping_the_limit(inspect_env(env).scenario, _GreedyPolicy)
 
 
-def myopic_policy(env: EnvLike) -> SolvedPolicy:
+def myopic_policy(env: EnvLike) -> SolvedPolicy | SlotBudgetPolicy:
     """The most reward in this slot within the budget, with no thought for the next.
 
     Args:
@@ -186,7 +192,7 @@ def myopic_policy(env: EnvLike) -> SolvedPolicy:
         (array([0, 5]), None)
     """
     scenario, note = inspect_env(env).scenario_alone()
-    return myopic(build_model(scenario)).with_note(note)
+    return keeping_the_limit(scenario, lambda own: myopic(build_model(own))).with_note(note)
 
 
 @reporting("Solving")
@@ -201,4 +207,5 @@ def trimmed_suboptimal_policy(env: EnvLike) -> Policy:
         (array([1, 2, 2]), None)
     """
     scenario, note = inspect_env(env).scenario_alone()
-    return Trimmed(cached_dual(build_model(scenario))).with_note(note)
+    untrimmed = cached_suboptimal(build_model(scenario))
+    return keeping_the_limit(scenario, lambda own: Trimmed(untrimmed, own)).with_note(note)

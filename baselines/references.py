@@ -7,7 +7,7 @@ from baselines import heuristics
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Policy, cached_dual, cached_mixed, optimum_in_reach
+from solvers.toolkit import NO_TEAM_UNDER_MEAN, Policy, cached_mixed, cached_suboptimal, optimum_in_reach
 
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
 # These rows stand only in some comparisons.
@@ -17,7 +17,7 @@ REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "myopic": heuristics.myopic_policy,
     "greedy": heuristics.greedy_policy,
     "trimmed suboptimal": heuristics.trimmed_suboptimal_policy,
-    "suboptimal": lambda scenario: cached_dual(build_model(scenario)),
+    "suboptimal": lambda scenario: cached_suboptimal(build_model(scenario)),
 }
 RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
 _MOST_UNUSED_SHARE = 0.05
@@ -25,7 +25,8 @@ _MOST_UNUSED_SHARE = 0.05
 
 def j_optimum(scenario: Scenario) -> Policy | None:
     """The paper's optimal policy: the best for the divergence within the budget. None where that is out of reach."""
-    return optimum_in_reach(scenario.replace(objective="divergence", constraint="hard", multiplier=None))
+    constraint = "mean" if scenario.constraint == "mean" else "hard"
+    return optimum_in_reach(scenario.replace(objective="divergence", constraint=constraint, multiplier=None))
 
 
 def trimmed_mixed_policy(scenario: Scenario) -> Policy:
@@ -34,7 +35,9 @@ def trimmed_mixed_policy(scenario: Scenario) -> Policy:
 
 def _reason_to_mix(scenario: Scenario) -> str:
     """Why a comparison has the mixed policy's row; empty where it has none."""
-    if (unused := cached_dual(build_model(scenario)).unused_budget_share()) <= _MOST_UNUSED_SHARE:
+    if scenario.constraint == "mean":  # The mixed policy is then the row of the optimum, or of that for the divergence.
+        return ""
+    if (unused := cached_suboptimal(build_model(scenario)).unused_budget_share()) <= _MOST_UNUSED_SHARE:
         return ""
     return (
         f"The suboptimal policy leaves {unused:.0%} of a binding budget unused, because it spends whole units and "
@@ -45,7 +48,7 @@ def _reason_to_mix(scenario: Scenario) -> str:
 def _reason_to_overspend(scenario: Scenario) -> str:
     """Why a comparison has the row of the lookahead that may overspend; empty where it has none."""
     model = build_model(scenario)
-    if scenario.constraint == "hard" or model.multiplier >= model.safe_multiplier:
+    if scenario.constraint in ("hard", "mean") or model.multiplier >= model.safe_multiplier:
         return ""
     return (
         f"The multiplier is below the safe one ({model.safe_multiplier:.3g} per mW), so passing the budget can pay. "
@@ -55,6 +58,8 @@ def _reason_to_overspend(scenario: Scenario) -> str:
 
 def _team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str, Policy], str]:
     """The team's row, under a name that no agent has, and a note on it."""
+    if scenario.constraint == "mean":
+        return {}, f"The team is left out. {NO_TEAM_UNDER_MEAN}"
     name = "team"
     while name in taken:
         name = f"reference {name}"

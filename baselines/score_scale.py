@@ -2,14 +2,62 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import inf
 
 import solvers
 from baselines.heuristics import random_policy
 from ehdd_gym.errors import UnplayableError
+from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import Evaluation, EvaluationPlan, Policy, Scoring, Target, optimum_in_reach, score
+from solvers.toolkit import (
+    Evaluation,
+    EvaluationPlan,
+    Policy,
+    Scoring,
+    Target,
+    criterion_of,
+    optimum_in_reach,
+    power_error_mw,
+    score,
+    with_power_charged,
+)
 
 ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for the scenario alone"
+
+
+# An exact mean power may pass its limit by this share, or by so many mW if that is more, and still keep it.
+_POWER_TOLERANCE = 1e-6
+# Many policies spend just their limit, so a simulated one breaks it only if that is this sure.
+_SURE_OF_EXCESS = 0.999
+
+
+@dataclass(frozen=True)
+class MeanLimit:
+    """A limit on the mean power, and the price at which a score charges any excess.
+
+    The best value is concave in the limit. So at a price of λ* or more, no charged value is above the optimum.
+    """
+
+    limit_mw: float
+    multiplier: float  # per mW
+    value_per_mw: float  # that price, added up as a value is
+
+    def is_kept(self, result: Evaluation) -> bool:
+        allowed_mw = _POWER_TOLERANCE * max(self.limit_mw, 1.0) + power_error_mw(result, _SURE_OF_EXCESS)
+        return result.mean_power_mw <= self.limit_mw + allowed_mw
+
+    def charged(self, result: Evaluation) -> Evaluation:
+        if not result.mean_power_mw > self.limit_mw:
+            return result
+        return with_power_charged(result, self.value_per_mw, self.limit_mw)
+
+
+def mean_limit_of(scenario: Scenario) -> MeanLimit | None:
+    """Where the optimum is out of reach, the price is the safe multiplier, which is at least λ*."""
+    if scenario.constraint != "mean":
+        return None
+    multiplier = getattr(optimum_in_reach(scenario), "multiplier", build_model(scenario).safe_multiplier)
+    return MeanLimit(scenario.power_budget_mw, multiplier, criterion_of(scenario).value_of(multiplier))
 
 
 @dataclass(frozen=True)
@@ -18,15 +66,22 @@ class ScoreScale:
 
     best: Evaluation
     random: Evaluation
+    limit: MeanLimit | None = None
+
+    def charged(self, result: Evaluation) -> Evaluation:
+        """Return the result as a score counts it."""
+        return result if self.limit is None else self.limit.charged(result)
 
     def score(self, result: Evaluation) -> tuple[float | None, float | None]:
         """(value − random) / (best − random) and its error; None where no policy beats random."""
-        span, span_error = self.best.minus(self.random)
+        is_an_end = result is self.best or result is self.random
+        result, best, random = map(self.charged, (result, self.best, self.random))
+        span, span_error = best.minus(random)
         if span <= span_error:
             return None, None
-        score = (result.value - self.random.value) / span
-        terms = [(1.0, result), (score - 1, self.random), (-score, self.best)]
-        return score, 0.0 if result is self.best or result is self.random else Evaluation.error_of_sum(terms) / span
+        score = (result.value - random.value) / span
+        terms = [(1.0, result), (score - 1, random), (-score, best)]
+        return score, 0.0 if is_an_end else Evaluation.error_of_sum(terms) / span
 
 
 def has_ceiling(target: Target) -> bool:
@@ -58,14 +113,18 @@ def with_solved_value(top: Evaluation, target: Target) -> Evaluation:
     """Where the optimal policy was simulated, the solver still knows its value. The other figures stay simulated."""
     if top.exact or not has_ceiling(target) or (optimum := optimum_in_reach(target.scenario)) is None:
         return top
-    return Evaluation(optimum.value, optimum.error_bound, True, top.divergence, top.violation_rate, top.mean_power_mw)
+    # The optimum keeps a limit on the mean power, whatever a simulation's noise says.
+    power_mw = min(top.mean_power_mw, target.scenario.power_budget_mw if target.scenario.constraint == "mean" else inf)
+    return Evaluation(optimum.value, optimum.error_bound, True, top.divergence, top.violation_rate, power_mw)
 
 
 def _measure(target: Target, options: Scoring) -> ScoreScale:
     random = score_reference(random_policy(target.scenario), target, options)
     if (policy := top_policy(target)) is None:
-        return ScoreScale(bound_as_result(target.scenario, options.seed), random)
-    return ScoreScale(with_solved_value(score_reference(policy, target, options), target), random)
+        return ScoreScale(bound_as_result(target.scenario, options.seed), random, mean_limit_of(target.scenario))
+    return ScoreScale(
+        with_solved_value(score_reference(policy, target, options), target), random, mean_limit_of(target.scenario)
+    )
 
 
 @lru_cache(maxsize=4)

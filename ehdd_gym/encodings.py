@@ -34,7 +34,7 @@ class RawActions:
 class JointActions(RawActions):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        sizes = scenario.n_sensors, self.capacity, self._model.spendable_units
+        sizes = scenario.n_sensors, self.capacity, self._model.slot_limit_units
         if (count := spaces.count_joint_actions(*sizes)) > MAX_JOINT_ACTIONS:
             raise TooLargeError(
                 f"A Discrete space would have {min(count, 1e18):,.0f} joint actions or more; the limit is "

@@ -89,7 +89,7 @@ class Scenario(Checked):
     leakage: PerSensor[Share] = Field(default=0.0, description="Probability that a stored unit is lost in a slot.")
     energy_unit_mj: Scale = Field(default=1.0, description="One energy unit b_u, in mJ.")
     slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
-    power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, in mW.")
+    power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, or limit on the mean, in mW.")
     discount: Discount = Field(default=0.9, description="Discount factor, in [0, 1).")
     criterion: Literal["discounted", "average"] = Field(
         default="discounted", description="discounted, or average for the long-run mean reward a slot."
@@ -118,7 +118,9 @@ class Scenario(Checked):
     objective: Literal["divergence", "detection"] = Field(default="divergence", description="divergence or detection.")
     divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
     reward_table: RewardTable | None = Field(default=None, description="Your own reward, by level and units.")
-    constraint: Literal["penalty", "price", "hard"] = Field(default="penalty", description="penalty, price or hard.")
+    constraint: Literal["penalty", "price", "hard", "mean"] = Field(
+        default="penalty", description="penalty, price or hard; or mean, for a limit on the mean power."
+    )
     multiplier: Amount | None = Field(default=None, description="Lagrange multiplier, per mW.")
 
     def __hash__(self) -> int:
@@ -324,6 +326,8 @@ def stored_fields(scenario: Scenario) -> dict[str, Any]:
 
 def format_version_for(fields: Mapping[str, Any]) -> int:
     """The oldest version of any of our formats that can hold these `stored_fields`."""
+    if fields.get("constraint") == "mean":
+        return 4
     return max((_LATER_FIELDS.get(name, 1) for name in fields), default=1)
 
 

@@ -3,7 +3,7 @@
 from solvers.evaluation.fusion_error import error_probability
 from solvers.evaluation.policy_values import policy_values
 from solvers.evaluation.value import evaluate
-from solvers.solve import export_mdp, solve_lookahead, solve_optimal, solve_suboptimal, upper_bound
+from solvers.solve import export_mdp, frontier, solve_lookahead, solve_optimal, solve_suboptimal, upper_bound
 from solvers.storage import load_policy
 from solvers.subgradient import NotConvergedWarning
 from solvers.team.search import solve_team
@@ -13,6 +13,7 @@ __all__ = [
     "error_probability",
     "evaluate",
     "export_mdp",
+    "frontier",
     "load_policy",
     "policy_values",
     "solve_lookahead",

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Unpack
 
 from ehdd_gym.errors import InputError, TooLargeError, check_count, check_flag, check_positive, warn
-from ehdd_gym.model import build_model
+from ehdd_gym.model import Model, build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from solvers import subgradient
@@ -14,6 +14,7 @@ from solvers.bounds.relaxation import UpperBound, relaxed_bound
 from solvers.core.criterion import reward_error_bound
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
+from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
@@ -22,6 +23,9 @@ from solvers.local.dual import solve_dual
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import solve_mixed
 from solvers.local.priced import PricedPolicy, solve_priced
+from solvers.mean_limit.frontier import Frontier, trace_frontier
+from solvers.mean_limit.optimum import constrained_optimum
+from solvers.occupancy.long_run import MOST_STATES
 from solvers.planner.lookahead import lookahead
 from solvers.planner.policy import FittedPolicy
 
@@ -56,7 +60,8 @@ def solve_optimal(
 
     Returns:
         A policy with `.value`, `.error_bound`, `.predict`, `.state_value` and `.save`. Under
-        `criterion="average"` the value is the best gain, and `state_value` is the bias.
+        `criterion="average"` the value is the best gain, and `state_value` is the bias. Under `constraint="mean"` the
+        policy is a random one that keeps the limit, and also has `.multiplier`, which is λ* per mW.
 
     Raises:
         TooLargeError: At once, if the solve would not fit this machine.
@@ -69,12 +74,30 @@ def solve_optimal(
     model, tolerance = build_model(scenario), check_positive("tolerance", tolerance)
     if schedule := subgradient.schedule_for(method, options):
         return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
-    splits = model.splits_by_sensor
-    policy = solve_priced(model, model.multiplier) if splits else value_iteration(model, tolerance, progress)
+    policy: JointPolicy | PricedPolicy
+    if model.limits_mean:
+        policy = constrained_optimum(model, tolerance, progress)
+    elif model.splits_by_sensor:
+        policy = solve_priced(model, model.multiplier)
+    else:
+        policy = value_iteration(model, tolerance, progress)
     if (own_error := policy.error_bound - reward_error_bound(model)) > tolerance:
-        cause = "Rounding, or batteries that settle very slowly," if scenario.criterion == "average" else "Rounding"
+        cause = (
+            "Rounding, or batteries that settle very slowly or in fixed cycles,"
+            if scenario.criterion == "average"
+            else "Rounding"
+        )
         warn(f"{cause} holds error_bound at {own_error:.1e}, above the tolerance of {tolerance:g}.")
     return policy.with_note(note)
+
+
+def _is_quick(model: Model) -> bool:
+    if not model.limits_mean:
+        return model.splits_by_sensor or optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
+    # It takes dozens of solves, with those of the frontier, and each policy's power has to be found too.
+    return model.has_summed_reward or (
+        model.scenario.n_states <= MOST_STATES and 30 * optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
+    )
 
 
 @lru_cache(maxsize=2)
@@ -82,8 +105,7 @@ def optimum_in_reach(scenario: Scenario) -> JointPolicy | PricedPolicy | None:
     """The optimal policy, or None where solving would take too long or too much memory."""
     try:
         model = build_model(scenario)
-        quick = model.splits_by_sensor or optimum_sweep_cost(model) <= _MOST_SWEEP_OPERATIONS
-        return solve_optimal(scenario) if quick else None
+        return solve_optimal(scenario) if _is_quick(model) else None
     except TooLargeError:
         return None
 
@@ -98,6 +120,8 @@ def solve_suboptimal(
     **options: Unpack[subgradient.ScheduleOptions],
 ) -> PricedPolicy:
     """The paper's sub-optimal policy: each sensor alone, at the least price that keeps the budget on average.
+
+    That budget is `power_budget_mw` itself, and no one plan passes it unless `constraint="mean"`.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -122,14 +146,16 @@ def solve_suboptimal(
         if mix:
             raise InputError('mix: needs the exact multiplier. Use method="exact".')
         return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
-    return (solve_mixed if mix else solve_dual)(model, progress).with_note(_with_objective(note, scenario))
+    policy = solve_mixed(model, progress) if mix else solve_dual(model, progress, as_in_paper=True)
+    return policy.with_note(_with_objective(note, scenario))
 
 
 @reporting("Solving")
-def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy | FittedPolicy:
+def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy | FittedPolicy | SlotBudgetPolicy:
     """A planner for any number of sensors: the most reward in this slot plus an approximate value afterwards.
 
     That value is fitted by simulation, in a few seconds, unless the priced values already come near the upper bound.
+    Under `constraint="mean"` it keeps a budget in each slot, which is drawn so that its mean is the limit.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -145,7 +171,8 @@ def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy 
         15
     """
     scenario, note = inspect_env(env).scenario_alone()
-    policy = lookahead(build_model(scenario), check_flag("overspend", overspend))
+    overspend = check_flag("overspend", overspend)
+    policy = keeping_the_limit(scenario, lambda own: lookahead(build_model(own), overspend))
     return policy.with_note(join_notes(note, policy.note))
 
 
@@ -171,11 +198,36 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
     return (relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)).with_note(note)
 
 
+@reporting("Solving")
+def frontier(env: EnvLike, *, tolerance: float | None = None) -> Frontier:
+    """The best value at every limit on the mean power. The scenario's own constraint and budget play no part.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        tolerance: The `error_bound` to aim for. By default 0.1% of the frontier's rise, or less where that is quick.
+
+    Returns:
+        A curve with `.power_mw`, `.value`, `.multiplier`, `.value_at(power_mw)`, `.error_bound` and `.to_frame()`.
+
+    Raises:
+        TooLargeError: At once, if the reward is that of `objective="detection"` and a joint solve would not fit.
+
+    Example:
+        >>> best = frontier("EHDD-v0")
+        >>> round(best.value_at(0), 4), round(best.value_at(2), 4), round(float(best.power_mw[-1]), 3)
+        (40.4368, 51.433, 9.433)
+    """
+    scenario, note = inspect_env(env).scenario_alone()
+    tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
+    return trace_frontier(build_model(scenario.replace(constraint="mean")), tolerance).with_note(note)
+
+
 @reporting("Exporting")
 def export_mdp(env: EnvLike) -> ExportedMDP:
     """The explicit MDP, for another solver: each state with every action that its batteries can pay for.
 
-    Actions over the budget are left out where they never pay: under `"hard"` and the default penalty.
+    Actions over the budget are left out where they never pay: under `"hard"` and the default penalty. Under
+    `"mean"` the limit is no part of the MDP, and the result's `note` says so.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -188,4 +240,7 @@ def export_mdp(env: EnvLike) -> ExportedMDP:
         (252, 72)
     """
     scenario, note = inspect_env(env).scenario_alone()
-    return explicit_mdp(build_model(scenario), note)
+    limit = "The limit on the mean power is left out: add it to your solver, from `actions`." * (
+        scenario.constraint == "mean"
+    )
+    return explicit_mdp(build_model(scenario), join_notes(note, limit))

@@ -9,9 +9,10 @@ from ehdd_gym.progress import reporting
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import differing_fields
 from solvers.adapters.target import inspect_env
-from solvers.core.archive import read_archive
+from solvers.core.archive import Archive, read_archive
 from solvers.core.hints import EnvLike
-from solvers.joint.policy import JointPolicy
+from solvers.core.slot_budgets import SlotBudgetPolicy
+from solvers.joint.policy import JointPolicy, MixedJointPolicy
 from solvers.local.knapsack_policy import KnapsackPolicy
 from solvers.local.mixed import MixedPricedPolicy
 from solvers.local.myopic import SearchingMyopicPolicy
@@ -23,6 +24,7 @@ from solvers.subgradient import PerStateIterate, UniformIterate
 StoredPolicy = JointPolicy | PricedPolicy | KnapsackPolicy | FittedPolicy | SearchingMyopicPolicy | TeamPolicy
 _CLASSES: list[type[StoredPolicy]] = [
     JointPolicy,
+    MixedJointPolicy,
     PricedPolicy,
     MixedPricedPolicy,
     KnapsackPolicy,
@@ -35,7 +37,7 @@ _CLASSES: list[type[StoredPolicy]] = [
 
 
 @reporting("Loading")
-def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy:
+def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy | SlotBudgetPolicy:
     """Read what `policy.save` or `ehdd solve` wrote. No stored code is run.
 
     Args:
@@ -74,7 +76,7 @@ def _explain_sb3_model(path: PathLike) -> str:
     return f"{path}: is a Stable-Baselines3 model, which runs stored code when loaded, so it is not read here. {remedy}"
 
 
-def _read(path: PathLike) -> StoredPolicy:
+def _read(path: PathLike) -> StoredPolicy | SlotBudgetPolicy:
     with zipfile.ZipFile(path) as archive:
         check_memory(sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine.")
         if {"data", "policy.pth"} <= set(archive.namelist()):
@@ -82,5 +84,11 @@ def _read(path: PathLike) -> StoredPolicy:
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
     stored = read_archive(path)
+    if stored.kind == SlotBudgetPolicy.file_kind:
+        return SlotBudgetPolicy.from_archive(stored, _from_archive)
+    return _from_archive(stored)
+
+
+def _from_archive(stored: Archive) -> StoredPolicy:
     policy_class = {policy_class.file_kind: policy_class for policy_class in _CLASSES}[stored.kind]
     return policy_class.from_archive(stored)

@@ -28,8 +28,8 @@ from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy, joint_fields
 from solvers.local.demand import mean_units
-from solvers.local.dual import cached_dual
-from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields
+from solvers.local.dual import cached_suboptimal, solver_for_paper
+from solvers.local.priced import PricedPolicy, priced_fields
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.kernels import PolicyTable
 from solvers.occupancy.numbering import Numbering
@@ -154,19 +154,20 @@ def _sweep_settles(bellman: Bellman, threshold: float) -> bool:
 
 
 def _value_of_choice(bellman: Bellman) -> TableValue:
-    """Under the scenario's own constraint, for an operator on an unsorted layout."""
+    """Under the scenario's own constraint."""
     budget, numbering = bellman.layout.model.budget, Numbering(bellman.layout.model)
-    chosen = [bellman.choice[bellman.layout.locate(states)[:2]] for states in numbering.in_batches(2**16)]
-    used, entries = np.unique(np.concatenate(chosen), return_inverse=True)
-    applied = trimmed(budget, bellman.actions[used]) if budget.is_trimmed_to else bellman.actions[used]
-    return value_of(PolicyChain(numbering, PolicyTable(applied, by_row=False, entries=entries.astype(np.int32))))
+    actions, entries = bellman.policy_table(numbering.in_batches(2**16), bellman.choice[None])
+    applied = trimmed(budget, actions) if budget.is_trimmed_to else actions
+    return value_of(PolicyChain(numbering, PolicyTable(applied, by_row=False, entries=entries.ravel())))
 
 
 def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) -> PerStateIterate:
     """Algorithm 1. Its excess is each state's own, in energy units."""
     _check_discounted(scenario := model.scenario)
-    if scenario.constraint == "price":
-        raise InputError('constraint: Algorithm 1 needs "penalty" or "hard"; "price" has no budget to keep.')
+    if scenario.constraint in ("price", "mean"):
+        raise InputError(
+            f'constraint: Algorithm 1 needs "penalty" or "hard"; "{scenario.constraint}" has no budget for a slot.'
+        )
     bellman = Bellman(model, np.arange(scenario.n_sensors), model.all_units, own_multipliers=True)
     start_weights, threshold = bellman.layout.start_weights(), schedule.largest_change(scenario)
     total_sweeps = 0
@@ -209,21 +210,21 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
             'method: Algorithm 2 needs a reward that is a sum over the sensors, and objective="detection" is none. '
             'Use method="exact", which gives the policy for the divergence.'
         )
-    scenario, solver, price = model.scenario, LocalSolver(model), np.zeros(1)
+    scenario, solver, price = model.scenario, solver_for_paper(model), np.zeros(1)
 
     def respond() -> tuple[np.ndarray, dict[str, float]]:
         solver.solve(price[0], largest_change=schedule.largest_change(scenario))
-        excess_units = mean_units(model, [solver.choice]) - scenario.budget_units
+        excess_units = mean_units(model, [solver.choice]) - solver.budget_units
         record = {
             "dual_value": solver.dual_value(float(price[0])),
             "over_budget_share": _over_budget_share(model, solver.choice),
             "sweeps": solver.sweeps,
         }
         # At a price of 0 the sensors may want many budgets, and one step must not overshoot by as many.
-        return np.clip(2 * excess_units / max(scenario.budget_units, 1), -1, 1), record
+        return np.clip(2 * excess_units / max(solver.budget_units, 1), -1, 1), record
 
     def is_near(dual_value: float) -> bool:
-        exact = cached_dual(model)
+        exact = cached_suboptimal(model)
         # Where the dual is flat, any price is the answer whose value is right to the sweeps' own tolerance.
         allowed = scenario.n_sensors * schedule.value_tolerance
         if abs(price[0] - exact.multiplier) <= _NEAR_SHARE * price[0]:
@@ -240,8 +241,8 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
 def inner_sweeps(model: Model) -> int:
     """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
     _check_discounted(model.scenario)
-    solver = LocalSolver(model.with_summed_reward)
-    solver.solve(cached_dual(model).multiplier, largest_change=Schedule().largest_change(model.scenario))
+    solver = solver_for_paper(model.with_summed_reward)
+    solver.solve(cached_suboptimal(model).multiplier, largest_change=Schedule().largest_change(model.scenario))
     return solver.sweeps
 
 
@@ -254,5 +255,5 @@ def _over_budget_share(model: Model, choice: np.ndarray) -> float:
         distributions, total_distribution = [np.bincount(own.ravel()) / own.size for own in table], np.ones(1)
         for kind in model.kind:
             total_distribution = np.convolve(total_distribution, distributions[kind])
-        shares.append(total_distribution[model.spendable_units + 1 :].sum())
+        shares.append(total_distribution[model.slot_limit_units + 1 :].sum())
     return float(np.mean(shares))

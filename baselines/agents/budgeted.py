@@ -159,6 +159,12 @@ def _as_array(scores: torch.Tensor) -> np.ndarray:
     return np.ascontiguousarray(scores.detach().cpu().numpy(), dtype=np.float64)
 
 
+def _as_probabilities(scores: np.ndarray) -> np.ndarray:
+    """Return the softmax over the last axis, with the floor of `_count_ways` under every finite score."""
+    odds = np.exp(np.maximum(scores - scores.max(axis=-1, keepdims=True), _LOWEST_LOG_ODDS)) * np.isfinite(scores)
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
 class BudgetedDistribution:
     """With the methods that Stable-Baselines3 asks of a distribution.
 
@@ -189,6 +195,23 @@ class BudgetedDistribution:
         if deterministic:
             actions = _modes_with_leftover(scores) if self._counts_leftover else _modes(scores)
         else:
-            uniforms = torch.rand(scores.most.shape, dtype=torch.float64).numpy()
-            actions = _samples(scores, _blank_ways(scores), uniforms)
+            actions = self.drawn_by(torch.rand(scores.most.shape, dtype=torch.float64).numpy())
         return torch.from_numpy(actions).to(self._own.device)
+
+    def drawn_by(self, uniforms: np.ndarray) -> np.ndarray:
+        """Return the actions that these uniform numbers pick. Both are [batch, sensor]."""
+        return _samples(self._scores, _blank_ways(self._scores), uniforms)
+
+    def own_probabilities(self) -> np.ndarray:
+        """Return the chance of each sensor's units as if there were no budget, as [batch, sensor, units]."""
+        is_allowed = np.arange(self._scores.own.shape[-1]) <= self._scores.most[..., None]
+        return _as_probabilities(np.where(is_allowed, self._scores.own, -np.inf))
+
+    def probabilities_of(self, actions: np.ndarray) -> np.ndarray:
+        """Return the chance of each of these, which are all the joint actions within the budget, as [batch, action]."""
+        own, odds = self.own_probabilities(), np.ones((len(self._scores.own), len(actions)))
+        for sensor, units in enumerate(actions.T):
+            odds *= own[:, sensor, units]
+        if self._counts_leftover:
+            odds *= _as_probabilities(self._scores.leftover)[:, self._scores.budget - actions.sum(axis=1)]
+        return odds / odds.sum(axis=1, keepdims=True)

@@ -6,8 +6,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from baselines.agents.curve import Curve, LearningCurve
-from ehdd_gym.errors import check_count
-from solvers.toolkit import EnvLike, EvaluationPlan, Scoring, ScoringMethod, inspect_env
+from ehdd_gym.errors import check_count, check_flag
+from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env
 
 
 def _with_statistics(env: Any, statistics: Any) -> VecEnv:
@@ -28,6 +28,8 @@ class ScoreCallback(BaseCallback):
         env: An env to score on in place of the training env.
         verbose: As for any Stable-Baselines3 callback.
         method: As for `solvers.evaluate`. From four sensors on, `"simulate"` is quicker.
+        deterministic: False scores the model's sampled actions, which a limit on the mean power can call for. Under
+            that limit, `ehdd/mean_power_mw` is logged too.
 
     Example:
         >>> import ehdd_gym, stable_baselines3
@@ -38,11 +40,17 @@ class ScoreCallback(BaseCallback):
     """
 
     def __init__(
-        self, every: int = 50_000, env: EnvLike | None = None, verbose: int = 0, *, method: ScoringMethod = "auto"
+        self,
+        every: int = 50_000,
+        env: EnvLike | None = None,
+        verbose: int = 0,
+        *,
+        method: ScoringMethod = "auto",
+        deterministic: bool = True,
     ) -> None:
         super().__init__(verbose)
         self._every, self._env = check_count("every", every), env
-        self._method = Scoring(method=method).method
+        self._method, self._deterministic = Scoring(method=method).method, check_flag("deterministic", deterministic)
         self.history = LearningCurve()
 
     def __repr__(self) -> str:
@@ -53,7 +61,7 @@ class ScoreCallback(BaseCallback):
         plan = EvaluationPlan(self.model, target, Scoring())
         target.warn_of_changes()
         plan.check(may_disturb_env=plan.target.env is not self.training_env)
-        self._curve = Curve(self._method)
+        self._curve = Curve(self._method, self._deterministic)
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
         self._last_step = self.locals["total_timesteps"]
@@ -66,10 +74,13 @@ class ScoreCallback(BaseCallback):
             return _with_statistics(self._env, trained.obs_rms)
         return self.training_env if self._env is None else self._env
 
+    def _scored_policy(self) -> PolicyLike:
+        return self.model
+
     def _record(self) -> None:
-        point = self._curve.add(self.model, self.model.num_timesteps, self._scored_env())
-        for name in ("score", "value"):
-            if point[name] is not None:
+        point = self._curve.add(self._scored_policy(), self.model.num_timesteps, self._scored_env())
+        for name in ("score", "value", "mean_power_mw"):
+            if point.get(name) is not None:
                 self.logger.record(f"ehdd/{name}", point[name])
 
     def _on_step(self) -> bool:

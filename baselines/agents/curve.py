@@ -18,6 +18,12 @@ def _clocks_s() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
 
 
+def describe_score(point: dict[str, Any], digits: int) -> str:
+    """Return a point's score as the end of a sentence. It never stands without the word on a broken limit."""
+    score = "" if point.get("score") is None else f", score {point['score']:.{digits}f}"
+    return score + (f", over its limit at {point['mean_power_mw']:.4g} mW" if point.get("kept_limit") is False else "")
+
+
 class LearningCurve(list[dict[str, Any]]):
     """A list with a dict for each score that was taken."""
 
@@ -32,10 +38,13 @@ class LearningCurve(list[dict[str, Any]]):
 
 
 class Curve:
-    """`points` has steps, seconds and cpu_seconds (scoring not counted), value, error_bound, exact and score."""
+    """`points` has steps, seconds and cpu_seconds (scoring not counted), value, error_bound, exact and score.
 
-    def __init__(self, method: ScoringMethod = "auto") -> None:
-        self._options = Scoring(method=method)
+    Under a limit on the mean power it also has mean_power_mw and kept_limit.
+    """
+
+    def __init__(self, method: ScoringMethod = "auto", deterministic: bool = True) -> None:
+        self._options = Scoring(deterministic, method)
         self._scale: ScoreScale | None = None
         self._started_s = _clocks_s()
         self.points = LearningCurve()
@@ -48,6 +57,9 @@ class Curve:
         result = score(EvaluationPlan(policy, target, self._options))
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
-        self.points.append({"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]})
+        point = {"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]}
+        if limit := self._scale.limit:
+            point |= {"mean_power_mw": result.mean_power_mw, "kept_limit": limit.is_kept(result)}
+        self.points.append(point)
         self._started_s += _clocks_s() - paused_s
         return self.points[-1]

@@ -12,16 +12,20 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
+from baselines.agents.curve import describe_score
 from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
+from baselines.agents.sampled import SampledPolicy
 from baselines.agents.shared_policy import SharedWeightPolicy
 from baselines.agents.team_policy import TeamActorCritic
 from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, check_choice, require
+from ehdd_gym.model import build_model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import ScoringMethod
+from ehdd_gym.wrappers import DualAscent
+from solvers.toolkit import Policy, PolicyLike, ScoringMethod
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS = 20
@@ -55,6 +59,12 @@ def algorithm_class(recipe: Recipe) -> Any:
     return algorithm
 
 
+def _behind_dual_ascent(env: EHDDVecEnv, recipe: Recipe) -> Any:
+    scenario, share = env.scenario, recipe.dual_ascent.get("step_share", 0.5)
+    step_size = share * build_model(scenario).safe_multiplier / max(scenario.power_budget_mw, scenario.unit_mw) / 2
+    return DualAscent(env, step_size=step_size or None, decay=recipe.dual_ascent.get("decay", 0.0))
+
+
 def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
     # A2C and SAC write into the policy_kwargs that they are given.
     settings = {"device": "cpu", **copy.deepcopy(recipe.settings)}
@@ -71,7 +81,8 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
             raise InputError(f'policy: "{recipe.policy}" needs PPO or A2C, with raw actions and observations.')
         policy, of_recipe = _POLICIES[recipe.policy], {"ordered_harvest": recipe.ordered_harvest}
         settings["policy_kwargs"] = {**of_recipe, **settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
-    model = algorithm_class(recipe)(policy, env, gamma=scenario.discount, seed=seed, **settings)
+    paid: Any = _behind_dual_ascent(env, recipe) if scenario.constraint == "mean" else env
+    model = algorithm_class(recipe)(policy, paid, gamma=scenario.discount, seed=seed, **settings)
     # The default logger makes a temporary folder for every model.
     model.set_logger(Logger(None, []))
     return model
@@ -99,13 +110,15 @@ def _one_thread() -> Iterator[None]:
 
 
 class _Reporter(ScoreCallback):
-    def __init__(self, every: int, method: ScoringMethod, progress: Progress) -> None:
+    def __init__(self, every: int, method: ScoringMethod, progress: Progress, sampled: Policy | None) -> None:
         super().__init__(every, method=method)
-        self._progress = progress
+        self._progress, self._sampled = progress, sampled
+
+    def _scored_policy(self) -> PolicyLike:
+        return self._sampled or self.model
 
     def _on_step(self) -> bool:
-        score = self.history[-1]["score"] if self.history else None
-        detail = f"{self.num_timesteps:,} steps" + ("" if score is None else f", score {score:.3f}")
+        detail = f"{self.num_timesteps:,} steps" + (describe_score(self.history[-1], 3) if self.history else "")
         self._progress.update(self.num_timesteps / self._last_step, detail)
         return super()._on_step()
 
@@ -134,8 +147,11 @@ def learn(
 ) -> tuple[Any, list[dict]]:
     """The trained model and its learning curve."""
     with _one_thread():
-        model, reporter = build(recipe, scenario, seed), _Reporter(every, method, progress)
-        _calibrate_rewards(model.get_env(), recipe.reward_scale)
+        model = build(recipe, scenario, seed)
+        reporter = _Reporter(
+            every, method, progress, SampledPolicy(scenario, model.policy) if recipe.stochastic else None
+        )
+        _calibrate_rewards(model.get_env().unwrapped, recipe.reward_scale)
         model.learn(recipe.steps, callback=[_MovingSettings(recipe), reporter], log_interval=None)
     return model, reporter.history
 

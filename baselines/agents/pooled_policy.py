@@ -42,13 +42,13 @@ class PooledPolicy(SharedWeightPolicy):
     def _build_networks(self, inputs: int, width: int, n_plans: int) -> None:
         self.actor = small_network(inputs, width, n_plans)
         self.actor_codes, self.critic_codes = encoder(inputs, width), encoder(inputs, width)
-        self.totals = small_network(width, width, self._own_arguments["budget_units"] + 1)
+        self.totals = small_network(width, width, self.budget_units + 1)
         self.critic = small_network(width, width, 1)
 
     def _distribution(self, batch: SensorBatch) -> BudgetedDistribution:
         scores = batch.for_each_sensor(_bounded(self.actor(batch.features).cumsum(dim=1)))
         by_total = _bounded(self.totals(pooled(self.actor_codes, batch)))
-        return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"], by_total.flip(1))
+        return BudgetedDistribution(scores, batch.most_units, self.budget_units, by_total.flip(1))
 
     def _values(self, batch: SensorBatch) -> torch.Tensor:
         return self.critic(pooled(self.critic_codes, batch))

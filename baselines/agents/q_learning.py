@@ -28,7 +28,7 @@ SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 
 
 class TabularPolicy(Policy):
-    """Each sensor's best action in its table, trimmed to the budget unless power is only priced."""
+    """Each sensor's best action in its table, trimmed to the budget unless no slot has one."""
 
     def __init__(self, scenario: Scenario, table: np.ndarray) -> None:
         if table.shape != table_shape(scenario):
@@ -37,7 +37,7 @@ class TabularPolicy(Policy):
 
     def act(self, states: np.ndarray) -> np.ndarray:
         units = self.physics.sensor_entries(self.table.argmax(axis=-1), states)
-        return units if self.scenario.constraint == "price" else trimmed(self.physics.budget, units)
+        return units if self.scenario.constraint in ("price", "mean") else trimmed(self.physics.budget, units)
 
 
 def table_shape(scenario: Scenario) -> tuple[int, ...]:
@@ -91,6 +91,9 @@ def learn(
     policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve(method)
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
+    limit_units = (
+        scenario.power_budget_mw / scenario.unit_mw if scenario.constraint == "mean" else scenario.budget_units
+    )
     slots = -(-recipe.steps // recipe.envs)
     discount, episode = (1.0, slots) if is_differential else (scenario.discount, episode_slots(scenario.discount))
     # R̄ for each kind. Many entries move in one slot, so the step is shared among all those that a kind can have.
@@ -113,7 +116,8 @@ def learn(
         if is_differential:
             mean_rewards += gain_step * np.bincount(moved // table[0].size, changes, model.n_kinds)
         if not fixed_price:
-            excess = model.excess_mw(best.sum(axis=1).mean()) / max(scenario.power_budget_mw, scenario.unit_mw)
+            excess = (best.sum(axis=1).mean() - limit_units) * scenario.unit_mw
+            excess /= max(scenario.power_budget_mw, scenario.unit_mw)
             multiplier = max(0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw)
 
         steps = (slot + 1) * recipe.envs

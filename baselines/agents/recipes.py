@@ -16,7 +16,7 @@ from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
 BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
-_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings")
+_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings", "stochastic", "dual_ascent")
 
 
 class Recipe(Checked):
@@ -26,7 +26,7 @@ class Recipe(Checked):
     algorithm: Literal["PPO", "MaskablePPO", "A2C", "DQN", "SAC", "Q-learning", "Differential Q-learning"]
     steps: int = Field(ge=1, strict=True)
     envs: int = Field(ge=1, le=65_536, strict=True)
-    policy: Literal["mlp", "shared", "pooled", "team"] = "mlp"
+    policy: Literal["mlp", "shared", "pooled", "team", "by-objective"] = "mlp"
     ordered_harvest: bool = True
     actions: Literal["raw", "discrete", "box"] = "raw"
     observations: Literal["raw", "scaled"] = "raw"
@@ -35,6 +35,8 @@ class Recipe(Checked):
     anneal: bool = True
     settings: dict[str, Any] = Field(default_factory=dict)
     final_settings: dict[Literal["ent_coef", "gae_lambda"], float] = {}  # noqa: RUF012 (pydantic copies it)
+    stochastic: bool = Field(False, strict=True)
+    dual_ascent: dict[Literal["step_share", "decay"], float] = {}  # noqa: RUF012
 
     def changed(self, **fields: Any) -> "Recipe":
         """`settings` are merged key by key; other fields are replaced. A setting that is given stays fixed."""
@@ -51,6 +53,12 @@ class Recipe(Checked):
             }
         )
 
+    def fitted_to(self, scenario: Scenario) -> "Recipe":
+        """Return the recipe with the network that suits the scenario's reward, if it leaves that choice open."""
+        if self.policy != "by-objective":
+            return self
+        return self.changed(policy="pooled" if scenario.objective == "detection" else "shared")
+
     def stored_fields(self) -> dict[str, Any]:
         """As a run's record holds them. Fields that version 1 of that format lacks are left out at their defaults."""
         unused = {name for name in _LATER_FIELDS if getattr(self, name) == Recipe.model_fields[name].default}
@@ -63,7 +71,7 @@ class Recipe(Checked):
     @property
     def format_version(self) -> int:
         """The oldest version of a run's record that can hold it."""
-        if self.algorithm == "Differential Q-learning":
+        if self.algorithm == "Differential Q-learning" or self.stochastic or self.dual_ascent:
             return 4
         if self.policy == "team" or self.final_settings or not self.ordered_harvest:
             return 3
@@ -85,6 +93,8 @@ class RecipeChanges(TypedDict, total=False):
     anneal: bool
     settings: dict[str, Any]
     final_settings: dict[str, float]
+    stochastic: bool
+    dual_ascent: dict[str, float]
 
 
 @cache
@@ -93,6 +103,8 @@ def recipe_tables() -> dict[str, dict[str, Any]]:
 
 
 def default_recipe_name(scenario: Scenario) -> str:
+    if scenario.constraint == "mean":
+        return "lagrangian-ppo"
     steps = np.diff(np.array(scenario.harvest_units, ndmin=2))
     rises_and_falls = ((steps > 0).any(axis=1) & (steps < 0).any(axis=1)).any()
     name = BEST_BY_OBJECTIVE[scenario.objective]

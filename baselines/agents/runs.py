@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.agents.curve import LearningCurve
+from baselines.agents.curve import LearningCurve, describe_score
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym import __version__
@@ -21,7 +21,7 @@ from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, draft_beside, read_bytes
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
-from solvers.toolkit import Policy, SensorPolicies, TeamPolicy
+from solvers.toolkit import MixedPolicy, Policy, SensorPlans, SensorPolicies, TeamPolicy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -53,7 +53,7 @@ class Run(Policy):
     def __repr__(self) -> str:
         last = self.curve[-1] if self.curve else {}
         steps = f", {last['steps']:,} steps" if "steps" in last else ""
-        score = "" if last.get("score") is None else f", score {last['score']:.4f}"
+        score = describe_score(last, 4)
         return f"<Run of {self.recipe.name!r}, seed {self.seed}{steps}{score}, on {self.scenario!r}>"
 
     @property
@@ -108,6 +108,32 @@ class Run(Policy):
             >>> baselines.train("EHDD-Pair-v0", "q-learning", steps=512).save("runs/first")
         """
         write_run(path, self.files())
+
+
+class StochasticRun(Run, MixedPolicy):
+    """A run whose policy draws its actions, in `predict` and in every score."""
+
+    def __init__(self, scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> None:
+        from baselines.agents.sampled import SampledPolicy
+
+        super().__init__(scenario, recipe, seed, model, curve)
+        self._sampled = SampledPolicy(scenario, model.policy)
+
+    def act(self, states: np.ndarray) -> np.ndarray:
+        return self._sampled.act(states)
+
+    def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._sampled.distribution(states)
+
+    def sensor_plans(self) -> SensorPlans | None:
+        return self._sampled.sensor_plans()
+
+    def sampling_agent(self) -> None:
+        return None
+
+
+def make_run(scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> Run:
+    return (StochasticRun if recipe.stochastic else Run)(scenario, recipe, seed, model, curve)
 
 
 def _version(package: str) -> str:
@@ -182,4 +208,4 @@ def load_run(path: PathLike) -> Run:
     except Exception as error:  # A damaged archive fails in too many ways to list.
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"{path}: is a damaged run ({cause}). Train it again.") from None
-    return Run(scenario, recipe, record["seed"], model, record["curve"]).with_note(record.get("note", ""))
+    return make_run(scenario, recipe, record["seed"], model, record["curve"]).with_note(record.get("note", ""))

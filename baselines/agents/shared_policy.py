@@ -119,11 +119,15 @@ class SharedWeightPolicy(ActorCriticPolicy):
             {'budget_units': 10, 'kinds': [0, 1]}
         """
         model = build_model(inspect_env(env).scenario)
-        budget_units = model.all_units if model.scenario.constraint == "price" else model.spendable_units
+        budget_units = model.all_units if model.scenario.constraint == "price" else model.slot_limit_units
         arguments = {"budget_units": budget_units, "kinds": model.kind.tolist()}
         most_units = model.battery.most_units
         can_spend_all = (most_units == np.arange(model.scenario.battery_capacity + 1)).all()
         return arguments if can_spend_all else {**arguments, "most_units": most_units.tolist()}
+
+    @property
+    def budget_units(self) -> int:
+        return self._own_arguments["budget_units"]
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._own_arguments
@@ -165,7 +169,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
     def _distribution(self, batch: SensorBatch) -> BudgetedDistribution:
         # The network gives each further unit's worth, so neighbouring actions share what is learnt.
         scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
-        return BudgetedDistribution(scores, batch.most_units, self._own_arguments["budget_units"])
+        return BudgetedDistribution(scores, batch.most_units, self.budget_units)
 
     def _values(self, batch: SensorBatch) -> torch.Tensor:
         return batch.for_each_sensor(self.critic(batch.features)).sum(dim=1)

@@ -5,7 +5,7 @@ from typing import Unpack
 
 from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
-from baselines.agents.runs import Run
+from baselines.agents.runs import Run, make_run
 from ehdd_gym.errors import InputError, check_count, require
 from ehdd_gym.progress import Progress, reporting
 from solvers.toolkit import EnvLike, ScoringMethod, inspect_env
@@ -59,6 +59,9 @@ def train(
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
     recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, target.scenario)
     recipe = recipe.changed(reward="sampled" if target.samples_reward else recipe.reward).changed(**changes)
+    recipe = recipe.fitted_to(target.scenario)
+    if recipe.stochastic and (recipe.is_tabular or recipe.policy not in ("shared", "pooled")):
+        raise InputError('stochastic: needs the "shared" or "pooled" policy. Score another with deterministic=False.')
     if steps is not None:
         recipe = recipe.changed(steps=check_count("steps", steps))
     if check_count("seed", seed, 0) >= 2**32:
@@ -68,4 +71,4 @@ def train(
     note = target.warn_of_changes("The recipe is trained and scored on the scenario alone, without that.")
     with Progress(f"Training {recipe.name}", progress) as bar:
         model, curve = learner.learn(recipe, target.scenario, seed, every, method, bar)
-    return Run(target.scenario, recipe, seed, model, curve).with_note(note)
+    return make_run(target.scenario, recipe, seed, model, curve).with_note(note)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+import solvers
 from baselines import comparison
 from baselines.agents import training
 from baselines.agents.recipes import find_recipe
@@ -28,6 +29,9 @@ def compare(
     fusion: Annotated[bool, typer.Option(help="Give the fusion centre's error rate.")] = True,
     team: Annotated[
         bool | None, typer.Option(help="Add the best team we find. By default, if an agent is one.")
+    ] = None,
+    frontier: Annotated[
+        Path | None, typer.Option(help="Draw the best value at each mean power here, with every policy beside it.")
     ] = None,
     simulate: options.Simulate = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
@@ -70,6 +74,16 @@ def compare(
         else:
             env = options.named_env(source, replay=trace, **fields)
     method: ScoringMethod = "simulate" if simulate else "auto"
+    if frontier is not None:
+        from baselines import plots
+        from baselines.plots.style import check_picture_path
+
+        check_picture_path(frontier)
+        if recipe and frontier.resolve() == plot.resolve():
+            raise InputError("--frontier: names the same file as --plot. Give each its own.")
+        if replay is not None:
+            raise InputError("--frontier: is for the scenario's chain, and says nothing of --replay. Give one of them.")
+        solvers.frontier(on_chain)  # One that is too large fails before any training, and the result is kept.
     if recipe:
         from baselines.plots.learning import training_plot
         from baselines.plots.style import check_picture_path
@@ -85,6 +99,9 @@ def compare(
     options.report(as_json, record, csv_text(record["rows"]).replace("\r\n", "\n")[:-1] if as_csv else str(table))
     for note in table.notes if as_csv else ():
         options.tell(printable(note))
+    if frontier is not None:
+        plots.frontier(env, table).save(frontier, csv=False)
+        options.tell(f"The frontier is in {frontier}.")
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
         lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False, method=method)

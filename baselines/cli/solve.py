@@ -14,6 +14,7 @@ from baselines.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
 from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import format_version_for, stored_fields
+from solvers.toolkit import inspect_env
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
 _DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `ehdd compare` gives that."
@@ -36,10 +37,13 @@ def solve(
 ) -> None:
     """Solve a scenario, and save the policy."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    if table is not None and not options.is_given(context, "policy"):
+    own = inspect_env(problem).scenario
+    # The sensors of this optimum act alone.
+    optimum_has_table = own.constraint == "mean" and own.objective == "divergence"
+    if table is not None and not options.is_given(context, "policy") and not optimum_has_table:
         policy = "team"
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead", "team"))
-    if table is not None and policy not in ("team", "suboptimal"):
+    if table is not None and policy not in ("team", "suboptimal", *["optimal"] * optimum_has_table):
         raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")
     if table is not None and output is not None and table.resolve() == output.resolve():
         raise InputError("--table: names the same file as --output. Give each its own.")
@@ -82,7 +86,7 @@ def solve(
         caution = f"{ON_GAINS} {caution}"
     note, stored = f"{solved.note} {caution}".strip(), stored_fields(solved.scenario)
     # This result had no version before the fourth.
-    version = {"format_version": own} if (own := format_version_for(stored)) >= 4 else {}
+    version = {"format_version": format_version_for(stored)} if format_version_for(stored) >= 4 else {}
     options.report(as_json, {**version, "scenario": stored, **record, "note": note}, f"{text}\n{caution}".rstrip())
     if solved.note and not as_json:
         options.tell(solved.note)

@@ -59,5 +59,8 @@ def _draw(run: Run, comparison: Comparison, folder: Path, with_regret: bool) -> 
     # A large network gets the pictures that it has room for.
     with suppress(TooLargeError):
         plots.power_map(run.scenario, {run.recipe.name: run, **reference}).save(folder / "power.png")
-        if with_regret:
+        if run.scenario.constraint == "mean":
+            if optimal:
+                plots.frontier(run.scenario, comparison).save(folder / "frontier.png")
+        elif with_regret:
             plots.regret_map(run.scenario, run).save(folder / "regret.png")

@@ -123,6 +123,11 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
         >>> regret_map("EHDD-Pair-v0", baselines.greedy_policy("EHDD-Pair-v0")).save("regret.png")
     """
     scenario = inspect_env(env).scenario
+    if scenario.constraint == "mean":
+        raise InputError(
+            'constraint: under "mean" a policy\'s loss is no sum over its states, since the limit ties them together. '
+            "Draw plots.frontier instead."
+        )
     optimal = optimum_in_reach(scenario)
     if optimal is None:
         raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")

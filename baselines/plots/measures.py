@@ -55,7 +55,8 @@ def measure(
     name: str, agent: PolicyLike | None, metric: str, scenario: Scenario, view: Target, quick: bool
 ) -> dict[str, Any]:
     """One point's CSV columns: the metric, its error bound or 95% half-width as `error`, and what came with it."""
-    scenario = scenario.replace(constraint="hard" if is_enforced(name, agent) else "penalty", multiplier=None)
+    if scenario.constraint != "mean":
+        scenario = scenario.replace(constraint="hard" if is_enforced(name, agent) else "penalty", multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
     # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
     target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import trim_mean
 
-from baselines.comparison_table import criterion_column
+from baselines.comparison_table import problem_columns
 from baselines.plots.learning import sweep_plot
 from baselines.sweeps.plan import Job
 from baselines.tables import printable, text_table, with_error, write_csv
@@ -50,7 +50,12 @@ class Report:
             f"FAILED {run['scenario']}, {run['algorithm']}, seed {run['seed']}: {run['failure']}"
             for run in self.failures
         ]
-        return "\n".join([table, *map(printable, failed)])
+        over_limit = [
+            f"{row['scenario']}, {row['algorithm']}: {count} of {row['runs']} runs broke the limit on the mean power."
+            for row in self.summary
+            if (count := row.get("runs_over_limit"))
+        ]
+        return "\n".join([table, *map(printable, [*over_limit, *failed])])
 
 
 def _summary_cells(row: dict[str, Any]) -> list[str]:
@@ -71,7 +76,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
     for job in jobs:
         outcome = outcomes[job.folder_name]
         names = {"scenario": job.scenario_name, "algorithm": job.recipe.name, "seed": job.seed}
-        names |= criterion_column(job.scenario)
+        names |= problem_columns(job.scenario)
         if isinstance(outcome, str):
             runs.append({**names, "status": "failed", "failure": outcome})
             continue
@@ -82,8 +87,11 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
     for (scenario, algorithm), own in groups.items():
         middle, low, high = interquartile_mean([run["score"] for run in own if run["score"] is not None])
         cost = {"steps": own[0]["steps"], "cpu_seconds": float(np.mean([run["cpu_seconds"] for run in own]))}
-        scores = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
-        summary.append({"scenario": scenario, "algorithm": algorithm, **scores, **cost})
+        scores: dict[str, Any] = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
+        if "kept_limit" in own[0]:
+            scores["runs_over_limit"] = sum(not run["kept_limit"] for run in own)
+        problem = {name: own[0][name] for name in ("criterion", "constraint") if name in own[0]}
+        summary.append({"scenario": scenario, "algorithm": algorithm, **problem, **scores, **cost})
     write_csv(folder / "results.csv", runs)
     write_csv(folder / "summary.csv", summary)
     if points:

@@ -25,7 +25,7 @@ from ehdd_gym.dynamics.streams import (
     sensor_uniform,
     uniform,
 )
-from ehdd_gym.model import BatteryLaw, Budget, Model, excess_over, kept_after_losses, penalty_for, recharged, trim
+from ehdd_gym.model import BatteryLaw, Budget, Model, cost_of, kept_after_losses, penalty_for, recharged, trim
 from ehdd_gym.spaces import SENSOR_STATE
 
 # Networks that step as a group: enough for vector instructions, and few enough to stay in the cache.
@@ -160,7 +160,7 @@ def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
         figures[REWARD, row] = divergence - penalty
         figures[DIVERGENCE, row] = divergence
         figures[PENALTY, row] = penalty
-        figures[COST_MW, row] = max(excess_over(physics.budget, total_units), 0.0)
+        figures[COST_MW, row] = cost_of(physics.budget, total_units)
         figures[POWER_MW, row] = total_units * physics.budget.unit_mw
 
 

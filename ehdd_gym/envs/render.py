@@ -69,8 +69,14 @@ def _bar(value: int, most: int) -> str:
     return f"[{'#' * filled}{'.' * (width - filled)}]"
 
 
+def _is_over_budget(scenario: Scenario, units: np.ndarray) -> bool:
+    return scenario.constraint != "mean" and int(units.sum()) > scenario.budget_units
+
+
 def _headline(scenario: Scenario, units: np.ndarray, age: int) -> str:
-    over = ", OVER BUDGET" if int(units.sum()) > scenario.budget_units else ""
+    if scenario.constraint == "mean":
+        return f"slot {age}: power {units.sum() * scenario.unit_mw:g} mW, mean limit {scenario.power_budget_mw:g} mW"
+    over = ", OVER BUDGET" if _is_over_budget(scenario, units) else ""
     return f"slot {age}: power {units.sum() * scenario.unit_mw:g} of {scenario.power_budget_mw:g} mW budget{over}"
 
 
@@ -112,7 +118,7 @@ def _draw(figure: Any, view: _View) -> None:
     grid = figure.add_gridspec(2, 4, height_ratios=(1, 7), hspace=0.6, left=0.08, right=0.97, bottom=0.08)
     power_mw, budget_mw = units.sum() * scenario.unit_mw, scenario.power_budget_mw
     total = figure.add_subplot(grid[0, :], yticks=[], title=_headline(scenario, units, age))
-    total.barh(0, power_mw, color="tab:red" if int(units.sum()) > scenario.budget_units else "tab:purple")
+    total.barh(0, power_mw, color="tab:red" if _is_over_budget(scenario, units) else "tab:purple")
     total.axvline(budget_mw, color="black", linewidth=3)
     total.set_xlim(0, max(1.5 * budget_mw, power_mw, scenario.unit_mw))
     capacity, top_channel, top_harvest = (size - 1 for size in scenario.sensor_shape)

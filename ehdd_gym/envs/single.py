@@ -35,8 +35,8 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     `lifetime="geometric"` terminates with probability 1 − η; train with gamma = 1.
     `lifetime="continuing"` never ends an episode, unless you set `max_episode_steps`, which truncates it.
 
-    **Info**: `divergence`, `penalty`, `cost` (mW over budget), `power_mw`, `action` (as applied) and
-    `transmitted`; with `fusion=True` also `hypothesis` and `decision`.
+    **Info**: `divergence`, `penalty`, `cost` (mW over budget, or all the planned mW under `constraint="mean"`),
+    `power_mw`, `action` (as applied) and `transmitted`; with `fusion=True` also `hypothesis` and `decision`.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.

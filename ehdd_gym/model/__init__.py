@@ -11,7 +11,7 @@ from ehdd_gym.model.battery import (
     kept_after_losses,
     recharged,
 )
-from ehdd_gym.model.budget import Budget, excess_over, penalty_for, trim, trimmed
+from ehdd_gym.model.budget import Budget, cost_of, penalty_for, trim, trimmed
 from ehdd_gym.model.chains import SparseChains, sparse_chains, start_distribution
 from ehdd_gym.model.expected_reward import expected_by_last_level
 
@@ -25,7 +25,7 @@ __all__ = [
     "apply_losses",
     "average_over_losses",
     "build_model",
-    "excess_over",
+    "cost_of",
     "expected_by_last_level",
     "fusion",
     "kept_after_losses",

@@ -127,6 +127,16 @@ class Model:
         """The budget, or all the batteries if that is less."""
         return min(self.scenario.budget_units, self.all_units)
 
+    @property
+    def limits_mean(self) -> bool:
+        """Whether the limit is on the mean power, and not on a slot's."""
+        return self.scenario.constraint == "mean"
+
+    @property
+    def slot_limit_units(self) -> int:
+        """The largest total that does not pass a slot's budget. Under a limit on the mean, that is any total."""
+        return self.all_units if self.limits_mean else self.spendable_units
+
     def excess_mw(self, total_units: np.ndarray) -> np.ndarray:
         return excess_over(self.budget, total_units)
 

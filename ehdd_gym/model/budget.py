@@ -19,17 +19,19 @@ class Budget(NamedTuple):
     multiplier: float  # per mW of excess
     is_trimmed_to: bool  # under the "hard" constraint
     refunds_savings: bool  # under the "price" constraint
+    limits_mean: bool  # under the "mean" constraint, where no slot has a limit or a penalty
 
 
 def budget_of(scenario: Scenario, safe_multiplier: float) -> Budget:
-    is_hard = scenario.constraint == "hard"
+    is_hard, limits_mean = scenario.constraint == "hard", scenario.constraint == "mean"
     multiplier = safe_multiplier if scenario.multiplier is None else scenario.multiplier
     return Budget(
         units=float(scenario.budget_units),
         unit_mw=scenario.unit_mw,
-        multiplier=0.0 if is_hard else multiplier,
+        multiplier=0.0 if is_hard or limits_mean else multiplier,
         is_trimmed_to=is_hard,
         refunds_savings=scenario.constraint == "price",
+        limits_mean=limits_mean,
     )
 
 
@@ -37,6 +39,12 @@ def budget_of(scenario: Scenario, safe_multiplier: float) -> Budget:
 def excess_over(budget: Budget, total_units: Total) -> Total:
     """In mW, and negative within the budget."""
     return (total_units - budget.units) * budget.unit_mw
+
+
+@jitable
+def cost_of(budget: Budget, total_units: float) -> float:
+    """Return the mW that the constraint is about: all the planned power under "mean", and otherwise any excess."""
+    return total_units * budget.unit_mw if budget.limits_mean else max(excess_over(budget, total_units), 0.0)
 
 
 @jitable

@@ -47,7 +47,7 @@ class DiscreteActions(_EncodedActions):
     """A `Discrete` space over the joint actions within the budget, for DQN and MaskablePPO.
 
     `action(index)` gives the units. `action_masks()` marks those that the batteries can pay for; any other
-    is clipped to them.
+    is clipped to them. Under `constraint="mean"` the space has every joint action.
 
     Args:
         env: One EHDD env with its raw actions.

@@ -59,15 +59,15 @@ class OwnActor(Actor):
     """One of our own policies."""
 
     def __init__(self, policy: Policy) -> None:
-        self._policy, self.is_mixed = policy, isinstance(policy, MixedPolicy)
+        self.policy, self.is_mixed = policy, isinstance(policy, MixedPolicy)
         self.ignores_levels, self.is_tabular = policy.ignores_levels, policy.is_tabular
 
     def act(self, states: np.ndarray, first: bool = True) -> np.ndarray:
-        return self._policy.act(states)
+        return self.policy.act(states)
 
     def distribution(self, states: np.ndarray) -> ActionDistribution:
-        assert isinstance(self._policy, MixedPolicy)
-        return ActionDistribution(*self._policy.distribution(states))
+        assert isinstance(self.policy, MixedPolicy)
+        return ActionDistribution(*self.policy.distribution(states))
 
 
 def _checked_units(actions: Any, scenario: Scenario) -> np.ndarray:

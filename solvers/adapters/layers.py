@@ -22,6 +22,7 @@ from ehdd_gym import encodings
 from ehdd_gym import wrappers as ours
 from ehdd_gym.envs.nesting import SB3_VECTORS, loaded_classes
 from ehdd_gym.envs.single import EHDDEnv
+from ehdd_gym.wrappers.dual_ascent import VectorDualAscent
 
 Encoder = Callable[[np.ndarray], np.ndarray]
 
@@ -107,6 +108,8 @@ def _transparent_classes() -> tuple[type, ...]:
         *loaded_classes("pettingzoo.utils.wrappers", "OrderEnforcingWrapper"),
         ours.CentredReward,
         ours.DualAscent,
+        VectorDualAscent,
+        *loaded_classes("ehdd_gym.wrappers.sb3", "VecDualAscent"),
         gym.vector.SyncVectorEnv,
         gym.vector.AsyncVectorEnv,
         *_classes(single, f"OrderEnforcing PassiveEnvChecker TimeLimit Autoreset RenderCollection {_RECORDERS}"),

@@ -15,6 +15,7 @@ from ehdd_gym.errors import ChangedProblemWarning, InputError, warn
 from ehdd_gym.registry import make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.traces import Trace
+from ehdd_gym.wrappers.multiplier import LearntMultiplier
 from solvers.adapters.layers import Layer, Part, describe, space_of
 from solvers.core.hints import EnvLike
 from solvers.core.notes import join_notes
@@ -50,6 +51,7 @@ class Target:
     replay: Replayed | None = None
     time_limit_note: str = ""
     samples_reward: bool = False  # in any copy. That changes no value, but it does change what an agent learns from.
+    learns_multiplier: bool = False  # whether any copy is behind `DualAscent`
 
     @property
     def layers(self) -> list[Layer]:
@@ -69,6 +71,16 @@ class Target:
     def bypassed(self) -> str:
         """The names of the unknown layers that may show another state than the true one, which our policies read."""
         return names_of(layer for layer in self.unknown if Part.OBSERVATIONS in layer.may_change)
+
+    @property
+    def multiplier_note(self) -> str:
+        """Where an agent learns to keep the mean power, and is scored on another problem, a note that says so."""
+        if not self.learns_multiplier or self.scenario.constraint == "mean":
+            return ""
+        return (
+            f'DualAscent trains for a limit on the mean power, but this is scored under constraint="'
+            f'{self.scenario.constraint}". Set constraint="mean" to score that problem.'
+        )
 
     def space(self, side: Part) -> gym.Space:
         return self.spaces[side] if self.spaces else raw_spaces(self.scenario)[side]
@@ -134,6 +146,7 @@ def inspect_env(env: EnvLike) -> Target:
         replay=inside.replay,
         time_limit_note=inside.time_limit_note or _time_limit_note(layers, inside.scenario),
         samples_reward=inside.samples_reward,
+        learns_multiplier=inside.learns_multiplier or any(isinstance(own, LearntMultiplier) for own in layers),
     )
 
 
@@ -170,7 +183,8 @@ def _inspect_copies(core: Any) -> Target:
     stacks = tuple(dict.fromkeys(copy.stacks[0] for copy in copies))
     time_limit_note = max(copy.time_limit_note for copy in copies)
     samples_reward = any(copy.samples_reward for copy in copies)
-    return Target(first.scenario, None, stacks, first.spaces, first.replay, time_limit_note, samples_reward)
+    learns = any(copy.learns_multiplier for copy in copies)
+    return Target(first.scenario, None, stacks, first.spaces, first.replay, time_limit_note, samples_reward, learns)
 
 
 def _time_limit_note(layers: list[Any], scenario: Scenario) -> str:

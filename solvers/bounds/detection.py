@@ -8,6 +8,7 @@ moves the levels, which start from their stationary distribution, so for any φ
 The best φ is the dual of a linear program. In it a distribution over the situations and plans must agree, on each
 condition and number of units, with the sensors' own occupancies. The program only proposes φ: the bound is always
 worked out from the inequality. Under the long-run criterion the V are gains, and nothing is divided by 1 − η.
+Under a limit on the mean power, r is less a price for any power over the limit, and the program proposes that too.
 """
 
 import math
@@ -53,7 +54,7 @@ def _by_bhattacharyya(model: Model) -> float:
     scenario, overlaps = model.scenario, model.fusion_errors.overlaps[:, :-1]
     distances = np.pad(-np.log(overlaps.clip(1e-300, 1)), ((0, 0), (0, 0), (1, 0)))
     summed = replace(model, scenario=scenario.replace(objective="divergence"), reward=distances)
-    priced = solve_dual(summed) if model.enforces_budget else solve_priced(summed, 0.0)
+    priced = solve_dual(summed) if model.enforces_budget or model.limits_mean else solve_priced(summed, 0.0)
     distance = criterion_of(scenario).per_slot(max(priced.value + priced.error_bound, 0.0))
     reward = (1 + math.sqrt(1 - 4 * scenario.prior_h1 * (1 - scenario.prior_h1) * math.exp(-2 * distance))) / 2
     return criterion_of(scenario).value_of(reward + _largest_refund(model))
@@ -74,7 +75,8 @@ class _PayProgram:
         paid = (model.kind[sensor] * n_batteries + plans.units[plan, sensor]) * n_levels * plans.n_harvests + condition
         shape = (len(plans.units), math.prod(self._pay_shape))
         self._paid_counts = scipy.sparse.csr_array((np.ones(len(plan)), (plan, paid)), shape=shape)
-        self._gains = self._find_gains()
+        self._gains, scenario = self._find_gains(), model.scenario
+        self._excess_mw = model.limits_mean * (plans.units.sum(axis=1) * scenario.unit_mw - scenario.power_budget_mw)
         self._occupancy_columns, self._starts = self._describe_occupancies()
 
     def _find_gains(self) -> np.ndarray:
@@ -121,29 +123,31 @@ class _PayProgram:
         pay = one_in_each_column(paid, -1.0 * (units > 0) * np.bincount(model.kind)[kind], math.prod(self._pay_shape))
         return sparse.vstack([flow, pay]), self._criterion.per_slot(starts.ravel())
 
-    def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float] | None:
-        """With only these plans: φ, and the program's mean gain in a slot. None if the solver fails."""
+    def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float, float] | None:
+        """With only these plans: φ, the price of power, and the mean gain in a slot. None if the solver fails."""
         plans, sparse, (n_rows, n_occupancies) = self._plans, scipy.sparse, self._occupancy_columns.shape
         no_flow, n_flows = sparse.csr_array((len(self._starts), len(chosen))), len(self._starts)
         places = plans.situation[chosen], np.arange(len(chosen))
         in_situation = sparse.csr_array((np.ones(len(chosen)), places), shape=(len(plans.chances), len(chosen)))
         plan_columns = sparse.vstack([no_flow, self._paid_counts[chosen].T])
+        mean_limit = {"A_ub": np.append(np.zeros(n_occupancies), self._excess_mw[chosen])[None], "b_ub": [0.0]}
         result = scipy.optimize.linprog(
             np.concatenate([np.zeros(n_occupancies), -self._gains[chosen]]),
             A_eq=sparse.bmat([[self._occupancy_columns, plan_columns], [None, in_situation]]),
             b_eq=np.concatenate([self._starts, np.zeros(n_rows - n_flows), plans.chances]),
             method="highs-ipm",
+            **(mean_limit if self._model.limits_mean else {}),
         )
         if not result.success:
             return None
         pay = -result.eqlin.marginals[n_flows:n_rows].reshape(self._pay_shape)
         pay[:, 0] = 0.0
-        return pay, -result.fun
+        return pay, max(-float(result.ineqlin.marginals.sum()), 0.0), -result.fun
 
-    def bound_for(self, pay: np.ndarray) -> tuple[float, np.ndarray]:
+    def bound_for(self, pay: np.ndarray, price: float) -> tuple[float, np.ndarray]:
         """The bound on the mean gain in a slot, and the best plan in each situation."""
         model, plans, solver = self._model, self._plans, self._solver
-        net_gains = self._gains - self._paid_counts @ pay.ravel()
+        net_gains = self._gains - self._paid_counts @ pay.ravel() - price * self._excess_mw
         best = np.maximum.reduceat(net_gains, self._first_plans)
         (tied,) = np.nonzero(net_gains == best[plans.situation])
         solver.solve_for(pay)
@@ -153,7 +157,7 @@ class _PayProgram:
 
     def least_bound(self) -> float:
         """By column generation: each round adds the plans that are best at the last round's pay."""
-        least, best_plans = self.bound_for(np.zeros(self._pay_shape))
+        least, best_plans = self.bound_for(np.zeros(self._pay_shape), 0.0)
         are_few = len(self._gains) <= _FEW_PLANS
         chosen = np.arange(len(self._gains)) if are_few else np.union1d(self._first_plans, best_plans)
         most_rounds = int(np.clip(_MOST_ENTRIES_SOLVED / self._occupancy_columns.nnz, 1, _MOST_ROUNDS))
@@ -161,10 +165,10 @@ class _PayProgram:
             for done in range(most_rounds):
                 if (found := self.best_pay(chosen)) is None:
                     break
-                bound, best_plans = self.bound_for(found[0])
+                bound, best_plans = self.bound_for(*found[:2])
                 least, last_count, chosen = min(least, bound), len(chosen), np.union1d(chosen, best_plans)
                 progress.update(done / most_rounds)
-                if least - found[1] <= _TOLERANCE or len(chosen) == last_count:
+                if least - found[2] <= _TOLERANCE or len(chosen) == last_count:
                     break
         return idle_value(self._model) + self._criterion.value_of(least)
 

@@ -88,7 +88,7 @@ def path_operations(model: Model, slots: int) -> float:
 
 
 def dual_is_exact(model: Model) -> bool:
-    return model.scenario.constraint == "price" or model.spendable_units == model.all_units
+    return model.scenario.constraint in ("price", "mean") or model.spendable_units == model.all_units
 
 
 def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:

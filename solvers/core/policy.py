@@ -21,6 +21,13 @@ class ActionDistribution(NamedTuple):
     probabilities: np.ndarray  # [batch, action]
 
 
+class SensorPlans(NamedTuple):
+    """What each kind of sensor may plan in each of its own states, and with what chance."""
+
+    units: np.ndarray  # [alternative, kind, battery, channel level, harvest level], or an array that broadcasts to it
+    chances: np.ndarray  # likewise; they sum to 1 over the alternatives
+
+
 class Policy(Noted):
     """A policy on raw observations, whatever wrappers the env has."""
 
@@ -45,6 +52,10 @@ class Policy(Noted):
 
     def sampling_agent(self) -> Predictor | None:
         """What to score in its place when sampled actions are asked for, if anything."""
+        return None
+
+    def sensor_plans(self) -> SensorPlans | None:
+        """The whole policy, if each sensor acts on its own state alone and makes its own draws."""
         return None
 
     def _for_each(self, function: Callable[[np.ndarray], np.ndarray], observation: ArrayLike) -> np.ndarray:
@@ -76,6 +87,12 @@ class MixedPolicy(Policy):
     def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The two parts of an `ActionDistribution`."""
         raise NotImplementedError
+
+
+def check_probability(probability: object) -> None:
+    """A file may hold anything."""
+    if not (isinstance(probability, int | float) and 0 <= probability <= 1):
+        raise ValueError(f"its probability is {probability!r}")
 
 
 class TableSpec(NamedTuple):
@@ -116,10 +133,13 @@ class SolvedPolicy(Policy):
             >>> import solvers
             >>> solvers.solve_optimal("EHDD-Pair-v0").save("pair.npz")
         """
+        write_archive(path, self.to_archive(), self.file_version)
+
+    def to_archive(self) -> Archive:
         names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
         results = {name: getattr(self, name) for name in names if not name.startswith("_")}
         tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
-        write_archive(path, Archive(self.file_kind, stored_fields(self.scenario), results, tables), self.file_version)
+        return Archive(self.file_kind, stored_fields(self.scenario), results, tables)
 
     @classmethod
     def from_archive(cls, archive: Archive) -> Self:

@@ -29,7 +29,7 @@ from ehdd_gym.errors import (
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import spell_count
-from solvers.adapters.actors import Actor
+from solvers.adapters.actors import Actor, OwnActor
 from solvers.adapters.caller import describe_error
 from solvers.adapters.forms import check_on_env, find_forms
 from solvers.adapters.generators import draws_from_process
@@ -40,6 +40,7 @@ from solvers.adapters.probe import PolicyProbe, is_error_in_probabilities
 from solvers.adapters.target import Target
 from solvers.core.hints import PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
+from solvers.core.policy import SensorPlans
 from solvers.evaluation.table import MAX_STATES, chain_of
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import UnprovenError
@@ -119,7 +120,16 @@ class EvaluationPlan:
         """It is complete only once a run has ended."""
         on_env = self.target.describe_changes(), "" if self.is_played else self.target.time_limit_note
         on_copies = self._isolator.note, "" if self._is_repeatable else _NOT_REPEATABLE
-        return join_notes(*on_env, self._pairing.note, self._pairing.warning, *on_copies)
+        return join_notes(*on_env, self.target.multiplier_note, self._pairing.note, self._pairing.warning, *on_copies)
+
+    def sensor_plans(self) -> SensorPlans | None:
+        """Return each sensor's own plans, if the figures of the network follow from those alone."""
+        model, actor = self.model, self._pairing.actor
+        is_separable = model.limits_mean and model.has_summed_reward and not self.target.replay
+        if not (is_separable and isinstance(actor, OwnActor)) or self.is_played or self.options.method == "simulate":
+            return None
+        is_alike = np.array_equal(actor.policy.physics.kind, model.kind)
+        return actor.policy.sensor_plans() if is_alike else None
 
     def check(self, may_disturb_env: bool = True) -> None:
         """Raises now what scoring would raise later. An env is disturbed only if it must be played as it is."""

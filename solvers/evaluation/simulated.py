@@ -77,7 +77,7 @@ class _Accounts:
             Figures(
                 value=divergence - model.penalty(units),
                 divergence=divergence,
-                violation_rate=share * (units > model.spendable_units),
+                violation_rate=share * (units > model.slot_limit_units),
                 mean_power_mw=share * units * scenario.unit_mw,
             )
         )

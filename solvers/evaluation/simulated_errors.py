@@ -71,7 +71,7 @@ def _measure(model: Model, errors: SlotErrors, slots: Iterable[Slot], length: in
             miss=miss,
             planned_mw=units * unit_mw,
             consumed_mw=applied @ model.transmit_probability[model.kind] * unit_mw,
-            over_budget=units > model.spendable_units,
+            over_budget=units > model.slot_limit_units,
             battery_drift=half * spaces.split_states(states).batteries.mean(axis=1),
             plan_drift=half * applied.mean(axis=1),
         )

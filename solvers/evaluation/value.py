@@ -15,6 +15,7 @@ from solvers.core.statistics import group_means, half_width
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.evaluation.table import MAX_STATES
+from solvers.local.evaluation import evaluate_sensors
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import MOST_STATES
 from solvers.occupancy.value import value_of
@@ -27,6 +28,7 @@ class _Samples(NamedTuple):
     draws: Hashable  # Results with the same label met the same random numbers, sample by sample.
     are_grouped: bool  # Only the groups of `statistics.in_groups` are independent.
     reward_error: float = 0.0  # what the reward's own error can add to their mean
+    power_mw: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,25 @@ class Evaluation:
         return proven + sum(map(_sampling_error, by_draws.values()))
 
 
-def _sampling_error(samples: _Samples) -> float:
-    return half_width(group_means(samples.values) if samples.are_grouped else samples.values)
+def _sampling_error(samples: _Samples, confidence: float = 0.95) -> float:
+    return half_width(group_means(samples.values) if samples.are_grouped else samples.values, confidence)
+
+
+def power_error_mw(result: Evaluation, confidence: float) -> float:
+    """Return the half-width of a simulated `mean_power_mw`, and 0 for an exact one."""
+    samples = result._samples
+    if samples is None or samples.power_mw is None:
+        return 0.0
+    return _sampling_error(samples._replace(values=samples.power_mw), confidence)
+
+
+def with_power_charged(result: Evaluation, value_per_mw: float, free_mw: float) -> Evaluation:
+    """Return the result with so much taken from its value for each mW of its mean power above `free_mw`."""
+    charged, samples = result.value - value_per_mw * (result.mean_power_mw - free_mw), result._samples
+    if samples is None or samples.power_mw is None:
+        return replace(result, value=charged)
+    samples = samples._replace(values=samples.values - value_per_mw * (samples.power_mw - free_mw))
+    return replace(result, value=charged, error_bound=_sampling_error(samples) + samples.reward_error, _samples=samples)
 
 
 @reporting("Scoring")
@@ -151,6 +170,8 @@ def score(plan: EvaluationPlan) -> Evaluation:
         return _from_samples(plan, figures, len(figures.value) * player.copies, False, ". ".join([reason, *notes]))
 
     most_states = MOST_STATES if criterion_of(plan.target.scenario).is_long_run else MAX_STATES
+    if (plans := plan.sensor_plans()) and (own := evaluate_sensors(plan.model, plans)):
+        return Evaluation(own.value, own.error_bound, True, own.value, 0.0, own.mean_power_mw, plan.note)
     result = plan.run("value", plan.options.method, exactly, on_model, on_env, most_states)
     note = ". ".join(filter(None, [result.note, plan.note]))
     return replace(result, exact=result.exact and not plan.is_in_doubt, note=note)
@@ -158,7 +179,7 @@ def score(plan: EvaluationPlan) -> Evaluation:
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:
     draws = (plan.options.seed, plan.is_played, episodes, len(figures.value))
-    samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model))
+    samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model), figures.mean_power_mw)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
     error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + reward_error_bound(plan.model)
     note = f"simulated over {episodes:,} episodes: {reason}"

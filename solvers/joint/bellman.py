@@ -8,6 +8,7 @@ taken less the idle reward.
 In the paper: Section III, equations (35) and (37), with the transitions of Section II-B, equation (7).
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,7 @@ class Bellman:
         self._expectation = Expectation(layout)
         self._idle_tiles: list[kernels.Tile] = []  # Each thread borrows one for a sweep.
         self._choices = self._list_choices(is_penalised=not own_multipliers)
+        self._unpriced_rewards = self._choices.rewards
         condition_strides = layout.conditions.strides[layout.batteries.place]
         self._sorting = kernels.Sorting(
             battery_rank=layout.batteries.rank,
@@ -121,6 +123,29 @@ class Bellman:
         result = table.copy()
         self._apply(result, self._choices._replace(rewards=np.zeros_like(self._choices.rewards)), True, 0.0)
         return result
+
+    def set_price(self, price: float) -> None:
+        """From now on, charge this much for each mW that is planned."""
+        power_mw = self.actions.sum(axis=1) * self.layout.model.scenario.unit_mw
+        self._choices = self._choices._replace(rewards=self._unpriced_rewards - price * power_mw[:, None])
+
+    def where_as_good(self, preferred: np.ndarray, allowed_loss: float) -> np.ndarray:
+        """Return the last choice, but with the preferred action wherever that is worth at most so much less."""
+        own, action_values = self.choice, []
+        for choice in (preferred, own):
+            self.choice = choice
+            action_values.append(self._criterion.relative(self.values[None])[0].copy())
+            self._apply(action_values[-1], self._choices, True, 0.0)
+        return np.where(action_values[0] >= action_values[1] - allowed_loss, preferred, own)
+
+    def policy_table(self, batches: Iterable[np.ndarray], choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the actions that some choices take in these states, and an index into those for [state, choice]."""
+        to_number, numbers = self.layout.batteries.strides, []
+        for rows, columns, places in map(self.layout.locate, batches):
+            units = self.actions[choices[:, rows, columns].T[..., None], places[:, None]]  # [state, choice, sensor]
+            numbers.append((units @ to_number).astype(np.int32))
+        used, entries = np.unique(np.concatenate(numbers), return_inverse=True)
+        return self.layout.batteries.vectors[used], entries.reshape(-1, len(choices)).astype(np.int32)
 
     def _apply(self, values: np.ndarray, choices: kernels.Choices, keeps_choice: bool, extrapolation: float) -> Change:
         after, (_, n_columns) = self._expectation(values), self.layout.shape

@@ -67,7 +67,12 @@ def _jump_to_values_of_choice(bellman: Bellman) -> int:
 
 
 def value_iteration(model: Model, tolerance: float, show_progress: bool) -> JointPolicy:
-    bellman, criterion = Bellman(model, model.kind, most_useful_units(model)), criterion_of(model.scenario)
+    return settle(Bellman(model, model.kind, most_useful_units(model)), tolerance, show_progress)
+
+
+def settle(bellman: Bellman, tolerance: float, show_progress: bool) -> JointPolicy:
+    """Sweep on from the operator's present values. The policy shares its tables."""
+    model, criterion = bellman.layout.model, criterion_of(bellman.layout.model.scenario)
 
     def rounding_at(largest_value: float) -> float:
         return criterion.value_of(2 * (model.scenario.n_sensors + 2) * EPSILON * largest_value + bellman.tie)

@@ -11,7 +11,7 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import sizes_of
 from solvers.core.bias import bias_of
 from solvers.core.criterion import criterion_of, idle_value
-from solvers.core.policy import SolvedPolicy, TableSpec
+from solvers.core.policy import ActionDistribution, MixedPolicy, SolvedPolicy, TableSpec, check_probability
 from solvers.joint.bellman import Bellman
 from solvers.joint.layout import Layout
 
@@ -38,8 +38,14 @@ class JointPolicy(SolvedPolicy):
         return Layout(self.physics, self._groups)
 
     def act(self, states: np.ndarray) -> np.ndarray:
+        return self._plans(self._choice, states)
+
+    def _plans(self, choice: np.ndarray, states: np.ndarray) -> np.ndarray:
         rows, columns, places = self._layout.locate(states)
-        return self._actions[self._choice[rows, columns][:, None], places]
+        return self._actions[choice[rows, columns][:, None], places]
+
+    def _choices_with_chances(self) -> list[tuple[np.ndarray, float]]:
+        return [(self._choice, 1.0)]
 
     def state_value(self, observation: ArrayLike) -> float | np.ndarray:
         """The optimal value from a state or, under `criterion="average"`, the bias.
@@ -64,8 +70,15 @@ class JointPolicy(SolvedPolicy):
         """It takes about as long as the solve, so it waits until it is asked for."""
         check_memory(6 * self._values.nbytes, "The bias", "Use fewer sensors or levels.")
         bellman = Bellman(self.physics, self._groups, int(self._actions.sum(axis=1).max()))
-        bellman.choice = self._choice.astype(np.int32, copy=False)
-        return bias_of(self._values[None], lambda table: bellman.expect(table[0])[None], self._layout.on_levels)[0]
+
+        def expect(table: np.ndarray) -> np.ndarray:
+            mean = np.zeros_like(table)
+            for choice, chance in self._choices_with_chances():
+                bellman.choice = choice.astype(np.int32, copy=False)
+                mean += chance * bellman.expect(table[0])
+            return mean
+
+        return bias_of(self._values[None], expect, self._layout.on_levels)[0]
 
     def _table_specs(self) -> dict[str, TableSpec]:
         n_sensors, n_actions = self.scenario.n_sensors, len(self._actions)
@@ -77,6 +90,41 @@ class JointPolicy(SolvedPolicy):
             "choice": TableSpec(shape, choices=n_actions),
             "values": TableSpec(shape),
         }
+
+
+@dataclass(frozen=True, eq=False)
+class MixedJointPolicy(MixedPolicy, JointPolicy):
+    """The optimum under a limit on the mean power, which mixes two policies that tie at `multiplier` per mW.
+
+    In each slot the network takes the higher-power policy's action with `bold_probability`. `state_value` is that of
+    the reward less the price of any power over the limit, so its mean at the start is `value`.
+    """
+
+    file_kind: ClassVar[str] = "mixed-joint"
+    file_version: ClassVar[int] = 4
+    multiplier: float
+    bold_probability: float
+    _bold_choice: np.ndarray = field(repr=False)
+
+    def __post_init__(self) -> None:
+        check_probability(self.bold_probability)
+        vars(self)["_generator"] = np.random.default_rng()  # It is no field, since it is not saved.
+
+    def _choices_with_chances(self) -> list[tuple[np.ndarray, float]]:
+        return [(self._choice, 1 - self.bold_probability), (self._bold_choice, self.bold_probability)]
+
+    def act(self, states: np.ndarray) -> np.ndarray:
+        is_higher = vars(self)["_generator"].random((len(states), 1)) < self.bold_probability
+        return np.where(is_higher, self._plans(self._bold_choice, states), self._plans(self._choice, states))
+
+    def distribution(self, states: np.ndarray) -> ActionDistribution:
+        lower, higher = self._plans(self._choice, states), self._plans(self._bold_choice, states)
+        chances = self.bold_probability * (lower != higher).any(axis=1)
+        return ActionDistribution(np.stack([lower, higher], axis=1), np.column_stack([1 - chances, chances]))
+
+    def _table_specs(self) -> dict[str, TableSpec]:
+        specs = JointPolicy._table_specs(self)
+        return specs | {"bold_choice": specs["choice"]}
 
 
 def joint_fields(bellman: Bellman) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from solvers.core.criterion import criterion_of
 from solvers.local.demand import planned_units
 from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields, solve_priced
 from solvers.local.spending import mean_after_spending
-from solvers.local.tables import later_values, start_values
+from solvers.local.tables import later_values, start_values, within_budget
 
 
 class _Line(NamedTuple):
@@ -52,12 +52,25 @@ class Corner(NamedTuple):
     price: float
     lower_power: np.ndarray  # a local table of plans, which keep the budget on average
     higher_power: np.ndarray  # one of plans that pass it
+    tie_loss: float = 0.0  # the most value that is lost by taking plans which only nearly tie
 
 
-def solve_dual(model: Model, show_progress: bool = True) -> PricedPolicy:
+def solver_for_paper(model: Model) -> LocalSolver:
+    """Return a solver for the paper's problem. Its mean budget is P_tot itself, and no one plan may pass P_tot.
+
+    Under a limit on the mean power no slot has a budget, so any plan is allowed.
+    """
+    scenario = model.scenario
+    return LocalSolver(
+        model if model.limits_mean else within_budget(model), scenario.power_budget_mw / scenario.unit_mw
+    )
+
+
+def solve_dual(model: Model, show_progress: bool = True, as_in_paper: bool = False) -> PricedPolicy:
+    """Unless `as_in_paper`, it is the dual of the scenario's own penalty: on whole units, and with every plan."""
     if not model.has_summed_reward:
-        return solve_dual(model.with_summed_reward, show_progress).carried_over_to(model)
-    solver = LocalSolver(model)
+        return solve_dual(model.with_summed_reward, show_progress, as_in_paper).carried_over_to(model)
+    solver = solver_for_paper(model) if as_in_paper else LocalSolver(model)
     corner = find_corner(solver, show_progress)
     return PricedPolicy(**priced_fields(solver, corner.price, corner.lower_power))
 
@@ -88,11 +101,13 @@ def find_corner(solver: LocalSolver, show_progress: bool) -> Corner:
             else:
                 low = line
     solver.solve(price)
-    return Corner(price, *(_where_as_good(solver, price, line.choice) for line in (high, low)))
+    (lower, own_losses), (higher, other_losses) = (_where_as_good(solver, price, line.choice) for line in (high, low))
+    loss = criterion_of(model.scenario).value_of(float(solver.counts @ np.maximum(own_losses, other_losses)))
+    return Corner(price, lower, higher, loss)
 
 
-def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> np.ndarray:
-    """The solver's choice, with the preferred plan wherever that ties with it."""
+def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the solver's choice with the preferred plan wherever that ties, and each kind's greatest loss by that."""
     model, scenario = solver.model, solver.model.scenario
     after = later_values(model, solver.values)
     kind, _, level, _ = every_state = np.ix_(*map(range, after.shape))
@@ -101,14 +116,24 @@ def _where_as_good(solver: LocalSolver, price: float, preferred: np.ndarray) -> 
         reward = solver.gains[kind, level, units] - price * scenario.unit_mw * units
         return reward + mean_after_spending(model, after, every_state, units)
 
-    as_good = action_values(preferred) >= action_values(solver.choice) - 1e-8 * model.summed_reward.largest_gain
-    return np.where(as_good, preferred, solver.choice)
+    losses = action_values(solver.choice) - action_values(preferred)
+    as_good = losses <= 1e-8 * model.summed_reward.largest_gain
+    return np.where(as_good, preferred, solver.choice), losses.max(axis=(1, 2, 3), where=as_good, initial=0.0)
 
 
 @lru_cache(maxsize=4)
 def cached_dual(model: Model) -> PricedPolicy:
     """For lookahead, bounds and control variates, which one comparison asks for many times."""
     return solve_dual(model)
+
+
+@lru_cache(maxsize=4)
+def cached_suboptimal(model: Model) -> PricedPolicy:
+    """Return the paper's policy."""
+    scenario = model.scenario
+    is_whole = scenario.power_budget_mw / scenario.unit_mw == scenario.budget_units
+    is_the_dual = model.limits_mean or (is_whole and within_budget(model) is model)
+    return cached_dual(model) if is_the_dual else solve_dual(model, as_in_paper=True)
 
 
 @lru_cache(maxsize=4)

@@ -11,7 +11,6 @@ In the paper: Section III-B, equations (46) and (47).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -25,7 +24,7 @@ from ehdd_gym.progress import stop_if_unwanted
 from ehdd_gym.resources import check_memory
 from solvers.core.bias import bias_of
 from solvers.core.criterion import criterion_of, idle_value
-from solvers.core.policy import SolvedPolicy, TableSpec
+from solvers.core.policy import SensorPlans, SolvedPolicy, TableSpec
 from solvers.core.series import EPSILON, doublings, future_sum
 from solvers.core.threads import split
 from solvers.local import kernels
@@ -44,8 +43,10 @@ class LocalSolver:
     """Solves every kind of sensor at one price after another, starting each from the last."""
 
     def __init__(self, model: Model, budget_units: float | None = None) -> None:
-        """`budget_units` replaces the scenario's, which is rounded down to whole units."""
-        self.budget_units = model.scenario.budget_units if budget_units is None else budget_units
+        """`budget_units` replaces the scenario's, which for a slot is rounded down to whole units."""
+        scenario = model.scenario
+        own_units = scenario.power_budget_mw / scenario.unit_mw if model.limits_mean else scenario.budget_units
+        self.budget_units = own_units if budget_units is None else budget_units
         shape = local_shape(model)
         job = f"Solving {model.n_kinds:,} different sensors with {math.prod(model.scenario.sensor_shape):,} states each"
         check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")
@@ -145,9 +146,12 @@ class PricedPolicy(SolvedPolicy):
         shown = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
         if not self.physics.has_summed_reward:
             del shown["value"], shown["error_bound"]
-        elif not (self.physics.splits_by_sensor and self.multiplier == self.physics.multiplier):
+        elif not self._earns_its_value():
             shown["value"] = f"{self.value} (the dual bound; solvers.evaluate gives what the policy earns)"
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+    def _earns_its_value(self) -> bool:
+        return self.physics.splits_by_sensor and self.multiplier == self.physics.multiplier
 
     @property
     def upper_bound(self) -> float:
@@ -175,6 +179,9 @@ class PricedPolicy(SolvedPolicy):
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return self.physics.sensor_entries(self._choice, states).astype(np.int64)
+
+    def sensor_plans(self) -> SensorPlans:
+        return SensorPlans(self._choice[None], np.ones(1))
 
     def table(self) -> list[dict[str, float]]:
         """A row for each sensor and own state, with its plan and the gains g at the edges of its channel level.
@@ -208,17 +215,13 @@ class PricedPolicy(SolvedPolicy):
     @cached_property
     def _bias(self) -> np.ndarray:
         model, every_state = self.physics, np.ix_(*map(range, self._values.shape))
-        return bias_of(
-            self._values,
-            lambda table: self._mean_over_plans(
-                lambda plans: mean_after_spending(model, continuation(model, table), every_state, plans)
-            ),
-            lambda function, by_levels: function(by_levels, [model.channel_matrix, model.harvest_chains]),
-        )
+        units, chances = self.sensor_plans()
 
-    def _mean_over_plans(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return the mean of a function of a local table of plans, over the tables that the policy follows."""
-        return function(self._choice)
+        def expect(table: np.ndarray) -> np.ndarray:
+            return (chances * mean_after_spending(model, continuation(model, table), every_state, units)).sum(axis=0)
+
+        chains = [model.channel_matrix, model.harvest_chains]
+        return bias_of(self._values, expect, lambda function, by_levels: function(by_levels, chains))
 
     def _table_specs(self) -> dict[str, TableSpec]:
         shape = local_shape(self.physics)

@@ -46,7 +46,7 @@ def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> L
         miss_rate=rates.miss,
         mean_power_mw=float(shares @ total_units) * unit_mw,
         consumed_power_mw=float(shares @ table.actions @ model.transmit_probability[model.kind]) * unit_mw,
-        violation_rate=float(shares[total_units > model.spendable_units].sum()),
+        violation_rate=float(shares[total_units > model.slot_limit_units].sum()),
     )
 
 

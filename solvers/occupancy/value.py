@@ -37,7 +37,9 @@ def _reward_sizes(chain: PolicyChain) -> tuple[float, float]:
     return reward_range, abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
 
 
-def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.ndarray, float]:
+def later_visits(
+    chain: PolicyChain, before_long_run: bool = False, tolerance: float = _TOLERANCE
+) -> tuple[np.ndarray, float]:
     """The discounted sum of the distributions after the start, and a bound on the error that it leaves in the value.
 
     `before_long_run` changes neither. It takes a little longer, and leaves the chain a better start for its long run.
@@ -48,7 +50,7 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
     _, second_slot = chain.first_slot
     solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
     estimate = solver.estimate_stationary() if before_long_run else None
-    solver.solve(_TOLERANCE / max(error_per_residual, _TOLERANCE), "Evaluating")
+    solver.solve(tolerance / max(error_per_residual, tolerance), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
     rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
@@ -56,23 +58,23 @@ def later_visits(chain: PolicyChain, before_long_run: bool = False) -> tuple[np.
     return criterion.later_value_of(occupancy), error_bound
 
 
-def _visits(chain: PolicyChain, before_long_run: bool) -> tuple[np.ndarray, float]:
+def _visits(chain: PolicyChain, before_long_run: bool, tolerance: float) -> tuple[np.ndarray, float]:
     """Return the weight of each action at each vector of channel levels in the value, and the value's error bound."""
     if not criterion_of(chain.model.scenario).is_long_run:
-        later, error_bound = later_visits(chain, before_long_run)
+        later, error_bound = later_visits(chain, before_long_run, tolerance)
         return chain.first_slot[0] + chain.visits(later), error_bound
     limit, (reward_range, largest_reward) = CesaroLimit(chain), _reward_sizes(chain)
-    limit.tighten(_TOLERANCE / reward_range)
+    limit.tighten(tolerance / reward_range)
     chain.known_limit = limit if before_long_run else None
     visits = chain.visits(limit.distribution)
     error_bound = float(limit.distance * reward_range + 1e-13 * largest_reward) + reward_error_bound(chain.model)
     return visits / visits.sum(), error_bound
 
 
-def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:
+def value_of(chain: PolicyChain, before_long_run: bool = False, tolerance: float = _TOLERANCE) -> TableValue:
     """Raises `UnprovenError` under the long-run criterion, if the chain settles too slowly."""
     model, actions = chain.model, chain.table.actions
-    visits, error_bound = _visits(chain, before_long_run)
+    visits, error_bound = _visits(chain, before_long_run, tolerance)
     gain = float((visits * model.slot_reward.joint_gains(chain.numbering.channel_levels(), actions)).sum())
     divergence = gain + idle_value(model)
     total_units, by_action = actions.sum(axis=1), visits.sum(axis=1)
@@ -81,6 +83,6 @@ def value_of(chain: PolicyChain, before_long_run: bool = False) -> TableValue:
         value=divergence - float(by_action @ model.penalty(total_units)),
         error_bound=error_bound,
         divergence=divergence,
-        violation_rate=float(shares[total_units > model.spendable_units].sum()),
+        violation_rate=float(shares[total_units > model.slot_limit_units].sum()),
         mean_power_mw=float(shares @ total_units) * model.scenario.unit_mw,
     )

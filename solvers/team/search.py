@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ehdd_gym.errors import TooLargeError
+from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.model import Model, build_model
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.scenario import Scenario
@@ -15,7 +15,7 @@ from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.value import Evaluation, score
-from solvers.local.dual import cached_dual
+from solvers.local.dual import cached_suboptimal
 from solvers.local.tables import within_budget
 from solvers.local.team_policy import TeamPolicy
 from solvers.team.exact import MOST_STATES, ExactSearch
@@ -23,6 +23,10 @@ from solvers.team.responses import Responses
 from solvers.team.sampling import Sampler
 from solvers.team.shares import FixedShares
 
+NO_TEAM_UNDER_MEAN = (
+    'The search for a team cannot keep a limit on the mean power. Under "mean", the sensors of '
+    "solve_suboptimal(mix=True) act alone and keep it, and for a reward that is a sum they are the optimum."
+)
 _MOST_SENSORS, _MOST_ENTRIES, _MOST_OPERATIONS = 1000, 2e7, 2e9
 # The totals of the caps that the search starts from, as shares of the budget.
 _TOTALS = (1, 0.25, 0.5, 0.75, 1.25, 1.5, 2, 3)
@@ -69,7 +73,10 @@ def _search(model: Model, progress: Progress) -> np.ndarray:
     shares = FixedShares(useful)
     if model.splits_by_sensor:  # The optimum is then a team.
         return shares.with_caps(shares.largest_cap)
-    fixed, papers = shares.with_caps(shares.best_caps(model.spendable_units)), cached_dual(model)._choice[model.kind]
+    fixed, papers = (
+        shares.with_caps(shares.best_caps(model.spendable_units)),
+        cached_suboptimal(model)._choice[model.kind],
+    )
     if not useful.battery.most_units.any():
         return fixed
     progress.update(0.2, "best responses, all together")
@@ -115,6 +122,7 @@ def solve_team(env: EnvLike) -> TeamPolicy:
         `.error_bound` and `.exact` are as from `evaluate`.
 
     Raises:
+        InputError: Under `constraint="mean"`.
         TooLargeError: At once, past 1,000 sensors, or 100 under `objective="detection"`.
 
     Example:
@@ -123,4 +131,6 @@ def solve_team(env: EnvLike) -> TeamPolicy:
         (34.84, 5)
     """
     scenario, note = inspect_env(env).scenario_alone()
+    if scenario.constraint == "mean":
+        raise InputError(f"constraint: {NO_TEAM_UNDER_MEAN}")
     return _best_team(build_model(scenario)).with_note(note)

@@ -1,0 +1,63 @@
+"""The best value against the mean power, with policies beside it."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import solvers
+from baselines.comparison import Comparison
+from baselines.comparison_table import problem_columns, value_name
+from baselines.plots.style import Plot, label, line_style, new_figure
+from ehdd_gym.errors import InputError
+from ehdd_gym.progress import reporting
+from solvers.toolkit import EnvLike, PolicyLike, inspect_env
+
+
+def _points(env: EnvLike, policies: Mapping[str, PolicyLike] | Comparison, deterministic: bool) -> list[dict[str, Any]]:
+    results: Iterable[tuple[str, Any]]
+    if isinstance(policies, Comparison):
+        results = ((row.policy, row) for row in policies if row.mean_power_mw is not None)
+    elif isinstance(policies, Mapping):
+        results = ((name, solvers.evaluate(own, env, deterministic=deterministic)) for name, own in policies.items())
+    else:
+        raise InputError('policies: give a dict of names and policies, such as {"ppo": model}, or a comparison.')
+    return [
+        {"policy": str(name), "power_mw": own.mean_power_mw, "value": own.divergence, "error_bound": own.error_bound}
+        for name, own in results
+    ]
+
+
+@reporting("Drawing")
+def frontier(
+    env: EnvLike, policies: Mapping[str, PolicyLike] | Comparison | None = None, *, deterministic: bool = True
+) -> Plot:
+    """The best value at every limit on the mean power, with each policy as a point. Values are before any penalty.
+
+    Args:
+        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+        policies: A name for each policy, or the result of `baselines.compare`, whose rows need no more scoring.
+        deterministic: False scores the agents' sampled actions.
+
+    Example:
+        >>> import baselines
+        >>> frontier("EHDD-Pair-v0", {"greedy": baselines.greedy_policy("EHDD-Pair-v0")}).save("frontier.png")
+    """
+    scenario, best = inspect_env(env).scenario, solvers.frontier(env)
+    points = _points(env, {} if policies is None else policies, deterministic)
+    figure, ((axes,),) = new_figure(1, 1, (7.5, 3.8))
+    limits_mw = [scenario.power_budget_mw] if scenario.constraint == "mean" else []
+    last_mw = max([best.power_mw[-1], *limits_mw, *(point["power_mw"] for point in points)])
+    axes.plot([*best.power_mw, last_mw], [*best.value, best.value[-1]], "k-", linewidth=1.3, label="frontier")
+    for limit_mw in limits_mw:
+        axes.axvline(limit_mw, color="0.5", linestyle="--", linewidth=1, label=f"limit ({limit_mw:g} mW)")
+    for index, point in enumerate(points):
+        # Hollow markers of different sizes all show, where policies lie on top of each other.
+        style = line_style(index) | {"linestyle": "", "markerfacecolor": "none", "markersize": 6 + 2 * (index % 3)}
+        axes.plot(point["power_mw"], point["value"], label=label(point["policy"]), clip_on=False, **style)
+    axes.set(xlabel="mean planned power (mW)", ylabel=value_name(scenario), xlim=(0, None))
+    axes.grid(alpha=0.3)
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    curve = [
+        {"policy": "frontier", "power_mw": power_mw, "value": value, "error_bound": best.error_bound}
+        for power_mw, value in zip(best.power_mw.tolist(), best.value.tolist(), strict=True)
+    ]
+    return Plot(figure, [row | problem_columns(scenario) for row in (*curve, *points)])
