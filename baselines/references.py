@@ -35,13 +35,12 @@ def trimmed_mixed_policy(scenario: Scenario) -> Policy:
 
 def _reason_to_mix(scenario: Scenario) -> str:
     """Why a comparison has the mixed policy's row; empty where it has none."""
-    if scenario.constraint == "mean":  # The mixed policy is then the row of the optimum, or of that for the divergence.
-        return ""
     if (unused := cached_suboptimal(build_model(scenario)).unused_budget_share()) <= _MOST_UNUSED_SHARE:
         return ""
+    mixed = "solve_suboptimal(mix=True)" if scenario.constraint == "mean" else f"The row {MIXED_ROW!r}"
     return (
         f"The suboptimal policy leaves {unused:.0%} of a binding budget unused, because it spends whole units and "
-        f"takes the thriftier of two tied policies. The row {MIXED_ROW!r} mixes the two."
+        f"takes the thriftier of two tied policies. {mixed} mixes the two."
     )
 
 
@@ -91,7 +90,8 @@ def references_below_the_top(
         except TooLargeError:
             if name != "myopic":
                 raise
-    if why_mixed:
+    # Under a limit on the mean power, the mixed policy has the row of the optimum, or of that for the divergence.
+    if why_mixed and scenario.constraint != "mean":
         references[MIXED_ROW] = trimmed_mixed_policy(scenario)
     team_row, on_team = _team_reference(scenario, taken) if with_team else ({}, "")
     return references | team_row, [note for note in (why_overspending, why_mixed, on_team) if note]

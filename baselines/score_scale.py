@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import inf
 
 import solvers
 from baselines.heuristics import random_policy
@@ -92,10 +91,14 @@ def has_ceiling(target: Target) -> bool:
 def score_reference(policy: Policy, target: Target, options: Scoring, plan: EvaluationPlan | None = None) -> Evaluation:
     """On the env; or, where our own policies cannot be played through it, on the scenario and marked as such."""
     try:
-        return score(plan or EvaluationPlan(policy, target, options))
+        result = score(plan or EvaluationPlan(policy, target, options))
     except UnplayableError:
         alone = EvaluationPlan(policy, Target(target.scenario, replay=target.replay), options)
         return replace(score(alone), exact=False, note=ON_SCENARIO_ALONE)
+    if target.scenario.constraint == "mean" and has_ceiling(target) and not result.exact:
+        # Our own policies keep the limit, so any excess is the simulation's noise.
+        return replace(result, mean_power_mw=min(result.mean_power_mw, target.scenario.power_budget_mw))
+    return result
 
 
 def top_policy(target: Target) -> Policy | None:
@@ -113,9 +116,7 @@ def with_solved_value(top: Evaluation, target: Target) -> Evaluation:
     """Where the optimal policy was simulated, the solver still knows its value. The other figures stay simulated."""
     if top.exact or not has_ceiling(target) or (optimum := optimum_in_reach(target.scenario)) is None:
         return top
-    # The optimum keeps a limit on the mean power, whatever a simulation's noise says.
-    power_mw = min(top.mean_power_mw, target.scenario.power_budget_mw if target.scenario.constraint == "mean" else inf)
-    return Evaluation(optimum.value, optimum.error_bound, True, top.divergence, top.violation_rate, power_mw)
+    return Evaluation(optimum.value, optimum.error_bound, True, top.divergence, top.violation_rate, top.mean_power_mw)
 
 
 def _measure(target: Target, options: Scoring) -> ScoreScale:

@@ -202,6 +202,10 @@ class BudgetedDistribution:
         """Return the actions that these uniform numbers pick. Both are [batch, sensor]."""
         return _samples(self._scores, _blank_ways(self._scores), uniforms)
 
+    def mean_total_units(self) -> np.ndarray:
+        _, marginals, _ = _marginals(self._scores, _blank_ways(self._scores))
+        return marginals.sum(axis=1, dtype=float) @ np.arange(marginals.shape[-1])
+
     def own_probabilities(self) -> np.ndarray:
         """Return the chance of each sensor's units as if there were no budget, as [batch, sensor, units]."""
         is_allowed = np.arange(self._scores.own.shape[-1]) <= self._scores.most[..., None]

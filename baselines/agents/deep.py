@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +14,7 @@ from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
 from baselines.agents.curve import describe_score
+from baselines.agents.mean_power import meet_the_limit
 from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
 from baselines.agents.sampled import SampledPolicy
@@ -29,6 +31,9 @@ from solvers.toolkit import Policy, PolicyLike, ScoringMethod
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS = 20
+_DUAL_STEP, _DUAL_DECAY = 0.05, 0.3
+# Of a random policy's steps under a limit on the mean power.
+_SHARE_TO_MEET_LIMIT = 0.2
 _ACTING_SETTINGS = (
     "policy_kwargs",
     "use_sde",
@@ -59,10 +64,10 @@ def algorithm_class(recipe: Recipe) -> Any:
     return algorithm
 
 
-def _behind_dual_ascent(env: EHDDVecEnv, recipe: Recipe) -> Any:
-    scenario, share = env.scenario, recipe.dual_ascent.get("step_share", 0.5)
-    step_size = share * build_model(scenario).safe_multiplier / max(scenario.power_budget_mw, scenario.unit_mw) / 2
-    return DualAscent(env, step_size=step_size or None, decay=recipe.dual_ascent.get("decay", 0.0))
+def _behind_dual_ascent(env: EHDDVecEnv) -> Any:
+    """The multiplier must move more slowly than the policy follows it, or the two swing ever wider."""
+    scale = build_model(env.scenario).safe_multiplier / max(env.scenario.power_budget_mw, env.scenario.unit_mw)
+    return DualAscent(env, step_size=_DUAL_STEP * scale or None, decay=_DUAL_DECAY)
 
 
 def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
@@ -81,7 +86,7 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
             raise InputError(f'policy: "{recipe.policy}" needs PPO or A2C, with raw actions and observations.')
         policy, of_recipe = _POLICIES[recipe.policy], {"ordered_harvest": recipe.ordered_harvest}
         settings["policy_kwargs"] = {**of_recipe, **settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
-    paid: Any = _behind_dual_ascent(env, recipe) if scenario.constraint == "mean" else env
+    paid: Any = _behind_dual_ascent(env) if scenario.constraint == "mean" else env
     model = algorithm_class(recipe)(policy, paid, gamma=scenario.discount, seed=seed, **settings)
     # The default logger makes a temporary folder for every model.
     model.set_logger(Logger(None, []))
@@ -110,12 +115,20 @@ def _one_thread() -> Iterator[None]:
 
 
 class _Reporter(ScoreCallback):
-    def __init__(self, every: int, method: ScoringMethod, progress: Progress, sampled: Policy | None) -> None:
+    """`sampled` is scored in the model's place. `finish` trains on before the last score, and returns its steps."""
+
+    def __init__(
+        self, every: int, method: ScoringMethod, progress: Progress, sampled: Policy | None, finish: Callable[[], int]
+    ) -> None:
         super().__init__(every, method=method)
-        self._progress, self._sampled = progress, sampled
+        self._progress, self._sampled, self._finish = progress, sampled, finish
 
     def _scored_policy(self) -> PolicyLike:
         return self._sampled or self.model
+
+    def _on_training_end(self) -> None:
+        self.model.num_timesteps += self._finish()
+        super()._on_training_end()
 
     def _on_step(self) -> bool:
         detail = f"{self.num_timesteps:,} steps" + (describe_score(self.history[-1], 3) if self.history else "")
@@ -148,11 +161,18 @@ def learn(
     """The trained model and its learning curve."""
     with _one_thread():
         model = build(recipe, scenario, seed)
-        reporter = _Reporter(
-            every, method, progress, SampledPolicy(scenario, model.policy) if recipe.stochastic else None
-        )
+        sampled = SampledPolicy(scenario, model.policy) if recipe.stochastic else None
+        share = _SHARE_TO_MEET_LIMIT if sampled and scenario.constraint == "mean" else 0
+        last_steps = int(share * recipe.steps)
+
+        def finish() -> int:
+            if not (sampled and last_steps):
+                return 0
+            return meet_the_limit(sampled, last_steps, model.get_env().multiplier > 0, seed)
+
+        reporter = _Reporter(math.ceil((1 - share) * every), method, progress, sampled, finish)
         _calibrate_rewards(model.get_env().unwrapped, recipe.reward_scale)
-        model.learn(recipe.steps, callback=[_MovingSettings(recipe), reporter], log_interval=None)
+        model.learn(recipe.steps - last_steps, callback=[_MovingSettings(recipe), reporter], log_interval=None)
     return model, reporter.history
 
 

@@ -50,5 +50,10 @@ class PooledPolicy(SharedWeightPolicy):
         by_total = _bounded(self.totals(pooled(self.actor_codes, batch)))
         return BudgetedDistribution(scores, batch.most_units, self.budget_units, by_total.flip(1))
 
+    def shift_unit_scores(self, shift: float) -> None:
+        super().shift_unit_scores(shift / 2)
+        bias = self.totals[-1].get_parameter("bias").data
+        bias += shift / 2 * torch.arange(len(bias))
+
     def _values(self, batch: SensorBatch) -> torch.Tensor:
         return self.critic(pooled(self.critic_codes, batch))

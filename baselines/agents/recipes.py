@@ -16,7 +16,7 @@ from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
 BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
-_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings", "stochastic", "dual_ascent")
+_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings", "stochastic")
 
 
 class Recipe(Checked):
@@ -36,7 +36,6 @@ class Recipe(Checked):
     settings: dict[str, Any] = Field(default_factory=dict)
     final_settings: dict[Literal["ent_coef", "gae_lambda"], float] = {}  # noqa: RUF012 (pydantic copies it)
     stochastic: bool = Field(False, strict=True)
-    dual_ascent: dict[Literal["step_share", "decay"], float] = {}  # noqa: RUF012
 
     def changed(self, **fields: Any) -> "Recipe":
         """`settings` are merged key by key; other fields are replaced. A setting that is given stays fixed."""
@@ -71,7 +70,7 @@ class Recipe(Checked):
     @property
     def format_version(self) -> int:
         """The oldest version of a run's record that can hold it."""
-        if self.algorithm == "Differential Q-learning" or self.stochastic or self.dual_ascent:
+        if self.algorithm == "Differential Q-learning" or self.stochastic:
             return 4
         if self.policy == "team" or self.final_settings or not self.ordered_harvest:
             return 3
@@ -94,7 +93,6 @@ class RecipeChanges(TypedDict, total=False):
     settings: dict[str, Any]
     final_settings: dict[str, float]
     stochastic: bool
-    dual_ascent: dict[str, float]
 
 
 @cache

@@ -171,6 +171,10 @@ class SharedWeightPolicy(ActorCriticPolicy):
         scores = batch.for_each_sensor(self.actor(batch.features).cumsum(dim=1))
         return BudgetedDistribution(scores, batch.most_units, self.budget_units)
 
+    def shift_unit_scores(self, shift: float) -> None:
+        """Add this to the score of every unit that is planned, which makes the policy spend more or less."""
+        self.actor[-1].get_parameter("bias").data[1:] += shift
+
     def _values(self, batch: SensorBatch) -> torch.Tensor:
         return batch.for_each_sensor(self.critic(batch.features)).sum(dim=1)
 

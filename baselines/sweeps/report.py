@@ -90,7 +90,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
         scores: dict[str, Any] = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
         if "kept_limit" in own[0]:
             scores["runs_over_limit"] = sum(not run["kept_limit"] for run in own)
-        problem = {name: own[0][name] for name in ("criterion", "constraint") if name in own[0]}
+        problem: dict[str, Any] = {name: own[0][name] for name in ("criterion", "constraint") if name in own[0]}
         summary.append({"scenario": scenario, "algorithm": algorithm, **problem, **scores, **cost})
     write_csv(folder / "results.csv", runs)
     write_csv(folder / "summary.csv", summary)

@@ -168,7 +168,7 @@ class PricedPolicy(SolvedPolicy):
 
     def unused_budget_share(self) -> float:
         """How much of a binding budget it leaves unplanned; 0 where the budget does not bind."""
-        if self.multiplier == 0 or self.physics.spendable_units == 0:
+        if self.multiplier == 0 or self.physics.slot_limit_units == 0 or self.scenario.power_budget_mw == 0:
             return 0.0
         planned_mw = mean_units(self.physics, [self._choice]) * self.scenario.unit_mw
         return 1 - planned_mw / self.scenario.power_budget_mw

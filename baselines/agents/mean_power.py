@@ -1,0 +1,72 @@
+"""The last part of training a random policy under a limit on the mean power: bringing its power to that limit.
+
+Dual ascent leaves the power swinging round the limit by a few percent. So the network is then frozen, but for one
+number that is taken from the score of every unit. That does to a softmax policy what a change of the multiplier would.
+It is set from episodes of the env, like all else that a recipe learns.
+"""
+
+import math
+
+import numpy as np
+import scipy  # Its submodules load on first use, which keeps start-up short.
+
+from baselines.agents.sampled import SampledPolicy
+from ehdd_gym.dynamics import Networks, stream_keys
+from solvers.toolkit import criterion_of
+
+# Each round corrects what the one before left, since a change of the policy also changes the states that it meets.
+_SHARES_OF_ROUNDS = (0.03,) * 7 + (0.09, 0.2, 0.5)
+_TIME_CONSTANTS, _MOST_SLOTS, _FEWEST_EPISODES = 4, 2000, 4
+# The aim is so many standard errors below the limit, so that most runs keep it.
+_MARGIN = 2.0
+_STATES_KEPT, _LARGEST_CHANGE = 8192, 20.0
+
+
+def _measure(
+    policy: SampledPolicy, slots: int, episodes: int, generator: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Return each episode's mean power, and some states that are drawn as the mean weighs them."""
+    criterion = criterion_of(scenario := policy.scenario)
+    networks = Networks(scenario, episodes, pays=False)
+    networks.streams[:] = stream_keys(generator, episodes)
+    networks.restart()
+    power_mw, kept = np.zeros(episodes), []
+    for weight in criterion.per_slot(criterion.slot_weights(slots, tail_from=slots // 2)):
+        power_mw += weight * policy.mean_power_mw(networks.states)
+        kept.append(networks.states[generator.integers(episodes, size=round(weight * _STATES_KEPT))])
+        networks.step(policy.act(networks.states))
+    return power_mw, np.vstack(kept)
+
+
+def _change_power(policy: SampledPolicy, states: np.ndarray, change_mw: float) -> None:
+    """Move the score of a unit so that the mean power in these states changes by so much, or as nearly as it can."""
+    wanted_mw, shift = policy.mean_power_mw(states).mean() + change_mw, 0.0
+
+    def excess_mw(new_shift: float) -> float:
+        nonlocal shift
+        policy.network.shift_unit_scores(new_shift - shift)
+        shift = new_shift
+        return float(policy.mean_power_mw(states).mean() - wanted_mw)
+
+    furthest = math.copysign(_LARGEST_CHANGE, change_mw)
+    if excess_mw(furthest) * change_mw > 0:
+        excess_mw(scipy.optimize.brentq(excess_mw, 0.0, furthest, xtol=1e-3))
+
+
+def meet_the_limit(policy: SampledPolicy, steps: int, is_binding: bool, seed: int) -> int:
+    """Change the network in place, and return the env steps taken, which are at most so many.
+
+    The power is raised only if the limit `is_binding`, which is when dual ascent has ended above 0.
+    """
+    scenario, generator, taken = policy.scenario, np.random.default_rng([seed, 9]), 0
+    slots = criterion_of(scenario).rollout_slots(_TIME_CONSTANTS, _MOST_SLOTS)
+    policy = SampledPolicy(scenario, policy.network, generator)
+    for share in _SHARES_OF_ROUNDS:
+        if (episodes := int(share * steps / slots)) < _FEWEST_EPISODES:
+            continue
+        power_mw, states = _measure(policy, slots, episodes, generator)
+        aim_mw = scenario.power_budget_mw - _MARGIN * power_mw.std(ddof=1) / math.sqrt(episodes)
+        if power_mw.mean() > aim_mw or is_binding:
+            _change_power(policy, states, aim_mw - power_mw.mean())
+        taken += episodes * slots
+    return taken
