@@ -8,6 +8,7 @@ each value is first charged for any excess.
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -36,7 +37,7 @@ from baselines.score_scale import (
 )
 from baselines.tables import printable
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError, UnplayableError, check_flag
+from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import usable_bytes
 from ehdd_gym.scenario import Scenario
@@ -206,8 +207,10 @@ def _name_of_top_policy(target: Target) -> str:
 
 def _beside_the_limit(rows: list[Row], results: dict[str, Evaluation], limit: MeanLimit, target: Target) -> list[Row]:
     """Return the rows with their figures for a limit on the mean power. The upper bound has none."""
-    has_frontier = has_ceiling(target) and optimum_in_reach(target.scenario) is not None
-    frontier = solvers.frontier(target.scenario) if has_frontier else None
+    frontier = None
+    if has_ceiling(target) and optimum_in_reach(target.scenario) is not None:
+        with suppress(TooLargeError):  # At some other price the batteries may settle too slowly for a proof.
+            frontier = solvers.frontier(target.scenario)
 
     def completed(row: Row) -> Row:
         result = results[row.policy]

@@ -91,9 +91,9 @@ def holds(result: Any, truth: float) -> bool:
     return abs(result.value - truth) <= result.error_bound
 
 
-def simulated(episodes: int | None, seed: int) -> bool:
-    result = solvers.evaluate(two_units, PAIR, method="simulate", episodes=episodes, seed=seed)
-    return holds(result, exact_value(two_units, PAIR))
+def simulated(episodes: int | None, seed: int, scenario: Scenario = PAIR) -> bool:
+    result = solvers.evaluate(two_units, scenario, method="simulate", episodes=episodes, seed=seed)
+    return holds(result, exact_value(two_units, scenario))
 
 
 def sampled_dqn(seed: int) -> bool:
@@ -107,9 +107,9 @@ def shared_coin(seed: int) -> bool:
     return holds(result, exact_value(StatedCoin(), alone, False))
 
 
-def played(wrapper: type[gym.Wrapper], seed: int) -> bool:
-    result = solvers.evaluate(one_unit, wrapper(gym.make("EHDD-v0", scenario=PAIR)), episodes=2, seed=seed)
-    return holds(result, exact_value(one_unit, PAIR))
+def played(wrapper: type[gym.Wrapper], seed: int, scenario: Scenario = PAIR) -> bool:
+    result = solvers.evaluate(one_unit, wrapper(gym.make("EHDD-v0", scenario=scenario)), episodes=2, seed=seed)
+    return holds(result, exact_value(one_unit, scenario))
 
 
 class SpendsOnce:
@@ -168,6 +168,9 @@ def bound(scenario: Scenario, seed: int) -> bool:
 
 
 FED_PAIR = PAIR.replace(harvest_units=[1])
+LONG_PAIR = PAIR.replace(criterion="average")
+# Its harvest just meets what `two_units` spends, so its battery wanders for hundreds of slots.
+SLOW_BATTERY = Scenario(n_sensors=1, battery_capacity=40, harvest_units=[0, 3], criterion="average")
 CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "value": ("95%", lambda seed: simulated(1000, seed)),
     "value-two-episodes": ("95%", lambda seed: simulated(2, seed)),
@@ -176,6 +179,10 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "value-played-action-wrapper": ("95%", lambda seed: played(Capped, seed)),
     "value-played-any-wrapper": ("95%", lambda seed: played(Opaque, seed)),
     "value-played-memory": ("95%", played_with_memory),
+    "gain": ("95%", lambda seed: simulated(1000, seed, LONG_PAIR)),
+    "gain-two-episodes": ("95%", lambda seed: simulated(2, seed, LONG_PAIR)),
+    "gain-slow-battery": ("95%", lambda seed: simulated(500, seed, SLOW_BATTERY)),
+    "gain-played": ("95%", lambda seed: played(Opaque, seed, LONG_PAIR)),
     "difference": ("95%", paired_difference),
     "score": ("95%", simulated_score),
     "error-rate": ("95%", lambda seed: error_rate(FED_PAIR, 2, seed)),
@@ -183,6 +190,7 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "error-rate-frozen-crowd": ("95%", lambda seed: error_rate(FROZEN_CROWD, None, seed)),
     "error-rate-frozen-few": ("95%", lambda seed: error_rate(FROZEN_CROWD.replace(n_sensors=30), None, seed)),
     "bound-two-paths": ("99.9%", lambda seed: bound(PAIR, seed)),
+    "bound-gain": ("99.9%", lambda seed: bound(LONG_PAIR, seed)),
     "bound-two-paths-no-future": ("99.9%", lambda seed: bound(PAIR.replace(discount=0), seed)),
 }
 

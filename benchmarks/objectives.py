@@ -1,4 +1,4 @@
-"""The exact P_e of the optimum for each of three rewards: a picture against the channel's mean gain, and a table."""
+"""The exact P_e that is the least possible, and that of two optima for a divergence, as a picture and a table."""
 
 import sys
 
@@ -8,7 +8,7 @@ from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
 
 REWARDS = {
-    "best (detection objective)": {"objective": "detection"},
+    "least possible": {"objective": "detection", "criterion": "average"},
     "J-optimal": {"objective": "divergence", "divergence": "gaussian"},
     "mixture-optimal": {"objective": "divergence", "divergence": "mixture"},
 }

@@ -16,7 +16,20 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 
-class DualAscent(LearntMultiplier, gym.Wrapper, RecordConstructorArgs):
+class _OfTheEnvsKind:
+    """Lets `DualAscent(env)` return another class, since each library wants a wrapper of its own kind."""
+
+    def __new__(cls, env: object = None, *arguments: Any, **options: Any) -> Any:
+        if cls is DualAscent and isinstance(env, gym.vector.VectorEnv):
+            return VectorDualAscent(env, *arguments, **options)
+        if cls is DualAscent and nesting.is_sb3_vec_env(env):
+            from ehdd_gym.wrappers.sb3 import VecDualAscent
+
+            return VecDualAscent(cast("VecEnv", env), *arguments, **options)
+        return super().__new__(cls)
+
+
+class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructorArgs):
     """Pays divergence − `multiplier` · (power − limit), and adapts the multiplier as the paper does.
 
     After every `episodes_per_update` episodes, the i-th update is
@@ -42,15 +55,6 @@ class DualAscent(LearntMultiplier, gym.Wrapper, RecordConstructorArgs):
         >>> [round(multiplier, 3) for multiplier in env.history]
         [0.0, 0.072]
     """
-
-    def __new__(cls, env: Any = None, *arguments: Any, **options: Any) -> Any:
-        if cls is DualAscent and isinstance(env, gym.vector.VectorEnv):
-            return VectorDualAscent(env, *arguments, **options)
-        if cls is DualAscent and nesting.is_sb3_vec_env(env):
-            from ehdd_gym.wrappers.sb3 import VecDualAscent
-
-            return VecDualAscent(env, *arguments, **options)
-        return super().__new__(cls)
 
     def __init__(
         self,

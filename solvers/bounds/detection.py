@@ -23,7 +23,8 @@ from solvers.bounds.relaxation import UpperBound
 from solvers.bounds.slot_plans import SPARE, SlotPlans, list_plans
 from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
 from solvers.local.dual import solve_dual
-from solvers.local.priced import LocalSolver, solve_priced
+from solvers.local.priced import solve_priced
+from solvers.local.solver import LocalSolver
 from solvers.local.spending import indices_left, mean_over_sending
 from solvers.local.tables import chances_at_start, continuation, local_shape, start_values, within_budget
 

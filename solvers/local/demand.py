@@ -118,17 +118,22 @@ def planned_units(
     """
     kinds, plans = np.arange(model.n_kinds) if kinds is None else kinds, by_condition(np.array(policies, np.int16))
     criterion = criterion_of(model.scenario)
-    may_eliminate = criterion.is_long_run and all(can_eliminate(model, kind) for kind in kinds[:1])
-    most_slots = _SLOTS_BEFORE_ELIMINATION if may_eliminate else np.inf
-    task = _Task(kinds, plans, np.array(chances), criterion.value_of(1.0), most_slots, tolerance)
     distributions, demand = np.zeros((4, *plans.shape[1:])), np.zeros((model.n_kinds, *policies[0].shape[2:]))
-    distributions[0] = by_condition(chances_at_start(model))
-    operations = 1000.0 * len(kinds) * policies[0][0].size
-    split(_add_up, len(kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
+
+    def push_forward(own_kinds: np.ndarray, most_slots: float) -> None:
+        distributions[0], demand[own_kinds] = by_condition(chances_at_start(model)), 0.0
+        task = _Task(own_kinds, plans, np.array(chances), criterion.value_of(1.0), most_slots, tolerance)
+        operations = 1000.0 * len(own_kinds) * policies[0][0].size
+        split(_add_up, len(own_kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
+
+    push_forward(kinds, _SLOTS_BEFORE_ELIMINATION if criterion.is_long_run else np.inf)
     for kind in np.flatnonzero(np.isnan(demand[:, 0, 0])).tolist():
-        own_plans = np.array([policy[kind] for policy in policies])
-        settled = long_run_distribution(model, kind, own_plans, chances, chances_at_start(model)[kind])
-        demand[kind] = (settled * np.tensordot(chances, own_plans, 1)).sum(axis=0)
+        if can_eliminate(model, kind):
+            own_plans = np.array([policy[kind] for policy in policies])
+            settled = long_run_distribution(model, kind, own_plans, chances, chances_at_start(model)[kind])
+            demand[kind] = (settled * np.tensordot(chances, own_plans, 1)).sum(axis=0)
+        else:
+            push_forward(np.array([kind]), np.inf)
     return demand.sum(axis=1)
 
 

@@ -15,7 +15,8 @@ from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from solvers.core.criterion import criterion_of
 from solvers.local.demand import planned_units
-from solvers.local.priced import LocalSolver, PricedPolicy, priced_fields, solve_priced
+from solvers.local.priced import PricedPolicy, priced_fields, solve_priced
+from solvers.local.solver import LocalSolver
 from solvers.local.spending import mean_after_spending
 from solvers.local.tables import later_values, start_values, within_budget
 

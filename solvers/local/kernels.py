@@ -1,4 +1,4 @@
-"""Value iteration for each kind of sensor on its own; `priced` gives the equation.
+"""Value iteration for each kind of sensor on its own; `solver` gives the equation.
 
 Tables here are [kind, battery, condition], where a *condition* is the two levels as one number, level · M + harvest
 level. It is the part of a sensor's state that no action moves.

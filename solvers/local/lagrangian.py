@@ -21,7 +21,8 @@ from solvers.core.criterion import criterion_of
 from solvers.core.series import doublings, future_sum
 from solvers.local.demand import planned_units
 from solvers.local.dual import cached_dual, tightest_priced
-from solvers.local.priced import LocalSolver, PricedPolicy
+from solvers.local.priced import PricedPolicy
+from solvers.local.solver import LocalSolver
 from solvers.local.tables import within_budget
 
 # The search for the sun's prices makes fewer solves where each is large.

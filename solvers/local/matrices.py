@@ -66,4 +66,6 @@ def long_run_distribution(
     for _ in range(_ROUNDS):
         distribution = factors.solve(distribution, trans="T")
         distribution /= distribution.sum()
-    return distribution.reshape(start.shape)
+    # Rounding can move mass between levels that never meet. Their shares are known, since they start stationary.
+    settled = distribution.reshape(start.shape)
+    return settled * start.sum(axis=0) / np.maximum(settled.sum(axis=0), 1e-300)

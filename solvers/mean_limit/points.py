@@ -12,7 +12,7 @@ from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import settle
 from solvers.joint.policy import JointPolicy
 from solvers.local.demand import mean_units
-from solvers.local.priced import LocalSolver
+from solvers.local.solver import LocalSolver
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.kernels import PolicyTable
 from solvers.occupancy.limit import UnprovenError

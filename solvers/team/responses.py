@@ -6,7 +6,7 @@ import numpy as np
 
 from ehdd_gym.model import Model
 from solvers.core.criterion import criterion_of
-from solvers.local.priced import LocalSolver
+from solvers.local.solver import LocalSolver
 from solvers.team.sampling import Sampler
 
 # The trim has no penalty to respond to, so these shares of the safe multiplier are tried in its place.

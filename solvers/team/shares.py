@@ -6,7 +6,7 @@ from ehdd_gym.compiling import compiled
 from ehdd_gym.model import Model
 from ehdd_gym.progress import stop_if_unwanted
 from solvers.local.knapsack import best_within_budget
-from solvers.local.priced import LocalSolver
+from solvers.local.solver import LocalSolver
 from solvers.local.tables import start_values
 
 _MOST_BLOCKS = 12

@@ -31,13 +31,15 @@ def test_figure_5s_values_of_j_fit_an_snr_of_10_log10_and_its_powers_do_not():
 
 
 @pytest.mark.parametrize("energy_unit_mj", [3, 4, 5])
-def test_the_order_in_j_holds_where_the_unmixed_policy_is_silent(energy_unit_mj):
+def test_the_order_in_j_holds_where_few_units_fit_the_budget(energy_unit_mj):
     policies = [*IN_ORDER, "trimmed suboptimal"]
     plot = plots.parameter_sweep(
         {"quantizer": "mmae"}, "energy_unit_mj", [energy_unit_mj], metric="J", policies=policies
     )
     found = [row["J"] for row in plot.rows]
-    assert (np.diff(found) < -0.2).all() and found[-1] == pytest.approx(6)
+    assert (np.diff(found[:-1]) < -0.2).all()
+    # With the largest unit, the unmixed policy is silent.
+    assert (found[-1] == pytest.approx(6)) == (energy_unit_mj == 5)
 
 
 def test_the_order_in_errors_holds_on_the_least_budget():

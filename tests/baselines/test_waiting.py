@@ -9,7 +9,7 @@ import baselines
 import solvers
 from baselines.sweeps.plan import read_plan
 from ehdd_gym import progress
-from solvers.local.priced import LocalSolver
+from solvers.local.solver import LocalSolver
 
 
 @pytest.mark.parametrize("algo", ["ppo", "q-learning"])

@@ -62,7 +62,8 @@ def test_dual_ascent_with_the_best_response_nears_the_dual_multiplier(lifetime):
                 observation, reward, terminated, truncated, info = env.step(response.predict(observation)[0])
                 ended = terminated or truncated
     assert reward == pytest.approx(info["divergence"] - info["multiplier"] * (info["power_mw"] - 1))
-    assert np.mean(env.history[-100:]) == pytest.approx(solvers.solve_suboptimal(scenario).multiplier, rel=0.1)
+    best = solvers.solve_optimal(scenario.replace(constraint="mean"))
+    assert np.mean(env.history[-100:]) == pytest.approx(best.multiplier, rel=0.1)
 
 
 @pytest.mark.filterwarnings("error")

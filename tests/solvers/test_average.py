@@ -11,7 +11,7 @@ from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
 from solvers.evaluation.regret import regret_by_state
-from solvers.local import demand, priced
+from solvers.local import demand, priced, solver
 from solvers.local.dual import solve_dual
 
 LONG_A = A.replace(criterion="average")
@@ -109,12 +109,12 @@ def test_the_dual_is_the_best_gain_under_a_limit_on_the_mean_power(seed):
     assert solve_dual(build_model(scenario)).value == pytest.approx(wanted, abs=1e-8)
 
 
-@pytest.mark.parametrize("leakage", [0, 0.001])
-def test_elimination_gives_a_slow_battery_what_sweeps_do(monkeypatch, leakage):
-    scenario = Scenario(n_sensors=1, battery_capacity=60, harvest_units=[0, 1], leakage=leakage, criterion="average")
+@pytest.mark.parametrize("fields", [{}, {"leakage": 0.001}, {"doppler": 0}])
+def test_elimination_gives_a_slow_battery_what_sweeps_do(monkeypatch, fields):
+    scenario = Scenario(n_sensors=1, battery_capacity=60, harvest_units=[0, 1], criterion="average", **fields)
     model, figures = build_model(scenario), []
     for sweeps in (10, 10**7):
-        monkeypatch.setattr(priced, "_SWEEPS_BEFORE_HELP", sweeps)
+        monkeypatch.setattr(solver, "_SWEEPS_BEFORE_HELP", sweeps)
         monkeypatch.setattr(demand, "_SLOTS_BEFORE_ELIMINATION", float(sweeps))
         policy = priced.solve_priced(model, 0.01)
         figures.append([policy.value, policy.error_bound, demand.mean_units(model, [policy._choice])])

@@ -151,6 +151,18 @@ def test_the_papers_policy_solves_one_problem_with_and_without_the_mix(budget_mw
     assert row.value == solvers.evaluate(plain, scenario).value
 
 
+@pytest.mark.parametrize("seed", range(2, 40, 3))
+def test_the_papers_problem_has_the_real_budget_and_no_plan_above_it(seed):
+    scenario = random_limited(seed).replace(objective="divergence")
+
+    class NoPlanAbove(ExplicitMDP):
+        def most_units(self, state):
+            return np.minimum(super().most_units(state), scenario.budget_units).tolist()
+
+    papers = solvers.solve_suboptimal(scenario.replace(constraint="hard"))
+    assert papers.upper_bound == pytest.approx(NoPlanAbove(scenario).by_linear_program(scenario.power_budget_mw))
+
+
 def test_what_cannot_keep_the_limit_refuses():
     with pytest.raises(InputError, match="solve_suboptimal"):
         solvers.solve_team(limited(A, 1))

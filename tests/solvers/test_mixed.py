@@ -58,7 +58,7 @@ def test_most_of_those_budgets_bind_and_need_a_mix():
 
 
 def test_many_identical_sensors_are_not_silenced():
-    scenario = FIGURE_10.replace(n_sensors=30)
+    scenario = FIGURE_10.replace(n_sensors=32)
     table = baselines.compare(scenario, episodes=100, fusion=False)
     assert table["suboptimal"].mean_power_mw == 0 and table["trimmed mixed suboptimal"].score > 0.7
     assert table["trimmed mixed suboptimal"].violation_rate == 0 and "leaves 100% of a binding budget" in str(table)

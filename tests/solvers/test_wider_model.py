@@ -14,7 +14,7 @@ from ehdd_gym.model import build_model
 from solvers.core.criterion import idle_value
 from solvers.local.demand import planned_units
 from solvers.local.lagrangian import budget_lagrangian
-from solvers.local.priced import LocalSolver
+from solvers.local.solver import LocalSolver
 from solvers.local.tables import start_values
 from solvers.toolkit import regret_by_state
 
