@@ -19,7 +19,12 @@ NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
 SHORTER["solve"] = "--n-sensors 1"
-SHORTER_PYTHON = {"steps=500_000": "steps=4096", "in (4, 8, 16, 24)": "in (4,)", "64_000": "3_200"}
+SHORTER_PYTHON = {
+    "steps=500_000": "steps=4096",
+    "steps=2_000_000": "steps=4096",
+    "in (4, 8, 16, 24)": "in (4,)",
+    "64_000": "3_200",
+}
 
 
 def blocks(page, language):

@@ -34,7 +34,7 @@ from solvers.local.tables import later_values
 CONFIDENCE = 0.999
 _OPERATIONS, _MOST_DEFAULT_PATHS = 4e9, 4000
 # Later slots keep the dual's multiplier, so stopping here loosens the bound without breaking it.
-_TIME_CONSTANTS, _LONGEST_PATH = 6, 2000
+_TIME_CONSTANTS, _LONGEST_PATH, _SHORTEST_LONG_RUN_PATH = 6, 2000, 100
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,8 @@ def path_gaps(model: Model, keys: np.ndarray, slots: int) -> np.ndarray:
 def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
     criterion = criterion_of(model.scenario)
     slots = criterion.rollout_slots(_TIME_CONSTANTS, _LONGEST_PATH) if criterion.discount else 1
+    if criterion.is_long_run:  # Any length gives a bound, so a large network takes shorter paths.
+        slots = int(np.clip(_OPERATIONS / path_operations(model, FEWEST_SAMPLES), _SHORTEST_LONG_RUN_PATH, slots))
     affordable_paths = _OPERATIONS / path_operations(model, slots)
     paths = max(paths or int(min(affordable_paths, _MOST_DEFAULT_PATHS)), FEWEST_SAMPLES)
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")

@@ -22,8 +22,9 @@ from solvers.mean_limit.points import JointPoints, LocalPoints, Point, crossing_
 if TYPE_CHECKING:
     import pandas
 
-# The default error, as a share of the frontier's rise. A small problem goes on for so many states solved, or solves.
-_SHARE_OF_RISE, _SPARE_STATES, _MOST_SPARE_SOLVES = 1e-3, 3e5, 500
+# The default error, as a share of the frontier's rise. A small problem goes on, for as many solves as have so many
+# state-action pairs in all.
+_SHARE_OF_RISE, _SPARE_PAIRS, _MOST_SPARE_SOLVES = 1e-3, 4e6, 500
 _ROUNDING = 1e-9
 
 
@@ -104,7 +105,7 @@ def trace_frontier(model: Model, tolerance: float | None) -> Frontier:
     with Progress("Tracing the frontier") as progress:
         top = points.at(0.0)
         target = tolerance or _SHARE_OF_RISE * (top.value - points.idle.value)
-        spare_solves = 0 if tolerance else min(_SPARE_STATES // points.size, _MOST_SPARE_SOLVES)
+        spare_solves = 0 if tolerance else min(_SPARE_PAIRS // points.state_action_pairs, _MOST_SPARE_SOLVES)
         chords = [_chord(model, points.idle, top)] if top.power_mw > _ROUNDING * model.scenario.unit_mw else []
         while splittable := [place for place, own in enumerate(chords) if own.can_split]:
             gap, _, lower, higher = chords[place := max(splittable, key=lambda place: chords[place].gap)]

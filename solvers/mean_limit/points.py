@@ -56,7 +56,8 @@ class LocalPoints:
 
     def __init__(self, model: Model) -> None:
         self._model, self._solver = model, LocalSolver(model, budget_units=0)
-        self.idle, self.size = idle_point(model, self._solver.choice), self._solver.choice.size
+        self.idle = idle_point(model, self._solver.choice)
+        self.state_action_pairs = self._solver.choice.size * (model.scenario.battery_capacity + 1)
 
     def at(self, price: float) -> Point:
         solver, scenario = self._solver, self._model.scenario
@@ -80,7 +81,10 @@ class JointPoints:
         check_memory(_BYTES_PER_STATE * n_states, job, remedy)
         self._model, self._tolerance, self._numbering = model, tolerance, Numbering(model)
         self.bellman = Bellman(model, model.kind, model.all_units)
-        self.idle, self.size = idle_point(model, self.bellman.choice), n_states
+        self.idle, self.state_action_pairs = (
+            idle_point(model, self.bellman.choice),
+            n_states * len(self.bellman.actions),
+        )
 
     def at(self, price: float) -> Point:
         self.bellman.set_price(price)
