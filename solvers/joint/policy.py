@@ -20,8 +20,8 @@ from solvers.joint.layout import Layout
 class JointPolicy(SolvedPolicy):
     """`value`, every `state_value` and the policy's own value are within `error_bound` of the optimum.
 
-    Under `criterion="average"` the bound is for `value` and the policy's own gain. `state_value` is then the bias,
-    which solves the optimality equation to about that bound, and has no proven bound of its own.
+    Under `criterion="average"` the bound is for `value` and the policy's own gain. `state_value` is then the
+    policy's bias, which has no proven bound.
     """
 
     file_kind: ClassVar[str] = "joint"

@@ -55,9 +55,7 @@ def test_the_best_gain_is_that_of_the_multichain_linear_program(first):
         assert best.error_bound <= 1.5e-6, seed
         assert abs(best.value - gain) <= best.error_bound + 1e-9, seed
         assert abs(mdp.start @ gains - gain) <= best.error_bound + 1e-9, seed
-        # With no harvest, waiting for ever ties with spending, and the solver's bias may be that of either.
-        if np.ptp(gains) < 1e-6 and build_model(scenario).harvest_units.min(axis=1).all():
-            np.testing.assert_allclose(best.state_value(mdp.states), bias, atol=1e-4, err_msg=str(seed))
+        np.testing.assert_allclose(best.state_value(mdp.states), bias, atol=1e-4, err_msg=str(seed))
 
 
 @pytest.mark.parametrize("seed", range(40))

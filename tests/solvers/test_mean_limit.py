@@ -1,5 +1,7 @@
 """The limit on the mean power in the solvers, beside a plain linear program and separate programs' figures."""
 
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario
+from ehdd_gym.wrappers import DiscreteActions
 
 CRITERIA = ("discounted", "average")
 PAIR = Scenario(n_sensors=2)
@@ -134,6 +137,23 @@ def test_a_saved_policy_scores_and_draws_as_it_did(base, criterion, solve, tmp_p
     assert first == second and abs(first.value - exact.value) < 2 * first.error_bound + 1e-9
 
 
+@pytest.mark.parametrize(
+    ("solve", "change"),
+    [
+        (solvers.solve_optimal, lambda header: header["results"].update(bold_probability=1.5)),
+        (solvers.solve_lookahead, lambda header: header["results"]["parts"].pop()),
+        (solvers.solve_lookahead, lambda header: header["scenario"].update(battery_capacity=4)),
+    ],
+)
+def test_a_file_whose_header_does_not_fit_is_refused(solve, change, tmp_path):
+    solve(limited(B, 1.5)).save(path := tmp_path / "policy.npz")
+    arrays = dict(np.load(path))
+    change(header := json.loads(arrays.pop("header").tobytes()))
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    with pytest.raises(InputError, match="damaged"):
+        solvers.load_policy(path)
+
+
 @pytest.mark.parametrize("base", [A, B])
 def test_the_optimums_state_values_have_its_value_as_their_mean(base):
     mdp, best = ExplicitMDP(scenario := limited(base, 0.7)), solvers.solve_optimal(scenario)
@@ -177,8 +197,6 @@ def test_what_cannot_keep_the_limit_refuses():
 
 
 def test_no_slot_has_a_limit_or_a_penalty():
-    from ehdd_gym.wrappers import DiscreteActions
-
     env = DiscreteActions(gym.make("EHDD-v0", scenario=limited(A, 0.5), energy_unit_mj=2, render_mode="ansi"))
     env.reset(seed=0, options={"state": [3, 0, 0, 2, 1, 0]})
     assert env.action_space.n == 16 and env.action_masks().sum() == 12
