@@ -72,7 +72,7 @@ class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructo
         self._begin(env, 1, multiplier, step_size, decay, episodes_per_update)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
-        self._restart(slice(None))
+        self._restart()
         return self.env.reset(seed=seed, options=options)
 
     def step(self, action: ArrayLike) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -80,7 +80,7 @@ class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructo
         penalty = self._penalty(info["power_mw"])
         reward = float(reward) + info["penalty"] - penalty
         info = {**info, "penalty": penalty, "multiplier": self.multiplier}
-        self._count(np.array([info["power_mw"]]), np.array([terminated or truncated]))
+        self._count(info["power_mw"], bool(terminated or truncated))
         return observation, reward, terminated, truncated, info
 
 
@@ -103,7 +103,7 @@ class VectorDualAscent(LearntMultiplier, gym.vector.VectorWrapper):
         self._begin(env, env.num_envs, *arguments, **options)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._restart((options or {}).get("reset_mask", slice(None)))
+        self._restart(np.asarray((options or {}).get("reset_mask", True)))
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:

@@ -19,7 +19,7 @@ def _problem_of(copy: Any) -> tuple[Scenario, str]:
 
 
 class LearntMultiplier:
-    """Each of its arrays has an entry for each copy of the env, and is about the episode that the copy is in."""
+    """Whatever is about one copy's episode is a plain number for a single env, and an array for a vector env."""
 
     def _begin(
         self,
@@ -48,7 +48,8 @@ class LearntMultiplier:
         # A geometric lifetime does the discounting itself.
         self._weight_decay = 1.0 if lifetime == "geometric" else scenario.discount
         self._most_slots = episode_slots(scenario.discount) if lifetime == "continuing" else math.inf
-        self._slots, self._own_excess_mw = np.zeros(count, np.int64), np.zeros(count)
+        self._slots: Any = 0
+        self._own_excess_mw: Any = 0.0
         # Of the episodes that have ended since the last update.
         self._episodes, self._excess_mw, self._total_slots = 0, 0.0, 0
         self.multiplier = float(multiplier)
@@ -57,19 +58,20 @@ class LearntMultiplier:
     def _penalty(self, power_mw: Any) -> Any:
         return self.multiplier * (power_mw - self._limit_mw)
 
-    def _restart(self, copies: slice | np.ndarray) -> None:
-        self._slots[copies], self._own_excess_mw[copies] = 0, 0.0
+    def _restart(self, ended: Any = True) -> None:
+        self._slots, self._own_excess_mw = self._slots * (1 - ended), self._own_excess_mw * (1 - ended)
 
-    def _count(self, power_mw: np.ndarray, ended: np.ndarray, played: np.ndarray | bool = True) -> None:
+    def _count(self, power_mw: Any, ended: Any, played: Any = True) -> None:
         """Take in a slot of each copy that played one, and move the multiplier if enough episodes have ended."""
         weights = 1.0 if self._is_long_run else self._weight_decay**self._slots * (1 - self._discount)
         self._own_excess_mw += weights * (power_mw - self._limit_mw) * played
         self._slots += played
-        if not (ended := ended | (self._slots >= self._most_slots)).any():
+        ended = ended | (self._slots >= self._most_slots)
+        if ended is False or not np.any(ended):
             return
-        self._episodes += int(ended.sum())
-        self._excess_mw += float(self._own_excess_mw[ended].sum())
-        self._total_slots += int(self._slots[ended].sum())
+        self._episodes += int(np.sum(ended))
+        self._excess_mw += float(np.sum(self._own_excess_mw * ended))
+        self._total_slots += int(np.sum(self._slots * ended))
         self._restart(ended)
         if self._episodes >= self._batch:
             mean_excess_mw = self._excess_mw / (self._total_slots if self._is_long_run else self._episodes)

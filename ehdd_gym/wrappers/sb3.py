@@ -17,7 +17,7 @@ class VecDualAscent(LearntMultiplier, VecEnvWrapper):
         self._begin(venv, venv.num_envs, *arguments, **options)
 
     def reset(self) -> Any:
-        self._restart(slice(None))
+        self._restart()
         return self.venv.reset()
 
     def step_wait(self) -> tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:

@@ -59,6 +59,17 @@ def test_all_copies_share_a_multiplier_that_moves_by_their_mean_excess(kind, cri
     envs.close()
 
 
+@pytest.mark.parametrize("kind", ["next step", "sb3"])
+def test_copies_whose_episodes_end_at_different_times_are_each_counted_once(kind):
+    envs = DualAscent(VECTORS[kind](scenario=FED, lifetime="geometric"), 0.0, 0.01, 0.0, episodes_per_update=50)
+    envs.seed(0) if kind == "sb3" else envs.reset(seed=0)
+    envs.reset()
+    while len(envs.history) <= 20:
+        envs.step(np.full((3, 2), 2))
+    # A first slot's battery is uniform, and can pay for 1.5 units on average. It has half of the weight.
+    assert envs.multiplier / 20 / 0.01 == pytest.approx((3 + 4) / 2 - 2.5, abs=0.07)
+
+
 def test_the_limit_is_rounded_to_whole_units_only_where_it_is_a_slots():
     for constraint, penalty in (("mean", 0.5), ("penalty", 1.0)):
         env = DualAscent(gym.make("EHDD-v0", scenario=FED, constraint=constraint), multiplier=1.0)
