@@ -51,6 +51,14 @@ def test_a_saved_env_spec_still_makes_its_env():
     assert isinstance(env.env, wrappers.DiscreteActions)
 
 
+def test_a_saved_env_spec_still_finds_the_reward_wrappers():
+    saved = (RELEASED / "191bffe" / "env_spec.json").read_text(encoding="utf-8")
+    env = gym.make(gym.envs.registration.EnvSpec.from_json(saved))
+    layers = [type(env), type(env.env), type(env.env.env)]
+    assert layers == [wrappers.BoxActions, wrappers.CentredReward, wrappers.DualAscent]
+    assert (env.env.offset, env.env.env.multiplier) == (1.5, 0.25)
+
+
 @pytest.mark.parametrize(("name", "before"), released("arguments"))
 def test_arguments_keep_their_names_places_and_defaults(name, before):
     now = promises.arguments(name)

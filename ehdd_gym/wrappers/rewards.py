@@ -8,7 +8,11 @@ from gymnasium.utils import RecordConstructorArgs
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
+from ehdd_gym.wrappers.dual_ascent import DualAscent
 from ehdd_gym.wrappers.spaces import base_env
+
+# Env specs that users have saved look for DualAscent in this module.
+__all__ = ["CentredReward", "DualAscent"]
 
 
 class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
