@@ -240,7 +240,6 @@ def export_mdp(env: EnvLike) -> ExportedMDP:
         (252, 72)
     """
     scenario, note = inspect_env(env).scenario_alone()
-    limit = "The limit on the mean power is left out: add it to your solver, from `actions`." * (
-        scenario.constraint == "mean"
-    )
-    return explicit_mdp(build_model(scenario), join_notes(note, limit))
+    if scenario.constraint == "mean":
+        note = join_notes(note, "The limit on the mean power is left out: add it to your solver, from `actions`.")
+    return explicit_mdp(build_model(scenario), note)

@@ -43,7 +43,8 @@ def solve(
     if table is not None and not options.is_given(context, "policy") and not optimum_has_table:
         policy = "team"
     check_choice("--policy", policy, ("optimal", "suboptimal", "lookahead", "team"))
-    if table is not None and policy not in ("team", "suboptimal", *["optimal"] * optimum_has_table):
+    has_table = policy in ("team", "suboptimal") or (policy == "optimal" and optimum_has_table)
+    if table is not None and not has_table:
         raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")
     if table is not None and output is not None and table.resolve() == output.resolve():
         raise InputError("--table: names the same file as --output. Give each its own.")

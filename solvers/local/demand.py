@@ -3,8 +3,8 @@
     demand = Σ_t η^t Σ_s μ_t(s) · plan(s)
 
 The distribution μ_t of the sensor's state is pushed forward from the start until it has settled, and the later slots
-are taken to repeat it. In the long run only those later slots count. Arrays
-are [battery, condition], as in `kernels`.
+are taken to repeat it. In the long run only those later slots count. Arrays are [battery, condition], as in
+`kernels`.
 """
 
 from collections.abc import Sequence

@@ -79,11 +79,8 @@ class LocalSolver:
 
     def _settle_by_policy_iteration(self, kind: int, task: kernels.Task, iterate: kernels.Iterate) -> None:
         """Alternate between sweeps and a jump to the values of their choice. The span says how well that ended."""
-        task, values, can_jump = (
-            task._replace(kinds=np.array([kind])),
-            self.values[kind],
-            can_eliminate(self.model, kind),
-        )
+        task, values = task._replace(kinds=np.array([kind])), self.values[kind]
+        can_jump = can_eliminate(self.model, kind)
         sweeps = _SWEEPS_BETWEEN_STEPS if can_jump else _SWEEPS_BEFORE_HELP
         for _ in range(_MOST_STEPS):
             stop_if_unwanted()

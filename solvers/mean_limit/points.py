@@ -81,17 +81,13 @@ class JointPoints:
         check_memory(_BYTES_PER_STATE * n_states, job, remedy)
         self._model, self._tolerance, self._numbering = model, tolerance, Numbering(model)
         self.bellman = Bellman(model, model.kind, model.all_units)
-        self.idle, self.state_action_pairs = (
-            idle_point(model, self.bellman.choice),
-            n_states * len(self.bellman.actions),
-        )
+        self.idle = idle_point(model, self.bellman.choice)
+        self.state_action_pairs = n_states * len(self.bellman.actions)
 
     def at(self, price: float) -> Point:
         self.bellman.set_price(price)
-        self.solved, own_error = (
-            settle(self.bellman, self._tolerance, show_progress=False),
-            reward_error_bound(self._model),
-        )
+        self.solved = settle(self.bellman, self._tolerance, show_progress=False)
+        own_error = reward_error_bound(self._model)
         choice, figures = self.bellman.choice.copy(), self.figures(self.bellman.choice)
         most = self.solved.value + self.solved.error_bound - own_error
         return Point(price, figures.mean_power_mw, figures.value, figures.error_bound - own_error, most, choice)

@@ -73,10 +73,8 @@ def _search(model: Model, progress: Progress) -> np.ndarray:
     shares = FixedShares(useful)
     if model.splits_by_sensor:  # The optimum is then a team.
         return shares.with_caps(shares.largest_cap)
-    fixed, papers = (
-        shares.with_caps(shares.best_caps(model.spendable_units)),
-        cached_suboptimal(model)._choice[model.kind],
-    )
+    fixed = shares.with_caps(shares.best_caps(model.spendable_units))
+    papers = cached_suboptimal(model)._choice[model.kind]
     if not useful.battery.most_units.any():
         return fixed
     progress.update(0.2, "best responses, all together")
