@@ -13,7 +13,9 @@ from baselines.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import clear_stale_drafts
 from ehdd_gym.progress import Progress
+from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.resources import core_count
+from solvers.toolkit import inspect_env
 
 
 def figures(
@@ -30,7 +32,7 @@ def figures(
     **fields: Any,
 ) -> None:
     """Redo the paper's figures, each as a picture and a CSV; a scenario takes the place of the captions'."""
-    from baselines.plots.paper import NUMBERS, check_number, paper_figure
+    from baselines.plots.paper import AGAINST_DISCOUNT, NO_DISCOUNT_TO_VARY, NUMBERS, check_number, paper_figure
     from baselines.plots.style import check_picture_path
 
     words = numbers or []
@@ -44,6 +46,9 @@ def figures(
         check_picture_path(path)
     agents = options.load_agents(agent)
     source = sources[0] if sources else next((policy.scenario for policy in agents.values()), None)
+    if len(paths) > 1 and AGAINST_DISCOUNT in paths and _is_long_run(source, fields):
+        options.tell(f"{NO_DISCOUNT_TO_VARY} It is left out.")
+        del paths[AGAINST_DISCOUNT]
     workers = min(len(paths), core_count())
     # Only the captions' scenarios are known to fit in memory side by side.
     if source is None and not fields and workers > 1:
@@ -54,6 +59,11 @@ def figures(
     written = [{"figure": n, "picture": str(path), "csv": str(path.with_suffix(".csv"))} for n, path in paths.items()]
     table = text_table(list(written[0]), ([str(cell) for cell in row.values()] for row in written), 3)
     options.report(as_json, {"figures": written}, table)
+
+
+def _is_long_run(source: ScenarioLike | None, fields: dict[str, Any]) -> bool:
+    own = "discounted" if source is None else inspect_env(source).scenario.criterion
+    return fields.get("criterion", own) == "average"
 
 
 def _draw_in_parallel(paths: dict[int, Path], quick: bool, workers: int) -> None:

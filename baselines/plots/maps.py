@@ -14,7 +14,16 @@ from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import by_sensor
-from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, inspect_env, optimum_in_reach, regret_by_state
+from solvers.toolkit import (
+    EnvLike,
+    EvaluationPlan,
+    MixedPolicy,
+    PolicyLike,
+    Scoring,
+    inspect_env,
+    optimum_in_reach,
+    regret_by_state,
+)
 
 _MOST_SENSORS_SHOWN = 3
 _MOST_BATTERIES_SHOWN = 21
@@ -51,6 +60,8 @@ def _power_rows(scenario: Scenario, sensor: int, states: np.ndarray, applied: np
 def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: int | None = None) -> Plot:
     """Each policy's planned power for the first three sensors, by a sensor's own state and the others' common one.
 
+    A random policy, such as the optimum under `constraint="mean"`, is shown by one draw in each state.
+
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         policies: A name for each policy.
@@ -77,6 +88,7 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
     limits_mw = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
     for column, (name, policy) in enumerate(policies.items()):
         plan = EvaluationPlan(policy, target, Scoring())
+        caution = ", one random draw" if isinstance(policy, MixedPolicy) else ""
         for sensor in range(shown):
             states = _map_states(scenario, sensor, own)
             applied = model.applied_actions(states, plan.requests(states, name))
@@ -84,7 +96,7 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
             axes = panels[sensor, column]
             image = axes.imshow(power_mw, cmap=colours, clim=limits_mw, origin="lower", aspect="auto")
             heading = f"{label(name)}\n" if sensor == 0 else ""
-            axes.set_title(f"{heading}sensor {sensor + 1}", fontsize=10)
+            axes.set_title(f"{heading}sensor {sensor + 1}{caution}", fontsize=10)
             _mark_blocks(axes, batteries, levels, scenario.n_sensors > 1)
             rows += [{"policy": str(name), **row} for row in _power_rows(scenario, sensor, states, applied)]
     within = f"; in each block, battery 0 to {n_batteries - 1}"

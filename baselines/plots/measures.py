@@ -46,8 +46,14 @@ METRIC_LABELS = {
 _QUICK_SENSORS, _FULL_SENSORS = 400, 15_000
 
 
-def is_enforced(name: str, agent: PolicyLike | None = None) -> bool:
-    """Whether a curve is measured under the hard constraint. A user's agent is, whatever its name."""
+def is_enforced(scenario: Scenario, name: str, agent: PolicyLike | None = None) -> bool:
+    """Whether a curve is sure to keep the budget.
+
+    A budget for each slot is enforced by the hard constraint, on a user's agent too, whatever its name. Nothing can
+    enforce a limit on the mean, so only the reference policies, which are made to keep it, are sure to.
+    """
+    if scenario.constraint == "mean":
+        return agent is None
     return agent is not None or name not in ("suboptimal", "mixed suboptimal")
 
 
@@ -56,7 +62,8 @@ def measure(
 ) -> dict[str, Any]:
     """One point's CSV columns: the metric, its error bound or 95% half-width as `error`, and what came with it."""
     if scenario.constraint != "mean":
-        scenario = scenario.replace(constraint="hard" if is_enforced(name, agent) else "penalty", multiplier=None)
+        constraint = "hard" if is_enforced(scenario, name, agent) else "penalty"
+        scenario = scenario.replace(constraint=constraint, multiplier=None)
     policy = POLICIES[name](scenario) if agent is None else agent
     # A reference policy is made for each point, whatever its sizes, and needs none of the env's encodings.
     target = Target(scenario) if agent is None else replace(view, scenario=scenario, env=None)

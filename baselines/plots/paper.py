@@ -104,6 +104,8 @@ CHARTS = {
     ),
 }
 NUMBERS = (5, *CHARTS)
+AGAINST_DISCOUNT = 12
+NO_DISCOUNT_TO_VARY = 'Fig. 12 varies the discount, which changes no policy under criterion="average".'
 
 
 def check_number(number: int) -> None:
@@ -136,12 +138,15 @@ def paper_figure(
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
         env = make_scenario(caption if env is None else inspect_env(env).scenario_alone()[0], **fields)
+    scenario = inspect_env(env).scenario
+    if number == AGAINST_DISCOUNT and scenario.criterion == "average":
+        raise InputError(f'criterion: {NO_DISCOUNT_TO_VARY} Use "discounted", or choose another figure.')
     if number != 5:
         chart = replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}", mixes=True)
         return draw_chart(chart, env, agents, quick)
     # A map shows one plan for each state, so it cannot show a mix.
     names = "optimal", "trimmed suboptimal", "suboptimal"
-    policies = {policy_label(name, is_enforced(name)): POLICIES[name](inspect_env(env).scenario) for name in names}
+    policies = {policy_label(name, is_enforced(scenario, name)): POLICIES[name](scenario) for name in names}
     plot = power_map(env, {**policies, **(agents or {})})
     plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
     return plot

@@ -96,7 +96,7 @@ def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike],
                 key = scenario, name, panel.metric
                 if key not in measured:
                     measured[key] = measure(chart.drawn_as(name), agents.get(name), panel.metric, scenario, view, quick)
-                enforced = is_enforced(name, agents.get(name))
+                enforced = is_enforced(scenario, name, agents.get(name))
                 labels = {"panel": place, "curve": curve, "policy": name, "budget_enforced": enforced}
                 rows.append({**labels, **fields, **measured[key]})
             progress.update(done / len(points))
@@ -140,7 +140,10 @@ def _scale_heights(axes: Axes, metric: str, rows: list[dict[str, Any]]) -> None:
 
 
 def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
-    policies = {row["policy"]: policy_label(chart.drawn_as(row["policy"]), row["budget_enforced"]) for row in rows}
+    # The variants may differ in their constraint. A policy is called enforced only if it is so in all of them.
+    unenforced = {row["policy"] for row in rows if not row["budget_enforced"]}
+    in_order = dict.fromkeys(row["policy"] for row in rows)
+    policies = {name: policy_label(chart.drawn_as(name), name not in unenforced) for name in in_order}
     for index, (policy, (curve, variant)) in enumerate(product(policies, enumerate(chart.variants))):
         own = [row for row in rows if (row["policy"], row["curve"]) == (policy, curve)]
         # The one policy of a panel with variants is named in its title.

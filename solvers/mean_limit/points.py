@@ -75,7 +75,7 @@ class JointPoints:
     def __init__(self, model: Model, tolerance: float) -> None:
         n_states = model.scenario.n_states
         job = f"A joint solve under a limit on the mean power ({spell_count(n_states)} states)"
-        remedy = "Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does."
+        remedy = "Use solvers.solve_lookahead with solvers.upper_bound, as `ehdd compare` does without --frontier."
         if n_states > _MOST_STATES:
             raise TooLargeError(f"{job} is over the limit of {_MOST_STATES:,}. {remedy}")
         check_memory(_BYTES_PER_STATE * n_states, job, remedy)

@@ -92,6 +92,24 @@ def test_the_frontiers_picture_has_each_policy_at_its_power_and_value():
     assert plot.figure.axes[0].lines[-1].get_xydata().tolist() == [[exact.mean_power_mw, exact.value]]
 
 
+def test_a_chart_does_not_say_that_a_mean_limit_was_enforced_on_an_agent():
+    plot = baselines.plots.parameter_sweep(LIMITED, "snr_db", [9], policies=["suboptimal"], agents={"all": spend_all})
+    assert [(row["budget_enforced"], row["mean_power_mw"] < 0.8) for row in plot.rows] == [(True, True), (False, False)]
+    assert plot.figure.axes[0].get_legend_handles_labels()[1][1] == "all (budget not enforced)"
+
+
+def test_a_power_map_says_where_it_shows_one_draw_of_a_random_policy():
+    plot = baselines.plots.power_map(LIMITED, {"best": solvers.solve_optimal(LIMITED), "all": spend_all})
+    assert [axes.get_title() for axes in plot.figure.axes[:2]] == ["best\nsensor 1, one random draw", "all\nsensor 1"]
+
+
+def test_the_figure_against_the_discount_is_left_out_of_the_long_run(ehdd):
+    together = ehdd("figures", 5, 12, "--criterion", "average", "--quick", "--json")
+    assert [own["figure"] for own in together.json["figures"]] == [5] and "Fig. 12" in together.err
+    alone = ehdd("figures", 12, "--criterion", "average")
+    assert alone.code == 2 and "varies the discount" in alone.err
+
+
 @pytest.mark.parametrize("algo", recipe_tables())
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
 def test_every_recipe_trains_and_is_scored_on_both_new_problems(algo, tmp_path):
