@@ -25,6 +25,8 @@ from solvers.evaluation.warm_up import Slot, is_drift, warm_up
 from solvers.local.control import PricedControl
 
 _SENSOR_SLOTS, _MOST_WARMED_UP = 4e6, 1000
+# A run that still drifts is repeated with a warm-up that is so many times as long, unless it had this many slots.
+_WARM_UP_FACTORS, _LONGEST_TO_REPEAT = (1, 4, 16), 5000
 STILL_DRIFTING = "The batteries still drift where the gain is measured, so the long run may lie outside its interval"
 
 
@@ -95,38 +97,61 @@ def _long_run_notes(how: str, is_drifting: bool) -> list[str]:
     return [how, STILL_DRIFTING] if is_drifting else [how]
 
 
+def _run(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray, weights: np.ndarray) -> tuple[Figures, np.ndarray]:
+    """Return each episode's figures, and its rise in the mean battery between the two halves of the slots that count.
+
+    The rise is measured only under the long-run criterion, and is otherwise 0.
+    """
+    accounts, rise_weights = _Accounts(plan.model, controlled=plan.target.replay is None), np.zeros(len(weights))
+    if criterion_of(plan.target.scenario).is_long_run:
+        earlier, later = np.array_split(np.flatnonzero(weights), 2)
+        rise_weights[earlier], rise_weights[later] = -1 / len(earlier), 1 / len(later)
+    figures, rises, done = [], [], 0
+    with Progress("Simulating") as progress:
+        for batch in independent_batches(keys, policy):
+            totals, rise = accounts.opening, np.zeros(len(batch))
+            with policy.actor(len(batch)) as actor:
+                slots = rollout(plan.target, actor, batch)
+                for weight, rise_weight, slot in zip(weights, rise_weights, slots, strict=False):
+                    if weight:
+                        totals = totals + weight * accounts(slot)
+                    if rise_weight:
+                        rise += rise_weight * split_states(slot.states).batteries.mean(axis=1)
+                    done += len(batch)
+                    progress.update(done / (len(weights) * len(keys)))
+            figures.append(totals)
+            rises.append(rise)
+    return Figures(*np.hstack(figures)), np.concatenate(rises)
+
+
 def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tuple[Figures, list[str]]:
     """Return a sample for each episode, and notes. `is_slow` says that the chain is known to settle slowly."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
     criterion = criterion_of(scenario)
     slots = criterion.episode_slots() if criterion.discount else 1
     weights = criterion.slot_weights(slots, tail_from=slots - 1)
-    accounts = _Accounts(plan.model, controlled=not is_replayed)
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
         episodes = int(min(affordable, 40_000) * affordable_share(policy))
     check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
     generator = np.random.default_rng(plan.options.seed)
-    keys, batches, done = stream_keys(generator, max(episodes, FEWEST_SAMPLES)), [], 0
-    with Progress("Simulating") as progress:
-        if criterion.is_long_run:
-            # The warm-up is found on other networks, so that its length owes nothing to the draws that are scored.
-            with policy.actor(n_tried := min(len(keys), _MOST_WARMED_UP)) as actor:
-                trial = rollout(plan.target, actor, stream_keys(generator, n_tried))
-                warm_up_slots, is_drifting = warm_up(trial, scenario.battery_capacity)
-            warm_up_slots = max(2 * warm_up_slots, slots // 2)
-            weights = np.append(np.zeros(warm_up_slots), weights[slots // 2 :])
-        for batch in independent_batches(keys, policy):
-            totals = accounts.opening
-            with policy.actor(len(batch)) as actor:
-                for weight, slot in zip(weights, rollout(plan.target, actor, batch), strict=False):
-                    totals, done = totals + weight * accounts(slot) if weight else totals, done + len(batch)
-                    progress.update(done / (len(weights) * len(keys)))
-            batches.append(totals)
+    keys = stream_keys(generator, max(episodes, FEWEST_SAMPLES))
     if not criterion.is_long_run:
-        return Figures(*np.hstack(batches)), []
+        return _run(plan, policy, keys, weights)[0], []
+
+    # The first warm-up is found on other networks, so that its length owes nothing to the draws that are scored.
+    with Progress("Warming up"), policy.actor(n_tried := min(len(keys), _MOST_WARMED_UP)) as actor:
+        trial = rollout(plan.target, actor, stream_keys(generator, n_tried))
+        trial_slots, never_settled = warm_up(trial, scenario.battery_capacity)
+    # The trial can stop too soon, as where some batteries fill while others drain. The scored slots then show a drift.
+    for factor in _WARM_UP_FACTORS:
+        warm_up_slots = factor * max(2 * trial_slots, slots // 2)
+        figures, rises = _run(plan, policy, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
+        is_drifting = never_settled or is_drift(rises)
+        if never_settled or not is_drifting or warm_up_slots > _LONGEST_TO_REPEAT:
+            break
     how = f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"
-    return Figures(*np.hstack(batches)), _long_run_notes(how, is_slow or is_drifting)
+    return figures, _long_run_notes(how, is_slow or is_drifting)
 
 
 def _round_means(played: Round, accounts: _Accounts, criterion: Criterion) -> np.ndarray:

@@ -166,6 +166,26 @@ def test_simulated_intervals_cover_the_exact_gain(scenario):
     assert "warm-up" in results[0].note and max(own.error_bound for own in results) < 0.01 * exact
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_slow_drain_that_the_first_warm_up_misses_does_not_bias_the_gain(seed):
+    # Under some suns a battery drains for hundreds of slots, and at first the batteries that fill hide that.
+    scenario = Scenario(
+        n_sensors=3,
+        battery_capacity=2,
+        channel_levels=1,
+        snr_db=[3, 12, 3],
+        shared_harvest=True,
+        harvest_units=[[0, 3, 3, 2], [2, 0, 3, 1], [0, 3, 3, 3]],
+        harvest_matrix=np.eye(4),
+        constraint="mean",
+        power_budget_mw=0.05,
+        criterion="average",
+    )
+    policy = baselines.random_policy(scenario)
+    exact, simulated = (solvers.evaluate(policy, scenario, method=how, seed=seed) for how in ("exact", "simulate"))
+    assert abs(simulated.value - exact.value) < 1.5 * simulated.error_bound
+
+
 class _Unknown(gym.Wrapper):
     pass
 
