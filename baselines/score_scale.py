@@ -122,10 +122,10 @@ def with_solved_value(top: Evaluation, target: Target) -> Evaluation:
 def _measure(target: Target, options: Scoring) -> ScoreScale:
     random = score_reference(random_policy(target.scenario), target, options)
     if (policy := top_policy(target)) is None:
-        return ScoreScale(bound_as_result(target.scenario, options.seed), random, mean_limit_of(target.scenario))
-    return ScoreScale(
-        with_solved_value(score_reference(policy, target, options), target), random, mean_limit_of(target.scenario)
-    )
+        best = bound_as_result(target.scenario, options.seed)
+    else:
+        best = with_solved_value(score_reference(policy, target, options), target)
+    return ScoreScale(best, random, mean_limit_of(target.scenario))
 
 
 @lru_cache(maxsize=4)

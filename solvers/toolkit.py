@@ -7,6 +7,7 @@ from solvers.adapters.target import Target, inspect_env
 from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.policy import MixedPolicy, Policy, SensorPlans, SolvedPolicy
+from solvers.core.rollouts import started_networks
 from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
 from solvers.core.threads import side_by_side
 from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
@@ -55,5 +56,6 @@ __all__ = [
     "regret_by_state",
     "score",
     "side_by_side",
+    "started_networks",
     "with_power_charged",
 ]

@@ -11,8 +11,8 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from baselines.agents.sampled import SampledPolicy
-from ehdd_gym.dynamics import Networks, stream_keys
-from solvers.toolkit import criterion_of
+from ehdd_gym.dynamics import stream_keys
+from solvers.toolkit import criterion_of, started_networks
 
 # Each round corrects what the one before left, since a change of the policy also changes the states that it meets.
 _SHARES_OF_ROUNDS = (0.03,) * 7 + (0.09, 0.2, 0.5)
@@ -27,9 +27,7 @@ def _measure(
 ) -> tuple[np.ndarray, ...]:
     """Return each episode's mean power, and some states that are drawn as the mean weighs them."""
     criterion = criterion_of(scenario := policy.scenario)
-    networks = Networks(scenario, episodes, pays=False)
-    networks.streams[:] = stream_keys(generator, episodes)
-    networks.restart()
+    networks = started_networks(scenario, stream_keys(generator, episodes))
     power_mw, kept = np.zeros(episodes), []
     for weight in criterion.per_slot(criterion.slot_weights(slots, tail_from=slots // 2)):
         power_mw += weight * policy.mean_power_mw(networks.states)

@@ -91,9 +91,7 @@ def learn(
     policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve(method)
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
-    limit_units = (
-        scenario.power_budget_mw / scenario.unit_mw if scenario.constraint == "mean" else scenario.budget_units
-    )
+    limit_units = policy.physics.limit_units  # The scenario's own, since `model` only prices the power.
     slots = -(-recipe.steps // recipe.envs)
     discount, episode = (1.0, slots) if is_differential else (scenario.discount, episode_slots(scenario.discount))
     # R̄ for each kind. Many entries move in one slot, so the step is shared among all those that a kind can have.

@@ -137,6 +137,12 @@ class Model:
         """The largest total that does not pass a slot's budget. Under a limit on the mean, that is any total."""
         return self.all_units if self.limits_mean else self.spendable_units
 
+    @property
+    def limit_units(self) -> float:
+        """The limit that a multiplier prices: on the mean it is any number, and on a slot whole units."""
+        scenario = self.scenario
+        return scenario.power_budget_mw / scenario.unit_mw if self.limits_mean else scenario.budget_units
+
     def excess_mw(self, total_units: np.ndarray) -> np.ndarray:
         return excess_over(self.budget, total_units)
 

@@ -21,7 +21,7 @@ from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
-from solvers.evaluation.warm_up import Slot, is_drift, warm_up
+from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, warm_up
 from solvers.local.control import PricedControl
 
 _SENSOR_SLOTS, _MOST_WARMED_UP = 4e6, 1000
@@ -85,12 +85,6 @@ class _Accounts:
         )
 
 
-def _drift(states: np.ndarray) -> np.ndarray:
-    """Return each network's mean battery in the last quarter less that in the third, for [slot, network, state]."""
-    third, last = np.array_split(split_states(states[len(states) // 2 :]).batteries.mean(axis=-1), 2)
-    return last.mean(axis=0) - third.mean(axis=0)
-
-
 def _long_run_notes(how: str, is_drifting: bool) -> list[str]:
     if is_drifting:
         warn(f"{STILL_DRIFTING}.")
@@ -102,17 +96,15 @@ def _run(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray, weights: np.nd
 
     The rise is measured only under the long-run criterion, and is otherwise 0.
     """
-    accounts, rise_weights = _Accounts(plan.model, controlled=plan.target.replay is None), np.zeros(len(weights))
-    if criterion_of(plan.target.scenario).is_long_run:
-        earlier, later = np.array_split(np.flatnonzero(weights), 2)
-        rise_weights[earlier], rise_weights[later] = -1 / len(earlier), 1 / len(later)
+    accounts = _Accounts(plan.model, controlled=plan.target.replay is None)
+    for_rise = rise_weights(weights) if criterion_of(plan.target.scenario).is_long_run else np.zeros(len(weights))
     figures, rises, done = [], [], 0
     with Progress("Simulating") as progress:
         for batch in independent_batches(keys, policy):
             totals, rise = accounts.opening, np.zeros(len(batch))
             with policy.actor(len(batch)) as actor:
                 slots = rollout(plan.target, actor, batch)
-                for weight, rise_weight, slot in zip(weights, rise_weights, slots, strict=False):
+                for weight, rise_weight, slot in zip(weights, for_rise, slots, strict=False):
                     if weight:
                         totals = totals + weight * accounts(slot)
                     if rise_weight:
@@ -178,7 +170,8 @@ def simulate_env(plan: EvaluationPlan, player: Player) -> tuple[Figures, list[st
             if keeps_dynamics and played.followed_model:
                 controlled_means.append(_round_means(played, controlled, criterion))
             if criterion.is_long_run:
-                drifts.append(_drift(played.states[: played.lengths.min()]).mean())
+                batteries = split_states(played.states[: played.lengths.min()]).batteries.mean(axis=(1, 2))
+                drifts.append(rise_weights(criterion.slot_weights(len(batteries))) @ batteries)
             progress.update(done / rounds)
     means = controlled_means if len(controlled_means) == rounds else plain_means
     how = f"The gain is measured over the second half of episodes of {played.lengths.min():,} slots"

@@ -21,6 +21,13 @@ class Slot(NamedTuple):
     applied: np.ndarray
 
 
+def rise_weights(slot_weights: np.ndarray) -> np.ndarray:
+    """Return the weights that give a figure's mean in the later half of the slots that count, less the earlier half."""
+    (earlier, later), weights = np.array_split(np.flatnonzero(slot_weights), 2), np.zeros(len(slot_weights))
+    weights[earlier], weights[later] = -1 / len(earlier), 1 / len(later)
+    return weights
+
+
 def is_drift(changes: np.ndarray, confidence: float = _DRIFT_CONFIDENCE) -> bool:
     """Return whether these independent samples of a change, in units for each sensor, have a mean that is not 0."""
     return abs(changes.mean()) > half_width(changes, confidence) + _LEAST_DRIFT

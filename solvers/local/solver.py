@@ -34,9 +34,7 @@ class LocalSolver:
 
     def __init__(self, model: Model, budget_units: float | None = None) -> None:
         """`budget_units` replaces the scenario's, which for a slot is rounded down to whole units."""
-        scenario = model.scenario
-        own_units = scenario.power_budget_mw / scenario.unit_mw if model.limits_mean else scenario.budget_units
-        self.budget_units = own_units if budget_units is None else budget_units
+        self.budget_units = model.limit_units if budget_units is None else budget_units
         shape = local_shape(model)
         job = f"Solving {model.n_kinds:,} different sensors with {math.prod(model.scenario.sensor_shape):,} states each"
         check_memory(96 * math.prod(shape), job, "Lower battery_capacity or the levels.")

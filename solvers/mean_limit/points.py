@@ -109,6 +109,3 @@ class JointPoints:
             raise TooLargeError(
                 'The batteries settle too slowly for a mean power to be proven. Use criterion="discounted".'
             ) from None
-
-
-Points = LocalPoints | JointPoints
