@@ -19,7 +19,7 @@ from solvers.adapters.playing import Player, Round
 from solvers.adapters.target import Target
 from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
-from solvers.core.statistics import FEWEST_SAMPLES, in_groups
+from solvers.core.statistics import FEWEST_SAMPLES, group_means, in_groups
 from solvers.evaluation.plan import EvaluationPlan, OnModel
 from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, warm_up
 from solvers.local.control import PricedControl
@@ -116,6 +116,14 @@ def _run(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray, weights: np.nd
     return Figures(*np.hstack(figures)), np.concatenate(rises)
 
 
+def _trial_warm_up(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray) -> tuple[int, bool]:
+    """Return what `warm_up` finds on networks of its own, so that it owes nothing to the draws that are scored."""
+    if policy.probe.may_share_draws:  # The whole batch would be one sample, whose noise looks like a drift.
+        return 0, False
+    with Progress("Warming up"), policy.actor(len(keys)) as actor:
+        return warm_up(rollout(plan.target, actor, keys), plan.target.scenario.battery_capacity)
+
+
 def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tuple[Figures, list[str]]:
     """Return a sample for each episode, and notes. `is_slow` says that the chain is known to settle slowly."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
@@ -131,15 +139,12 @@ def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tupl
     if not criterion.is_long_run:
         return _run(plan, policy, keys, weights)[0], []
 
-    # The first warm-up is found on other networks, so that its length owes nothing to the draws that are scored.
-    with Progress("Warming up"), policy.actor(n_tried := min(len(keys), _MOST_WARMED_UP)) as actor:
-        trial = rollout(plan.target, actor, stream_keys(generator, n_tried))
-        trial_slots, never_settled = warm_up(trial, scenario.battery_capacity)
+    trial_slots, never_settled = _trial_warm_up(plan, policy, stream_keys(generator, min(len(keys), _MOST_WARMED_UP)))
     # The trial can stop too soon, as where some batteries fill while others drain. The scored slots then show a drift.
     for factor in _WARM_UP_FACTORS:
         warm_up_slots = factor * max(2 * trial_slots, slots // 2)
         figures, rises = _run(plan, policy, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
-        is_drifting = never_settled or is_drift(rises)
+        is_drifting = never_settled or is_drift(group_means(rises) if policy.probe.may_share_draws else rises)
         if never_settled or not is_drifting or warm_up_slots > _LONGEST_TO_REPEAT:
             break
     how = f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"

@@ -1,5 +1,7 @@
 """The long-run criterion in the solvers, beside plain matrices and published figures."""
 
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -184,6 +186,20 @@ def test_a_slow_drain_that_the_first_warm_up_misses_does_not_bias_the_gain(seed)
     policy = baselines.random_policy(scenario)
     exact, simulated = (solvers.evaluate(policy, scenario, method=how, seed=seed) for how in ("exact", "simulate"))
     assert abs(simulated.value - exact.value) < 1.5 * simulated.error_bound
+
+
+@pytest.mark.filterwarnings("error:The batteries still drift")
+@pytest.mark.parametrize("seed", range(3))
+def test_episodes_that_share_a_draw_are_not_taken_for_a_drift(seed):
+    generator = np.random.default_rng(seed)
+
+    def one_coin_for_the_batch(observations):
+        return np.minimum(observations[:, ::3], 2) * (generator.random() < 0.5)
+
+    # The battery is full again in every slot with a harvest, so it forgets its start at once.
+    scenario = Scenario(n_sensors=1, harvest_units=[0, 5], harvest_matrix=[[0.5, 0.5]] * 2, criterion="average")
+    note = solvers.evaluate(one_coin_for_the_batch, scenario, episodes=32_000, seed=seed).note
+    assert int(re.search(r"warm-up of ([\d,]+)", note)[1].replace(",", "")) < 800
 
 
 class _Unknown(gym.Wrapper):
