@@ -7,6 +7,8 @@ from baselines.agents.runs import load_run
 from baselines.agents.training import train
 from baselines.comparison import compare
 from baselines.heuristics import greedy_policy, myopic_policy, random_policy, trimmed_suboptimal_policy
+from baselines.suite.scoring import score_suite
+from baselines.tuned_rule import tuned_rule_policy
 from ehdd_gym.errors import require
 
 __all__ = [
@@ -15,8 +17,10 @@ __all__ = [
     "load_run",
     "myopic_policy",
     "random_policy",
+    "score_suite",
     "train",
     "trimmed_suboptimal_policy",
+    "tuned_rule_policy",
 ]
 
 # These need torch or matplotlib, so they load on first use.

@@ -36,6 +36,7 @@ from baselines.score_scale import (
     with_solved_value,
 )
 from baselines.tables import printable
+from baselines.tuned_rule import RULE_ROW
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag
 from ehdd_gym.progress import Progress, reporting
@@ -76,6 +77,7 @@ def compare(
     seed: int = 0,
     team: bool | None = None,
     copy: bool = True,
+    rule: bool = False,
 ) -> Comparison:
     """Score agents beside the optimum and the reference policies.
 
@@ -90,13 +92,14 @@ def compare(
         team: Whether to add a row for `solvers.solve_team`. By default it is added if an agent is a team, or the env
             is the PettingZoo one.
         copy: False scores the agents themselves and not copies of them, and so lets scoring change them.
+        rule: Whether to add the row "tuned rule", for `baselines.tuned_rule_policy`.
 
     Example:
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
     options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
-    agents = _checked(agents, target.scenario)
+    agents = _checked(agents, target.scenario, check_flag("rule", rule))
     scorer = _Scorer(target, options, agents)
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
     target.warn_of_changes()
@@ -110,7 +113,7 @@ def compare(
         top = BOUND_ROW if best is None else _name_of_top_policy(target)
         if best is None:
             scorer.results[top] = bound_as_result(target.scenario, seed)
-        middle, on_references = references_below_the_top(target.scenario, agents, has_team)
+        middle, on_references = references_below_the_top(target.scenario, agents, has_team, rule)
         references = ({} if best is None else {top: best}) | middle | {"random": random}
         scorer.score_all(references, progress)
 
@@ -190,11 +193,12 @@ def _error_rate(plan: EvaluationPlan) -> ErrorProbability | None:
         return None
 
 
-def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario) -> dict[str, PolicyLike]:
+def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario, with_rule: bool) -> dict[str, PolicyLike]:
     if agents is not None and not isinstance(agents, Mapping):
         raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
+    reserved = [*RESERVED_NAMES, *[J_OPTIMUM_ROW] * (scenario.objective == "detection"), *[RULE_ROW] * with_rule]
     for name in agents or {}:
-        if name in RESERVED_NAMES or (name == J_OPTIMUM_ROW and scenario.objective == "detection"):
+        if name in reserved:
             raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
     return {str(name): agent for name, agent in (agents or {}).items()}
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 
 import solvers
 from baselines import heuristics
+from baselines.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
@@ -71,7 +72,7 @@ def _team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[st
 
 
 def references_below_the_top(
-    scenario: Scenario, taken: Collection[str], with_team: bool
+    scenario: Scenario, taken: Collection[str], with_team: bool, with_rule: bool
 ) -> tuple[dict[str, Policy], list[str]]:
     """Return the policies between the top row and the random one, in the table's order, and notes on the unusual ones.
 
@@ -93,5 +94,7 @@ def references_below_the_top(
     # Under a limit on the mean power, the mixed policy has the row of the optimum, or of that for the divergence.
     if why_mixed and scenario.constraint != "mean":
         references[MIXED_ROW] = trimmed_mixed_policy(scenario)
+    if with_rule:
+        references[RULE_ROW] = tuned_rule_policy(scenario)
     team_row, on_team = _team_reference(scenario, taken) if with_team else ({}, "")
     return references | team_row, [note for note in (why_overspending, why_mixed, on_team) if note]

@@ -128,7 +128,7 @@ def _measure(target: Target, options: Scoring) -> ScoreScale:
     return ScoreScale(best, random, mean_limit_of(target.scenario))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)  # It holds every id of the suite, whose runs take them in turn.
 def _standard_scale(scenario: Scenario) -> ScoreScale:
     return _measure(Target(scenario), Scoring())
 

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ehdd_gym.errors import ChangedProblemWarning, InputError, TooLargeError, require
-from ehdd_gym.registry import ScenarioLike, register_envs
+from ehdd_gym.registry import SUITE, ScenarioLike, register_envs
 from ehdd_gym.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "SUITE",
     "ChangedProblemWarning",
     "InputError",
     "Scenario",

@@ -13,6 +13,7 @@ from gymnasium.envs.registration import EnvSpec
 from ehdd_gym.errors import ChangedProblemWarning, InputError, suggest, warn
 from ehdd_gym.files import PathLike, read_toml
 from ehdd_gym.scenario import FORMAT_VERSION, Scenario
+from ehdd_gym.suite import SUITE_FIELDS
 
 # A scenario, a dict of its fields, a registered id, or the path of a scenario file.
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike
@@ -57,7 +58,9 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
     },
     # The same year, with a clock. It is long, so it is read only when it is needed.
     "EHDD-Day-v0": Path(__file__).with_name("day.toml"),
+    **SUITE_FIELDS,
 }
+SUITE = tuple(SUITE_FIELDS)
 
 
 def register_envs() -> None:

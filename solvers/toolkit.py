@@ -3,9 +3,11 @@
 These are not public. They can change together with `baselines`.
 """
 
+from solvers.adapters.isolation import is_users
 from solvers.adapters.target import Target, inspect_env
 from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.core.notes import join_notes
 from solvers.core.policy import MixedPolicy, Policy, SensorPlans, SolvedPolicy
 from solvers.core.rollouts import started_networks
 from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
@@ -48,6 +50,8 @@ __all__ = [
     "criterion_of",
     "inner_sweeps",
     "inspect_env",
+    "is_users",
+    "join_notes",
     "keeping_the_limit",
     "measure_errors",
     "myopic",

@@ -48,6 +48,7 @@ class Curve:
         self._scale: ScoreScale | None = None
         self._started_s = _clocks_s()
         self.points = LearningCurve()
+        self.last_note = ""  # why the last point was simulated, and what it leaves out
 
     @reporting("Scoring the learning curve")
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
@@ -55,6 +56,7 @@ class Curve:
         paused_s, target = _clocks_s(), inspect_env(env)
         self._scale = self._scale or scale_for(target, self._options)
         result = score(EvaluationPlan(policy, target, self._options))
+        self.last_note = result.note
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
         point = {"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]}

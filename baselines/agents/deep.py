@@ -155,6 +155,23 @@ class _MovingSettings(BaseCallback):
         return True
 
 
+def _share_to_meet_limit(recipe: Recipe, scenario: Scenario) -> float:
+    return _SHARE_TO_MEET_LIMIT if recipe.stochastic and scenario.constraint == "mean" else 0
+
+
+def steps_within(recipe: Recipe, scenario: Scenario, budget_steps: int) -> int:
+    """Return the `steps` with which the recipe takes as much of a budget of env steps as it can, and no more.
+
+    It first measures the reward's scale, and then learns in whole rollouts, of which it needs at least one.
+    """
+    rollout = recipe.envs * recipe.settings.get("n_steps", recipe.settings.get("train_freq", 1))
+    available = budget_steps - _CALIBRATION_SLOTS * recipe.envs
+    learning_share = 1 - _share_to_meet_limit(recipe, scenario)
+    rollouts = max(int(learning_share * available) // rollout, 1)
+    # Rounding must not leave a step over for another rollout.
+    return rollouts * rollout if learning_share == 1 else int((rollouts * rollout - 1) / learning_share)
+
+
 def learn(
     recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
 ) -> tuple[Any, list[dict]]:
@@ -162,7 +179,7 @@ def learn(
     with _one_thread():
         model = build(recipe, scenario, seed)
         sampled = SampledPolicy(scenario, model.policy) if recipe.stochastic else None
-        share = _SHARE_TO_MEET_LIMIT if sampled and scenario.constraint == "mean" else 0
+        share = _share_to_meet_limit(recipe, scenario)
         last_steps = int(share * recipe.steps)
 
         def finish() -> int:

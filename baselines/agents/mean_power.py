@@ -27,7 +27,7 @@ def _measure(
 ) -> tuple[np.ndarray, ...]:
     """Return each episode's mean power, and some states that are drawn as the mean weighs them."""
     criterion = criterion_of(scenario := policy.scenario)
-    networks = started_networks(scenario, stream_keys(generator, episodes))
+    networks = started_networks(scenario, stream_keys(generator, episodes), counts_steps=True)
     power_mw, kept = np.zeros(episodes), []
     for weight in criterion.per_slot(criterion.slot_weights(slots, tail_from=slots // 2)):
         power_mw += weight * policy.mean_power_mw(networks.states)

@@ -76,6 +76,11 @@ def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarra
     return model.summed_reward.gains[model.kind, last_levels, played.applied]
 
 
+def steps_within(recipe: Recipe, scenario: Scenario, budget_steps: int) -> int:
+    """Return the most `steps` that are within a budget of env steps. It takes at least one slot of each env."""
+    return max(budget_steps // recipe.envs, 1) * recipe.envs
+
+
 def learn(
     recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
 ) -> tuple[TabularPolicy, list[dict]]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from baselines.cli import compare, figures, fit_harvest, solve, sweep, train
+from baselines.cli import compare, figures, fit_harvest, solve, suite, sweep, train
 from baselines.cli.interrupt import INTERRUPTED_STATUS, ending_soon_after_ctrl_c
 from baselines.cli.options import ScenarioCommand, with_scenario_flags
 from baselines.tables import printable
@@ -25,6 +25,7 @@ app = typer.Typer(
 )
 for command in (compare.compare, solve.solve, train.train, figures.figures, sweep.sweep, fit_harvest.fit_harvest):
     app.command(cls=ScenarioCommand)(with_scenario_flags(command))
+app.command()(suite.suite)  # Its ids are fixed, so it has no flags for a scenario's fields.
 
 
 def _show_version(is_wanted: bool) -> None:

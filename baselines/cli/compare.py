@@ -11,6 +11,7 @@ from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
 from baselines.tables import csv_text, printable
+from baselines.tuned_rule import RULE_ROW
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
@@ -30,6 +31,7 @@ def compare(
     team: Annotated[
         bool | None, typer.Option(help="Add the best team we find. By default, if an agent is one.")
     ] = None,
+    rule: Annotated[bool, typer.Option("--rule", help="Add a simple rule that is tuned on the scenario.")] = False,
     frontier: Annotated[
         Path | None, typer.Option(help="Draw the best value at each mean power here, with every policy beside it.")
     ] = None,
@@ -53,7 +55,7 @@ def compare(
     recipe = None if train is None else find_recipe(train)
     if recipe is None and (steps is not None or reward is not None):
         raise InputError(f"{'--reward' if steps is None else '--steps'}: applies only with --train.")
-    agents = options.load_agents(agent, taken=(recipe.name,) if recipe else ())
+    agents = options.load_agents(agent, taken=[recipe.name if recipe else None, RULE_ROW if rule else None])
     # Without a scenario, an agent is scored on its own.
     own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
     source = scenario or own
@@ -93,7 +95,9 @@ def compare(
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
-    table = comparison.compare(env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team)
+    table = comparison.compare(
+        env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team, rule=rule
+    )
     record = table.to_dict()
     # `print` ends the lines as the platform does.
     options.report(as_json, record, csv_text(record["rows"]).replace("\r\n", "\n")[:-1] if as_csv else str(table))

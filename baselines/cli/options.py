@@ -3,7 +3,7 @@
 import functools
 import inspect
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -41,6 +41,8 @@ Reward = Annotated[
 ]
 Simulate = Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")]
 Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
+Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one a core")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]
 Time = Annotated[
     list[str] | None,
@@ -118,7 +120,7 @@ def reward_change(reward: str | None) -> RecipeChanges:
     return {} if reward is None else {"reward": reward}
 
 
-def load_agents(paths: list[Path] | None, taken: tuple[str, ...] = ()) -> dict[str, Any]:
+def load_agents(paths: list[Path] | None, taken: Collection[str | None] = ()) -> dict[str, Any]:
     """Each under its file's name, or under more of its path where that is in use."""
     agents: dict[str, Any] = {}
     for path in paths or []:

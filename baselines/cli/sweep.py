@@ -13,8 +13,8 @@ def sweep(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The results' folder.", show_default="sweeps/FILE'S NAME")
     ] = None,
-    workers: Annotated[int | None, typer.Option(help="Local processes.", show_default="one a core")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:

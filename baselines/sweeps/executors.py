@@ -1,29 +1,40 @@
 """Where jobs run. Each executor yields a job with its files, or with why it failed, as soon as it ends."""
 
 import threading
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
+from pathlib import Path
+from typing import Any, Protocol
 
-from baselines.agents.training import train
 from baselines.processes import in_processes
-from baselines.sweeps.plan import Job
 from ehdd_gym.errors import InputError, require
 
-Outcomes = Generator[tuple[Job, dict[str, bytes] | str], None, None]
+
+class Runnable(Protocol):
+    """One run of a sweep or of the suite."""
+
+    @property
+    def folder_name(self) -> str:
+        """It changes with anything that would change the result."""
+
+    def run(self) -> dict[str, bytes]:
+        """Train, and return the files of the run's folder. They travel as bytes, so workers need no shared disk."""
+
+    def read(self, folder: Path) -> Any:
+        """Return what a report needs from those files. It raises `InputError` if they are damaged."""
+
+
+Outcomes = Generator[tuple[Runnable, dict[str, bytes] | str], None, None]
 
 _CONNECT_TIMEOUT_S = 15
 # torch's seed is global, so a worker with several threads still trains one job at a time.
 _one_at_a_time = threading.Lock()
 
 
-def run_job(job: Job) -> dict[str, bytes] | str:
-    """The run's files travel back as bytes, so workers need no shared disk."""
+def run_job(job: Runnable) -> dict[str, bytes] | str:
     try:
         with _one_at_a_time:
-            run = train(
-                job.scenario, job.recipe, seed=job.seed, evaluations=job.evaluations, method=job.method, progress=False
-            )
-            return run.files()
+            return job.run()
     except Exception as error:  # One run's failure must not stop the rest.
         return _describe(error)
 
@@ -33,13 +44,18 @@ def _describe(error: BaseException) -> str:
     return " ".join((str(error) if is_ours else f"{type(error).__name__}: {error}").split())[:500]
 
 
-def on_processes(jobs: list[Job], workers: int) -> Outcomes:
+def in_this_process(jobs: Sequence[Runnable]) -> Outcomes:
+    for job in jobs:
+        yield job, run_job(job)
+
+
+def on_processes(jobs: Sequence[Runnable], workers: int) -> Outcomes:
     with closing(in_processes(run_job, jobs, workers)) as finished:
         for job, outcome in finished:
             yield job, _describe(outcome) if isinstance(outcome, Exception) else outcome
 
 
-def on_cluster(jobs: list[Job], address: str) -> Outcomes:
+def on_cluster(jobs: Sequence[Runnable], address: str) -> Outcomes:
     """The scheduler gives a dead worker's job to another."""
     distributed = require("distributed", "cluster")
     try:

@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import Field
 
 from baselines.agents.recipes import Recipe, find_recipe
-from baselines.agents.training import learner_for
+from baselines.agents.runs import read_record
+from baselines.agents.training import learner_for, train
 from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import PathLike, read_toml
@@ -55,6 +56,14 @@ class Job:
         scoring = [self.evaluations] if self.method == "auto" else [self.evaluations, self.method]
         digest = hashlib.sha256(json.dumps([*parts, *scoring], sort_keys=True).encode()).hexdigest()
         return f"{self.recipe.name}-{digest[:12]}-seed{self.seed}"
+
+    def run(self) -> dict[str, bytes]:
+        options: dict[str, Any] = {"seed": self.seed, "evaluations": self.evaluations, "method": self.method}
+        return train(self.scenario, self.recipe, progress=False, **options).files()
+
+    def read(self, folder: Path) -> list[dict[str, Any]]:
+        """Return the run's learning curve."""
+        return read_record(folder)["curve"]
 
     def __str__(self) -> str:
         return f"{self.scenario_name}, {self.recipe.name}, seed {self.seed}"

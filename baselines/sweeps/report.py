@@ -5,24 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from baselines.comparison_table import problem_columns
 from baselines.plots.learning import sweep_plot
 from baselines.sweeps.plan import Job
+from baselines.sweeps.statistics import interquartile_mean
 from baselines.tables import printable, text_table, with_error, write_csv
 from ehdd_gym.scenario import format_version_for
-
-_RESAMPLES = 10_000
-
-
-def interquartile_mean(scores: list[float]) -> tuple[float | None, float | None, float | None]:
-    """With its 95% percentile-bootstrap interval, which one run does not have."""
-    if len(scores) < 2:
-        return (scores[0] if scores else None), None, None
-    resampled = np.random.default_rng(0).choice(sorted(scores), size=(_RESAMPLES, len(scores)))
-    low, high = np.quantile(trim_mean(resampled, 0.25, axis=1), [0.025, 0.975])
-    return float(trim_mean(scores, 0.25)), float(low), float(high)
 
 
 @dataclass(frozen=True)

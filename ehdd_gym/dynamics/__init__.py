@@ -2,7 +2,17 @@
 
 from ehdd_gym.dynamics.networks import Networks, check_reward_option, episode_slots
 from ehdd_gym.dynamics.slot import Slot
+from ehdd_gym.dynamics.step_count import StepCount
 from ehdd_gym.dynamics.streams import stream_keys
 from ehdd_gym.dynamics.transition_log import Transition, TransitionLog
 
-__all__ = ["Networks", "Slot", "Transition", "TransitionLog", "check_reward_option", "episode_slots", "stream_keys"]
+__all__ = [
+    "Networks",
+    "Slot",
+    "StepCount",
+    "Transition",
+    "TransitionLog",
+    "check_reward_option",
+    "episode_slots",
+    "stream_keys",
+]

@@ -10,6 +10,7 @@ from ehdd_gym.compiling import FixedTypes
 from ehdd_gym.dynamics import kernels
 from ehdd_gym.dynamics.replay import Replay
 from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
+from ehdd_gym.dynamics.step_count import open_counts
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.transition_log import TransitionLog
 from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, check_flag, suggest
@@ -51,8 +52,12 @@ class Networks:
         shared_sun: bool = True,
         *,
         pays: bool = True,
+        counts_steps: bool = True,
     ) -> None:
-        """With `pays=False` the caller reads no rewards, which spares working out those of "detection"."""
+        """With `pays=False` the caller reads no rewards, which spares working out those of "detection".
+
+        With `counts_steps=False` the steps are no learner's samples, and a `StepCount` leaves them out.
+        """
         check_choice("lifetime", lifetime, ("fixed", "geometric", "continuing"))
         check_reward_option(scenario, reward)
         check_flag("fusion", fusion)
@@ -67,7 +72,7 @@ class Networks:
         self.resting = np.zeros(count, dtype=bool)
         self.log: TransitionLog | None = None
         self.replay = None if replay is None else Replay(replay, model, count, shared_sun)
-        self._action_shape = (count, scenario.n_sensors)
+        self._action_shape, self._counts_steps = (count, scenario.n_sensors), counts_steps
         self._physics = kernels.physics_of(model)
         self._pays_jointly = pays and not model.has_summed_reward and not self.samples_reward
         self._joint_table = model.detection_reward.flat_table if self._pays_jointly else None
@@ -178,6 +183,9 @@ class Networks:
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
         if self.log is not None:
             self.log.note_slot(before, applied, ~self.resting, self.states)
+        elif open_counts and self._counts_steps:
+            for open_count in open_counts:
+                open_count.steps += count - int(np.count_nonzero(self.resting))
         if last_levels is not None:
             if self._joint_table is None:
                 self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))

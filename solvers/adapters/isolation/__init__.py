@@ -6,6 +6,7 @@ if the two differ. The copier is frozen: a habit that it cannot follow is left t
 
 from solvers.adapters.isolation.episodes import Isolation
 from solvers.adapters.isolation.isolator import Isolator
+from solvers.adapters.isolation.kinds import is_users
 from solvers.adapters.isolation.restart import StartAgain
 
-__all__ = ["Isolation", "Isolator", "StartAgain"]
+__all__ = ["Isolation", "Isolator", "StartAgain", "is_users"]

@@ -1,0 +1,65 @@
+"""Runs the jobs that a folder still lacks, and stores each as it ends. Sweeps and the suite both resume in this way."""
+
+import sys
+import uuid
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from baselines.agents.runs import write_run
+from baselines.sweeps.executors import Runnable, in_this_process, on_cluster, on_processes
+from baselines.tables import printable
+from ehdd_gym.errors import InputError, NewerFormatError
+from ehdd_gym.files import check_writable
+from ehdd_gym.progress import Progress
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def _stored(job: Runnable, folder: Path) -> Any:
+    """Return the job's result, or None if it has none yet."""
+    if not folder.exists():
+        return None
+    try:
+        return job.read(folder)
+    except NewerFormatError:
+        raise
+    except InputError:
+        aside = folder.rename(folder.with_name(f"{folder.name}.damaged-{uuid.uuid4().hex[:6]}"))
+        _say(f"{folder} is damaged. It is kept as {aside.name}, and will be run again.")
+        return None
+
+
+def run_missing(
+    jobs: Sequence[Runnable], output: Path, workers: int | None, scheduler: str | None, *, is_kept: bool = True
+) -> dict[str, Any]:
+    """Return each job's result, or the text of why it failed, under its folder's name.
+
+    With neither `workers` nor a `scheduler`, the jobs run in this process. `is_kept` is False for a temporary folder.
+    """
+    check_writable(output / "results.csv")
+    distinct = {job.folder_name: job for job in jobs}
+    outcomes = {name: _stored(job, output / "runs" / name) for name, job in distinct.items()}
+    missing = [job for name, job in distinct.items() if outcomes[name] is None]
+    if is_kept:
+        _say(f"{len(distinct) - len(missing)} of {len(distinct)} runs are stored in {output}; {len(missing)} to do.")
+    if not missing:
+        return outcomes
+    if scheduler:
+        started = on_cluster(missing, scheduler)
+    else:
+        started = in_this_process(missing) if workers is None else on_processes(missing, workers)
+    with closing(started) as finished, Progress("Training the runs") as progress:
+        for done, (job, result) in enumerate(finished, 1):
+            progress.update(done / len(missing), f"{done:,} of {len(missing):,} have ended")
+            folder = output / "runs" / job.folder_name
+            # Another sweep into the same folder may have got there first.
+            if not (isinstance(result, str) or folder.exists()):
+                write_run(folder, result)
+            outcomes[job.folder_name] = result if isinstance(result, str) else _stored(job, folder)
+            status = f"FAILED: {result}" if isinstance(result, str) else "stored" if is_kept else "done"
+            _say(f"[{done}/{len(missing)}] {job}: {status}")
+    return outcomes
