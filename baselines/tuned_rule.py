@@ -136,8 +136,9 @@ def _values_to_try(scenario: Scenario) -> dict[str, Sequence[Any]]:
     most_units = int(model.battery.most_units.max())
     return {
         "sent_units": _spread(1, min(most_units, model.slot_limit_units)),
-        "senders": _spread(1, min(scenario.n_sensors, model.slot_limit_units)),
-        "spare_units": _spread(1, most_units),
+        "senders": _spread(1, scenario.n_sensors),
+        # With the last of these nobody ever sends, which is best if sending is a loss.
+        "spare_units": [*_spread(1, most_units), most_units + 1],
         "least_level": _spread(0, scenario.sensor_shape[1] - 1),
         # Where the links are alike, the received SNR ranks them as the level does.
         "ranked_by": ["channel level", "battery"] + ["received SNR"] * (model.n_kinds > 1),

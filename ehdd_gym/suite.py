@@ -62,7 +62,7 @@ SUITE_FIELDS: dict[str, dict[str, Any]] = {
         "snr_db": [20, 10, 5],
         "prior_h1": 0.8,
         "mean_gain": 30,
-        "doppler": 0.1,
+        "doppler": 0.02,
     },
     "EHDD-Uneven-v0": {
         **_SENSING_WELL,

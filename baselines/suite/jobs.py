@@ -8,6 +8,7 @@ import multiprocessing
 import random
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from typing import Any
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from baselines.agents import training
 from baselines.agents.curve import Curve
@@ -26,11 +28,29 @@ from baselines.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import MAX_SETTINGS_BYTES, check_version, read_bytes
+from ehdd_gym.registry import make_scenario
 from solvers.toolkit import PolicyLike, Scoring, inspect_env
 
 FORMAT, FORMAT_VERSION = "ehdd-suite-run", 4
 _RECORD_NAME = "score.json"
-_FIGURES = {"steps", "all_steps_counted", "value", "error_bound", "exact", "score", "cpu_seconds", "note"}
+
+
+class _Figures(BaseModel):
+    """What a run's record holds, besides its format."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, extra="forbid")
+
+    steps: NonNegativeInt
+    seconds: float
+    cpu_seconds: float
+    value: float
+    error_bound: float
+    exact: bool
+    score: float
+    mean_power_mw: float | None = None  # This and the next are there under a limit on the mean power.
+    kept_limit: bool | None = None
+    all_steps_counted: bool
+    note: str
 
 
 @dataclass(frozen=True)
@@ -110,6 +130,10 @@ class SuiteJob:
         digest = hashlib.sha256(json.dumps(decisive).encode()).hexdigest()
         return f"{re.sub(r'[^A-Za-z0-9]+', '-', algorithm.name)[:40]}-{self.env_id}-{digest[:12]}-seed{self.seed}"
 
+    @property
+    def _has_mean_limit(self) -> bool:
+        return make_scenario(self.env_id).constraint == "mean"
+
     def run(self) -> dict[str, bytes]:
         train, env = self.algorithm.train, _seeded_env(self.env_id, self.seed)
         scale_for(inspect_env(env), Scoring())  # It is kept, so the solve is no part of the training's time.
@@ -136,6 +160,7 @@ class SuiteJob:
         except (ValueError, TypeError):
             record = {}
         check_version(record.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, file)
-        if record.pop("format", None) != FORMAT or not set(record) >= _FIGURES:
-            raise InputError(f"{file}: is damaged, or is not the record of a run of the suite.")
-        return record
+        with suppress(ValidationError):
+            if record.pop("format", None) == FORMAT and ("kept_limit" in record) == self._has_mean_limit:
+                return _Figures.model_validate(record).model_dump(exclude_unset=True)
+        raise InputError(f"{file}: is damaged, or is not the record of a run of the suite.")

@@ -48,7 +48,8 @@ def score_suite(
         ids: Some of the suite's ids, for a quick trial.
         deterministic: False scores the policy's sampled actions.
         output: A folder for each run as it ends, and for the report. The same call then resumes.
-        workers: How many local processes to train in. By default the runs take turns in this process.
+        workers: How many local processes to train in. By default the runs take turns in this process. Each worker
+            imports your script, so put the call under `if __name__ == "__main__":`.
         scheduler: The address of a Dask scheduler, whose workers then do the training.
 
     Returns:
@@ -65,7 +66,9 @@ def score_suite(
     report = run_suite([algorithm], steps, seeds, ids, output, workers, scheduler)
     own_runs = [run for run in report.runs if run["algorithm"] == algorithm.name]
     if not report.summary[0]["runs"]:
-        raise InputError(f"train: every run failed. On {own_runs[0]['scenario']}: {own_runs[0]['failure']}")
+        env_id, failure = own_runs[0]["scenario"], own_runs[0]["failure"].rstrip(".")
+        advice = ' With workers, put the call under `if __name__ == "__main__":`.' if workers else ""
+        raise InputError(f"train: every run failed. On {env_id}: {failure}.{advice}")
     for doubt in doubts_about(report.summary[0], own_runs, steps):
         warn(f"{algorithm.name}: {doubt}")
     return report

@@ -1,0 +1,64 @@
+"""The ids of the suite have the optima that we publish, and no simple policy comes near them."""
+
+import numpy as np
+import pytest
+from plain_day import PlainDay
+from support import SMALL, PlainMDP
+
+import baselines
+import solvers
+from ehdd_gym import SUITE, tabulate_reward
+from ehdd_gym.registry import make_scenario
+
+# An id never changes, so these are never regenerated.
+OPTIMA = {
+    "EHDD-Night-v0": 89.372219,
+    "EHDD-Turns-v0": 82.670280,
+    "EHDD-Wake-v0": 2130.050761,
+    "EHDD-Uneven-v0": 12.180175,
+    "EHDD-LongRun-v0": 0.903159,
+    "EHDD-MeanPower-v0": 83.205468,
+}
+SIMPLE_POLICIES = [
+    baselines.myopic_policy,
+    baselines.greedy_policy,
+    baselines.trimmed_suboptimal_policy,
+    baselines.tuned_rule_policy,
+]
+
+
+def test_the_plain_solver_of_days_agrees_with_the_explicit_matrix():
+    day = {"shared_harvest": True, "harvest_matrix": np.roll(np.eye(3), 1, axis=1)}
+    scenario = SMALL.replace(**day, harvest_units=[[2, 0, 0], [0, 3, 0]], wake_cost_units=[1, 0], multiplier=0.01)
+    mdp = PlainMDP(scenario)
+    assert PlainDay(scenario).optimum() == pytest.approx(mdp.start @ mdp.optimum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("env_id", SUITE)
+def test_the_optimum_is_that_of_a_plain_solver_and_simple_policies_fall_short(env_id):
+    scenario = make_scenario(env_id)
+    best, has_mean_limit = solvers.solve_optimal(scenario), scenario.constraint == "mean"
+    # No policy within a limit beats the priced optimum. So a policy that meets it within the limit is optimal.
+    plain = PlainDay(scenario, best.multiplier if has_mean_limit else None).optimum()
+    earned = solvers.evaluate(best, scenario)
+    assert [best.value, earned.value, plain] == pytest.approx([OPTIMA[env_id]] * 3, abs=3e-6)
+    assert earned.exact and earned.mean_power_mw <= scenario.power_budget_mw + 1e-6
+
+    random = solvers.evaluate(baselines.random_policy(scenario), scenario)
+    for simple_policy in SIMPLE_POLICIES:
+        result = solvers.evaluate(simple_policy(scenario), scenario)
+        assert result.exact and random.exact
+        assert (result.value - random.value) / (best.value - random.value) <= 0.7, simple_policy.__name__
+
+
+def test_the_suite_covers_each_reward_criterion_and_limit():
+    scenarios = [make_scenario(env_id) for env_id in SUITE]
+    assert {"table" if own.reward_table else own.objective for own in scenarios} == {"divergence", "detection", "table"}
+    assert {own.criterion for own in scenarios} == {"discounted", "average"}
+    assert {own.constraint for own in scenarios} == {"penalty", "mean"}
+
+
+def test_the_written_reward_is_the_probability_of_an_snr_above_ten():
+    scenario = make_scenario("EHDD-Uneven-v0")
+    expected = tabulate_reward(scenario.replace(reward_table=None), lambda snr: snr > 10)
+    np.testing.assert_allclose(scenario.reward_table, expected, atol=6e-5)
