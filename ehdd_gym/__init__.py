@@ -20,6 +20,7 @@ __all__ = [
     "TooLargeError",
     "parallel_env",
     "sb3_vec_env",
+    "sensor_rates",
     "tabulate_reward",
 ]
 
@@ -67,12 +68,12 @@ def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **field
 if TYPE_CHECKING:
     from ehdd_gym import traces as traces
     from ehdd_gym import wrappers as wrappers
-    from ehdd_gym.tabulation import tabulate_reward
+    from ehdd_gym.tabulation import sensor_rates, tabulate_reward
 else:
 
     def __getattr__(name: str) -> Any:
         if name in ("traces", "wrappers"):
             return importlib.import_module(f"ehdd_gym.{name}")
-        if name == "tabulate_reward":
-            return importlib.import_module("ehdd_gym.tabulation").tabulate_reward
+        if name in ("sensor_rates", "tabulate_reward"):
+            return getattr(importlib.import_module("ehdd_gym.tabulation"), name)
         raise AttributeError(f"module 'ehdd_gym' has no attribute {name!r}")

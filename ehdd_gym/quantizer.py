@@ -86,5 +86,5 @@ def check_doppler(edges: np.ndarray, doppler: np.ndarray) -> None:
         raise InputError(
             f"doppler: {doppler[worst]:g} is too fast for the level-crossing model with these "
             f"{edges.shape[1]} channel levels; the largest that works is {largest:.4g}. "
-            'Lower it, use fewer levels, or set channel_model="jakes", which takes any speed.'
+            'Lower it, use fewer levels, or set channel_model="jakes" or "independent", which take any speed.'
         )

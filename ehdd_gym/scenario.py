@@ -17,6 +17,7 @@ from ehdd_gym.field_types import (
     BatteryUnits,
     ChannelMatrix,
     Decibels,
+    Delay,
     Discount,
     Doppler,
     HarvestEdges,
@@ -52,7 +53,11 @@ _LATER_FIELDS = {
     "objective": 2,
     "trace_times_s": 2,
     "criterion": 4,
+    "airtime_s": 4,
+    "feedback_delay": 4,
 }
+# The same for the later choices of a field that version 1 has.
+_LATER_CHOICES = {("constraint", "mean"): 4, ("channel_model", "independent"): 4}
 MAX_TABLE_ENTRIES = 5_000_000
 _LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
@@ -89,6 +94,7 @@ class Scenario(Checked):
     leakage: PerSensor[Share] = Field(default=0.0, description="Probability that a stored unit is lost in a slot.")
     energy_unit_mj: Scale = Field(default=1.0, description="One energy unit b_u, in mJ.")
     slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
+    airtime_s: Scale | None = Field(default=None, description="How long a report lasts, in s; by default the slot.")
     power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, or limit on the mean, in mW.")
     discount: Discount = Field(default=0.9, description="Discount factor, in [0, 1).")
     criterion: Literal["discounted", "average"] = Field(
@@ -105,8 +111,11 @@ class Scenario(Checked):
     channel_levels: LevelCount = Field(default=3, description="Number of channel levels L.")
     quantizer: Literal["moe", "mmae"] = Field(default="moe", description="moe or mmae.")
     channel_thresholds: SensorEdges | None = Field(default=None, description="Lower edges of the levels, from 0.")
-    channel_model: Literal["crossing", "jakes"] = Field(default="crossing", description="crossing or jakes.")
+    channel_model: Literal["crossing", "jakes", "independent"] = Field(
+        default="crossing", description="crossing or jakes; or independent, for fading that is new in each slot."
+    )
     channel_matrix: ChannelMatrix | None = Field(default=None, description="Channel transitions; rows sum to 1.")
+    feedback_delay: Delay = Field(default=1, description="1 to see the last slot's channel level; 0 for this slot's.")
     noise_power_mw: PerSensor[Scale] = Field(default=1.0, description="Receiver noise power, in mW.")
     harvest_units: SensorUnits = Field(default=(0, 2, 4, 6), description="Units that arrive at each harvest level.")
     harvest_persistence: PerSensor[Share] = Field(default=0.5, description="Probability that the harvest level stays.")
@@ -129,8 +138,8 @@ class Scenario(Checked):
 
     @property
     def unit_mw(self) -> float:
-        """The power of one energy unit spent in one slot."""
-        return self.energy_unit_mj / self.slot_s
+        """The power of a report of one energy unit, while it is on the air."""
+        return self.energy_unit_mj / (self.airtime_s or self.slot_s)
 
     @property
     def budget_units(self) -> int:
@@ -229,8 +238,14 @@ class Scenario(Checked):
         for name in ("channel_thresholds", "harvest_units"):
             if len({len(levels or ()) for levels in self._each(name)}) > 1:
                 raise InputError(f"{name}: give every sensor the same number of levels.")
+        if self.airtime_s is not None and self.airtime_s > self.slot_s:
+            raise InputError(
+                f"airtime_s: a report of {self.airtime_s:g} s does not fit in a slot of {self.slot_s:g} s. "
+                "Shorten it, or raise slot_s. Both are in seconds."
+            )
         if not 1e-15 <= self.unit_mw <= 1e15:
-            raise InputError("energy_unit_mj / slot_s: keep this power between 1e-15 and 1e15 mW.")
+            duration = "slot_s" if self.airtime_s is None else "airtime_s"
+            raise InputError(f"energy_unit_mj / {duration}: keep this power between 1e-15 and 1e15 mW.")
         if self.constraint == "price" and self.multiplier is None:
             raise InputError(
                 'multiplier: constraint="price" needs one, per mW. '
@@ -326,9 +341,8 @@ def stored_fields(scenario: Scenario) -> dict[str, Any]:
 
 def format_version_for(fields: Mapping[str, Any]) -> int:
     """The oldest version of any of our formats that can hold these `stored_fields`."""
-    if fields.get("constraint") == "mean":
-        return 4
-    return max((_LATER_FIELDS.get(name, 1) for name in fields), default=1)
+    of_choices = [version for (name, choice), version in _LATER_CHOICES.items() if fields.get(name) == choice]
+    return max([1, *of_choices, *(_LATER_FIELDS.get(name, 1) for name in fields)])
 
 
 def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:

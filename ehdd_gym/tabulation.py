@@ -1,25 +1,57 @@
-"""`tabulate_reward`: from the user's function of the received SNR to a `reward_table`."""
+"""Tables that a user can work out from a scenario: the sensors' own error rates, and a `reward_table`."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.model import build_model, expected_by_last_level
+from ehdd_gym.model import Model, build_model, expected_by_last_level
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import ScenarioLike, make_scenario
+
+
+class SensorRates(NamedTuple):
+    """How often each sensor's own test fires. Each is an array with an entry for each sensor."""
+
+    detection_rate: np.ndarray  # P_d: when the event is there
+    false_alarm_rate: np.ndarray  # P_f: when it is not
+    transmit_probability: np.ndarray  # ζ̂1: in all
+
+
+def _model_of(source: Any) -> Model:
+    if isinstance(source, gym.Env | gym.vector.VectorEnv):
+        source = getattr(source.unwrapped, "scenario", source)
+    return build_model(make_scenario(source))
+
+
+def sensor_rates(scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv) -> SensorRates:
+    """Each sensor's own P_d and P_f, as they follow from `snr_db` and from `detection_probability` or `llr_threshold`.
+
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id, a scenario file or an env.
+
+    Returns:
+        The arrays `.detection_rate`, `.false_alarm_rate` and `.transmit_probability`, with an entry for each sensor.
+
+    Example:
+        >>> sensor_rates({"n_sensors": 2, "snr_db": [3, 10]}).false_alarm_rate.round(3)
+        array([0.448, 0.03 ])
+    """
+    model = _model_of(scenario)
+    false_alarm, detection = model.fire_probability[model.kind].T
+    return SensorRates(detection, false_alarm, model.transmit_probability[model.kind])
 
 
 @reporting("Tabulating the reward")
 def tabulate_reward(
     scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv, function: Callable[[Any], ArrayLike]
 ) -> np.ndarray:
-    """A `reward_table` that pays ζ̂1 · E[function(received SNR) | last channel level], to 1e-6.
+    """A `reward_table` that pays ζ̂1 · E[function(received SNR) | the channel level that the policy sees], to 1e-6.
 
     ζ̂1 is the probability that the sensor transmits. The table stays as it is when you change other fields, so make
     it last.
@@ -41,10 +73,7 @@ def tabulate_reward(
     """
     if not callable(function):
         raise InputError("function: give a function of the SNR, such as lambda snr: np.log2(1 + snr).")
-    source: Any = scenario
-    if isinstance(scenario, gym.Env | gym.vector.VectorEnv):
-        source = getattr(scenario.unwrapped, "scenario", scenario)
-    model = build_model(make_scenario(source))
+    model = _model_of(scenario)
     by_kind = model.transmit_probability[:, None, None] * expected_by_last_level(model, partial(_values, function))
     return by_kind[0] if (by_kind == by_kind[0]).all() else by_kind[model.kind]
 

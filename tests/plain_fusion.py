@@ -54,7 +54,8 @@ class PlainFusion:
 
     def _distribution(self, kind, last_level, units):
         """Its first node's ratio, and the masses from there on."""
-        chances = self.model.channel_matrix[kind, last_level]
+        matrix = self.model.channel_matrix[kind]
+        chances = (matrix if self.scenario.feedback_delay else np.eye(len(matrix)))[last_level]
         distribution = sum(
             chances[level] * self._distribution_at_level(kind, level, units) for level in np.flatnonzero(chances)
         )

@@ -86,6 +86,17 @@ def random_wider_scenario(seed, **fields):
     return base.replace(**drawn | fields)
 
 
+def random_radio_scenario(seed, **fields):
+    """The same again, in which the seed goes through the radio's fields: each delay with each model of fading."""
+    base, rng = random_wider_scenario(seed, reward_table=None), np.random.default_rng([seed, 38])
+    airtime_s = float(rng.choice([0.002, 0.5]))
+    drawn = {"feedback_delay": seed // 4 % 2, "slot_s": 3, "airtime_s": airtime_s}
+    drawn |= {"energy_unit_mj": base.energy_unit_mj * airtime_s}
+    if seed // 8 % 2:
+        drawn |= {"channel_model": "independent", "channel_matrix": None}
+    return base.replace(**drawn | fields)
+
+
 def own_value(scenario, name, sensor):
     value = getattr(scenario, name)
     return value[sensor] if np.ndim(value) in (1, 3) else value

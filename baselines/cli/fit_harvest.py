@@ -13,7 +13,6 @@ from ehdd_gym import traces
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
 from ehdd_gym.files import check_writable
-from ehdd_gym.registry import make_scenario
 from ehdd_gym.scenario import Scenario, stored_fields
 
 _FITTED_FIELDS = {
@@ -90,16 +89,14 @@ def fit_harvest(
         missing_is_dark=missing_is_dark,
     )
     fitted_slot_s = slot_s or (traces.default_slot_s(trace) if clock else trace.step_s)
-    if "energy_unit_mj" in fields and fitted_slot_s:
-        fields["slot_s"] = fitted_slot_s
-    base = make_scenario(scenario, **fields)
+    base = traces.with_slot(fitted_slot_s, scenario, fields)
     fit = traces.fit_harvest(
         trace,
         levels,
         mean_units,
         area_m2=area_m2,
         efficiency=efficiency,
-        unit_mw=base.unit_mw,
+        unit_mw=base.energy_unit_mj / base.slot_s,
         clock=clock,
         slot_s=slot_s,
     )

@@ -177,7 +177,8 @@ class Networks:
         applied, transmitted = np.empty(shape, np.int64), np.empty(shape, np.bool_)
         slot = Slot(figures, flags, applied, transmitted)
         before = self.states if self.log is None else self.states.copy()
-        last_levels = self._channel_levels.copy() if self._pays_jointly else None
+        draws_gains = self.fusion or self.samples_reward
+        last_levels = self._channel_levels.copy() if self._pays_jointly or draws_gains else self._channel_levels
         replayed = _NOT_REPLAYED if self.replay is None else self.replay.upcoming(self.ages)
         if not self._advance.call(self._physics, self._episode_end, self._batch, slot, requested, replayed):
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
@@ -186,23 +187,22 @@ class Networks:
         elif open_counts and self._counts_steps:
             for open_count in open_counts:
                 open_count.steps += count - int(np.count_nonzero(self.resting))
-        if last_levels is not None:
+        if self._pays_jointly:
             if self._joint_table is None:
                 self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))
             else:
                 self._pay_from_table.call(self._joint_table, self._table_shape, self._batch, slot, last_levels)
-        return self._with_realised_gains(slot) if self.fusion or self.samples_reward else slot
+        return self._with_realised_gains(slot, last_levels) if draws_gains else slot
 
     def _pay(self, slot: Slot, rewards: np.ndarray) -> None:
         """In place of what `kernels.advance` paid before the penalty."""
         slot.figures[DIVERGENCE] = rewards * ~self.resting
         slot.figures[REWARD] = slot.figures[DIVERGENCE] - slot.figures[PENALTY]
 
-    def _with_realised_gains(self, slot: Slot) -> Slot:
+    def _with_realised_gains(self, slot: Slot, last_levels: np.ndarray) -> Slot:
         model, n_sensors = self.model, self.model.scenario.n_sensors
-        snr = model.received_snr(
-            self._channel_levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW)
-        )
+        levels = self._channel_levels if model.scenario.feedback_delay else last_levels
+        snr = model.received_snr(levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW))
         decision = self._decide(slot, snr) if self.fusion or not model.has_summed_reward else None
         if self.samples_reward and model.has_summed_reward:
             rewards = model.sampled_rewards(snr) * ~self.resting[:, None]

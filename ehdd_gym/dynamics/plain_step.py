@@ -30,7 +30,7 @@ def plain_step(model: Model, state: np.ndarray, requested: np.ndarray, draws: Dr
     # Each request is clipped to what its battery can pay for. Under the hard constraint the plan is then trimmed.
     (plan,) = model.applied_actions(state[None], requested[None])
 
-    # The plan is paid for at the channel levels of the last slot, less the penalty on its total power.
+    # The plan is paid for at the channel levels that the policy saw, less the penalty on its total power.
     (divergence,) = model.slot_reward.of_network(split_states(state[None]).channel_levels, plan[None])
     reward = float(divergence - model.penalty(plan.sum()))
 

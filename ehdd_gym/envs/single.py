@@ -21,7 +21,7 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
     """Sensors that harvest energy and report an event over fading channels, under one power budget.
 
     **Observation**: `MultiDiscrete`, `[b1, g1, e1, b2, …]`: each sensor's battery in units, and its
-    channel and harvest levels in the last slot, all from 0.
+    channel and harvest levels in the last slot, all from 0. With `feedback_delay=0` the channel level is this slot's.
 
     **Action**: `MultiDiscrete`, the units 0..K that each sensor spends if it transmits. It is clipped to
     what the battery can pay for, and under `constraint="hard"` trimmed to the budget.

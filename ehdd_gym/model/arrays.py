@@ -29,6 +29,8 @@ class Model:
 
     Under `shared_harvest` the network has one harvest chain, the *sun*. Otherwise there is a chain for each kind, and
     each sensor follows its own copy.
+
+    A *last level* is the channel level in the state. With no feedback delay, it is that of the coming report.
     """
 
     scenario: Scenario
@@ -40,6 +42,7 @@ class Model:
     unit_snr: np.ndarray  # [kind], mean received SNR of one unit
     channel_matrix: np.ndarray  # [kind, from, to]
     channel_start: np.ndarray  # [kind, level]
+    report_levels: np.ndarray  # [kind, level that the policy sees, level on which the report travels]
     harvest_units: np.ndarray  # [kind, harvest level]
     harvest_chains: np.ndarray  # [chain, from, to]
     harvest_start: np.ndarray  # [kind, harvest level]
@@ -81,9 +84,9 @@ class Model:
     @cached_property
     def fusion_errors(self) -> FusionErrors:
         scenario = self.scenario
-        next_levels = np.concatenate([self.channel_matrix, self.channel_start[:, None]], axis=1)
+        report_levels = np.concatenate([self.report_levels, self.channel_start[:, None]], axis=1)
         sizes = scenario.battery_capacity, scenario.prior_h1
-        links = Links(self.kind, self.log_rates, self.edges, self.unit_snr, next_levels, *sizes)
+        links = Links(self.kind, self.log_rates, self.edges, self.unit_snr, report_levels, *sizes)
         return FusionErrors(links, is_precise=count_stored_states(scenario, self.kind) <= _MOST_SOLVABLE_STATES)
 
     @property
@@ -195,6 +198,8 @@ def build_model(scenario: Scenario) -> Model:
     edges = np.array([level_edges(scenario, sensor) for sensor in sensors])
     unit_snr = np.array([sensor["mean_gain"] * scenario.unit_mw / sensor["noise_power_mw"] for sensor in sensors])
     channel_matrix, channel_start = _channel_chains(scenario, sensors, edges)
+    # With late feedback the channel moves once between the level that the policy sees and the report.
+    report_levels = np.array([np.linalg.matrix_power(own, scenario.feedback_delay) for own in channel_matrix])
     with_own_harvest = sensors[:1] if scenario.shared_harvest else sensors
     harvest_chains = np.array([harvest.transition_matrix(sensor) for sensor in with_own_harvest])
 
@@ -202,11 +207,11 @@ def build_model(scenario: Scenario) -> Model:
         reward = np.zeros((*edges.shape, scenario.battery_capacity + 1))
     elif scenario.reward_table is None:
         mean_snr = np.outer(unit_snr, np.arange(scenario.battery_capacity + 1))
-        divergence_by_new_level = [
+        divergence_by_level = [
             divergence.mean_by_level(divergence_curve(scenario, test), edges[kind], mean_snr[kind])
             for kind, test in enumerate(tests)
         ]
-        reward = transmit_probability[:, None, None] * (channel_matrix @ np.array(divergence_by_new_level))
+        reward = transmit_probability[:, None, None] * (report_levels @ np.array(divergence_by_level))
     else:
         reward = np.array([sensor["reward_table"] for sensor in sensors])
     return Model(
@@ -219,6 +224,7 @@ def build_model(scenario: Scenario) -> Model:
         unit_snr=unit_snr,
         channel_matrix=channel_matrix,
         channel_start=channel_start,
+        report_levels=report_levels,
         harvest_units=np.array([sensor["harvest_units"] for sensor in sensors], dtype=np.int64),
         harvest_chains=harvest_chains,
         harvest_start=np.repeat(start_distribution(harvest_chains), len(sensors) // len(harvest_chains), axis=0),
@@ -234,6 +240,8 @@ def _channel_chains(
     if scenario.channel_matrix is not None:
         matrices = np.array([given_matrix(sensor["channel_matrix"]) for sensor in sensors])
         return matrices, start_distribution(matrices)
+    if scenario.channel_model == "independent":
+        return np.array([channel.independent_matrix(own) for own in edges]), level_probabilities(edges)
     transitions = channel.jakes_matrix if scenario.channel_model == "jakes" else channel.crossing_matrix
     matrices = np.array([transitions(edges[kind], sensor["doppler"]) for kind, sensor in enumerate(sensors)])
     return matrices, level_probabilities(edges)

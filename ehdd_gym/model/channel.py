@@ -1,6 +1,6 @@
 """Rayleigh fading as a chain over the levels of `ehdd_gym.quantizer`, whose edges are on z = g²/γ.
 
-In the paper: Section II-B, equation (6), for the level-crossing chain. The Jakes chain is not in it.
+In the paper: Section II-B, equation (6), for the level-crossing chain. The other two chains are not in it.
 """
 
 import numpy as np
@@ -14,6 +14,11 @@ _SLOWEST_JAKES_DOPPLER = 3e-5
 def draw_within_level(edges: np.ndarray, widths: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """z from the exponential distribution within a level."""
     return edges - np.log1p(uniforms * np.expm1(-widths))
+
+
+def independent_matrix(edges: np.ndarray) -> np.ndarray:
+    """Block fading that is drawn afresh in each slot, so every row is the levels' own distribution."""
+    return np.tile(level_probabilities(edges), (len(edges), 1))
 
 
 def crossing_matrix(edges: np.ndarray, doppler: float) -> np.ndarray:

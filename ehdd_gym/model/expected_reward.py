@@ -74,4 +74,4 @@ def expected_by_last_level(model: Model, curve: Curve) -> np.ndarray:
             mean_snr = model.unit_snr.item(kind) * planned
             edge, width = model.edges.item(kind, level), widths.item(kind, level)
             by_new_level[kind, level, planned] = _mean_in_level(curve, cuts, mean_snr, edge, width)
-    return model.channel_matrix @ by_new_level
+    return model.report_levels @ by_new_level

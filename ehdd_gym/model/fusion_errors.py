@@ -41,7 +41,7 @@ class Links(NamedTuple):
     log_rates: np.ndarray
     edges: np.ndarray
     unit_snr: np.ndarray
-    next_levels: np.ndarray  # [kind, last level, new level], with one more last level: "unknown"
+    report_levels: np.ndarray  # [kind, last level, the report's level], with one more last level: "unknown"
     capacity: int
     prior_h1: float
 
@@ -70,7 +70,7 @@ class FusionErrors:
 
     def __init__(self, links: Links, is_precise: bool, precise_error: float = PRECISE_ERROR) -> None:
         self._links, self.is_precise = links, is_precise
-        n_kinds, n_last_levels, _ = links.next_levels.shape
+        n_kinds, n_last_levels, _ = links.report_levels.shape
         self.unknown_level = n_last_levels - 1
         self._report_shape = (n_kinds, n_last_levels, links.capacity)
         n_sensors, n_reports = len(links.kind), math.prod(self._report_shape)
@@ -121,7 +121,7 @@ class FusionErrors:
     def _report(self, number: int) -> roc.Report:
         links, (kind, last_level, fewer_units) = self._links, np.unravel_index(number - 1, self._report_shape)
         edges, mean_snr = links.edges[kind], float(links.unit_snr[kind] * (fewer_units + 1))
-        chances, widths = links.next_levels[kind, last_level], level_widths(edges)
+        chances, widths = links.report_levels[kind, last_level], level_widths(edges)
         rules = {level: _gain_rule(edges[level], widths[level], mean_snr) for level in np.flatnonzero(chances)}
         snr = mean_snr * np.concatenate([gains for gains, _ in rules.values()])
         weights = np.concatenate([chances[level] * own for level, (_, own) in rules.items()])

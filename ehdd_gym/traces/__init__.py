@@ -6,6 +6,7 @@ from ehdd_gym.traces.days import default_slot_s as default_slot_s
 from ehdd_gym.traces.days import has_daily_cycle as has_daily_cycle
 from ehdd_gym.traces.days import whole_days as whole_days
 from ehdd_gym.traces.fit import HarvestFit, fit_harvest
+from ehdd_gym.traces.fit import with_slot as with_slot
 from ehdd_gym.traces.reader import TraceLike as TraceLike
 from ehdd_gym.traces.reader import as_trace as as_trace
 from ehdd_gym.traces.reader import is_pandas as is_pandas

@@ -1,5 +1,7 @@
 """`fit_harvest`: from a trace to a chain, and from that to a scenario."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +27,7 @@ class HarvestFit:
     """A reading of x is `scale` · x units a slot, and belongs to the last level whose edge it reaches.
 
     With a clock, `times_s` has each level's time of day, and a reading is among the levels of its own time.
+    If a panel set the scale, `unit_mw` is the power that it takes to harvest one unit in a slot.
     """
 
     harvest_units: tuple[int, ...]
@@ -34,12 +37,16 @@ class HarvestFit:
     edges: tuple[float, ...]
     step_s: float | None  # the slot
     times_s: tuple[float, ...] | None = None
+    unit_mw: float | None = None
 
     def __repr__(self) -> str:
         return f"HarvestFit({', '.join(f'{name}={short_repr(value)}' for name, value in vars(self).items())})"
 
     def scenario(self, base: ScenarioLike | None = None, **fields: Any) -> Scenario:
-        """A scenario with this harvest. The slot becomes the trace's step; a unit stays the same power.
+        """A scenario with this harvest, and with the fit's slot.
+
+        An `energy_unit_mj` that you give is kept, and so is the base's if there is an `airtime_s`. Otherwise the unit
+        grows with the slot, so that it stays the same power.
 
         Args:
             base: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
@@ -49,12 +56,21 @@ class HarvestFit:
             >>> fit_harvest([0, 0, 500, 500] * 50, levels=2).scenario(n_sensors=2).harvest_units
             (0, 6)
         """
-        scenario = make_scenario(base, **fields)
+        if self.unit_mw and base is None:
+            fields = {"energy_unit_mj": self.unit_mw * (self.step_s or fields.get("slot_s", 1.0))} | fields
+        scenario = with_slot(self.step_s, base, fields)
+        if self.unit_mw and not math.isclose(panel_mj := self.unit_mw * scenario.slot_s, scenario.energy_unit_mj):
+            # The panel's own power, given as mJ in a slot of 1 s, can only mean the panel's unit.
+            if math.isclose(scenario.energy_unit_mj, self.unit_mw) and not scenario.airtime_s:
+                scenario = scenario.replace(energy_unit_mj=panel_mj)
+            warn(
+                f"energy_unit_mj: is now {scenario.energy_unit_mj:g}, and the panel's harvest was counted in units of "
+                f"{panel_mj:g} mJ. For another unit, fit again with unit_mw = energy_unit_mj / slot_s."
+            )
         if self.times_s is not None and not fields.get("shared_harvest", True):
             raise InputError(
                 "shared_harvest: a clock is one for the whole network. Leave it out, or fit without a clock."
             )
-        slot_s = self.step_s or scenario.slot_s
         return scenario.replace(
             harvest_units=self.harvest_units,
             harvest_matrix=self.harvest_matrix,
@@ -62,9 +78,28 @@ class HarvestFit:
             trace_edges=self.edges,
             trace_times_s=self.times_s,
             shared_harvest=scenario.shared_harvest or self.times_s is not None,
-            slot_s=slot_s,
-            energy_unit_mj=scenario.unit_mw * slot_s,
         )
+
+
+def with_slot(slot_s: float | None, base: ScenarioLike | None, fields: Mapping[str, Any]) -> Scenario:
+    """Return the scenario with a trace's slot, if it has one, by the rule that `HarvestFit.scenario` states."""
+    if slot_s is None:
+        return make_scenario(base, **fields)
+    given = {**(base if isinstance(base, Mapping) else {}), **fields}
+    # An airtime may fit the new slot and not the old one.
+    before = make_scenario(base, **{**fields, "airtime_s": None})
+    if "slot_s" in fields and not math.isclose(before.slot_s, slot_s):
+        warn(f"slot_s: is {slot_s:g}, the fit's slot, and not {before.slot_s:g}. To change it, give it to fit_harvest.")
+    scenario = make_scenario(base, **{**fields, "slot_s": slot_s})
+    if "energy_unit_mj" in given or scenario.airtime_s:
+        return scenario
+    scenario = scenario.replace(energy_unit_mj=before.unit_mw * slot_s)
+    if before.energy_unit_mj != 1 and not math.isclose(before.slot_s, slot_s):
+        warn(
+            f"energy_unit_mj: grows with the slot from {before.energy_unit_mj:g} to {scenario.energy_unit_mj:g}, so "
+            "that a unit stays the same power. Give energy_unit_mj, or airtime_s, to choose it yourself."
+        )
+    return scenario
 
 
 @reporting("Fitting the harvest")
@@ -87,7 +122,7 @@ def fit_harvest(
         mean_units: The mean harvest in a slot, which sets the scale. By default 3.
         area_m2: A panel's area, which sets the scale instead. The readings are then W/m².
         efficiency: That panel's efficiency, such as 0.15.
-        unit_mw: With a panel, the power that makes one unit when it is held for a slot.
+        unit_mw: With a panel, the power that makes one unit when it is held for a slot: energy_unit_mj / slot_s.
         clock: Whether the chain knows the time of day. All sensors then have one sun.
         slot_s: Finer readings are averaged into slots this long. By default an hour with a clock, and otherwise the
             trace's own step.
@@ -128,7 +163,7 @@ def fit_harvest(
         )
     units, edges = tuple(chain.units.tolist()), tuple(chain.edges.tolist())
     times_s = None if chain.times_s is None else tuple(chain.times_s.tolist())
-    return HarvestFit(units, chain.matrix, fitted, scale, edges, slot_s, times_s)
+    return HarvestFit(units, chain.matrix, fitted, scale, edges, slot_s, times_s, None if area_m2 is None else unit_mw)
 
 
 def _scale(

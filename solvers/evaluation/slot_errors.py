@@ -35,7 +35,7 @@ class SlotErrors:
         first_angle, last_angle = np.arcsin(np.sqrt([false_alarm, detection]))
         self._rates = np.sin(np.linspace(first_angle, last_angle, len(_EVEN_WEIGHTS))) ** 2
         self._aimed_weights: np.ndarray | None = None
-        self._channel = np.cumsum(model.channel_matrix, axis=2)[..., :-1]
+        self._channel = np.cumsum(model.report_levels, axis=2)[..., :-1]
         # A report's Bhattacharyya coefficient falls from 1 with this slope in the SNR, to this floor.
         self._overlap_floor = np.clip(np.cos(last_angle - first_angle), 1e-3, 1 - 1e-9)
         self._overlap_slope = (detection - false_alarm) ** 2 / 8
@@ -59,7 +59,7 @@ class SlotErrors:
         below = np.pad(self._channel, ((0, 0), (0, 0), (1, 0)))
         new_levels = self._new_levels(last_levels, quantiles)
         moves = model.kind, last_levels, new_levels
-        within_level = (quantiles - below[moves]) / np.maximum(model.channel_matrix[moves], 1e-300)
+        within_level = (quantiles - below[moves]) / np.maximum(model.report_levels[moves], 1e-300)
         candidates = model.received_snr(new_levels, applied, np.minimum(within_level, 1 - 1e-12))
 
         floor = self._overlap_floor

@@ -48,7 +48,8 @@ def test_no_transition_is_counted_across_a_gap():
 def test_a_panel_sets_the_scale():
     fit = fit_harvest(Trace([0, 400] * 50, 60), 2, area_m2=1e-4, efficiency=0.2, unit_mw=2)
     assert fit.harvest_units == (0, 4)
-    scenario = fit.scenario(energy_unit_mj=2)
+    with pytest.warns(UserWarning, match="energy_unit_mj: is now 120"):
+        scenario = fit.scenario(energy_unit_mj=2)
     assert (scenario.slot_s, scenario.energy_unit_mj, scenario.budget_units) == (60, 120, 2)
 
 
