@@ -35,14 +35,15 @@ from baselines.score_scale import (
     top_policy,
     with_solved_value,
 )
-from baselines.tables import printable
 from baselines.tuned_rule import RULE_ROW
+from ehdd_gym.display.tables import printable
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import usable_bytes
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import (
+    EnergyReport,
     EnvLike,
     ErrorProbability,
     Evaluation,
@@ -54,6 +55,7 @@ from solvers.toolkit import (
     Target,
     criterion_of,
     inspect_env,
+    measure_energy,
     measure_errors,
     optimum_in_reach,
     score,
@@ -78,6 +80,7 @@ def compare(
     team: bool | None = None,
     copy: bool = True,
     rule: bool = False,
+    energy: bool = False,
 ) -> Comparison:
     """Score agents beside the optimum and the reference policies.
 
@@ -93,6 +96,7 @@ def compare(
             is the PettingZoo one.
         copy: False scores the agents themselves and not copies of them, and so lets scoring change them.
         rule: Whether to add the row "tuned rule", for `baselines.tuned_rule_policy`.
+        energy: Whether to add each policy's `solvers.energy_report`, as a second table and in `.energy`.
 
     Example:
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
@@ -100,7 +104,7 @@ def compare(
     """
     options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario, check_flag("rule", rule))
-    scorer = _Scorer(target, options, agents)
+    scorer = _Scorer(target, options, agents, check_flag("energy", energy))
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
     target.warn_of_changes()
     scorer.check_agents()
@@ -126,18 +130,22 @@ def compare(
         on_references[:0] = limit_notes(scale.limit, rows)
     on_references += [f"{name}: {policy.note}" for name, policy in references.items() if policy.note]
     notes = [*table_notes(target, rows), *on_references, *row_notes(target, rows, agents, scorer.error_rates)]
-    return Comparison(target.scenario, rows, notes)
+    reports = {name: scorer.energy[name] for name in names if name in scorer.energy}
+    return Comparison(target.scenario, rows, [*notes, *dict.fromkeys(scorer.notes_on_energy)], reports)
 
 
 class _Scorer:
-    """Finds each row's value, in `results`, and its P_e, in `error_rates`. Both go by the row's name."""
+    """Finds each row's value, in `results`, and its P_e, in `error_rates`, and maybe its `energy`, all by name."""
 
-    def __init__(self, target: Target, options: Scoring, agents: dict[str, PolicyLike]) -> None:
+    def __init__(self, target: Target, options: Scoring, agents: dict[str, PolicyLike], with_energy: bool) -> None:
+        self._with_energy = with_energy
         self._target, self._options, self._agents = target, options, agents
         # A plan keeps its policy's table, which can be large, from the value until P_e has been found.
         self._plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
         self.results: dict[str, Evaluation] = {}
         self.error_rates: dict[str, ErrorProbability] = {}
+        self.energy: dict[str, EnergyReport] = {}
+        self.notes_on_energy: list[str] = []
 
     def check_agents(self) -> None:
         """Raise now, and not after the solve, if an agent does not fit the env."""
@@ -148,6 +156,14 @@ class _Scorer:
         self._plans[name] = EvaluationPlan(reference, self._target, self._options)
         self.results[name] = score_reference(reference, self._target, self._options, self._plans[name])
 
+    def _find_energy(self, name: str, plan: EvaluationPlan) -> None:
+        try:
+            self.energy[name] = report = measure_energy(plan, _for_the_long_run(plan.options))
+        except UnplayableError as error:
+            self.notes_on_energy.append(f"An energy report is left out. {error}")
+        else:
+            self.notes_on_energy += [f"{name}: {doubt}" for doubt in report.caveats]
+
     def score_all(self, references: dict[str, Policy], progress: Progress) -> None:
         """Score the references side by side, and then the agents in turn, since those may not be safe in a thread."""
 
@@ -157,6 +173,8 @@ class _Scorer:
             elif name not in self.results:
                 self.score_value(name, references[name])
             plan = self._plans.pop(name)
+            if self._with_energy:
+                self._find_energy(name, plan)
             return _error_rate(plan) if self._options.errors_follow else None
 
         names = [*references, *self._agents]
@@ -183,11 +201,14 @@ def _rows_at_once(target: Target) -> int:
     return usable_bytes() // (_ROW_BYTES_PER_STATE * target.scenario.n_states + _ROW_BYTES)
 
 
+def _for_the_long_run(options: Scoring) -> Scoring:
+    """Return the options without `method="exact"` and `episodes`, which are for the value alone."""
+    return replace(options, method="simulate" if options.method == "simulate" else "auto", episodes=None)
+
+
 def _error_rate(plan: EvaluationPlan) -> ErrorProbability | None:
-    """Return the row's P_e. The options `method="exact"` and `episodes` are for the value alone."""
-    method: ScoringMethod = "simulate" if plan.options.method == "simulate" else "auto"
     try:
-        return measure_errors(plan, replace(plan.options, method=method, episodes=None))
+        return measure_errors(plan, _for_the_long_run(plan.options))
     except UnplayableError:
         # An env that ends its own episodes has no long run, and so no P_e.
         return None

@@ -1,12 +1,13 @@
 """The result of `compare`, as rows, JSON, a pandas frame, text and HTML."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from baselines.tables import as_frame, html_table, plus_minus, printable, text_table, with_error
+from ehdd_gym.display.tables import as_frame, html_table, noted_table, plus_minus, with_error
+from ehdd_gym.model import Flows
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
-from ehdd_gym.text import for_stdout
+from solvers.toolkit import EnergyReport, energy_table
 
 if TYPE_CHECKING:
     import pandas
@@ -53,11 +54,15 @@ class Row:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Prints as a table. `comparison["myopic"]` is that policy's row, and `to_dict()` is the JSON form."""
+    """Prints as a table. `comparison["myopic"]` is that policy's row, and `to_dict()` is the JSON form.
+
+    With `compare(energy=True)`, `energy["myopic"]` is that policy's result of `solvers.energy_report`.
+    """
 
     scenario: Scenario
     rows: list[Row]
     notes: list[str]
+    energy: dict[str, EnergyReport] = field(default_factory=dict)
 
     def __getitem__(self, policy: str) -> Row:
         return {row.policy: row for row in self.rows}[policy]
@@ -82,12 +87,12 @@ class Comparison:
         unused = () if self.scenario.constraint == "mean" else _LIMIT_KEYS
         rows = [{key: cell for key, cell in asdict(row).items() if key not in unused} for row in self.rows]
         rows, fields = [row | problem_columns(self.scenario) for row in rows], stored_fields(self.scenario)
-        return {
-            "format_version": format_version_for(fields),
-            "scenario": fields,
-            "rows": rows,
-            "notes": self.notes,
-        }
+        record = {"format_version": format_version_for(fields), "scenario": fields, "rows": rows, "notes": self.notes}
+        if self.energy:
+            record["energy"] = {name: report.to_dict() for name, report in self.energy.items()}
+            for row in rows:
+                row |= _mean_flows(self.energy.get(row["policy"]))
+        return record
 
     def _header_and_cells(self) -> tuple[list[str], list[list[str]]]:
         is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
@@ -97,14 +102,22 @@ class Comparison:
         headings = [value_name(self.scenario) if name == "value" else name for name in columns]
         return headings, [[line[name] for name in columns] for line in lines]
 
+    def _tables(self) -> list[tuple[list[str], list[list[str]], list[str]]]:
+        return [(*self._header_and_cells(), self.notes), *([energy_table(self.energy)] if self.energy else [])]
+
     def _repr_html_(self) -> str:
         """What a notebook shows."""
-        return html_table(*self._header_and_cells(), self.notes)
+        return "".join(html_table(*table) for table in self._tables())
 
     def __str__(self) -> str:
-        return for_stdout("\n".join([text_table(*self._header_and_cells()), *map(printable, self.notes)]))
+        return "\n\n".join(noted_table(*table) for table in self._tables())
 
     __repr__ = __str__
+
+
+def _mean_flows(report: EnergyReport | None) -> dict[str, float | None]:
+    """Return a row's columns of energy, which are means over the sensors."""
+    return {name: None if report is None else float(getattr(report, name).mean()) for name in Flows._fields}
 
 
 def _error_rate_cell(row: Row) -> str:

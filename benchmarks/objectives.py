@@ -3,8 +3,8 @@
 import sys
 
 import solvers
-from baselines.plots.style import Plot, line_style, new_figure
 from ehdd_gym import Scenario
+from ehdd_gym.display.pictures import Plot, Style, line_style
 from ehdd_gym.registry import make_scenario
 
 REWARDS = {
@@ -32,16 +32,17 @@ def error_rates(scenario: Scenario) -> dict[str, float]:
 
 
 def draw() -> Plot:
-    (figure, panels), rows = new_figure(1, len(PANELS), sharey=True), []
-    for (env_id, title), axes in zip(PANELS.items(), panels[0], strict=True):
+    style, rows = Style(width_in=None), []
+    figure, panels = style.panels(len(PANELS), (4.6, 3.8), sharey=True)
+    for (env_id, title), axes in zip(PANELS.items(), panels, strict=True):
         rates = [error_rates(make_scenario(env_id, mean_gain=gain)) for gain in MEAN_GAINS]
         rows += [{"id": env_id, "mean_gain": gain, **own} for gain, own in zip(MEAN_GAINS, rates, strict=True)]
         for index, name in enumerate(REWARDS):
-            axes.plot(MEAN_GAINS, [own[name] for own in rates], label=name, **line_style(index))
+            axes.plot(MEAN_GAINS, [own[name] for own in rates], label=name, **line_style(index, style))
         axes.axvline(make_scenario(env_id).mean_gain, color="0.75", linewidth=1, zorder=0, label="the id's own gain")
         axes.set(title=f"{env_id}: {title}", xscale="log", xlabel=r"mean channel gain $\gamma$")
-    panels[0, 0].set(ylabel="long-run error probability $P_e$", ylim=(0, None))
-    panels[0, 0].legend(frameon=False, loc="lower left")
+    panels[0].set(ylabel="long-run error probability $P_e$", ylim=(0, None))
+    panels[0].legend(frameon=False, loc="lower left")
     return Plot(figure, rows)
 
 

@@ -12,9 +12,12 @@ from solvers.core.policy import MixedPolicy, Policy, SensorPlans, SolvedPolicy
 from solvers.core.rollouts import started_networks
 from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
 from solvers.core.threads import side_by_side
+from solvers.evaluation.energy import measure_energy
+from solvers.evaluation.energy_table import EnergyReport, energy_table
 from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.regret import regret_by_state
+from solvers.evaluation.roc_curve import RocCurve
 from solvers.evaluation.simulated import STILL_DRIFTING
 from solvers.evaluation.value import Evaluation, power_error_mw, score, with_power_charged
 from solvers.local.dual import cached_suboptimal
@@ -29,6 +32,7 @@ from solvers.team.search import NO_TEAM_UNDER_MEAN
 __all__ = [
     "NO_TEAM_UNDER_MEAN",
     "STILL_DRIFTING",
+    "EnergyReport",
     "EnvLike",
     "ErrorProbability",
     "Evaluation",
@@ -36,6 +40,7 @@ __all__ = [
     "MixedPolicy",
     "Policy",
     "PolicyLike",
+    "RocCurve",
     "Scoring",
     "ScoringMethod",
     "SensorPlans",
@@ -48,11 +53,13 @@ __all__ = [
     "cached_mixed",
     "cached_suboptimal",
     "criterion_of",
+    "energy_table",
     "inner_sweeps",
     "inspect_env",
     "is_users",
     "join_notes",
     "keeping_the_limit",
+    "measure_energy",
     "measure_errors",
     "myopic",
     "optimum_in_reach",

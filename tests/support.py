@@ -29,6 +29,22 @@ SMALL = Scenario(
     mean_gain=(1, 3),
     discount=0.8,
 )
+# With `worked_policy`, it has reference values for the energy report and the ROC.
+WORKED = Scenario(
+    n_sensors=2,
+    battery_capacity=4,
+    channel_levels=2,
+    harvest_units=[0, 2],
+    power_budget_mw=4,
+    wake_cost_units=1,
+    leakage=0.05,
+    snr_db=10,
+    mean_gain=10,
+)
+
+
+def worked_policy(observations):
+    return np.minimum(np.maximum(observations[:, ::3] - 1, 0), 1 + observations[:, 1::3])
 
 
 def random_scenario(seed, **fields):

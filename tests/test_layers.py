@@ -30,7 +30,7 @@ def test_contracts_hold():
         ("baselines/heuristics.py", "import baselines.comparison", "The layers of baselines"),
         ("solvers/local/priced.py", "import solvers.local.dual", "No circle among the modules of any folder"),
         ("ehdd_gym/model/battery.py", "from ehdd_gym.model import Model", "No circle through a package's __init__"),
-        ("baselines/tables.py", "import solvers.joint.layout", "baselines uses solvers through its front doors"),
+        ("baselines/processes.py", "import solvers.joint.layout", "baselines uses solvers through its front doors"),
         ("solvers/solve.py", "import ehdd_gym.model.battery", "are used through their front doors"),
     ],
 )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.score_scale import ScoreScale, scale_for
-from baselines.tables import as_frame
+from ehdd_gym.display.tables import as_frame
 from ehdd_gym.progress import reporting
 from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env, score
 

@@ -12,8 +12,8 @@ import typer
 from baselines.cli import compare, figures, fit_harvest, solve, suite, sweep, train
 from baselines.cli.interrupt import INTERRUPTED_STATUS, ending_soon_after_ctrl_c
 from baselines.cli.options import ScenarioCommand, with_scenario_flags
-from baselines.tables import printable
 from ehdd_gym import __version__
+from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, MissingExtraError
 from ehdd_gym.text import SPELL_IN_ASCII, for_stdout
 

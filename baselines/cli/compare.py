@@ -10,8 +10,8 @@ from baselines import comparison
 from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
-from baselines.tables import csv_text, printable
 from baselines.tuned_rule import RULE_ROW
+from ehdd_gym.display.tables import csv_text, printable
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario
@@ -35,6 +35,8 @@ def compare(
     frontier: Annotated[
         Path | None, typer.Option(help="Draw the best value at each mean power here, with every policy beside it.")
     ] = None,
+    style: options.PictureStyle = None,
+    energy: Annotated[bool, typer.Option("--energy", help="Add a table of where the harvest goes.")] = False,
     simulate: options.Simulate = False,
     episodes: Annotated[int | None, typer.Option(help="Episodes, where values are simulated.")] = None,
     seed: options.Seed = 0,
@@ -55,6 +57,8 @@ def compare(
     recipe = None if train is None else find_recipe(train)
     if recipe is None and (steps is not None or reward is not None):
         raise InputError(f"{'--reward' if steps is None else '--steps'}: applies only with --train.")
+    if style and not (recipe or frontier):
+        raise InputError("--style: applies only to the pictures of --train and --frontier.")
     agents = options.load_agents(agent, taken=[recipe.name if recipe else None, RULE_ROW if rule else None])
     # Without a scenario, an agent is scored on its own.
     own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
@@ -78,7 +82,7 @@ def compare(
     method: ScoringMethod = "simulate" if simulate else "auto"
     if frontier is not None:
         from baselines import plots
-        from baselines.plots.style import check_picture_path
+        from ehdd_gym.display.pictures import check_picture_path
 
         check_picture_path(frontier)
         if recipe and frontier.resolve() == plot.resolve():
@@ -88,7 +92,7 @@ def compare(
         solvers.frontier(on_chain)  # One that is too large fails before any training, and the result is kept.
     if recipe:
         from baselines.plots.learning import training_plot
-        from baselines.plots.style import check_picture_path
+        from ehdd_gym.display.pictures import check_picture_path
 
         check_picture_path(plot)
         for policy in agents.values():
@@ -96,7 +100,7 @@ def compare(
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
     table = comparison.compare(
-        env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team, rule=rule
+        env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team, rule=rule, energy=energy
     )
     record = table.to_dict()
     # `print` ends the lines as the platform does.
@@ -104,10 +108,10 @@ def compare(
     for note in table.notes if as_csv else ():
         options.tell(printable(note))
     if frontier is not None:
-        plots.frontier(env, table).save(frontier, csv=False)
+        plots.frontier(env, table).save(frontier, csv=False, style=style)
         options.tell(f"The frontier is in {frontier}.")
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
         lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False, method=method)
-        training_plot(recipe.name, run.curve, lines).save(plot, csv=False)
+        training_plot(recipe.name, run.curve, lines).save(plot, csv=False, style=style)
         options.tell(f"The learning curve is in {plot}.")

@@ -9,7 +9,7 @@ import typer
 
 from baselines.cli import options
 from baselines.processes import in_processes
-from baselines.tables import text_table
+from ehdd_gym.display.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import clear_stale_drafts
 from ehdd_gym.progress import Progress
@@ -26,6 +26,7 @@ def figures(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")] = Path("figures"),
     quick: Annotated[bool, typer.Option("--quick", help="Three points a curve, with wide intervals.")] = False,
     file_type: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
+    style: options.PictureStyle = None,
     scenario: options.ScenarioOption = None,
     agent: options.Agents = None,
     as_json: options.AsJson = False,
@@ -33,7 +34,7 @@ def figures(
 ) -> None:
     """Redo the paper's figures, each as a picture and a CSV; a scenario takes the place of the captions'."""
     from baselines.plots.paper import AGAINST_DISCOUNT, NO_DISCOUNT_TO_VARY, NUMBERS, check_number, paper_figure
-    from baselines.plots.style import check_picture_path
+    from ehdd_gym.display.pictures import check_picture_path
 
     words = numbers or []
     sources = [word for word in [*words, scenario] if word is not None and not word.isdecimal()]
@@ -52,10 +53,10 @@ def figures(
     workers = min(len(paths), core_count())
     # Only the captions' scenarios are known to fit in memory side by side.
     if source is None and not fields and workers > 1:
-        _draw_in_parallel(paths, quick, workers)
+        _draw_in_parallel(paths, quick, style, workers)
     else:
         for number, path in paths.items():
-            paper_figure(number, source, agents, quick=quick, **fields).save(path)
+            paper_figure(number, source, agents, quick=quick, **fields).save(path, style=style)
     written = [{"figure": n, "picture": str(path), "csv": str(path.with_suffix(".csv"))} for n, path in paths.items()]
     table = text_table(list(written[0]), ([str(cell) for cell in row.values()] for row in written), 3)
     options.report(as_json, {"figures": written}, table)
@@ -66,11 +67,11 @@ def _is_long_run(source: ScenarioLike | None, fields: dict[str, Any]) -> bool:
     return fields.get("criterion", own) == "average"
 
 
-def _draw_in_parallel(paths: dict[int, Path], quick: bool, workers: int) -> None:
+def _draw_in_parallel(paths: dict[int, Path], quick: bool, style: str | None, workers: int) -> None:
     """A figure that fails does not stop the others."""
     options.tell(f"Drawing {len(paths)} figures in {workers} processes.")
     # The later figures take longest, so they start first.
-    started = in_processes(partial(_draw, quick=quick), sorted(paths.items(), reverse=True), workers)
+    started = in_processes(partial(_draw, quick=quick, style=style), sorted(paths.items(), reverse=True), workers)
     failures = {}
     with closing(started) as finished, Progress("Drawing") as progress:
         for done, ((number, path), error) in enumerate(finished, 1):
@@ -84,8 +85,8 @@ def _draw_in_parallel(paths: dict[int, Path], quick: bool, workers: int) -> None
         raise ChildProcessError(f"{causes}. The others are saved. To try again, run: ehdd figures {again}")
 
 
-def _draw(figure: tuple[int, Path], quick: bool) -> None:
+def _draw(figure: tuple[int, Path], quick: bool, style: str | None) -> None:
     from baselines.plots.paper import paper_figure
 
     number, path = figure
-    paper_figure(number, quick=quick).save(path)
+    paper_figure(number, quick=quick).save(path, style=style)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from baselines.cli import options
-from baselines.tables import printable, text_table
 from ehdd_gym import traces
+from ehdd_gym.display.tables import printable, text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
 from ehdd_gym.files import check_writable
@@ -53,6 +53,7 @@ def fit_harvest(
     area_m2: Annotated[float | None, typer.Option(help="A panel's area, instead of --mean-units.")] = None,
     efficiency: Annotated[float | None, typer.Option(help="The panel's efficiency, such as 0.15.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Where to draw the fit.", show_default="beside OUTPUT")] = None,
+    style: options.PictureStyle = None,
     scenario: options.ScenarioOption = None,
     as_json: options.AsJson = False,
     column: options.Column = None,
@@ -106,7 +107,7 @@ def fit_harvest(
     if plot:
         from baselines.plots.harvest import fit_plot
 
-        fit_plot(trace, fit).save(plot, csv=False)
+        fit_plot(trace, fit).save(plot, csv=False, style=style)
 
     figures = {
         "source": trace.source,

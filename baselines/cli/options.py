@@ -16,6 +16,7 @@ import solvers
 from baselines.agents.recipes import RecipeChanges
 from baselines.agents.runs import load_run
 from baselines.references import J_OPTIMUM_ROW, RESERVED_NAMES
+from ehdd_gym.display.styles import checked_style
 from ehdd_gym.errors import InputError
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
@@ -41,6 +42,12 @@ Reward = Annotated[
 ]
 Simulate = Annotated[bool, typer.Option("--simulate", help="Simulate values: quicker from 4 sensors.")]
 Agents = Annotated[list[Path] | None, typer.Option(help="A saved run or policy file to add. May be repeated.")]
+PictureStyle = Annotated[
+    str | None, typer.Option(help="Draw for a paper: one-column or two-column.", callback=checked_style)
+]
+PdfStyle = Annotated[
+    str | None, typer.Option(help="Also draw PDFs for a paper: one-column or two-column.", callback=checked_style)
+]
 Workers = Annotated[int | None, typer.Option(help="Local processes.", show_default="one a core")]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
 Column = Annotated[str | None, typer.Option(help="Name, or position from 0.", rich_help_panel=_TRACE_PANEL)]

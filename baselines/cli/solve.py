@@ -10,7 +10,7 @@ import solvers
 from baselines.cli import options
 from baselines.comparison_notes import ON_GAINS
 from baselines.comparison_table import value_name
-from baselines.tables import text_table, write_csv
+from ehdd_gym.display.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
 from ehdd_gym.files import check_writable
 from ehdd_gym.scenario import format_version_for, stored_fields

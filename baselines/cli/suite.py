@@ -34,6 +34,7 @@ def suite(
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    style: options.PdfStyle = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Train a recipe on each hard id, and give one score. Run it again to resume; it exits with 1 if any run failed."""
@@ -41,6 +42,8 @@ def suite(
     folder = output or Path("sweeps") / f"suite-{'+'.join(recipes)}-{steps}"
     algorithms, workers = list(map(recipe_algorithm, recipes.values())), core_count() if workers is None else workers
     result = run_suite(algorithms, steps, _parse_seeds(seeds), env_id or SUITE, folder, workers, scheduler)
+    if style:
+        result.plot().save(folder / "suite.pdf", csv=False, style=style)
     options.report(as_json, result.to_dict(), str(result))
     options.tell(f"The report is in {folder}.")
     if result.failures:

@@ -15,6 +15,7 @@ def sweep(
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    style: options.PdfStyle = None,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
@@ -22,7 +23,7 @@ def sweep(
     from baselines.sweeps.running import run_sweep
 
     folder = output or Path("sweeps") / file.stem
-    result = run_sweep(file, folder, workers=workers, scheduler=scheduler, **fields)
+    result = run_sweep(file, folder, workers=workers, scheduler=scheduler, style=style, **fields)
     options.report(as_json, result.to_dict(), str(result))
     options.tell(f"The report is in {folder}.")
     if result.failures:

@@ -30,6 +30,7 @@ def train(
     steps: options.Steps = None,
     reward: options.Reward = None,
     simulate: options.Simulate = False,
+    style: options.PdfStyle = None,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
@@ -44,23 +45,24 @@ def train(
     comparison = compare(run.scenario, {recipe.name: run}, fusion=False, method=method)
     comparison.notes.extend(filter(None, [run.note]))
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
-    _draw(run, comparison, folder, with_regret=not simulate)
+    _draw(run, comparison, folder, style, with_regret=not simulate)
     options.tell(f"The run and its pictures are in {folder}.")
 
 
 @reporting("Drawing")
-def _draw(run: Run, comparison: Comparison, folder: Path, with_regret: bool) -> None:
+def _draw(run: Run, comparison: Comparison, folder: Path, style: str | None, with_regret: bool) -> None:
     from baselines import plots
     from baselines.plots.learning import training_plot
+    from ehdd_gym.display.pictures import save_in_folder
 
-    training_plot(run.recipe.name, run.curve, comparison).save(folder / "curve.png")
+    save_in_folder(training_plot(run.recipe.name, run.curve, comparison), folder, "curve", style)
     optimal = optimum_in_reach(run.scenario)
     reference = {"optimal": optimal} if optimal else {"lookahead": solvers.solve_lookahead(run.scenario)}
     # A large network gets the pictures that it has room for.
     with suppress(TooLargeError):
-        plots.power_map(run.scenario, {run.recipe.name: run, **reference}).save(folder / "power.png")
+        save_in_folder(plots.power_map(run.scenario, {run.recipe.name: run, **reference}), folder, "power", style)
         if run.scenario.constraint == "mean":
             if optimal:
-                plots.frontier(run.scenario, comparison).save(folder / "frontier.png")
+                save_in_folder(plots.frontier(run.scenario, comparison), folder, "frontier", style)
         elif with_regret:
-            plots.regret_map(run.scenario, run).save(folder / "regret.png")
+            save_in_folder(plots.regret_map(run.scenario, run), folder, "regret", style)

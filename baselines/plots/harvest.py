@@ -1,18 +1,19 @@
 """A fitted harvest chain against its trace."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import fft
 
-from baselines.plots.style import Plot, line_style, new_figure
+from ehdd_gym.display.pictures import Plot, Style, line_style, plot_of
 from ehdd_gym.model import start_distribution
 from ehdd_gym.traces import HarvestFit, Trace, by_day, level_of
 
 _TWO_DAYS_S = 172_800
-_TRACE_STYLE: dict[str, Any] = line_style(0) | {"marker": None, "label": "trace"}
-_CHAIN_STYLE: dict[str, Any] = line_style(1) | {"marker": None, "label": "chain"}
+_TRACE_STYLE = line_style(0, Style(None), marker=None, label="trace")
+_CHAIN_STYLE = line_style(1, Style(None), marker=None, label="chain")
 
 
 def trace_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
@@ -98,15 +99,19 @@ def _draw_day(axes: Axes, days: np.ndarray, fit: HarvestFit) -> None:
     axes.set(title="The mean day", xlabel="time of day (h)", ylabel="harvest (units a slot)", xticks=range(0, 25, 6))
 
 
-def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
+def _draw_fit(trace: Trace, fit: HarvestFit, style: Style) -> Figure:
     if fit.times_s is None or fit.step_s is None:
-        figure, (panels,) = new_figure(1, 3, (4.2, 3.3))
+        figure, panels = style.panels(3, (4.2, 3.3))
         for draw, axes in zip((_draw_levels, _draw_autocorrelation, _draw_dark_spells), panels, strict=True):
             draw(axes, trace, fit)
     else:
-        (figure, (panels,)), days = new_figure(1, 2, (5.6, 3.3)), by_day(trace, fit.step_s)
+        (figure, panels), days = style.panels(2, (5.6, 3.3)), by_day(trace, fit.step_s)
         _draw_day(panels[0], days, fit)
         _draw_autocorrelation(panels[1], Trace(days.ravel(), fit.step_s), fit)
     for axes in panels:
-        axes.legend(fontsize=None if fit.times_s is None else "small")
-    return Plot(figure, [])
+        axes.legend(fontsize=None if fit.times_s is None or style.is_print else "small")
+    return figure
+
+
+def fit_plot(trace: Trace, fit: HarvestFit) -> Plot:
+    return plot_of(partial(_draw_fit, trace, fit), [])

@@ -1,14 +1,19 @@
 """The best value against the mean power, with policies beside it."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
 
 import solvers
 from baselines.comparison import Comparison
 from baselines.comparison_table import problem_columns, value_name
-from baselines.plots.style import Plot, label, line_style, new_figure
+from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
 from ehdd_gym.errors import InputError
 from ehdd_gym.progress import reporting
+from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnvLike, PolicyLike, inspect_env
 
 
@@ -43,21 +48,29 @@ def frontier(
     """
     scenario, best = inspect_env(env).scenario, solvers.frontier(env)
     points = _points(env, {} if policies is None else policies, deterministic)
-    figure, ((axes,),) = new_figure(1, 1, (7.5, 3.8))
-    limits_mw = [scenario.power_budget_mw] if scenario.constraint == "mean" else []
-    last_mw = max([best.power_mw[-1], *limits_mw, *(point["power_mw"] for point in points)])
-    axes.plot([*best.power_mw, last_mw], [*best.value, best.value[-1]], "k-", linewidth=1.3, label="frontier")
-    for limit_mw in limits_mw:
-        axes.axvline(limit_mw, color="0.5", linestyle="--", linewidth=1, label=f"limit ({limit_mw:g} mW)")
-    for index, point in enumerate(points):
-        # Hollow markers of different sizes all show, where policies lie on top of each other.
-        style = line_style(index) | {"linestyle": "", "markerfacecolor": "none", "markersize": 6 + 2 * (index % 3)}
-        axes.plot(point["power_mw"], point["value"], label=label(point["policy"]), clip_on=False, **style)
-    axes.set(xlabel="mean planned power (mW)", ylabel=value_name(scenario), xlim=(0, None))
-    axes.grid(alpha=0.3)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     curve = [
         {"policy": "frontier", "power_mw": power_mw, "value": value, "error_bound": best.error_bound}
         for power_mw, value in zip(best.power_mw.tolist(), best.value.tolist(), strict=True)
     ]
-    return Plot(figure, [row | problem_columns(scenario) for row in (*curve, *points)])
+    rows = [row | problem_columns(scenario) for row in (*curve, *points)]
+    return plot_of(partial(_draw, scenario, best.power_mw, best.value, points), rows)
+
+
+def _draw(
+    scenario: Scenario, power_mw: np.ndarray, best_values: np.ndarray, points: list[dict[str, Any]], style: Style
+) -> Figure:
+    figure, (axes,) = style.panels(1, (7.5, 3.8))
+    limits_mw = [scenario.power_budget_mw] if scenario.constraint == "mean" else []
+    last_mw = max([power_mw[-1], *limits_mw, *(point["power_mw"] for point in points)])
+    axes.plot([*power_mw, last_mw], [*best_values, best_values[-1]], "k-", linewidth=1.3, label="frontier")
+    for limit_mw in limits_mw:
+        axes.axvline(limit_mw, color="0.5", linestyle="--", linewidth=1, label=f"limit ({limit_mw:g} mW)")
+    for index, point in enumerate(points):
+        # Hollow markers of different sizes all show, where policies lie on top of each other.
+        marker = line_style(index, style, linestyle="", markerfacecolor="none")
+        marker["markersize"] += 1 + 2 * (index % 3)
+        axes.plot(point["power_mw"], point["value"], label=label(point["policy"]), clip_on=False, **marker)
+    axes.set(xlabel="mean planned power (mW)", ylabel=value_name(scenario), xlim=(0, None))
+    axes.grid(alpha=0.3)
+    style.legend(figure, [axes], loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure

@@ -1,14 +1,16 @@
 """Maps over the states: what a policy spends, and where it loses."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from baselines.plots.style import Plot, label, new_figure
+from ehdd_gym.display.pictures import Plot, Style, label, legend_outside, plot_of
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
@@ -20,6 +22,7 @@ from solvers.toolkit import (
     MixedPolicy,
     PolicyLike,
     Scoring,
+    Target,
     inspect_env,
     optimum_in_reach,
     regret_by_state,
@@ -27,6 +30,20 @@ from solvers.toolkit import (
 
 _MOST_SENSORS_SHOWN = 3
 _MOST_BATTERIES_SHOWN = 21
+
+
+class PowerMap(NamedTuple):
+    """One policy's planned power at one harvest level."""
+
+    heading: str
+    power_mw: np.ndarray  # [sensor, the other sensors' common state, the sensor's own state]
+    remark: str  # It follows the number of the sensor above each panel.
+    rows: list[dict[str, Any]]
+    optimal_mw: np.ndarray | None = None  # If this is given, the states in which the map differs from it are marked.
+
+
+def _shown_batteries(scenario: Scenario) -> np.ndarray:
+    return np.unique(np.linspace(0, scenario.battery_capacity, _MOST_BATTERIES_SHOWN).round().astype(np.int64))
 
 
 def _map_states(scenario: Scenario, sensor: int, own: np.ndarray) -> np.ndarray:
@@ -56,6 +73,30 @@ def _power_rows(scenario: Scenario, sensor: int, states: np.ndarray, applied: np
     return rows
 
 
+def measure_maps(target: Target, policies: Mapping[str, PolicyLike], harvest_level: int | None) -> list[PowerMap]:
+    """Return a map for each policy. `power_map` explains the arguments."""
+    target.warn_of_changes("The map shows what each policy asks for, without that.")
+    scenario, model = target.scenario, build_model(target.scenario)
+    _, levels, harvests = scenario.sensor_shape
+    harvest = min(1, harvests - 1) if harvest_level is None else check_count("harvest_level", harvest_level, 0)
+    if harvest >= harvests or not policies:
+        raise InputError(f"power_map: give at least one policy, and a harvest_level below {harvests}.")
+    own = np.array([(battery, level, harvest) for level in range(levels) for battery in _shown_batteries(scenario)])
+    if len(own) ** 2 * scenario.n_sensors > 2e7:
+        raise TooLargeError(f"A power map of {len(own) ** 2:,} states is too large. Use fewer levels or sensors.")
+    maps = []
+    for name, policy in policies.items():
+        plan, power_mw, rows = EvaluationPlan(policy, target, Scoring()), [], []
+        for sensor in range(min(scenario.n_sensors, _MOST_SENSORS_SHOWN)):
+            states = _map_states(scenario, sensor, own)
+            applied = model.applied_actions(states, plan.requests(states, name))
+            power_mw.append(applied[:, sensor].reshape(-1, len(own)) * scenario.unit_mw)
+            rows += [{"policy": str(name), **row} for row in _power_rows(scenario, sensor, states, applied)]
+        remark = ", one random draw" if isinstance(policy, MixedPolicy) else ""
+        maps.append(PowerMap(label(name), np.array(power_mw), remark, rows))
+    return maps
+
+
 @reporting("Drawing")
 def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: int | None = None) -> Plot:
     """Each policy's planned power for the first three sensors, by a sensor's own state and the others' common one.
@@ -72,44 +113,42 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
         >>> power_map("EHDD-Pair-v0", {"myopic": baselines.myopic_policy("EHDD-Pair-v0")}).save("power.png")
     """
     target = inspect_env(env)
-    target.warn_of_changes("The map shows what each policy asks for, without that.")
-    scenario, model = target.scenario, build_model(target.scenario)
-    n_batteries, levels, harvests = scenario.sensor_shape
-    harvest = min(1, harvests - 1) if harvest_level is None else check_count("harvest_level", harvest_level, 0)
-    if harvest >= harvests or not policies:
-        raise InputError(f"power_map: give at least one policy, and a harvest_level below {harvests}.")
-    batteries = np.unique(np.linspace(0, n_batteries - 1, _MOST_BATTERIES_SHOWN).round().astype(np.int64))
-    own = np.array([(battery, level, harvest) for level in range(levels) for battery in batteries])
-    if len(own) ** 2 * scenario.n_sensors > 2e7:
-        raise TooLargeError(f"A power map of {len(own) ** 2:,} states is too large. Use fewer levels or sensors.")
-    shown = min(scenario.n_sensors, _MOST_SENSORS_SHOWN)
-    figure, panels = new_figure(shown, len(policies), (3.7, 3.3), sharex=True, sharey=True)
-    colours, rows = colormaps["cividis"].resampled(n_batteries), []
-    limits_mw = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
-    for column, (name, policy) in enumerate(policies.items()):
-        plan = EvaluationPlan(policy, target, Scoring())
-        caution = ", one random draw" if isinstance(policy, MixedPolicy) else ""
-        for sensor in range(shown):
-            states = _map_states(scenario, sensor, own)
-            applied = model.applied_actions(states, plan.requests(states, name))
-            power_mw = applied[:, sensor].reshape(-1, len(own)) * scenario.unit_mw
-            axes = panels[sensor, column]
-            image = axes.imshow(power_mw, cmap=colours, clim=limits_mw, origin="lower", aspect="auto")
-            heading = f"{label(name)}\n" if sensor == 0 else ""
-            axes.set_title(f"{heading}sensor {sensor + 1}{caution}", fontsize=10)
-            _mark_blocks(axes, batteries, levels, scenario.n_sensors > 1)
-            rows += [{"policy": str(name), **row} for row in _power_rows(scenario, sensor, states, applied)]
-    within = f"; in each block, battery 0 to {n_batteries - 1}"
-    figure.supxlabel(f"the sensor's own channel level{within}", fontsize=10)
+    maps = measure_maps(target, policies, harvest_level)
+    return plot_of(partial(draw_maps, target.scenario, maps, ""), [row for own in maps for row in own.rows])
+
+
+def draw_maps(scenario: Scenario, maps: Sequence[PowerMap], title: str, style: Style) -> Figure:
+    """Draw a column for each map and a row for each sensor. Where the columns do not fit, each map is a row."""
+    n_sensors, is_in_columns = len(maps[0].power_mw), style.columns_that_fit(len(maps), 1.4) == len(maps)
+    rows, columns = (n_sensors, len(maps)) if is_in_columns else (len(maps), n_sensors)
+    figure, panels = style.grid(rows, columns, (3.7, 3.3), 1.85, sharex=True, sharey=True)
+    n_batteries = scenario.battery_capacity + 1
+    colours = {"cmap": colormaps["cividis"].resampled(n_batteries)}
+    colours["clim"] = np.array([-0.5, n_batteries - 0.5]) * scenario.unit_mw
+    for own, own_panels in zip(maps, panels.T if is_in_columns else panels, strict=True):
+        for sensor, axes in enumerate(own_panels):
+            image = axes.imshow(own.power_mw[sensor], origin="lower", aspect="auto", **colours)
+            heading = f"{own.heading}\n" if sensor == 0 else ""
+            axes.set_title(f"{heading}sensor {sensor + 1}{own.remark}", fontsize="medium")
+            _mark_blocks(axes, scenario)
+            if own.optimal_mw is not None:
+                _mark_differences(axes, own.power_mw[sensor] - own.optimal_mw[sensor], style)
+    within = f" (in each block, battery 0 to {n_batteries - 1})"
+    figure.supxlabel(f"the sensor's own channel level{within}", fontsize="medium")
     if scenario.n_sensors > 1:
-        figure.supylabel(f"the other sensors' channel level{within}", fontsize=10)
-    figure.colorbar(image, ax=panels, label="planned power (mW)", shrink=0.8)
-    return Plot(figure, rows)
+        figure.supylabel(f"the other sensors' channel level{within}", fontsize="medium")
+    figure.colorbar(image, ax=panels, label="planned power (mW)", shrink=0.8, aspect=max(20, 12 * len(panels)))
+    if marks := {str(line.get_label()): line for axes in panels.flat for line in axes.lines if line.get_gid()}:
+        legend_outside(figure, marks, "upper center" if style.is_print else "upper right")
+    if title:
+        style.title(figure, title)
+    return figure
 
 
-def _mark_blocks(axes: Axes, batteries: np.ndarray, levels: int, has_others: bool) -> None:
-    centres = (np.arange(levels) + 0.5) * len(batteries) - 0.5
-    borders = np.arange(1, levels) * len(batteries) - 0.5
+def _mark_blocks(axes: Axes, scenario: Scenario) -> None:
+    n_batteries, levels, has_others = len(_shown_batteries(scenario)), scenario.sensor_shape[1], scenario.n_sensors > 1
+    centres = (np.arange(levels) + 0.5) * n_batteries - 0.5
+    borders = np.arange(1, levels) * n_batteries - 0.5
     labels = [str(level) for level in range(levels)]
     axes.set_xticks(centres, labels)
     if has_others:
@@ -120,6 +159,14 @@ def _mark_blocks(axes: Axes, batteries: np.ndarray, levels: int, has_others: boo
         axes.axvline(border, color="white", linewidth=1.2)
         if has_others:
             axes.axhline(border, color="white", linewidth=1.2)
+
+
+def _mark_differences(axes: Axes, above_optimal_mw: np.ndarray, style: Style) -> None:
+    size: dict[str, Any] = {"markersize": 3.2 if style.is_print else 6.5, "markeredgewidth": 0.4, "linestyle": ""}
+    for word, sign, marker, inside, edge in (("more", 1, "^", "black", "white"), ("less", -1, "v", "white", "black")):
+        others, own = np.nonzero(sign * above_optimal_mw > 0)
+        if len(own):
+            axes.plot(own, others, marker=marker, label=f"{word} than optimal", gid=word, mfc=inside, mec=edge, **size)
 
 
 @reporting("Drawing")
@@ -144,18 +191,22 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
     if optimal is None:
         raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")
     regret = regret_by_state(policy, env, optimal)
+    rows = [
+        {"sensor": sensor + 1, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}
+        for (sensor, battery, level, harvest), value in np.ndenumerate(regret)
+    ]
+    return plot_of(partial(_draw_regret, scenario, regret), rows)
+
+
+def _draw_regret(scenario: Scenario, regret: np.ndarray, style: Style) -> Figure:
     by_level = regret.sum(axis=3)[:_MOST_SENSORS_SHOWN]
-    figure, panels = new_figure(1, len(by_level), (3.7, 2.8), sharey=True)
+    figure, panels = style.grid(1, len(by_level), (3.7, 2.8), 1.5, sharey=True)
     limits = min(by_level.min(), 0.0), max(by_level.max(), 1e-6)
     for sensor, axes in enumerate(panels[0]):
         image = axes.imshow(by_level[sensor].T, cmap="Greys", clim=limits, origin="lower", aspect="auto")
         axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" if sensor == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     figure.colorbar(image, ax=panels, label="regret a slot" if scenario.criterion == "average" else "discounted regret")
-    figure.suptitle(f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.4f}")
-    rows = [
-        {"sensor": sensor + 1, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}
-        for (sensor, battery, level, harvest), value in np.ndenumerate(regret)
-    ]
-    return Plot(figure, rows)
+    style.title(figure, f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.4f}")
+    return figure

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
-from baselines.plots.maps import power_map
+import numpy as np
+
+from baselines.plots.maps import draw_maps, measure_maps
 from baselines.plots.measures import POLICIES, is_enforced
 from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
-from baselines.plots.style import Plot
+from ehdd_gym.display.pictures import Plot, plot_of
 from ehdd_gym.errors import InputError
+from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import PRESETS, make_scenario
-from solvers.toolkit import EnvLike, PolicyLike, inspect_env
+from solvers.toolkit import EnvLike, PolicyLike, Target, inspect_env
 
 
 def _each(**choices: tuple) -> list[dict[str, Any]]:
@@ -144,9 +148,33 @@ def paper_figure(
     if number != 5:
         chart = replace(CHARTS[number], title=f"Fig. {number}. {CHARTS[number].title}", mixes=True)
         return draw_chart(chart, env, agents, quick)
+    return _power_maps(inspect_env(env), agents or {})
+
+
+def _power_maps(target: Target, agents: Mapping[str, PolicyLike]) -> Plot:
+    """Fig. 5, which is at the second harvest level.
+
+    Where the budget never binds there, all the policies act alike. They then share one map, and are also drawn at the
+    level with the most harvest.
+    """
     # A map shows one plan for each state, so it cannot show a mix.
-    names = "optimal", "trimmed suboptimal", "suboptimal"
+    scenario, names = target.scenario, ("optimal", "trimmed suboptimal", "suboptimal")
     policies = {policy_label(name, is_enforced(scenario, name)): POLICIES[name](scenario) for name in names}
-    plot = power_map(env, {**policies, **(agents or {})})
-    plot.figure.suptitle("Fig. 5. Transmit power by state, at the second harvest level")
-    return plot
+    maps = measure_maps(target, {**policies, **agents}, None)
+    rows, level = [row for own in maps for row in own.rows], maps[0].rows[0]["harvest_level"]
+    brightest = int(build_model(scenario).harvest_units.sum(axis=0).argmax())
+    shared = []
+    if all(np.array_equal(own.power_mw, maps[0].power_mw) for own in maps) and brightest != level:
+        shared = [maps[0]._replace(heading="all the policies alike", remark=f", harvest level {level}")]
+        maps, level = measure_maps(target, {**policies, **agents}, brightest), brightest
+        at_brightest = (row["power_mw"] for own in maps for row in own.rows)
+        rows = [row | {"power_at_most_harvest_mw": power} for row, power in zip(rows, at_brightest, strict=True)]
+    marked = [
+        own._replace(
+            heading=own.heading.replace(" (budget", "\n(budget"),
+            remark=f", harvest level {level}{own.remark}",
+            optimal_mw=maps[0].power_mw,
+        )
+        for own in maps
+    ]
+    return plot_of(partial(draw_maps, scenario, shared + marked, "Fig. 5. Transmit power by state"), rows)

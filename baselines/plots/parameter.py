@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, is_enforced, measure
-from baselines.plots.style import Plot, label, line_style, new_figure
 from baselines.references import RESERVED_NAMES
+from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
 from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.progress import Progress
 from ehdd_gym.scenario import Scenario
@@ -113,17 +115,24 @@ def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | No
     if clashes := taken & set(agents):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)
-    figure, panels = new_figure(1, len(chart.panels), (4.6, 4.4))
-    figure.suptitle(chart.title)
+    return plot_of(partial(_draw_figure, chart, rows), rows)
+
+
+def _draw_figure(chart: Chart, rows: list[dict[str, Any]], style: Style) -> Figure:
+    figure, panels = style.panels(len(chart.panels), (4.6, 4.4))
+    style.title(figure, chart.title)
     first_of_metric: dict[str, Axes] = {}
-    for place, (panel, axes) in enumerate(zip(chart.panels, panels[0], strict=True)):
+    line_of_label: dict[str, int] = {}  # A label has one kind of line in all the panels.
+    for place, (panel, axes) in enumerate(zip(chart.panels, panels, strict=True)):
         _scale_heights(axes, panel.metric, [row for row in rows if chart.panels[row["panel"]].metric == panel.metric])
-        _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == place])
+        _draw_panel(axes, chart, panel, [row for row in rows if row["panel"] == place], line_of_label, style)
         twin = first_of_metric.setdefault(panel.metric, axes)
         if twin is not axes:
             axes.sharey(twin)
             axes.autoscale()
-    return Plot(figure, rows)
+    below_each = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+    style.legend(figure, panels, fontsize=8, frameon=False, handlelength=4, **below_each)
+    return figure
 
 
 def _scale_heights(axes: Axes, metric: str, rows: list[dict[str, Any]]) -> None:
@@ -139,35 +148,36 @@ def _scale_heights(axes: Axes, metric: str, rows: list[dict[str, Any]]) -> None:
         axes.yaxis.set_minor_formatter("")
 
 
-def _draw_panel(axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any]]) -> None:
+def _draw_panel(
+    axes: Axes, chart: Chart, panel: Panel, rows: list[dict[str, Any]], line_of_label: dict[str, int], style: Style
+) -> None:
     # The variants may differ in their constraint. A policy is called enforced only if it is so in all of them.
     unenforced = {row["policy"] for row in rows if not row["budget_enforced"]}
     in_order = dict.fromkeys(row["policy"] for row in rows)
     policies = {name: policy_label(chart.drawn_as(name), name not in unenforced) for name in in_order}
-    for index, (policy, (curve, variant)) in enumerate(product(policies, enumerate(chart.variants))):
+    # A panel's one policy is named in its title. In print, a figure of one panel has no title.
+    has_title = len(policies) == 1 and not (style.is_print and len(chart.panels) == 1)
+    for policy, (curve, variant) in product(policies, enumerate(chart.variants)):
         own = [row for row in rows if (row["policy"], row["curve"]) == (policy, curve)]
-        # The one policy of a panel with variants is named in its title.
-        is_named_in_title = len(policies) == 1 and bool(variant)
-        names = ["" if is_named_in_title else policies[policy], _variant_name(variant)]
+        name = ", ".join(filter(None, ["" if has_title and variant else policies[policy], _variant_name(variant)]))
         has_error = panel.metric not in ("sweeps", "consumed_power_mw")
         axes.errorbar(
             [row[panel.against or chart.x] for row in own],
             [row[panel.metric] for row in own],
             [row["error"] for row in own] if has_error else None,
-            label=", ".join(filter(None, names)),
+            label=name,
             capsize=2,
-            **line_style(index),
+            **line_style(line_of_label.setdefault(name, len(line_of_label)), style),
         )
     symbol, unit = _FIELD_NAMES.get(chart.x, (chart.x, ""))
     field_label = f"{symbol} ({unit})" if unit else symbol
     x_label = METRIC_LABELS[panel.against] if panel.against else field_label
-    title = panel.title or (policies[rows[0]["policy"]] if len(policies) == 1 else "")
+    title = panel.title or (policies[rows[0]["policy"]] if has_title else "")
     axes.set(xlabel=x_label, ylabel=METRIC_LABELS[panel.metric])
-    axes.set_title(title, fontsize=10)
+    axes.set_title(title, fontsize="medium")
     if not panel.against and all(isinstance(x, int) for x in chart.values):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
-    axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.18), frameon=False, handlelength=4)
 
 
 def parameter_sweep(

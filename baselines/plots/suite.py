@@ -1,10 +1,13 @@
 """The scores of algorithms on the suite."""
 
+from functools import partial
 from typing import Any
 
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from baselines.plots.style import Plot, label, new_figure
+from ehdd_gym.display.pictures import Plot, Style, label, legend_outside, plot_of
 
 _PANELS_IN_A_ROW = 4
 _KEPT: dict[str, Any] = {"marker": "o", "color": "#0072B2", "markerfacecolor": "none", "linestyle": "", "markersize": 5}
@@ -14,14 +17,16 @@ _RULE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 def suite_plot(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]]) -> Plot:
     """A panel for the interquartile mean, and one for each id. The last row of `summary` is drawn as a line."""
+    return plot_of(partial(_draw, steps, runs, summary), runs)
+
+
+def _draw(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]], style: Style) -> Figure:
     *algorithms, rule = summary
     ids, done = list(dict.fromkeys(run["scenario"] for run in runs)), [run for run in runs if run["status"] == "done"]
     heights = {row["algorithm"]: -place for place, row in enumerate(algorithms)}
-    columns = min(len(ids) + 1, _PANELS_IN_A_ROW)
-    figure, panels = new_figure(
-        len(ids) // columns + 1, columns, (2.5, 0.9 + 0.2 * len(algorithms)), sharex=True, sharey=True
-    )
-    overall, *by_id = panels.flat
+    sizes_in = (2.5, 0.9 + 0.2 * len(algorithms)), (1.5, 0.55 + 0.125 * len(algorithms))
+    figure, panels = style.panels(len(ids) + 1, *sizes_in, _PANELS_IN_A_ROW, sharex=True, sharey=True)
+    overall, *by_id = panels
 
     for row in (row for row in algorithms if row["iqm_score"] is not None):
         height = heights[row["algorithm"]]
@@ -30,26 +35,25 @@ def suite_plot(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, A
         overall.plot(row["iqm_score"], height, **_BROKEN if row["runs_over_limit"] else _KEPT)
     if rule["iqm_score"] is not None:
         overall.axvline(rule["iqm_score"], **_RULE)
-    overall.set_title("IQM and its 95% interval", fontsize=10, fontweight="bold")
+    overall.set_title("IQM and its 95% interval", fontsize="medium", fontweight="bold")
 
-    for env_id, axes in zip(ids, by_id, strict=False):
-        axes.set_title(env_id, fontsize=10)
+    for env_id, axes in zip(ids, by_id, strict=True):
+        axes.set_title(env_id, fontsize="medium")
         for run in (run for run in done if run["scenario"] == env_id):
             if run["algorithm"] == rule["algorithm"]:
                 axes.axvline(run["score"], **_RULE)
             else:
-                style = _BROKEN if run.get("kept_limit") is False else _KEPT
-                axes.plot(run["score"], heights[run["algorithm"]], **style)
-    for axes in by_id[len(ids) :]:
-        axes.set_axis_off()
-    for axes in panels.flat:
+                marker = _BROKEN if run.get("kept_limit") is False else _KEPT
+                axes.plot(run["score"], heights[run["algorithm"]], **marker)
+    for axes in panels:
         axes.grid(alpha=0.3)
         axes.tick_params(labelbottom=True)
 
+    overall.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
+    overall.xaxis.set_major_formatter("{x:g}")
     overall.set_yticks(list(heights.values()), map(label, heights))
     overall.set(xlim=(min([0, *(run["score"] for run in done)]) - 0.05, 1.05), ylim=(0.4 - len(algorithms), 0.6))
-    figure.supxlabel(f"score with a budget of {steps:,} steps (0 is random, and 1 is optimal)", fontsize=10)
+    figure.supxlabel(f"score with a budget of {steps:,} steps (0 is random, and 1 is optimal)", fontsize="medium")
     key = {"a run, or the IQM": _KEPT, "a limit on the mean power was broken": _BROKEN, rule["algorithm"]: _RULE}
-    handles = [Line2D([], [], label=name, **style) for name, style in key.items()]
-    figure.legend(handles=handles, loc="outside upper center", ncols=len(key), frameon=False, fontsize=9)
-    return Plot(figure, runs)
+    legend_outside(figure, {name: Line2D([], [], **marker) for name, marker in key.items()}, "upper center")
+    return figure

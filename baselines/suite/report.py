@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from baselines.suite.jobs import FORMAT_VERSION, TUNED_RULE, SuiteJob
 from baselines.sweeps.statistics import interquartile_mean
-from baselines.tables import as_frame, html_table, printable, text_table, with_error, write_csv
+from ehdd_gym.display.tables import as_frame, html_table, noted_table, with_error, write_csv
 from ehdd_gym.files import PathLike, write_text
 from ehdd_gym.registry import SUITE
-from ehdd_gym.text import for_stdout
 
 if TYPE_CHECKING:
     import pandas
@@ -98,7 +97,7 @@ class SuiteReport:
         return html_table(*self._header_and_cells(), self.notes)
 
     def __str__(self) -> str:
-        return for_stdout("\n".join([text_table(*self._header_and_cells()), *map(printable, self.notes)]))
+        return noted_table(*self._header_and_cells(), self.notes)
 
     __repr__ = __str__
 

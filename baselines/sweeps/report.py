@@ -10,7 +10,8 @@ from baselines.comparison_table import problem_columns
 from baselines.plots.learning import sweep_plot
 from baselines.sweeps.plan import Job
 from baselines.sweeps.statistics import interquartile_mean
-from baselines.tables import printable, text_table, with_error, write_csv
+from ehdd_gym.display.pictures import save_in_folder
+from ehdd_gym.display.tables import printable, text_table, with_error, write_csv
 from ehdd_gym.scenario import format_version_for
 
 
@@ -59,7 +60,7 @@ def _summary_cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Report:
+def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any], pdf_style: str | None) -> Report:
     """`outcomes` maps a job's folder name to its curve, or to why it failed."""
     runs, points, groups = [], [], dict[tuple[str, str], list[dict[str, Any]]]()
     for job in jobs:
@@ -84,7 +85,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any]) -> Rep
     write_csv(folder / "results.csv", runs)
     write_csv(folder / "summary.csv", summary)
     if points:
-        sweep_plot(points).save(folder / "curves.png")
+        save_in_folder(sweep_plot(points), folder, "curves", pdf_style)
     else:
         for stale in ("curves.png", "curves.csv"):
             (folder / stale).unlink(missing_ok=True)

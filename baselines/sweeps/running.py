@@ -12,8 +12,14 @@ from ehdd_gym.resources import core_count
 
 
 def run_sweep(
-    path: PathLike, output: PathLike, *, workers: int | None = None, scheduler: str | None = None, **fields: Any
+    path: PathLike,
+    output: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    style: str | None = None,
+    **fields: Any,
 ) -> Report:
     jobs, output = read_plan(path, **fields), Path(output)
     workers = core_count() if workers is None else check_count("workers", workers)
-    return write_report(output, jobs, run_missing(jobs, output, workers, scheduler))
+    return write_report(output, jobs, run_missing(jobs, output, workers, scheduler), style)

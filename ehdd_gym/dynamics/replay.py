@@ -32,8 +32,9 @@ class Replay:
         values, levels, scale = (_on_the_clock if scenario.trace_times_s else _without_clock)(self.trace, model)
         shares, self._share_of_sensor = np.unique(_shares_of_sunlight(model)[model.kind], return_inverse=True)
         job = f"replay: {len(values):,} samples under {len(shares):,} different shades"
-        check_memory(48 * len(values) * len(shares), job, "Use a shorter trace, or fewer different harvest_units.")
+        check_memory(56 * len(values) * len(shares), job, "Use a shorter trace, or fewer different harvest_units.")
         energy_units = np.minimum(np.outer(scale * values, shares), scenario.battery_capacity)
+        self._units_past_capacity = np.outer(scale * values, shares) - energy_units
         whole_units_so_far = np.floor(np.cumsum(energy_units, axis=0) + 1e-6)
         self._samples = np.empty((len(values), len(shares), 2), dtype=np.int64)
         self._samples[..., REPLAYED_LEVEL] = levels[:, None]
@@ -46,10 +47,17 @@ class Replay:
         self._starts[rows] = (places * len(self._samples)).astype(np.int64)
         return self._samples[self._starts[rows], 0, REPLAYED_LEVEL]
 
+    def _next_places(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (self._starts + ages[:, None] + 1) % len(self._samples), self._share_of_sensor
+
     def upcoming(self, ages: np.ndarray) -> np.ndarray:
         """The next sample, as [network, sensor, REPLAYED_LEVEL or REPLAYED_UNITS]."""
-        places = (self._starts + ages[:, None] + 1) % len(self._samples)
-        return np.ascontiguousarray(self._samples[places, self._share_of_sensor])
+        return np.ascontiguousarray(self._samples[self._next_places(ages)])
+
+    def upcoming_energy(self, ages: np.ndarray) -> np.ndarray:
+        """The next sample's units with those that no battery could hold, as [network, sensor]."""
+        places = self._next_places(ages)
+        return self._samples[*places, REPLAYED_UNITS] + self._units_past_capacity[places]
 
 
 class _Samples(NamedTuple):

@@ -13,6 +13,7 @@ from ehdd_gym.model.battery import (
 )
 from ehdd_gym.model.budget import Budget, cost_of, penalty_for, trim, trimmed
 from ehdd_gym.model.chains import SparseChains, sparse_chains, start_distribution
+from ehdd_gym.model.energy import EnergyFlows, Flows
 from ehdd_gym.model.expected_reward import expected_by_last_level
 
 __all__ = [
@@ -20,6 +21,8 @@ __all__ = [
     "SILENT",
     "BatteryLaw",
     "Budget",
+    "EnergyFlows",
+    "Flows",
     "Model",
     "SparseChains",
     "apply_losses",

@@ -219,10 +219,25 @@ class FusionErrors:
             known.update(zip(row_of_new, self._find(numbers[list(row_of_new.values())]).tolist(), strict=True))
         return np.fromiter(map(known.__getitem__, keys), float, len(keys))
 
+    def _distinct(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the different sets of reports among these slots, and the share of the time that each has."""
+        distinct, place = np.unique(self._numbers(levels, units), axis=0, return_inverse=True)
+        return distinct, np.bincount(place.ravel(), shares)
+
+    def mean_roc(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> roc.Roc:
+        """Over a batch of slots that have these shares of the time. It is as precise as a rare slot's P_e."""
+        (distinct, shares), rougher = self._distinct(levels, units, shares), self._for_rare_slots
+        slots = [tuple(filter(None, row)) for row in distinct.tolist()]
+        with rougher._finding:
+            rougher._prepare(slots)
+            halves = [
+                [rougher._roc(half) if half else roc.WITHOUT_REPORTS for half in self._halves(own)] for own in slots
+            ]
+        return roc.mean_roc([(first, second) for first, second in halves], shares, _RARE_ERROR)
+
     def mean_rates(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> ErrorRates:
         """Over a batch of slots that have these shares of the time."""
-        distinct, place = np.unique(self._numbers(levels, units), axis=0, return_inverse=True)
-        shares = np.bincount(place.ravel(), shares)
+        distinct, shares = self._distinct(levels, units, shares)
         rarest_first = shares.argsort(kind="stable")
         n_rare = int(np.searchsorted(np.cumsum(shares[rarest_first]), _RARE_SHARE))
         rare, common = np.split(distinct[rarest_first], [n_rare])

@@ -9,7 +9,7 @@ Measured so, an excess shrinks by the other reports' *overlap* ∫ √(f0 f1) wh
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -38,6 +38,9 @@ class Roc(NamedTuple):
     log_ratios: np.ndarray  # [outcome], rising
     overlap: float
     excess: float  # The cost is too high by at most this times √u.
+
+
+WITHOUT_REPORTS = Roc(np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.zeros(1), overlap=1.0, excess=0.0)
 
 
 class Report(NamedTuple):
@@ -165,3 +168,16 @@ def pair_excess(first: Roc, second: Roc) -> float:
 def pair_roc(first: Roc, second: Roc, tolerance: float) -> Roc:
     roc = _polygon(partial(pair_tests, first, second), _suited(tolerance, first.overlap * second.overlap))
     return roc._replace(excess=roc.excess + pair_excess(first, second))
+
+
+def mean_roc(pairs: Sequence[tuple[Roc, Roc]], shares: np.ndarray, tolerance: float) -> Roc:
+    """Return the ROC of one threshold in all slots, where each pair of reports has its share of the time."""
+
+    def mean_tests(log_thresholds: np.ndarray) -> np.ndarray:
+        total = np.zeros((2, len(log_thresholds)))
+        for share, (first, second) in zip(shares, pairs, strict=True):
+            total += share * pair_tests(first, second, log_thresholds)
+        return total
+
+    roc = _polygon(mean_tests, tolerance)
+    return roc._replace(excess=roc.excess + float(shares @ [pair_excess(*pair) for pair in pairs]))

@@ -7,22 +7,30 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 FEWEST_SAMPLES = 32
 
 
-def skewness(samples: np.ndarray) -> float:
-    deviations = samples - samples.mean()
+def skewness(samples: np.ndarray) -> np.ndarray:
+    """Along the last axis. It is 0 where the samples are all the same."""
+    deviations = samples - samples.mean(axis=-1, keepdims=True)
     # Scaled first, since the cube of a tiny error rate would underflow.
-    largest = np.abs(deviations).max()
-    if largest == 0:
-        return 0.0
-    deviations /= largest
-    return float(np.mean(deviations**3) / np.mean(deviations**2) ** 1.5)
+    largest = np.abs(deviations).max(axis=-1, keepdims=True)
+    deviations /= np.where(largest == 0, 1.0, largest)
+    squares = deviations**2
+    return np.mean(squares * deviations, axis=-1) / np.maximum(squares.mean(axis=-1) ** 1.5, 1e-300)
+
+
+def half_widths(samples: np.ndarray, confidence: float = 0.95) -> np.ndarray:
+    """Return the half-width of Student's interval, widened for skew by the first term of its Edgeworth expansion.
+
+    The samples of each figure lie along the last axis.
+    """
+    count = samples.shape[-1]
+    quantile = scipy.special.stdtrit(count - 1, (1 + confidence) / 2)
+    widening = np.abs(skewness(samples)) * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
+    return (quantile + widening) * samples.std(axis=-1, ddof=1) / np.sqrt(count)
 
 
 def half_width(samples: np.ndarray, confidence: float = 0.95) -> float:
-    """Return the half-width of Student's interval, widened for skew by the first term of its Edgeworth expansion."""
-    root_count = np.sqrt(len(samples))
-    quantile = scipy.special.stdtrit(len(samples) - 1, (1 + confidence) / 2)
-    widening = abs(skewness(samples)) * (2 * quantile**2 + 1) / (6 * root_count)
-    return float((quantile + widening) * samples.std(ddof=1) / root_count)
+    """The same for one figure."""
+    return float(half_widths(samples, confidence))
 
 
 def in_groups(samples: np.ndarray) -> list[np.ndarray]:

@@ -1,20 +1,19 @@
 """`error_probability`: the fusion centre's long-run error rate, exactly where that is in reach."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ehdd_gym.progress import reporting
-from solvers.adapters.playing import Player
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
-from solvers.core.notes import Noted, join_notes
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
-from solvers.evaluation.simulated_errors import CAVEATS, simulate_errors
+from solvers.evaluation.long_run import LongRunResult, Samples, Watcher, in_the_long_run, still_drifting
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.simulated_errors import TOO_RARE, simulate_errors
 from solvers.evaluation.value import plan_with_warnings
 from solvers.occupancy.chain import PolicyChain
-from solvers.occupancy.long_run import MOST_STATES, LongRun, long_run_of
+from solvers.occupancy.long_run import LongRun, long_run_of
 
 
 @dataclass(frozen=True)
-class ErrorProbability(LongRun, Noted):
+class ErrorProbability(LongRun, LongRunResult):
     """The fusion centre's errors, and the sensors' spending, in the long run.
 
     Attributes:
@@ -28,12 +27,10 @@ class ErrorProbability(LongRun, Noted):
         exact: Whether these were computed and not simulated. If not, `note` says why.
     """
 
-    exact: bool = False
-
     @property
     def caveats(self) -> list[str]:
         """The sentences of the note that cast doubt on the figure."""
-        return [caveat for caveat in CAVEATS if caveat in self.note]
+        return [caveat for caveat in (TOO_RARE, still_drifting("P_e")) if caveat in self.note]
 
 
 @reporting("Scoring")
@@ -75,12 +72,10 @@ def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> Erro
     chosen = options or plan.options
 
     def exactly(chain: PolicyChain) -> ErrorProbability:
-        return ErrorProbability(**vars(long_run_of(chain)), exact=True)
+        return ErrorProbability(**vars(long_run_of(chain)))
 
-    def simulated(source: OnModel | Player, reason: str) -> ErrorProbability:
-        figures, notes = simulate_errors(plan.target, source, chosen, is_slow=reason == SETTLES_TOO_SLOWLY)
-        note = join_notes(f"P_e is simulated: {reason}.", *notes)
-        return ErrorProbability(**vars(figures), exact=False).with_note(note)
+    def from_samples(watcher: Watcher) -> tuple[ErrorProbability, Samples]:
+        figures, doubt, samples = simulate_errors(plan.model, watcher, chosen.seed)
+        return ErrorProbability(**vars(figures)).with_note(doubt), samples
 
-    result = plan.run("P_e", chosen.method, exactly, simulated, simulated, MOST_STATES)
-    return replace(result, exact=result.exact and not plan.is_in_doubt).with_note(join_notes(result.note, plan.note))
+    return in_the_long_run("P_e", plan, chosen, exactly, from_samples)

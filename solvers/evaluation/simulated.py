@@ -46,7 +46,8 @@ def rollout(target: Target, actor: Actor, keys: np.ndarray) -> Iterator[Slot]:
     for slot in count():
         states = networks.states.copy()
         requested = actor.act(states, first=slot == 0)
-        yield Slot(states, networks.step(requested).applied)
+        replayed_units = networks.replay.upcoming_energy(networks.ages) if networks.replay else None
+        yield Slot(states, networks.step(requested).applied, replayed_units)
 
 
 def independent_batches(keys: np.ndarray, policy: OnModel) -> list[np.ndarray]:
@@ -70,7 +71,7 @@ class _Accounts:
 
     def __call__(self, slot: Slot) -> np.ndarray:
         model, scenario = self._model, self._model.scenario
-        states, applied = slot
+        states, applied = slot.states, slot.applied
         parts, units, share = split_states(states), applied.sum(axis=1), criterion_of(scenario).per_slot(1.0)
         divergence = model.slot_reward.of_network(parts.channel_levels, applied)
         if self._control:

@@ -35,6 +35,7 @@ class SlotErrors:
         first_angle, last_angle = np.arcsin(np.sqrt([false_alarm, detection]))
         self._rates = np.sin(np.linspace(first_angle, last_angle, len(_EVEN_WEIGHTS))) ** 2
         self._aimed_weights: np.ndarray | None = None
+        self.count = 0  # the draws so far
         self._channel = np.cumsum(model.report_levels, axis=2)[..., :-1]
         # A report's Bhattacharyya coefficient falls from 1 with this slope in the SNR, to this floor.
         self._overlap_floor = np.clip(np.cos(last_angle - first_angle), 1e-3, 1 - 1e-9)
@@ -91,7 +92,16 @@ class SlotErrors:
 
     def draw(self, states: np.ndarray, applied: np.ndarray, is_aimed: bool) -> tuple[np.ndarray, np.ndarray]:
         """Unbiased estimates of each network's false-alarm rate and miss rate."""
+        log_ratios, (without_event, with_event) = self.draw_ratios(states, applied, is_aimed)
+        declared = fusion.decide(np.zeros(1), log_ratios, self._model.scenario.prior_h1)
+        return without_event * declared, with_event * ~declared
+
+    def draw_ratios(
+        self, states: np.ndarray, applied: np.ndarray, is_aimed: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a log-likelihood ratio for each network, and its weights as [without or with the event, network]."""
         generator, shape = self._generator, applied.shape
+        self.count += len(states)
         if is_aimed:
             if self._aimed_weights is None:
                 self._aimed_weights = self._aim(states, applied)
@@ -107,7 +117,4 @@ class SlotErrors:
         with np.errstate(divide="ignore"):
             between = [np.log(silent + rate * (sent - silent)).sum(axis=1) for rate in self._rates[1:-1]]
         log_mixture = _log_weighted_sum(weights, np.array([log_without, *between, log_with]))
-        declared = fusion.decide(log_without, log_with, self._model.scenario.prior_h1)
-        false_alarms = np.exp(log_without - log_mixture + log_weight) * declared
-        misses = np.exp(log_with - log_mixture + log_weight) * ~declared
-        return false_alarms, misses
+        return log_with - log_without, np.exp(np.array([log_without, log_with]) - log_mixture + log_weight)

@@ -19,6 +19,7 @@ class Slot(NamedTuple):
 
     states: np.ndarray
     applied: np.ndarray
+    replayed_units: np.ndarray | None = None  # what a replayed trace brings after the slot
 
 
 def rise_weights(slot_weights: np.ndarray) -> np.ndarray:

@@ -12,11 +12,12 @@ A battery holds at least what it has just harvested, so after the first slot onl
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from solvers.core.criterion import criterion_of
 from solvers.core.threads import split
@@ -28,6 +29,7 @@ from solvers.occupancy.numbering import Numbering
 from solvers.occupancy.vectors import combine
 
 _NO_VISITS = np.zeros((0, 0))
+_PAIRS_IN_A_BATCH = 100_000
 # Roughly the operations for one state, by which the work is shared among threads.
 _OPERATIONS_IN_BLOCK, _OPERATIONS_IN_CHANNEL_MOVE = 30.0, 10.0
 
@@ -112,6 +114,24 @@ class PolicyChain:
         visits = np.zeros((self.shape[0], len(self.table.actions)))
         self._move_within_blocks(distribution, self.sources, self._spare, visits)
         return self._by_action_and_levels(visits)
+
+    def state_action_shares(self, distribution: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield in batches the pairs of a state and an action that a distribution holds, whatever the channels are.
+
+        A batch has the states' indices in a block, the actions as [pair, sensor], and the pairs' shares.
+        """
+        table, (n_blocks, n_reachable) = self.table, self.shape
+        starts = table.starts if len(table.starts) else np.arange(len(table.entries) + 1)
+        chances = table.probabilities if len(table.starts) else np.ones(len(table.entries))
+        policy = scipy.sparse.csr_array((chances, table.entries, starts), (len(starts) - 1, len(table.actions)))
+        size = max(_PAIRS_IN_A_BATCH * (len(starts) - 1) // len(table.entries) // n_blocks, 1)
+        for first in range(0, n_reachable, size):
+            # The product of [reachable state, case] and the policy's [case, action] sums over the blocks.
+            shares = distribution[:, first : first + size].T
+            cases = self.sources.cases[first : first + size, None] + self.sources.cases_in_block * np.arange(n_blocks)
+            layout = shares.ravel(), cases.ravel().astype(np.int64), n_blocks * np.arange(len(shares) + 1)
+            pairs = (scipy.sparse.csr_array(layout, (len(shares), policy.shape[0])) @ policy).tocoo()
+            yield self.reachable[first + pairs.row].astype(np.int64), table.actions[pairs.col], pairs.data
 
     @cached_property
     def first_slot(self) -> tuple[np.ndarray, np.ndarray]:

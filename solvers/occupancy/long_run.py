@@ -31,13 +31,18 @@ class LongRun:
     violation_rate: float
 
 
-def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> LongRun:
-    model, table, level_vectors = chain.model, chain.table, chain.numbering.channel_levels()
+def slots_of(chain: PolicyChain, distribution: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the channel levels and plans that occur together, both as [slot, sensor], and their shares of the time."""
     visits = chain.visits(distribution)
-    visits /= visits.sum()
     actions, vectors = np.nonzero(visits)
-    rates = model.fusion_errors.mean_rates(level_vectors[vectors], table.actions[actions], visits[actions, vectors])
-    shares, total_units, unit_mw = visits.sum(axis=1), table.actions.sum(axis=1), model.scenario.unit_mw
+    shares = visits[actions, vectors] / visits.sum()
+    return chain.numbering.channel_levels()[vectors], chain.table.actions[actions], shares
+
+
+def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> LongRun:
+    model, (levels, plans, shares) = chain.model, slots_of(chain, distribution)
+    rates = model.fusion_errors.mean_rates(levels, plans, shares)
+    total_units, unit_mw = plans.sum(axis=1), model.scenario.unit_mw
     return LongRun(
         value=rates.error,
         # That share of the time may be misplaced, among slots whose P_e differ by at most a half.
@@ -45,7 +50,7 @@ def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> L
         false_alarm_rate=rates.false_alarm,
         miss_rate=rates.miss,
         mean_power_mw=float(shares @ total_units) * unit_mw,
-        consumed_power_mw=float(shares @ table.actions @ model.transmit_probability[model.kind]) * unit_mw,
+        consumed_power_mw=float(shares @ plans @ model.transmit_probability[model.kind]) * unit_mw,
         violation_rate=float(shares[total_units > model.slot_limit_units].sum()),
     )
 

@@ -65,6 +65,14 @@ class Numbering:
             rows = rows * n_batteries + indices // stride % n_batteries
         return rows
 
+    def batteries_and_harvests(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, for the indices of states in a block, the batteries and the harvest levels, as [state, sensor]."""
+        n_batteries, _, n_harvests = self.model.scenario.sensor_shape
+        harvest_strides = split_states(self.strides).harvest_levels
+        # Under one sun, only the first sensor's harvest level has a stride.
+        harvest_strides = np.where(harvest_strides > 0, harvest_strides, harvest_strides[0])
+        return indices[:, None] // self.battery_strides % n_batteries, indices[:, None] // harvest_strides % n_harvests
+
     def in_batches(self, most_states: int, by_row: bool = False) -> "Batches":
         """Every state in order or, with `by_row`, one state for each row."""
         return Batches(self._battery_digits if by_row else self._digits, len(self.model.kind), most_states)

@@ -9,8 +9,8 @@ import baselines
 import solvers
 from baselines import plots
 from baselines.plots import harvest, paper
-from baselines.tables import with_error, write_csv
 from ehdd_gym import InputError
+from ehdd_gym.display.tables import with_error, write_csv
 from ehdd_gym.traces import fit_harvest
 from ehdd_gym.wrappers import DiscreteActions
 

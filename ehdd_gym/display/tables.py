@@ -35,6 +35,11 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_column
     return "\n".join(for_stdout(line.rstrip()) for line in buffer.getvalue().splitlines())
 
 
+def noted_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
+    """Return a text table with a line below it for each note."""
+    return for_stdout("\n".join([text_table(header, rows), *map(printable, notes)]))
+
+
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str]) -> str:
     """The first column holds names, and the others numbers."""
 
