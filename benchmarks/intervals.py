@@ -157,6 +157,17 @@ def error_rate(scenario: Scenario, episodes: int | None, seed: int, wrapper: typ
     return holds(found, true_error_probability(scenario))
 
 
+def detection_rate(false_alarm_rate: float, episodes: int, seed: int) -> bool:
+    found = solvers.roc(one_unit, PAIR, method="simulate", episodes=episodes, seed=seed)
+    truth = solvers.roc(one_unit, PAIR).detection_at(false_alarm_rate)
+    return abs(found.detection_at(false_alarm_rate) - truth) <= found.error_at(false_alarm_rate)
+
+
+def overflow(episodes: int, seed: int) -> bool:
+    found = solvers.energy_report(one_unit, PAIR, method="simulate", episodes=episodes, seed=seed)
+    return abs(found.overflow_rate[0] - solvers.energy_report(one_unit, PAIR).overflow_rate[0]) <= found.error_bound
+
+
 @cache
 def optimum(scenario: Scenario) -> float:
     return solvers.solve_optimal(scenario).value
@@ -189,6 +200,9 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "error-rate-played": ("95%", lambda seed: error_rate(FED_PAIR, 2, seed, Opaque)),
     "error-rate-frozen-crowd": ("95%", lambda seed: error_rate(FROZEN_CROWD, None, seed)),
     "error-rate-frozen-few": ("95%", lambda seed: error_rate(FROZEN_CROWD.replace(n_sensors=30), None, seed)),
+    "roc": ("95%", lambda seed: detection_rate(0.1, 500, seed)),
+    "roc-two-episodes-low-rate": ("95%", lambda seed: detection_rate(0.001, 2, seed)),
+    "energy-two-episodes": ("95%", lambda seed: overflow(2, seed)),
     "bound-two-paths": ("99.9%", lambda seed: bound(PAIR, seed)),
     "bound-gain": ("99.9%", lambda seed: bound(LONG_PAIR, seed)),
     "bound-two-paths-no-future": ("99.9%", lambda seed: bound(PAIR.replace(discount=0), seed)),

@@ -13,7 +13,7 @@ from solvers.occupancy.long_run import LongRun, long_run_of
 
 
 @dataclass(frozen=True)
-class ErrorProbability(LongRun, LongRunResult):
+class ErrorProbability(LongRunResult, LongRun):
     """The fusion centre's errors, and the sensors' spending, in the long run.
 
     Attributes:
