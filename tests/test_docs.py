@@ -18,12 +18,13 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
-SHORTER["solve"] = "--n-sensors 1"
+SHORTER |= {"solve": "--n-sensors 1", "suite": "--steps 4096 --seeds 1 --id EHDD-Wake-v0 --workers 1"}
 SHORTER_PYTHON = {
     "steps=500_000": "steps=4096",
     "steps=2_000_000": "steps=4096",
     "in (4, 8, 16, 24)": "in (4,)",
     "64_000": "3_200",
+    "steps=100_000, seeds=5": "steps=2000, seeds=1, ids='EHDD-Wake-v0'",
 }
 
 
