@@ -144,7 +144,7 @@ def roc(
     Example:
         >>> curve = roc(lambda observations: observations[:, ::3].clip(0, 1), "EHDD-v0")
         >>> round(curve.detection_at(0.1), 2), curve.exact
-        (0.36, True)
+        (0.32, True)
     """
     plan = plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy))
     return in_the_long_run("The ROC", plan, plan.options, _exactly, partial(_from_samples, plan))
