@@ -5,12 +5,14 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from functools import cache, reduce
 from math import comb
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import check_env
 
 from ehdd_gym import Scenario
 from ehdd_gym.model.arrays import build_model
@@ -252,6 +254,15 @@ def figures_of(result):
 def spend_by_level(observations):
     """Depends on every part of the state, and sometimes overspends."""
     return np.minimum(observations[:, 1::3] + observations[:, 2::3] + 1, observations[:, ::3])
+
+
+def run_checkers(env_id):
+    """Gymnasium's and Stable-Baselines3's, with any warning as an error."""
+    from stable_baselines3.common import env_checker
+
+    with warnings.catch_warnings(action="error"):
+        check_env(gym.make(env_id).unwrapped)
+        env_checker.check_env(gym.make(env_id), skip_render_check=False)
 
 
 def copy_project(folder):

@@ -56,8 +56,8 @@ def score_suite(
         A report with `.score`, `.interval`, `.runs`, `.plot()` and `.save(folder)`, which prints as a table.
 
     Example:
-        >>> import baselines, ehdd_gym
-        >>> report = score_suite(lambda env: baselines.random_policy(env), seeds=1, ids=ehdd_gym.SUITE[:1])
+        >>> import baselines
+        >>> report = score_suite(lambda env: baselines.random_policy(env), seeds=1, ids=["EHDD-Wake-v0"])
         >>> round(report.score, 3), report.runs[0]["steps"]
         (0.0, 0)
     """

@@ -3,6 +3,7 @@
 import copy
 import csv
 import json
+import shutil
 import threading
 from functools import partial
 
@@ -219,11 +220,18 @@ def test_a_function_that_cannot_be_pickled_runs_here_and_is_never_resumed(tmp_pa
     assert len(list(tmp_path.glob("runs/train*"))) == 2
 
 
-def test_a_cluster_and_local_processes_give_the_results_of_this_process():
-    call = partial(baselines.score_suite, lambda env, seed: lambda seen: seen[:, ::3] // seed, seeds=2, ids=WAKE)
+def test_a_cluster_and_local_processes_give_the_results_of_this_process(tmp_path):
+    def call(**where):
+        # The tuned rule's run stays, since each new process would take ten seconds to tune it again.
+        for folder in tmp_path.glob("runs/lambda*"):
+            shutil.rmtree(folder)
+        assert len(list(tmp_path.glob("runs/*"))) == bool(where)
+        return scores(baselines.score_suite(train, seeds=2, ids=WAKE, output=tmp_path, **where))
+
+    train = lambda env, seed: lambda seen: seen[:, ::3] // seed  # noqa: E731
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with distributed.LocalCluster(1, threads_per_worker=1, **options) as cluster:
-        assert scores(call(scheduler=cluster.scheduler_address)) == scores(call(workers=1)) == scores(call())
+        assert call() == call(scheduler=cluster.scheduler_address) == call(workers=1)
 
 
 def test_the_command_trains_a_recipe_and_keeps_its_runs(ehdd, tmp_path):

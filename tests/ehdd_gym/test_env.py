@@ -1,29 +1,26 @@
 import copy
 import json
 import pickle
-import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.utils.env_checker import check_env, data_equivalence
+from gymnasium.utils.env_checker import data_equivalence
 from scipy import stats
-from stable_baselines3.common import env_checker, env_util
-from support import SMALL, PlainMDP, run_python, spend_by_level, trim
+from stable_baselines3.common import env_util
+from support import SMALL, PlainMDP, run_checkers, run_python, spend_by_level, trim
 
 import solvers
 from ehdd_gym import InputError
 from ehdd_gym.model import build_model, trimmed
-from ehdd_gym.registry import PRESETS
+from ehdd_gym.registry import PRESETS, SUITE
 
 
-@pytest.mark.parametrize("env_id", PRESETS)
+# The suite's ids are checked in test_suite_ids.py, which has their large tables of rewards at hand.
+@pytest.mark.parametrize("env_id", [env_id for env_id in PRESETS if env_id not in SUITE])
 def test_checkers_pass_without_warnings(env_id):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        check_env(gym.make(env_id).unwrapped)
-        env_checker.check_env(gym.make(env_id), skip_render_check=False)
+    run_checkers(env_id)
 
 
 @pytest.mark.parametrize("env_id", PRESETS)
