@@ -32,9 +32,10 @@ class Replay:
         values, levels, scale = (_on_the_clock if scenario.trace_times_s else _without_clock)(self.trace, model)
         shares, self._share_of_sensor = np.unique(_shares_of_sunlight(model)[model.kind], return_inverse=True)
         job = f"replay: {len(values):,} samples under {len(shares):,} different shades"
-        check_memory(56 * len(values) * len(shares), job, "Use a shorter trace, or fewer different harvest_units.")
-        energy_units = np.minimum(np.outer(scale * values, shares), scenario.battery_capacity)
-        self._units_past_capacity = np.outer(scale * values, shares) - energy_units
+        check_memory(64 * len(values) * len(shares), job, "Use a shorter trace, or fewer different harvest_units.")
+        arriving_units = np.outer(scale * values, shares)
+        energy_units = np.minimum(arriving_units, scenario.battery_capacity)
+        self._units_past_capacity = arriving_units - energy_units
         whole_units_so_far = np.floor(np.cumsum(energy_units, axis=0) + 1e-6)
         self._samples = np.empty((len(values), len(shares), 2), dtype=np.int64)
         self._samples[..., REPLAYED_LEVEL] = levels[:, None]
@@ -108,20 +109,15 @@ def _noon_shift_h(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.angle((first @ turns) / (second @ turns))) * 12 / np.pi
 
 
-def _mean_harvests(model: Model) -> np.ndarray:
-    """In units a slot, as [kind]."""
-    return (model.harvest_start * model.harvest_units).sum(axis=1)
-
-
 def _shares_of_sunlight(model: Model) -> np.ndarray:
     """As [kind]."""
-    means = _mean_harvests(model)
+    means = model.mean_harvest_units
     return means / means.max() if model.scenario.shared_harvest and means.max() > 0 else np.ones(len(means))
 
 
 def _matched_to_chain(model: Model, mean_reading: float, scale: float | None) -> tuple[float, tuple[float, ...]]:
     """For a scenario that was not fitted: the chain's mean harvest, and the level with the nearest units."""
-    means = _mean_harvests(model)
+    means = model.mean_harvest_units
     best_lit = model.harvest_units[means.argmax()]
     are_alike = (model.harvest_units == best_lit).all() and np.ptp(means) <= 1e-9
     if not ((are_alike or model.scenario.shared_harvest) and (np.diff(best_lit) > 0).all() and means.max() > 0):

@@ -94,6 +94,11 @@ class Model:
         """The chain that each kind follows, as [kind, from, to]."""
         return np.broadcast_to(self.harvest_chains, (self.n_kinds, *self.harvest_chains.shape[1:]))
 
+    @property
+    def mean_harvest_units(self) -> np.ndarray:
+        """What the chain brings in a slot, in the long run, as [kind]."""
+        return (self.harvest_start * self.harvest_units).sum(axis=1)
+
     @cached_property
     def harvest_moves(self) -> SparseChains:
         """The same, for compiled loops."""

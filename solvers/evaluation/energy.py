@@ -133,7 +133,7 @@ def _from_samples(plan: EvaluationPlan, watcher: Watcher) -> tuple[EnergyReport,
         )
     figures = samples.figures.reshape(-1, scenario.n_sensors, samples.figures.shape[1])
     if not watcher.is_drifting(samples):
-        of_chain = (model.harvest_start * model.harvest_units).sum(axis=1)[model.kind, None]
+        of_chain = model.mean_harvest_units[model.kind, None]
         harvested = figures[0] if is_played or plan.target.replay else np.broadcast_to(of_chain, figures[0].shape)
         figures = _balanced(figures, harvested)
     return _report(figures.mean(axis=2).clip(0), float(half_widths(figures).max())), samples
