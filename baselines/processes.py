@@ -18,8 +18,10 @@ from ehdd_gym.progress import Progress
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Windows can wait for only so many pipes at once.
-_MOST_WINDOWS_WORKERS = 60
+# Windows can wait for only 63 handles at once, and each worker has two.
+_MOST_WINDOWS_WORKERS = 30
+# A worker's own child can hold its sentinel open too, so the workers are also asked whether they are alive.
+_CHECK_EVERY_S = 1.0
 
 
 def _exit_with(parent: Any) -> None:
@@ -31,6 +33,7 @@ def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is left to the parent, which ends its workers.
     threading.Thread(target=_exit_with, args=(multiprocessing.parent_process(),), daemon=True).start()
     with suppress(EOFError), Progress("Working", shown=False):
+        pipe.send(None)
         while True:
             function, job = pipe.recv()
             try:
@@ -48,6 +51,12 @@ def in_processes(
     workers = min(workers, _MOST_WINDOWS_WORKERS) if os.name == "nt" else workers
     # Both are keyed by the pipe to a worker.
     processes, running = dict[Any, Any](), dict[Any, Job]()
+    # A new worker gets its job once it has said that it is up, since a large job would block until it is read.
+    starting: set[Any] = set()
+
+    def send_job(pipe: Any) -> None:
+        with suppress(OSError):  # A dead worker is noticed when it is waited for.
+            pipe.send((function, running[pipe]))
 
     def end(pipe: Any) -> None:
         process = processes.pop(pipe)
@@ -61,6 +70,7 @@ def in_processes(
             process = spawn.Process(target=_serve, args=(far_end,), daemon=True)
             process.start()
         processes[pipe] = process
+        starting.add(pipe)
         return pipe
 
     try:
@@ -68,16 +78,23 @@ def in_processes(
             while waiting and len(running) < workers:
                 pipe = next((idle for idle in processes if idle not in running), None) or start_worker()
                 running[pipe] = waiting.popleft()
-                with suppress(OSError):  # A dead worker is noticed below.
-                    pipe.send((function, running[pipe]))
-            ready: list[Any] = wait(list(running))
-            for pipe in ready:
+                if pipe not in starting:
+                    send_job(pipe)
+            # A dead worker's pipe stays open if it died before taking over its end, or if a child of its own has it.
+            ready = wait([*running, *(processes[pipe].sentinel for pipe in running)], _CHECK_EVERY_S)
+            for pipe in [pipe for pipe in running if pipe in ready or not processes[pipe].is_alive()]:
                 try:
+                    if not pipe.poll():
+                        raise EOFError
                     outcome = pipe.recv()
                 except (EOFError, OSError):
                     outcome = ChildProcessError("its process died, perhaps for lack of memory")
                     end(pipe)
-                yield running.pop(pipe), outcome
+                if pipe in starting and pipe in processes:
+                    starting.remove(pipe)
+                    send_job(pipe)
+                else:
+                    yield running.pop(pipe), outcome
     finally:
         for pipe in list(processes):
             end(pipe)

@@ -62,10 +62,14 @@ def _describe_types(types: Any) -> Iterator[object]:
         yield from _describe_types(getattr(kind, "types", ()))
 
 
-def _fingerprint(function: Callable[..., Any], options: dict[str, Any], signature: Any) -> bytes:
-    """Of the code that was imported. The files may have been edited since, so they say nothing."""
+def _fingerprint(function: Callable[..., Any], options: dict[str, Any], signature: Any, codegen: Any) -> bytes:
+    """Of the code that was imported, and of the CPU. The files may have been edited since, so they say nothing.
+
+    numba's index tells CPUs apart, but takes no lock. Two machines that share a folder can give their code the same
+    file name at the same time, and one of them would then run instructions that it does not have.
+    """
     in_order = {name: sorted(own) if isinstance(own, set) else own for name, own in options.items()}
-    parts = [in_order, *_describe(function, [], set()), *_describe_types(signature)]
+    parts = [codegen.magic_tuple(), in_order, *_describe(function, [], set()), *_describe_types(signature)]
     return hashlib.sha256(repr(parts).encode()).digest()
 
 
@@ -96,7 +100,7 @@ class ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            self._impl.fingerprint = _fingerprint(self._function, self._options, signature)
+            self._impl.fingerprint = _fingerprint(self._function, self._options, signature, target_context.codegen())
             # numba would first import all that it needs to compile, which takes longer than most of our jobs.
             # Finished machine code needs only the runtime.
             with suppress(ImportError, AttributeError):
@@ -113,5 +117,5 @@ class ForgivingCache(FunctionCache):
     def save_overload(self, signature: Any, compiled_code: Any) -> None:
         # The disk may be full, or the damaged index may be another user's.
         with suppress(Exception):
-            self._impl.fingerprint = _fingerprint(self._function, self._options, signature)
+            self._impl.fingerprint = _fingerprint(self._function, self._options, signature, compiled_code.codegen)
             super().save_overload(signature, compiled_code)

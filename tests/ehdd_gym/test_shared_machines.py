@@ -70,6 +70,16 @@ def test_code_that_was_stored_for_other_types_is_not_run(run_loop, tmp_path):
     assert [run_loop(), run_loop()] == ["3 False", "3 True"]
 
 
+def test_code_that_was_stored_for_another_cpu_is_not_run(run_loop, tmp_path):
+    assert run_loop() == "3 False"
+    (for_this_cpu,) = tmp_path.rglob("loop.*.nbc")
+    run_python("from loop import twice; twice(1)", cwd=tmp_path, env=os.environ | {"NUMBA_CPU_NAME": "generic"})
+    (for_another,) = set(tmp_path.rglob("loop.*.nbc")) - {for_this_cpu}
+    # Two machines that write at once can both take the first free file name.
+    for_this_cpu.write_bytes(for_another.read_bytes())
+    assert [run_loop(), run_loop()] == ["3 False", "3 True"]
+
+
 LAW = """
 from ehdd_gym.compiling import compiled, jitable, kernel_step
 import constants
