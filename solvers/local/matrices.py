@@ -1,7 +1,8 @@
-"""One sensor under a fixed policy, as an explicit sparse matrix, for the long run of a battery that settles slowly.
+"""One sensor under a fixed policy, as an explicit sparse matrix, for a battery that settles slowly.
 
 Sweeps need as many steps as the battery takes to forget its start, which for K units can be K². Elimination does not
-care. The matrix I − P is singular, so it is a discount just below 1 that is solved for, and the callers correct for it.
+care. In the long run the matrix I − P is singular, so a discount just below 1 is solved for, and the callers correct
+for it.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.model import Model
+from solvers.core.criterion import criterion_of
 from solvers.local.spending import mean_over_sending, units_left
 
 _SHIFT, _ROUNDS = 1e-11, 3
@@ -45,15 +47,16 @@ def _transitions(model: Model, kind: int, plans: np.ndarray) -> Any:
     return spending @ sparse.kron(_retention(model, kind), levels) @ to_batteries(model.refill[kind, battery, harvest])
 
 
-def _factored(transitions: Any) -> Any:
-    matrix = (1 + _SHIFT) * scipy.sparse.eye_array(transitions.shape[0]) - transitions
+def _factored(transitions: Any, discount: float = 1.0) -> Any:
+    matrix = (1 + _SHIFT * (discount == 1)) * scipy.sparse.eye_array(transitions.shape[0]) - discount * transitions
     return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix))
 
 
 def sum_over_future(model: Model, kind: int, plans: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Return roughly Σ_{t ≥ 0} P^t · change, less its value at an empty battery. Both have the shape of the plans."""
-    total = _factored(_transitions(model, kind, plans)).solve(change.ravel()).reshape(plans.shape)
-    return total - total[:1]
+    """Return Σ_{t ≥ 0} (η P)^t · change, in the shape of the plans. In the long run it is rough, and relative."""
+    criterion = criterion_of(model.scenario)
+    total = _factored(_transitions(model, kind, plans), criterion.discount).solve(change.ravel())
+    return criterion.relative(total.reshape(1, *plans.shape))[0]
 
 
 def long_run_distribution(

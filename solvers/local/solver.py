@@ -25,8 +25,10 @@ from solvers.local.matrices import can_eliminate, sum_over_future
 from solvers.local.tables import by_condition, local_shape, start_values
 
 _TIE = 1e-12
-# In the long run, a kind that has not settled after these sweeps is helped on by steps of policy iteration.
+# A kind that has not settled after these sweeps is helped on by steps of policy iteration.
 _SWEEPS_BEFORE_HELP, _SWEEPS_BETWEEN_STEPS, _MOST_STEPS = 1000, 30, 100
+# Up to this discount the sweeps alone settle soon enough, however slow the battery.
+_QUICK_DISCOUNT = 0.998
 
 
 class LocalSolver:
@@ -58,7 +60,9 @@ class LocalSolver:
         model, drift = self.model, np.zeros((self.model.n_kinds, *self.values.shape[-2:]))
         kinds = np.arange(model.n_kinds) if kinds is None else kinds
         by_units = by_condition(np.broadcast_to(reward, self.values.shape).astype(float, order="C"))
-        most_sweeps = _SWEEPS_BEFORE_HELP if self._criterion.is_long_run else math.inf
+        is_slow = self._criterion.discount > _QUICK_DISCOUNT
+        may_need_help = self._criterion.is_long_run or (is_slow and not largest_change)
+        most_sweeps = _SWEEPS_BEFORE_HELP if may_need_help else math.inf
         task, sweeps = kernels.Task(kinds, by_units, self.tie, largest_change, float(most_sweeps)), np.zeros(len(drift))
         tables = by_condition(self.values), by_condition(self.choice), by_condition(drift)
         iterate = kernels.Iterate(*tables, self.spans, sweeps)
@@ -77,20 +81,23 @@ class LocalSolver:
 
     def _settle_by_policy_iteration(self, kind: int, task: kernels.Task, iterate: kernels.Iterate) -> None:
         """Alternate between sweeps and a jump to the values of their choice. The span says how well that ended."""
-        task, values = task._replace(kinds=np.array([kind])), self.values[kind]
+        task, values, criterion = task._replace(kinds=np.array([kind])), self.values[kind : kind + 1], self._criterion
         can_jump = can_eliminate(self.model, kind)
         sweeps = _SWEEPS_BETWEEN_STEPS if can_jump else _SWEEPS_BEFORE_HELP
         for _ in range(_MOST_STEPS):
             stop_if_unwanted()
             if can_jump:
-                before = values - values[:1]
+                before = criterion.relative(values).copy()
                 self._sweep(task._replace(most_sweeps=1.0), iterate)
-                change = (values - values[:1] - before) / self._criterion.step_size
+                change = (criterion.relative(values) - before) / criterion.step_size
                 values[:] = before + sum_over_future(self.model, kind, self.choice[kind], change)
             self._sweep(task._replace(most_sweeps=float(sweeps)), iterate)
             self.sweeps += int(iterate.sweeps[kind])
             if self.spans[kind] <= 10 * (self.tie + EPSILON * np.abs(values).max()):
                 return
+        if not criterion.is_long_run:  # With a discount the sweeps are sure to settle in the end.
+            self._sweep(task._replace(most_sweeps=math.inf), iterate)
+            self.sweeps += int(iterate.sweeps[kind])
 
     def _future_of(self, drift: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         model, discount = self.model, self._criterion.discount

@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 from plain_teams import PlainTeams
+from quantecon.markov import DiscreteDP
 from support import SMALL, random_wider_scenario
 
 import baselines
@@ -11,6 +12,7 @@ import solvers
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.spaces import random_states
+from solvers.local.solver import LocalSolver
 from solvers.team.sampling import Sampler
 from solvers.team.shares import FixedShares
 
@@ -193,3 +195,15 @@ def test_a_plans_reward_is_the_networks_if_that_sensor_alone_changes(objective):
             by_slot = model.slot_reward.of_network(levels, plans) - model.penalty(plans.sum(axis=1))
             plain.append(np.average(by_slot, weights=sampler._weights))
         assert np.diff(rewards[sensor, :, level, 0]) == pytest.approx(np.diff(plain), abs=2e-3)
+
+
+def test_stuck_batteries_need_few_sweeps_at_a_discount_near_one():
+    scenario = Scenario(
+        n_sensors=1, battery_capacity=3, channel_levels=2, harvest_units=[0, 1], harvest_persistence=1, discount=0.99999
+    )
+    solver = LocalSolver(build_model(scenario))
+    solver.solve_for(np.where(np.arange(4)[:, None, None] <= 1, solver.gains.transpose(0, 2, 1)[..., None], -np.inf))
+    assert solver.sweeps < 2000 and solver.error_bound() < 1e-3
+    solver.solve(0.0)
+    plain = DiscreteDP(*solvers.export_mdp(scenario)).solve("policy_iteration")
+    assert solver.dual_value(0.0) == pytest.approx(solvers.export_mdp(scenario).start @ plain.v, abs=1e-3)
