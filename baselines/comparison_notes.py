@@ -43,7 +43,7 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "
             "(± at 99.9%) stands in for it, so true scores are at least these."
         )
-        notes += filter(None, [_understatement(rows[1:])])
+        notes += filter(None, [rows[0].note, _understatement(rows[1:])])
     if target.scenario.objective == "detection":
         notes.append("The suboptimal policies are those for the divergence, scored on this reward.")
         if left_out := [name for name in (J_OPTIMUM_ROW, "myopic") if name not in [row.policy for row in rows]]:

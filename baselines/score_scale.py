@@ -109,7 +109,7 @@ def top_policy(target: Target) -> Policy | None:
 
 def bound_as_result(scenario: Scenario, seed: int) -> Evaluation:
     bound, unknown = solvers.upper_bound(scenario, seed=seed), float("nan")
-    return Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown)
+    return Evaluation(bound.value, bound.error_bound, False, unknown, unknown, unknown, bound.note)
 
 
 def with_solved_value(top: Evaluation, target: Target) -> Evaluation:

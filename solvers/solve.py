@@ -195,7 +195,8 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
     scenario, note = inspect_env(env).scenario_alone()
     paths = None if paths is None else check_count("paths", paths, 2)
     model, seed = build_model(scenario), check_count("seed", seed, 0)
-    return (relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)).with_note(note)
+    bound = relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)
+    return bound.with_note(join_notes(note, bound.note))
 
 
 @reporting("Solving")

@@ -12,16 +12,21 @@ Under a limit on the mean power, r is less a price for any power over the limit,
 """
 
 import math
+import time
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
+from ehdd_gym.resources import usable_bytes
 from solvers.bounds.relaxation import UpperBound
 from solvers.bounds.slot_plans import SPARE, SlotPlans, list_plans
 from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
+from solvers.core.threads import interruptibly
 from solvers.local.dual import solve_dual
 from solvers.local.priced import solve_priced
 from solvers.local.solver import LocalSolver
@@ -35,6 +40,11 @@ _MOST_STATES, _MOST_OCCUPANCIES = 2_000, 20_000
 _FEW_PLANS, _MOST_ENTRIES_SOLVED = 30_000, 3e6
 _MOST_ROUNDS, _TOLERANCE = 40, 1e-7
 _REWARDS_AT_ONCE = 20_000
+# The limits of one program's nonzero entries, and of the time for all the rounds together.
+_MOST_ENTRIES, _BYTES_PER_ENTRY, _TIME_LIMIT_S = 1.5e6, 200, 15.0
+_LOOSER = "The linear program for the upper bound {}, so the bound is a looser one."
+_TOO_LARGE, _OUT_OF_MEMORY = _LOOSER.format("is too large"), _LOOSER.format("does not fit the free memory")
+_OUT_OF_TIME = _LOOSER.format("reached its time limit") + " It may differ on another machine."
 
 
 def _largest_refund(model: Model) -> float:
@@ -61,6 +71,18 @@ def _by_bhattacharyya(model: Model) -> float:
     return criterion_of(scenario).value_of(reward + _largest_refund(model))
 
 
+def _count_entries(model: Model) -> float:
+    """Return roughly the nonzero entries of the occupancies' columns. Each has one for every state that can follow."""
+
+    def mean_successors(matrices: np.ndarray) -> float:
+        return float(np.count_nonzero(matrices, axis=-1).mean())
+
+    _, _, n_levels, n_harvests = local_shape(model)
+    n_occupancies = n_levels * n_harvests * int((model.battery.most_units + 1).sum())
+    batteries = 2 if model.battery.retention is None else 1 + mean_successors(model.battery.retention)
+    return n_occupancies * batteries * mean_successors(model.channel_matrix) * mean_successors(model.harvest_chains)
+
+
 class _PayProgram:
     """The linear program. Its variables are the sensors' occupancies, and the chances of some of the plans."""
 
@@ -78,7 +100,6 @@ class _PayProgram:
         self._paid_counts = scipy.sparse.csr_array((np.ones(len(plan)), (plan, paid)), shape=shape)
         self._gains, scenario = self._find_gains(), model.scenario
         self._excess_mw = model.limits_mean * (plans.units.sum(axis=1) * scenario.unit_mw - scenario.power_budget_mw)
-        self._occupancy_columns, self._starts = self._describe_occupancies()
 
     def _find_gains(self) -> np.ndarray:
         """Each plan's reward, less the idle one and its penalty."""
@@ -92,7 +113,8 @@ class _PayProgram:
                 progress.update(first / len(gains))
         return gains
 
-    def _describe_occupancies(self) -> tuple["scipy.sparse.sparray", np.ndarray]:
+    @cached_property
+    def _occupancies(self) -> tuple["scipy.sparse.sparray", np.ndarray]:
         """The columns of the occupancies, in the rows for the flow and for the pay, and the flow's right-hand side."""
         model, shape, sparse = self._model, local_shape(self._model), scipy.sparse
         n_states = math.prod(shape[1:])
@@ -124,21 +146,32 @@ class _PayProgram:
         pay = one_in_each_column(paid, -1.0 * (units > 0) * np.bincount(model.kind)[kind], math.prod(self._pay_shape))
         return sparse.vstack([flow, pay]), self._criterion.per_slot(starts.ravel())
 
-    def best_pay(self, chosen: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-        """With only these plans: φ, the price of power, and the mean gain in a slot. None if the solver fails."""
-        plans, sparse, (n_rows, n_occupancies) = self._plans, scipy.sparse, self._occupancy_columns.shape
-        no_flow, n_flows = sparse.csr_array((len(self._starts), len(chosen))), len(self._starts)
+    def best_pay(self, chosen: np.ndarray, deadline_s: float) -> tuple[np.ndarray, float, float] | None:
+        """With only these plans: φ, the price of power, and the mean gain in a slot. None if the solver fails.
+
+        Raises:
+            TimeoutError: If `time.monotonic` reaches the deadline first.
+        """
+        plans, sparse, (occupancy_columns, starts) = self._plans, scipy.sparse, self._occupancies
+        (n_rows, n_occupancies), n_flows = occupancy_columns.shape, len(starts)
+        no_flow = sparse.csr_array((n_flows, len(chosen)))
         places = plans.situation[chosen], np.arange(len(chosen))
         in_situation = sparse.csr_array((np.ones(len(chosen)), places), shape=(len(plans.chances), len(chosen)))
         plan_columns = sparse.vstack([no_flow, self._paid_counts[chosen].T])
         mean_limit = {"A_ub": np.append(np.zeros(n_occupancies), self._excess_mw[chosen])[None], "b_ub": [0.0]}
-        result = scipy.optimize.linprog(
+        solve = partial(
+            scipy.optimize.linprog,
             np.concatenate([np.zeros(n_occupancies), -self._gains[chosen]]),
-            A_eq=sparse.bmat([[self._occupancy_columns, plan_columns], [None, in_situation]]),
-            b_eq=np.concatenate([self._starts, np.zeros(n_rows - n_flows), plans.chances]),
+            A_eq=sparse.bmat([[occupancy_columns, plan_columns], [None, in_situation]]),
+            b_eq=np.concatenate([starts, np.zeros(n_rows - n_flows), plans.chances]),
             method="highs-ipm",
             **(mean_limit if self._model.limits_mean else {}),
         )
+        if (seconds := deadline_s - time.monotonic()) <= 0:
+            raise TimeoutError
+        result = interruptibly(partial(solve, options={"time_limit": seconds}))
+        if not result.success and time.monotonic() >= deadline_s:
+            raise TimeoutError
         if not result.success:
             return None
         pay = -result.eqlin.marginals[n_flows:n_rows].reshape(self._pay_shape)
@@ -156,39 +189,61 @@ class _PayProgram:
         bound = self._criterion.per_slot(own_values) + float(plans.chances @ best)
         return bound, tied[np.searchsorted(tied, self._first_plans)]
 
-    def least_bound(self) -> float:
-        """By column generation: each round adds the plans that are best at the last round's pay."""
-        least, best_plans = self.bound_for(np.zeros(self._pay_shape), 0.0)
+    def _bounds(self, best_plans: np.ndarray) -> Iterator[float]:
+        """Yield a bound for each round of column generation, which adds the plans that were best in the last one."""
+        deadline_s, least = time.monotonic() + _TIME_LIMIT_S, math.inf
         are_few = len(self._gains) <= _FEW_PLANS
         chosen = np.arange(len(self._gains)) if are_few else np.union1d(self._first_plans, best_plans)
-        most_rounds = int(np.clip(_MOST_ENTRIES_SOLVED / self._occupancy_columns.nnz, 1, _MOST_ROUNDS))
+        most_rounds = int(np.clip(_MOST_ENTRIES_SOLVED / self._occupancies[0].nnz, 1, _MOST_ROUNDS))
         with Progress("Finding the sensors' pay") as progress:
             for done in range(most_rounds):
-                if (found := self.best_pay(chosen)) is None:
+                if (found := self.best_pay(chosen, deadline_s)) is None:
                     break
                 bound, best_plans = self.bound_for(*found[:2])
+                yield bound
                 least, last_count, chosen = min(least, bound), len(chosen), np.union1d(chosen, best_plans)
                 progress.update(done / most_rounds)
                 if least - found[2] <= _TOLERANCE or len(chosen) == last_count:
                     break
-        return idle_value(self._model) + self._criterion.value_of(least)
+
+    def least_bound(self) -> tuple[float, str]:
+        """Return the bound, and a note if the program was not solved. A pay of 0 gives a bound without it."""
+        least, best_plans = self.bound_for(np.zeros(self._pay_shape), 0.0)
+        entries, (n_kinds, *sensor_shape), note = _count_entries(self._model), local_shape(self._model), ""
+        if entries > _MOST_ENTRIES:
+            note = _TOO_LARGE
+        elif _BYTES_PER_ENTRY * entries + 16 * n_kinds * math.prod(sensor_shape) ** 2 > usable_bytes():
+            note = _OUT_OF_MEMORY
+        else:
+            try:
+                for bound in self._bounds(best_plans):
+                    least = min(least, bound)
+            except TimeoutError:
+                note = _OUT_OF_TIME
+            except MemoryError:
+                note = _OUT_OF_MEMORY
+        return idle_value(self._model) + self._criterion.value_of(least), note
 
 
-def _by_pay(model: Model) -> float:
-    """Return the program's bound, or infinity where it is too large. It tells the harvest levels apart if it can."""
+def _by_pay(model: Model) -> tuple[float, str]:
+    """Return the program's bound and note, or infinity if it has too many plans. It tells harvests apart if it can."""
     n_kinds, n_batteries, n_levels, n_harvests = local_shape(model)
     n_states = n_batteries * n_levels * n_harvests
     if n_states > _MOST_STATES or n_kinds * n_states * (model.battery.most_units.max() + 2) / 2 > _MOST_OCCUPANCIES:
-        return math.inf
+        return math.inf, ""
     most_units = model.spendable_units if model.enforces_budget else model.all_units
-    plans = list_plans(model, 1, most_units, _MOST_PRECISE_REWARDS if model.fusion_errors.is_precise else _MOST_PLANS)
-    if plans is None:
-        return math.inf
-    return _PayProgram(model, list_plans(model, n_harvests, most_units, _MOST_PLANS) or plans).least_bound()
+    most_plans = _MOST_PRECISE_REWARDS if model.fusion_errors.is_precise else _MOST_PLANS
+    try:
+        if (plans := list_plans(model, 1, most_units, most_plans)) is None:
+            return math.inf, ""
+        return _PayProgram(model, list_plans(model, n_harvests, most_units, _MOST_PLANS) or plans).least_bound()
+    except MemoryError:
+        return math.inf, _OUT_OF_MEMORY
 
 
 def detection_bound(model: Model) -> UpperBound:
     """Return the least of the three bounds."""
     limited = within_budget(model) if model.enforces_budget else model
-    value = min(_by_largest_plans(limited), _by_bhattacharyya(limited), _by_pay(limited))
-    return UpperBound(value, reward_error_bound(model), value)
+    by_pay, note = _by_pay(limited)
+    value = min(_by_largest_plans(limited), _by_bhattacharyya(limited), by_pay)
+    return UpperBound(value, reward_error_bound(model), value).with_note(note)

@@ -5,7 +5,7 @@ Plain threads that end with the job, not numba's own pool, so a later fork inher
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from typing import Any, TypeVar
 
@@ -56,6 +56,22 @@ def side_by_side(job: Callable[[Item], Result], items: Sequence[Item], most_at_o
             yield from pool.map(lambda item: context.copy().run(in_team, item), items)
         finally:
             unwanted.set()  # After an interrupt or an error, the pool would otherwise wait for the jobs to finish.
+
+
+def interruptibly(job: Callable[[], Result]) -> Result:
+    """Run a library's long call in a thread, so that Ctrl-C ends the wait at once. The call must end by itself."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(job())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([outcome], timeout=0.1).done:
+        stop_if_unwanted()
+    return outcome.result()
 
 
 def split(kernel: Callable[..., Any], count: int, operations: float, *arguments: Any, block: int = 1) -> list[Any]:

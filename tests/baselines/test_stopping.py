@@ -1,5 +1,6 @@
 """Ctrl-C and dead workers end a job soon, and what was finished stays."""
 
+import _thread
 import os
 import signal
 import subprocess
@@ -133,3 +134,37 @@ def test_only_our_own_stale_drafts_are_cleared(tmp_path):
         os.utime(tmp_path / name, (0, 0))
     files.write_text(tmp_path / "x", "")
     assert {path.name for path in tmp_path.iterdir()} == {"x", in_use.name, elsewhere, users}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs fork")
+def test_a_worker_that_dies_as_it_starts_while_its_pipe_stays_open(tmp_path):
+    # A spawned worker first runs the main script. There it leaves a child with its pipe, and dies.
+    (tmp_path / "main.py").write_text(
+        "import os, time\n"
+        "if __name__ != '__main__':\n"
+        "    if os.fork() == 0:\n"
+        "        while os.path.exists('running'): time.sleep(0.1)\n"
+        "    os._exit(1)\n"
+        "from baselines.processes import in_processes\n"
+        "print([type(outcome).__name__ for _, outcome in in_processes(len, ['x' * 10**7], 1)])\n"
+        "os.remove('running')\n"
+    )
+    (tmp_path / "running").touch()
+    try:
+        result = subprocess.run([sys.executable, "main.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    finally:
+        (tmp_path / "running").unlink(missing_ok=True)
+    assert result.stdout == "['ChildProcessError']\n"
+
+
+def test_a_librarys_long_call_can_be_interrupted():
+    has_ended = threading.Event()
+
+    def long_call():
+        _thread.interrupt_main()
+        has_ended.wait(120)
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.interruptibly(long_call)
+    has_ended.set()
+    assert threads.interruptibly(lambda: 4) == 4

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 from support import random_wider_scenario
 
 import baselines
@@ -26,11 +27,12 @@ def test_each_detection_bound_is_above_the_optimum(seed, monkeypatch):
     scenario = random_wider_scenario(seed, objective="detection", reward_table=None)
     model, best = build_model(scenario), solvers.solve_optimal(scenario)
     model = within_budget(model) if model.enforces_budget else model
-    by_pay = detection_bounds._by_pay(model)
+    by_pay, note = detection_bounds._by_pay(model)
+    assert not note
     others = detection_bounds._by_largest_plans(model), detection_bounds._by_bhattacharyya(model)
     assert best.value - best.error_bound - reward_error_bound(model) <= by_pay <= min(others) + 1e-5
     monkeypatch.setattr(detection_bounds, "_FEW_PLANS", 0)
-    assert detection_bounds._by_pay(model) == pytest.approx(by_pay, abs=1e-5)
+    assert detection_bounds._by_pay(model)[0] == pytest.approx(by_pay, abs=1e-5)
 
 
 @pytest.mark.parametrize(("name", "by_levels_alone"), [("EHDD-v0", 7.19469), ("EHDD-Detect-v0", 19.83935)])
@@ -38,7 +40,7 @@ def test_the_detection_bound_meets_a_separate_program(name, by_levels_alone):
     scenario = make_scenario(name, objective="detection")
     model = within_budget(build_model(scenario))
     program = detection_bounds._PayProgram(model, list_plans(model, 1, model.spendable_units, math.inf))
-    assert program.least_bound() == pytest.approx(by_levels_alone, abs=2e-5)
+    assert program.least_bound()[0] == pytest.approx(by_levels_alone, abs=2e-5)
     assert solvers.solve_optimal(scenario).value < solvers.upper_bound(scenario).value < by_levels_alone - 0.005
 
 
@@ -75,7 +77,7 @@ def test_many_different_sensors_still_get_a_bound_that_knows_the_budget():
     scenario = Scenario(objective="detection", snr_db=np.linspace(2, 4, 30), **fields)
     model, bound = build_model(scenario), solvers.upper_bound(scenario)
     greedy = solvers.evaluate(baselines.greedy_policy(scenario), scenario, episodes=32)
-    assert detection_bounds._by_pay(model) == math.inf
+    assert detection_bounds._by_pay(model)[0] == math.inf
     assert greedy.value < bound.value < detection_bounds._by_largest_plans(model) - 1
 
 
@@ -86,3 +88,33 @@ def test_a_comparison_says_how_far_a_loose_bound_can_understate(score, error, wo
     blank = dict.fromkeys(Row.__dataclass_fields__)
     rows = [Row(**blank | {"policy": "best", "score": score, "score_error": error}), Row(**blank | {"policy": "none"})]
     assert words in _understatement(rows) and bool(words) == bool(_understatement(rows))
+
+
+def out_of_memory(*arguments, **options):
+    raise MemoryError
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value", "cause"),
+    [
+        (detection_bounds, "_MOST_ENTRIES", 10, "is too large"),
+        (detection_bounds, "_TIME_LIMIT_S", 0.0, "reached its time limit"),
+        (detection_bounds, "usable_bytes", lambda: 1000, "does not fit the free memory"),
+        (scipy.optimize, "linprog", out_of_memory, "does not fit the free memory"),
+    ],
+)
+def test_the_detection_bound_falls_back_to_a_looser_one(owner, name, value, cause, monkeypatch):
+    fields = {"n_sensors": 2, "objective": "detection"}
+    tight = solvers.upper_bound(fields)
+    monkeypatch.setattr(owner, name, value)
+    loose = solvers.upper_bound(fields)
+    assert tight.value < loose.value < 10 and cause in loose.note and not tight.note
+
+
+def test_the_programs_size_is_known_before_it_is_built():
+    for leakage in (0, 0.05):
+        model = within_budget(
+            build_model(Scenario(n_sensors=1, objective="detection", battery_capacity=30, leakage=leakage))
+        )
+        program = detection_bounds._PayProgram(model, list_plans(model, 1, model.spendable_units, math.inf))
+        assert detection_bounds._count_entries(model) == pytest.approx(program._occupancies[0].nnz, rel=0.35)
