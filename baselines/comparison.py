@@ -38,7 +38,7 @@ from baselines.score_scale import (
 from baselines.tuned_rule import RULE_ROW
 from ehdd_gym.display.tables import printable
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag
+from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag, check_flags
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import usable_bytes
 from ehdd_gym.scenario import Scenario
@@ -102,6 +102,7 @@ def compare(
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
+    check_flags(fusion=fusion)
     options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario, check_flag("rule", rule))
     scorer = _Scorer(target, options, agents, check_flag("energy", energy))

@@ -12,6 +12,7 @@ from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
 
 MAX_JOINT_ACTIONS = 100_000
+_UNITS_NEED_RAW_ACTIONS = "This package's policies and runs give units of energy, so step those on an env without it."
 
 
 class RawActions:
@@ -22,6 +23,9 @@ class RawActions:
     def decode(self, actions: ArrayLike) -> np.ndarray:
         """Requested units, as [batch, sensor]."""
         return spaces.as_integers(actions, "action")
+
+    def check_shape(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> None:
+        """Refuse a step's actions if they are units, and the space takes something of another shape."""
 
     def encode(self, units: np.ndarray) -> np.ndarray | None:
         """The actions that request these units, or None if the space has no such actions."""
@@ -46,6 +50,13 @@ class JointActions(RawActions):
     def decode(self, actions: ArrayLike) -> np.ndarray:
         return self.table[spaces.check_range(spaces.as_integers(actions, "action"), len(self.table), "action")]
 
+    def check_shape(self, actions: ArrayLike, batch_shape: tuple[int, ...]) -> None:
+        if (shape := spaces.as_integers(actions, "action").shape) != batch_shape:
+            raise InputError(
+                f'action: has shape {shape}, but behind DiscreteActions or actions="discrete" an env takes one index. '
+                + _UNITS_NEED_RAW_ACTIONS
+            )
+
     @cached_property
     def _indices(self) -> dict[tuple[int, ...], int]:
         return {tuple(units): index for index, units in enumerate(self.table.tolist())}
@@ -67,7 +78,9 @@ class BoxActions(RawActions):
         array = np.asarray(actions)
         # The slack is for float32 rounding in a library's own rescaling.
         if array.dtype.kind not in "fiu" or not (np.abs(array) <= 1 + 1e-6).all():
-            raise InputError("action: give numbers from -1 to 1.")
+            raise InputError(
+                f'action: give numbers from -1 to 1 behind BoxActions or actions="box". {_UNITS_NEED_RAW_ACTIONS}'
+            )
         bins = (array.astype(np.float64, order="C") + 1) / 2 * (self.capacity + 1)
         return bins.astype(np.int64).clip(0, self.capacity)
 

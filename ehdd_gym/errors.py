@@ -25,6 +25,12 @@ class UnknownArgumentError(InputError, TypeError):
     """A keyword that an env does not take. Libraries that try optional keywords expect a `TypeError`."""
 
 
+class UnknownNameError(InputError, KeyError):
+    """A name that a collection lacks. Code that looks names up expects a `KeyError`."""
+
+    __str__ = InputError.__str__  # A KeyError would put the message in quotes.
+
+
 class UnplayableError(InputError):
     """A policy's value on an env cannot be found by playing it."""
 
@@ -80,6 +86,13 @@ def check_flag(field: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{field}: give True or False, not {value!r}.")
     return bool(value)
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse text such as "no", which Python takes as true. Programs may pass 0, 1 or None to these flags."""
+    for field, value in flags.items():
+        if not (value is None or (isinstance(value, numbers.Integral) and value in (0, 1))):
+            check_flag(field, value)
 
 
 def check_count(field: str, value: object, least: int = 1) -> int:

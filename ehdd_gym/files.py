@@ -1,10 +1,13 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import io
 import os
 import re
 import shutil
 import socket
+import stat
+import sys
 import time
 import tomllib
 import uuid
@@ -15,8 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ehdd_gym.errors import InputError, NewerFormatError, TooLargeError
-
-PathLike = str | os.PathLike[str]
+from ehdd_gym.paths import PathLike, check_writable, is_stream, note_input
 
 MAX_SETTINGS_BYTES = 16 * 2**20
 # UTF-32 first: its little-endian mark begins with UTF-16's.
@@ -37,6 +39,7 @@ _LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "mac_rom
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    note_input(path)
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -113,14 +116,6 @@ def check_version(version: object, newest: int, path: PathLike) -> None:
         )
 
 
-def check_writable(path: PathLike) -> None:
-    """Fail before a long job, not after it."""
-    target = Path(path).absolute()
-    folder = next(parent for parent in target.parents if parent.exists())
-    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: cannot be written. Give a file name in a folder that you can write to.")
-
-
 def _machine_tag() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
@@ -144,26 +139,66 @@ def draft_beside(target: Path) -> Path:
     return target.with_name(f".{_machine_tag()}{os.getpid():08x}{uuid.uuid4().hex[:16]}.part")
 
 
+def copy_permissions(target: Path, draft: Path) -> None:
+    """Give a draft the owner, group and mode of what it will replace, as far as we are allowed to."""
+    with suppress(OSError):  # There may be nothing to replace, and some file systems have no modes.
+        old = target.stat()
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+        draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _own_stream(path: PathLike) -> int | None:
+    """Return the descriptor of standard output or error if the path leads to it, as /dev/stdout does."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
 @contextmanager
-def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A binary file that takes the place of `path` only once it is complete."""
-    target = Path(path).resolve()
+def _replacing(target: Path) -> Iterator[IO[bytes]]:
     draft = draft_beside(target)
-    check_writable(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
         with open(draft, "wb") as file:
+            copy_permissions(target, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _sending(path: PathLike, descriptor: int | None) -> Iterator[IO[bytes]]:
+    content = io.BytesIO()
+    yield content
+    sys.stdout.flush()
+    # Opening the path anew would empty a log that standard output is being added to.
+    with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+        stream.write(content.getvalue())
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only once it is complete.
+
+    A link is followed, and a file keeps its permissions. A pipe or a device is sent the content once it is complete.
+    """
+    check_writable(path)
+    target, descriptor = Path(os.path.realpath(path)), _own_stream(path)
+    try:
+        with _sending(path, descriptor) if descriptor or is_stream(path) else _replacing(target) as file:
+            yield file
     except OSError as error:
         # Windows does not replace a file that another program, such as a spreadsheet, has open.
         is_held = isinstance(error, PermissionError) and target.exists()
         remedy = "Close it in any other program, or choose another name." if is_held else "Choose another place."
         raise InputError(f"{path}: cannot be written ({error.strerror}). {remedy}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str) -> None:

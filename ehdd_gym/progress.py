@@ -13,6 +13,8 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, Self, TypeVar
 
+from ehdd_gym.errors import check_flags
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -99,6 +101,7 @@ def reporting(label: str) -> Callable[[Callable[Arguments, Result]], Callable[Ar
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def job(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            check_flags(progress=keywords.get("progress"))
             with Progress(label, bool(keywords.get("progress", True))):
                 return function(*arguments, **keywords)
 

@@ -11,7 +11,8 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ehdd_gym.errors import ChangedProblemWarning, InputError, suggest, warn
-from ehdd_gym.files import PathLike, read_toml
+from ehdd_gym.files import read_toml
+from ehdd_gym.paths import PathLike, note_input
 from ehdd_gym.scenario import FORMAT_VERSION, Scenario
 from ehdd_gym.suite import SUITE_FIELDS
 
@@ -84,7 +85,7 @@ def own_spec(source: object) -> EnvSpec | None:
         return None
     if re.fullmatch(r"[A-Za-z_][\w.]+", module):
         try:
-            importlib.import_module(module)
+            note_input(getattr(importlib.import_module(module), "__file__", None) or "")
         except ModuleNotFoundError as error:
             raise InputError(
                 f"scenario: {source!r} cannot be imported ({error}). Add its folder to PYTHONPATH."

@@ -36,7 +36,8 @@ from ehdd_gym.field_types import (
     Units,
     depth,
 )
-from ehdd_gym.files import PathLike, read_toml, write_settings
+from ehdd_gym.files import read_toml, write_settings
+from ehdd_gym.paths import PathLike
 from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
 from ehdd_gym.table_checks import check_chain, check_clock, check_reward_table, rises_from_zero
 from ehdd_gym.text import short_repr

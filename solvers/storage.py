@@ -4,7 +4,7 @@ import zipfile
 from pathlib import Path
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import PathLike
+from ehdd_gym.paths import PathLike, note_input
 from ehdd_gym.progress import reporting
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import differing_fields
@@ -77,6 +77,7 @@ def _explain_sb3_model(path: PathLike) -> str:
 
 
 def _read(path: PathLike) -> StoredPolicy | SlotBudgetPolicy:
+    note_input(path)
     with zipfile.ZipFile(path) as archive:
         check_memory(sum(item.file_size for item in archive.infolist()), f"{path}:", "Load it on a larger machine.")
         if {"data", "policy.pth"} <= set(archive.namelist()):

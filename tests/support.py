@@ -21,6 +21,7 @@ ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 WIDER = json.loads((ROOT / "tests" / "reference-wider.json").read_text())
 WIDER = {name: case for name, case in WIDER.items() if name != "about"}
+PUBLIC_PACKAGES = ["ehdd_gym", "ehdd_gym.wrappers", "ehdd_gym.traces", "solvers", "baselines", "baselines.plots"]
 SMALL = Scenario(
     n_sensors=2,
     battery_capacity=3,

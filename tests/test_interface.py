@@ -9,9 +9,8 @@ import sys
 from typing import Any
 
 import pytest
-from support import ROOT
+from support import PUBLIC_PACKAGES, ROOT
 
-PACKAGES = ["ehdd_gym", "ehdd_gym.wrappers", "ehdd_gym.traces", "solvers", "baselines", "baselines.plots"]
 OTHER_NAMES = [
     "ehdd_gym:Scenario.replace",
     "ehdd_gym:Scenario.save",
@@ -33,7 +32,7 @@ RESULTS = ["ehdd_gym.traces:HarvestFit", "baselines.plots:Plot"]
 
 
 def public_names():
-    listed = [f"{package}:{name}" for package in PACKAGES for name in pkgutil.resolve_name(package).__all__]
+    listed = [f"{package}:{name}" for package in PUBLIC_PACKAGES for name in pkgutil.resolve_name(package).__all__]
     objects = {name: pkgutil.resolve_name(name) for name in listed + OTHER_NAMES if name not in RESULTS}
     return [
         name

@@ -1,10 +1,12 @@
 """Stable-Baselines3 models, built and trained from a recipe."""
 
 import copy
+import importlib.util
 import inspect
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,8 +23,9 @@ from baselines.agents.sampled import SampledPolicy
 from baselines.agents.shared_policy import SharedWeightPolicy
 from baselines.agents.team_policy import TeamActorCritic
 from ehdd_gym.envs.sb3 import EHDDVecEnv
-from ehdd_gym.errors import InputError, check_choice, require
+from ehdd_gym.errors import InputError, MissingExtraError, check_choice, require
 from ehdd_gym.model import build_model
+from ehdd_gym.paths import check_writable
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
@@ -61,7 +64,15 @@ def algorithm_class(recipe: Recipe) -> Any:
     known = set(inspect.signature(algorithm).parameters) - {"policy", "env", "seed", "gamma"}
     for name in recipe.settings:
         check_choice("settings", name, sorted(known))
+    if recipe.settings.get("tensorboard_log") is not None:
+        if importlib.util.find_spec("tensorboard") is None:
+            raise MissingExtraError("settings: tensorboard_log needs TensorBoard. Run: pip install tensorboard")
+        check_writable(Path(recipe.settings["tensorboard_log"], "events"))
     return algorithm
+
+
+def _wants_log(recipe: Recipe) -> bool:
+    return recipe.settings.get("tensorboard_log") is not None or bool(recipe.settings.get("verbose"))
 
 
 def _behind_dual_ascent(env: EHDDVecEnv) -> Any:
@@ -88,8 +99,8 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
         settings["policy_kwargs"] = {**of_recipe, **settings.get("policy_kwargs", {}), **policy.arguments(scenario)}
     paid: Any = _behind_dual_ascent(env) if scenario.constraint == "mean" else env
     model = algorithm_class(recipe)(policy, paid, gamma=scenario.discount, seed=seed, **settings)
-    # The default logger makes a temporary folder for every model.
-    model.set_logger(Logger(None, []))
+    if not _wants_log(recipe):  # The default logger makes a temporary folder for every model.
+        model.set_logger(Logger(None, []))
     return model
 
 
@@ -189,7 +200,9 @@ def learn(
 
         reporter = _Reporter(math.ceil((1 - share) * every), method, progress, sampled, finish)
         _calibrate_rewards(model.get_env().unwrapped, recipe.reward_scale)
-        model.learn(recipe.steps - last_steps, callback=[_MovingSettings(recipe), reporter], log_interval=None)
+        quiet = {} if _wants_log(recipe) else {"log_interval": None}
+        model.learn(recipe.steps - last_steps, callback=[_MovingSettings(recipe), reporter], **quiet)
+        model.logger.close()
     return model, reporter.history
 
 

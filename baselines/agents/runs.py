@@ -19,7 +19,8 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym import __version__
 from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import PathLike, atomic_write, check_version, check_writable, decode, draft_beside, read_bytes
+from ehdd_gym.files import atomic_write, check_version, copy_permissions, decode, draft_beside, read_bytes
+from ehdd_gym.paths import PathLike, check_writable, note_input
 from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
 from solvers.toolkit import MixedPolicy, Policy, SensorPlans, SensorPolicies, TeamPolicy
 
@@ -148,6 +149,8 @@ def write_run(path: PathLike, files: dict[str, bytes]) -> None:
     folder = Path(path).resolve()
     draft = draft_beside(folder)
     try:
+        draft.mkdir(parents=True)
+        copy_permissions(folder, draft)
         for name, content in files.items():
             with atomic_write(draft / name) as file:
                 file.write(content)
@@ -191,6 +194,7 @@ def load_run(path: PathLike) -> Run:
         'q-learning'
     """
     record = read_record(path)
+    note_input(Path(path) / "weights.npz")
     try:
         scenario, recipe = Scenario(**record["scenario"]), Recipe(**record["recipe"])
         with np.load(Path(path) / "weights.npz", allow_pickle=False) as arrays:

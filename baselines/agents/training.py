@@ -6,7 +6,7 @@ from typing import Unpack
 from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run, make_run
-from ehdd_gym.errors import InputError, check_count, require
+from ehdd_gym.errors import InputError, check_count, check_flags, require
 from ehdd_gym.progress import Progress, reporting
 from solvers.toolkit import EnvLike, ScoringMethod, inspect_env
 
@@ -54,6 +54,7 @@ def train(
         >>> [point["steps"] for point in run.curve]
         [1024, 2048]
     """
+    check_flags(progress=progress)
     target = inspect_env(env)
     if target.replay:
         raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")

@@ -15,6 +15,7 @@ from baselines.cli.options import ScenarioCommand, with_scenario_flags
 from ehdd_gym import __version__
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, MissingExtraError
+from ehdd_gym.paths import protecting_inputs
 from ehdd_gym.text import SPELL_IN_ASCII, for_stdout
 
 app = typer.Typer(
@@ -54,7 +55,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_IN_ASCII)  # A code page lacks some signs.
     try:
-        with ending_soon_after_ctrl_c():
+        with ending_soon_after_ctrl_c(), protecting_inputs():
             app(prog_name="ehdd")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED_STATUS)

@@ -14,6 +14,7 @@ from baselines.tuned_rule import RULE_ROW
 from ehdd_gym.display.tables import csv_text, printable
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
+from ehdd_gym.paths import check_outputs
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
 from solvers.toolkit import EvaluationPlan, Scoring, ScoringMethod, inspect_env
@@ -48,6 +49,7 @@ def compare(
     decimal: options.Decimal = None,
     step_s: options.StepSeconds = None,
     day_first: options.DayFirst = None,
+    missing: options.Missing = None,
     missing_is_dark: options.MissingIsDark = False,
     **fields: Any,
 ) -> None:
@@ -73,6 +75,7 @@ def compare(
             decimal=decimal,
             day_first=day_first,
             sheet=sheet,
+            missing=missing or (),
             missing_is_dark=missing_is_dark,
         )
         if isinstance(on_chain, Scenario):
@@ -80,13 +83,12 @@ def compare(
         else:
             env = options.named_env(source, replay=trace, **fields)
     method: ScoringMethod = "simulate" if simulate else "auto"
+    check_outputs({"--frontier": frontier, "--plot": plot if recipe else None})
     if frontier is not None:
         from baselines import plots
         from ehdd_gym.display.pictures import check_picture_path
 
         check_picture_path(frontier)
-        if recipe and frontier.resolve() == plot.resolve():
-            raise InputError("--frontier: names the same file as --plot. Give each its own.")
         if replay is not None:
             raise InputError("--frontier: is for the scenario's chain, and says nothing of --replay. Give one of them.")
         solvers.frontier(on_chain)  # One that is too large fails before any training, and the result is kept.

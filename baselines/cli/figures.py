@@ -12,6 +12,7 @@ from baselines.processes import in_processes
 from ehdd_gym.display.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import clear_stale_drafts
+from ehdd_gym.paths import check_writable
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.resources import core_count
@@ -42,12 +43,14 @@ def figures(
         raise InputError(f"figures: give figure numbers and at most one scenario, not {sources}.")
     chosen = [int(word) for word in words if word.isdecimal()] or NUMBERS
     paths = {number: output / f"fig{number:02}.{file_type}" for number in chosen}
+    agents = options.load_agents(agent)
+    source = sources[0] if sources else next((policy.scenario for policy in agents.values()), None)
+    is_long_run = _is_long_run(source, fields)  # This reads the scenario, which no output may then replace.
     for number, path in paths.items():
         check_number(number)
         check_picture_path(path)
-    agents = options.load_agents(agent)
-    source = sources[0] if sources else next((policy.scenario for policy in agents.values()), None)
-    if len(paths) > 1 and AGAINST_DISCOUNT in paths and _is_long_run(source, fields):
+        check_writable(path.with_suffix(".csv"))
+    if len(paths) > 1 and AGAINST_DISCOUNT in paths and is_long_run:
         options.tell(f"{NO_DISCOUNT_TO_VARY} It is left out.")
         del paths[AGAINST_DISCOUNT]
     workers = min(len(paths), core_count())

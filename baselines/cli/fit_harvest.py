@@ -12,7 +12,7 @@ from ehdd_gym import traces
 from ehdd_gym.display.tables import printable, text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
-from ehdd_gym.files import check_writable
+from ehdd_gym.paths import check_outputs
 from ehdd_gym.scenario import Scenario, stored_fields
 
 _FITTED_FIELDS = {
@@ -62,6 +62,7 @@ def fit_harvest(
     decimal: options.Decimal = None,
     step_s: options.StepSeconds = None,
     day_first: options.DayFirst = None,
+    missing: options.Missing = None,
     missing_is_dark: options.MissingIsDark = False,
     **fields: Any,
 ) -> None:
@@ -69,10 +70,6 @@ def fit_harvest(
     for name in _FITTED_FIELDS & set(fields):
         raise InputError(f"{name}: is what the fit sets. Leave it out.")
     plot = plot or (output and output.with_suffix(".png"))
-    for path in filter(None, (output, plot)):
-        check_writable(path)
-        if path.resolve() == file.resolve() or output == plot:
-            raise InputError(f"{path}: would be written over. Choose another name.")
     slot_s = Scenario(slot_s=fields.pop("slot_s")).slot_s if "slot_s" in fields else None
     if not clock:
         step_s, slot_s = slot_s or step_s, None
@@ -87,10 +84,16 @@ def fit_harvest(
         decimal=decimal,
         day_first=day_first,
         sheet=sheet,
+        missing=missing or (),
         missing_is_dark=missing_is_dark,
     )
     fitted_slot_s = slot_s or (traces.default_slot_s(trace) if clock else trace.step_s)
     base = traces.with_slot(fitted_slot_s, scenario, fields)
+    check_outputs({"--plot": plot, "--output": output})
+    if plot:
+        from ehdd_gym.display.pictures import check_picture_path
+
+        check_picture_path(plot)
     fit = traces.fit_harvest(
         trace,
         levels,

@@ -60,6 +60,10 @@ Decimal = Annotated[str | None, typer.Option(help="The decimal mark: . or ,", ri
 StepSeconds = Annotated[
     float | None, typer.Option(help="The step, or the slot to average into, in s.", rich_help_panel=_TRACE_PANEL)
 ]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(help="A word or number for a missing reading. May be repeated.", rich_help_panel=_TRACE_PANEL),
+]
 MissingIsDark = Annotated[
     bool, typer.Option("--missing-is-dark", help="Take missing readings as 0.", rich_help_panel=_TRACE_PANEL)
 ]

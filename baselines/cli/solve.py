@@ -12,7 +12,7 @@ from baselines.comparison_notes import ON_GAINS
 from baselines.comparison_table import value_name
 from ehdd_gym.display.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
-from ehdd_gym.files import check_writable
+from ehdd_gym.paths import check_outputs
 from ehdd_gym.scenario import format_version_for, stored_fields
 from solvers.toolkit import inspect_env
 
@@ -46,14 +46,11 @@ def solve(
     has_table = policy in ("team", "suboptimal") or (policy == "optimal" and optimum_has_table)
     if table is not None and not has_table:
         raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")
-    if table is not None and output is not None and table.resolve() == output.resolve():
-        raise InputError("--table: names the same file as --output. Give each its own.")
     if mix and policy != "suboptimal":
         raise InputError("--mix: applies only with --policy suboptimal.")
     if overspend and policy != "lookahead":
         raise InputError("--overspend: applies only with --policy lookahead.")
-    for path in filter(None, (output, table)):
-        check_writable(path)
+    check_outputs({"--table": table, "--output": output})
     if output is not None and output.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".json"):
         warn(f"{output} will be a policy file, which is a zip archive whatever its name. For a CSV, use --table.")
     solved: Any

@@ -11,7 +11,7 @@ import solvers
 from baselines.comparison import Comparison
 from baselines.comparison_table import problem_columns, value_name
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, check_flags
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnvLike, PolicyLike, inspect_env
@@ -46,6 +46,7 @@ def frontier(
         >>> import baselines
         >>> frontier("EHDD-Pair-v0", {"greedy": baselines.greedy_policy("EHDD-Pair-v0")}).save("frontier.png")
     """
+    check_flags(deterministic=deterministic)
     scenario, best = inspect_env(env).scenario, solvers.frontier(env)
     points = _points(env, {} if policies is None else policies, deterministic)
     curve = [

@@ -12,7 +12,7 @@ from baselines.plots.maps import draw_maps, measure_maps
 from baselines.plots.measures import POLICIES, is_enforced
 from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from ehdd_gym.display.pictures import Plot, plot_of
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, check_flags
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import PRESETS, make_scenario
@@ -139,6 +139,7 @@ def paper_figure(
         >>> paper_figure(5, n_sensors=2).save("fig05.png")
     """
     check_number(number)
+    check_flags(quick=quick)
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
         env = make_scenario(caption if env is None else inspect_env(env).scenario_alone()[0], **fields)

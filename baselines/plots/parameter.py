@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, is_enforced, measure
 from baselines.references import RESERVED_NAMES
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
-from ehdd_gym.errors import InputError, check_choice
+from ehdd_gym.errors import InputError, check_choice, check_flags
 from ehdd_gym.progress import Progress
 from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnvLike, PolicyLike, Target, inspect_env
@@ -208,6 +208,7 @@ def parameter_sweep(
         >>> [row["snr_db"] for row in plot.rows]
         [0, 10]
     """
+    check_flags(quick=quick)
     check_choice("field", field, Scenario.model_fields)
     check_choice("metric", metric, METRIC_LABELS)
     for name in policies:

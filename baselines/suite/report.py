@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from baselines.suite.jobs import FORMAT_VERSION, TUNED_RULE, SuiteJob
 from baselines.sweeps.statistics import interquartile_mean
 from ehdd_gym.display.tables import as_frame, html_table, noted_table, with_error, write_csv
-from ehdd_gym.files import PathLike, write_text
+from ehdd_gym.files import write_text
+from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import SUITE
 
 if TYPE_CHECKING:

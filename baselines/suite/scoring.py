@@ -16,7 +16,7 @@ from baselines.suite.report import ENOUGH_SEEDS, SuiteReport, doubts_about, make
 from baselines.sweeps.plan import MAX_JOBS
 from baselines.sweeps.store import run_missing
 from ehdd_gym.errors import InputError, check_choice, check_count, check_flag, warn
-from ehdd_gym.files import PathLike
+from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import SUITE
 from solvers.toolkit import PolicyLike
 

@@ -15,7 +15,8 @@ from baselines.agents.runs import read_record
 from baselines.agents.training import learner_for, train
 from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import PathLike, read_toml
+from ehdd_gym.files import read_toml
+from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole

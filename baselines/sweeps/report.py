@@ -14,6 +14,8 @@ from ehdd_gym.display.pictures import save_in_folder
 from ehdd_gym.display.tables import printable, text_table, with_error, write_csv
 from ehdd_gym.scenario import format_version_for
 
+REPORT_FILES = ("results.csv", "summary.csv", "curves.csv", "curves.png", "curves.pdf")
+
 
 @dataclass(frozen=True)
 class Report:

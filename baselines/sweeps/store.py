@@ -11,7 +11,7 @@ from baselines.agents.runs import write_run
 from baselines.sweeps.executors import Runnable, in_this_process, on_cluster, on_processes
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
-from ehdd_gym.files import check_writable
+from ehdd_gym.paths import check_writable
 from ehdd_gym.progress import Progress
 
 

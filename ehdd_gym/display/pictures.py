@@ -18,8 +18,9 @@ from matplotlib.figure import Figure
 
 from ehdd_gym.display.styles import WIDTHS_IN
 from ehdd_gym.display.tables import printable, write_csv
-from ehdd_gym.errors import InputError, check_choice
-from ehdd_gym.files import PathLike, atomic_write, check_writable
+from ehdd_gym.errors import InputError, check_choice, check_flags
+from ehdd_gym.files import atomic_write
+from ehdd_gym.paths import PathLike, check_writable
 
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^vDPX*"
@@ -164,6 +165,7 @@ class Plot:
         Example:
             >>> Plot(Figure(), [{"x": 1}]).save("empty.svg")
         """
+        check_flags(csv=csv)
         check_picture_path(path)
         plot = self if style is None else self.in_style(style)
         with atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):

@@ -12,7 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ehdd_gym.errors import require
-from ehdd_gym.files import PathLike, write_text
+from ehdd_gym.files import write_text
+from ehdd_gym.paths import PathLike
 from ehdd_gym.text import for_stdout
 
 if TYPE_CHECKING:

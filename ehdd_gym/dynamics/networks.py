@@ -13,7 +13,7 @@ from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALT
 from ehdd_gym.dynamics.step_count import open_counts
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.transition_log import TransitionLog
-from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, check_flag, suggest
+from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, check_flag, suggest, warn
 from ehdd_gym.model import build_model
 from ehdd_gym.model import fusion as fusion_centre
 from ehdd_gym.registry import ENV_OPTIONS, ScenarioLike, scenario_and_options
@@ -145,8 +145,14 @@ class Networks:
     def action_masks(self) -> np.ndarray:
         return self.model.action_masks(self.states)
 
-    def start_states(self, options: Mapping[str, Any] | None) -> np.ndarray | None:
-        """The checked `state` option of a reset, with a row for each network."""
+    def start_states(self, options: Mapping[str, Any] | None, *other_options: str) -> np.ndarray | None:
+        """The checked `state` option of a reset, with a row for each network. The caller reads `other_options`."""
+        if options is not None and not isinstance(options, Mapping):
+            raise InputError(f'options: give a dict, such as {{"state": […]}}, not {type(options).__name__}.')
+        known = ("state", *other_options)
+        # It is no error, since a wrapper's own options may be passed down to the env.
+        for name in (name for name in options or () if name not in known):
+            warn(f"options: {name!r} is no option of this env's reset, and is ignored. {suggest(name, known)}")
         if not options or options.get("state") is None:
             return None
         states = spaces.as_states(options["state"], self.model.scenario, "state")

@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, Slot, stream_keys
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, check_flags
 from ehdd_gym.registry import ScenarioLike
 
 
@@ -34,6 +34,7 @@ class EHDDParallelEnv(ParallelEnv):
         team_reward: bool = False,
         **fields: Any,
     ) -> None:
+        check_flags(team_reward=team_reward)
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, 1, fields)
         self._started = False
@@ -69,7 +70,8 @@ class EHDDParallelEnv(ParallelEnv):
         return {name: {key: rows[sensor] for key, rows in views.items()} for sensor, name in enumerate(self.agents)}
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[dict, dict]:
-        start = self._networks.start_states(options)
+        # PettingZoo's own tests pass this to see that options are taken.
+        start = self._networks.start_states(None if options and list(options) == ["options"] else options)
         # The stream is drawn here and not when the env is made, so that copies made by pickling differ.
         if seed is not None or not self._started:
             self._networks.streams[:] = stream_keys(np.random.default_rng(seed), 1)

@@ -70,6 +70,7 @@ class EHDDVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        self.action_encoding.check_shape(self._actions, (self.num_envs,))
         slot = self._networks.step(self.action_encoding.decode(self._actions))
         self._last_applied = slot.applied.copy()
         terminated, truncated = slot.terminated, slot.truncated

@@ -79,7 +79,7 @@ class EHDDVectorEnv(JsonSpec, VectorEnv):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         networks = self._networks
-        start = networks.start_states(options)
+        start = networks.start_states(options, "reset_mask")
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask: give a boolean array of shape ({self.num_envs},).")

@@ -1,5 +1,7 @@
 """Wrappers that give the env the spaces an algorithm needs."""
 
+from typing import Any, SupportsFloat
+
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
@@ -38,6 +40,10 @@ class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
 
     def action(self, action: ArrayLike) -> np.ndarray:
         return self.encoding.decode(action)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        self.encoding.check_shape(action, ())
+        return super().step(action)
 
     def action_masks(self) -> np.ndarray:
         return self.encoding.masks(base_env(self)._networks.states)[0]

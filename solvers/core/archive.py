@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehdd_gym.files import PathLike, atomic_write, check_version
+from ehdd_gym.files import atomic_write, check_version
+from ehdd_gym.paths import PathLike
 from ehdd_gym.scenario import format_version_for
 
 FORMAT, FORMAT_VERSION = "ehdd-policy", 4
@@ -17,6 +18,7 @@ class Archive(NamedTuple):
     scenario: Mapping[str, Any]
     results: Mapping[str, Any]
     tables: Mapping[str, Any]
+    note: str = ""
 
 
 def write_archive(path: PathLike, archive: Archive, least_version: int) -> None:
@@ -26,6 +28,7 @@ def write_archive(path: PathLike, archive: Archive, least_version: int) -> None:
         "kind": archive.kind,
         "scenario": archive.scenario,
         "results": archive.results,
+        "note": archive.note,
     }
     with atomic_write(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **archive.tables)
@@ -38,4 +41,6 @@ def read_archive(path: PathLike) -> Archive:
             raise ValueError(f"its format is {header['format']!r}")
         check_version(header["format_version"], FORMAT_VERSION, path)
         tables = {name: np.ascontiguousarray(arrays[name]) for name in arrays.files if name != "header"}
-    return Archive(header["kind"], header["scenario"], header["results"], tables)
+    if not isinstance(note := header.get("note", ""), str):
+        raise ValueError(f"its note is {note!r}")
+    return Archive(header["kind"], header["scenario"], header["results"], tables, note)

@@ -1,15 +1,17 @@
 """What all of our own policies share."""
 
 import dataclasses
+import math
+import sys
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, get_origin
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
-from ehdd_gym.files import PathLike
 from ehdd_gym.model import Model, build_model
+from ehdd_gym.paths import PathLike
 from ehdd_gym.scenario import Scenario, stored_fields
 from solvers.core.archive import Archive, write_archive
 from solvers.core.hints import Predictor
@@ -89,22 +91,39 @@ class MixedPolicy(Policy):
         raise NotImplementedError
 
 
-def check_probability(probability: object) -> None:
-    """A file may hold anything."""
-    if not (isinstance(probability, int | float) and 0 <= probability <= 1):
-        raise ValueError(f"its probability is {probability!r}")
+# The least and the most of the results that have a range. Any other number must be finite.
+_RANGES = {
+    "error_bound": (0, math.inf),
+    "multiplier": (0, sys.float_info.max),
+    "sweeps": (0, math.inf),
+    "bold_probability": (0, 1),
+    "over_budget_share": (0, 1 + 1e-9),
+}
+
+
+def _is_sound(name: str, declared: object, result: Any, scenario: Scenario) -> bool:
+    """Return whether a result from a file has its field's type, and is within its range."""
+    if declared not in (int, float):
+        return isinstance(result, get_origin(declared) or declared)  # type: ignore[arg-type]
+    if type(result) not in (int, declared):
+        return False
+    if math.isnan(result):  # A policy that was solved for the divergence has no value under another objective.
+        return scenario.objective == "detection" and name in ("value", "error_bound", "dual_value")
+    least, most = _RANGES.get(name, (-sys.float_info.max, sys.float_info.max))
+    return least <= result <= most
 
 
 class TableSpec(NamedTuple):
     shape: tuple[int, ...]
-    choices: int | None = None  # how many values a table of whole numbers may hold; None for floats
+    # How many values a table of whole numbers may hold, in all its entries or in each. It is None for floats.
+    choices: int | np.ndarray | None = None
 
     def fits(self, table: np.ndarray) -> bool:
         if table.shape != self.shape:
             return False
         if self.choices is None:
             return table.dtype == np.float64 and bool(np.isfinite(table).all())
-        return table.dtype.kind == "i" and table.min() >= 0 and table.max() < self.choices
+        return table.dtype.kind == "i" and table.min() >= 0 and bool((table < self.choices).all())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -139,13 +158,20 @@ class SolvedPolicy(Policy):
         names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
         results = {name: getattr(self, name) for name in names if not name.startswith("_")}
         tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
-        return Archive(self.file_kind, stored_fields(self.scenario), results, tables)
+        return Archive(self.file_kind, stored_fields(self.scenario), results, tables, self.note)
 
     @classmethod
     def from_archive(cls, archive: Archive) -> Self:
         tables = {f"_{name}": table for name, table in archive.tables.items()}
         policy = cls(scenario=Scenario(**archive.scenario), **archive.results, **tables)
-        for name, spec in policy._table_specs().items():
-            if not spec.fits(archive.tables[name]):
+        for field in dataclasses.fields(cls):
+            result = archive.results.get(field.name)
+            if field.name in archive.results and not _is_sound(field.name, field.type, result, policy.scenario):
+                raise ValueError(f"its {field.name} is {result!r:.60}")
+        policy._check_tables()
+        return policy.with_note(archive.note)
+
+    def _check_tables(self) -> None:
+        for name, spec in self._table_specs().items():
+            if not spec.fits(getattr(self, f"_{name}")):
                 raise ValueError(f"the table {name!r} does not fit its scenario")
-        return policy

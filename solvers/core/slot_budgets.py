@@ -10,7 +10,7 @@ from typing import ClassVar, Self, TypeVar
 import numpy as np
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import PathLike
+from ehdd_gym.paths import PathLike
 from ehdd_gym.scenario import Scenario, stored_fields
 from solvers.core.archive import Archive, write_archive
 from solvers.core.notes import join_notes
@@ -69,7 +69,8 @@ class SlotBudgetPolicy(MixedPolicy):
             raise InputError("policy: is a rule with no tables to save. Make it again where you need it.")
         results = {"parts": [{"kind": part.kind, "results": part.results} for part in parts]}
         tables = {f"{place}.{name}": own for place, part in enumerate(parts) for name, own in part.tables.items()}
-        write_archive(path, Archive(self.file_kind, stored_fields(self.scenario), results, tables), least_version=4)
+        archive = Archive(self.file_kind, stored_fields(self.scenario), results, tables, self.note)
+        write_archive(path, archive, least_version=4)
 
     @classmethod
     def from_archive(cls, archive: Archive, read_part: Callable[[Archive], Policy]) -> Self:
@@ -80,7 +81,7 @@ class SlotBudgetPolicy(MixedPolicy):
                 key.removeprefix(prefix): table for key, table in archive.tables.items() if key.startswith(prefix)
             }
             parts.append(read_part(Archive(part["kind"], stored_fields(own), part["results"], tables)))
-        return cls(scenario, parts)
+        return cls(scenario, parts).with_note(archive.note)
 
 
 def keeping_the_limit(

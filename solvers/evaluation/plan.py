@@ -24,6 +24,7 @@ from ehdd_gym.errors import (
     check_choice,
     check_count,
     check_flag,
+    check_flags,
     warn,
 )
 from ehdd_gym.model import build_model
@@ -70,6 +71,7 @@ class Scoring:
         check_choice("method", self.method, ("auto", "exact", "simulate"))
         check_count("seed", self.seed, 0)
         check_flag("copy", self.copy)
+        check_flags(deterministic=self.deterministic)
         if self.episodes is not None:
             check_count("episodes", self.episodes, 2)
 

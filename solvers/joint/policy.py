@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym.resources import check_memory
-from ehdd_gym.spaces import sizes_of
+from ehdd_gym.spaces import sizes_of, state_sizes
 from solvers.core.bias import bias_of
 from solvers.core.criterion import criterion_of, idle_value
-from solvers.core.policy import ActionDistribution, MixedPolicy, SolvedPolicy, TableSpec, check_probability
+from solvers.core.policy import ActionDistribution, MixedPolicy, SolvedPolicy, TableSpec
 from solvers.joint.bellman import Bellman
 from solvers.joint.layout import Layout
 
@@ -91,6 +91,14 @@ class JointPolicy(SolvedPolicy):
             "values": TableSpec(shape),
         }
 
+    def _check_tables(self) -> None:
+        """A scenario that was edited can leave plans that no battery pays for. A sample of the states shows that."""
+        super()._check_tables()
+        sizes = state_sizes(self.scenario)
+        states = np.random.default_rng(0).integers(sizes, size=(4096, len(sizes)))
+        if (self._plans(self._choice, states) > self.physics.most_units(states)).any():
+            raise ValueError("the table 'choice' does not fit its scenario")
+
 
 @dataclass(frozen=True, eq=False)
 class MixedJointPolicy(MixedPolicy, JointPolicy):
@@ -107,7 +115,6 @@ class MixedJointPolicy(MixedPolicy, JointPolicy):
     _bold_choice: np.ndarray = field(repr=False)
 
     def __post_init__(self) -> None:
-        check_probability(self.bold_probability)
         vars(self)["_generator"] = np.random.default_rng()  # It is no field, since it is not saved.
 
     def _choices_with_chances(self) -> list[tuple[np.ndarray, float]]:

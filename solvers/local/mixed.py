@@ -15,7 +15,7 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import Model
 from solvers.core.criterion import criterion_of
-from solvers.core.policy import ActionDistribution, MixedPolicy, SensorPlans, TableSpec, check_probability
+from solvers.core.policy import ActionDistribution, MixedPolicy, SensorPlans, TableSpec
 from solvers.local.demand import planned_units
 from solvers.local.dual import find_corner, solver_for_paper
 from solvers.local.priced import PricedPolicy, priced_fields
@@ -33,7 +33,6 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
     _bold_choice: np.ndarray = field(repr=False)
 
     def __post_init__(self) -> None:
-        check_probability(self.bold_probability)
         vars(self)["_generator"] = np.random.default_rng()  # It is no field, since it is not saved.
 
     def reseeded(self, seed: int) -> "MixedPricedPolicy":

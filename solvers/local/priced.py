@@ -119,8 +119,8 @@ class PricedPolicy(SolvedPolicy):
         return bias_of(self._values, expect, lambda function, by_levels: function(by_levels, chains))
 
     def _table_specs(self) -> dict[str, TableSpec]:
-        shape = local_shape(self.physics)
-        return {"values": TableSpec(shape), "choice": TableSpec(shape, choices=self.scenario.battery_capacity + 1)}
+        shape, n_plans = local_shape(self.physics), self.physics.battery.most_units[..., None, None] + 1
+        return {"values": TableSpec(shape), "choice": TableSpec(shape, n_plans)}
 
 
 def priced_fields(solver: LocalSolver, price: float, choice: np.ndarray | None = None) -> dict[str, Any]:

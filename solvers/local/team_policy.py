@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, UnknownNameError
 from ehdd_gym.scenario import Scenario
 from solvers.core.policy import SolvedPolicy, TableSpec
 from solvers.local.node_table import node_table
@@ -60,7 +60,12 @@ class SensorPolicies(list[SensorPolicy]):
 
     def __getitem__(self, sensor: Any) -> Any:
         if isinstance(sensor, str):
-            return {policy._name: policy for policy in self}[sensor]
+            by_name = {policy._name: policy for policy in self}
+            if sensor not in by_name:
+                raise UnknownNameError(
+                    f"policies: {sensor!r} is no sensor's name. They run from 'sensor_0' to {self[-1]._name!r}."
+                )
+            return by_name[sensor]
         return super().__getitem__(sensor)
 
 
@@ -104,5 +109,6 @@ class TeamPolicy(SolvedPolicy):
         return node_table(self.physics, self._rules, np.arange(len(self._rules)))
 
     def _table_specs(self) -> dict[str, TableSpec]:
-        scenario = self.scenario
-        return {"rules": TableSpec((scenario.n_sensors, *scenario.sensor_shape), scenario.battery_capacity + 1)}
+        scenario, model = self.scenario, self.physics
+        n_plans = model.battery.most_units[model.kind, :, None, None] + 1
+        return {"rules": TableSpec((scenario.n_sensors, *scenario.sensor_shape), n_plans)}

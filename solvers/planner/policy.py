@@ -52,10 +52,6 @@ class FittedPolicy(SolvedPolicy):
     _report_factors: np.ndarray = field(repr=False)
     _report_weights: np.ndarray = field(repr=False)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.overspends, bool):  # A file may hold anything.
-            raise ValueError(f"overspends is {self.overspends!r}")
-
     @cached_property
     def parameters(self) -> Parameters:
         model, discount, prior_h1 = self.physics, criterion_of(self.scenario).discount, self.scenario.prior_h1

@@ -74,3 +74,29 @@ def test_wrong_contents(saved, name, change, message):
     np.savez(saved, **{**tables, name: change(tables[name])})
     with pytest.raises(InputError, match=message):
         solvers.load_policy(saved)
+
+
+def with_edited_header(path, section, key, value):
+    tables = dict(np.load(path))
+    header = json.loads(tables["header"].tobytes())
+    header[section][key] = value
+    np.savez(path.with_name("edited.npz"), **{**tables, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    return path.with_name("edited.npz")
+
+
+@pytest.mark.parametrize("solve", [solvers.solve_optimal, solvers.solve_suboptimal, solvers.solve_team])
+def test_a_header_that_holds_junk_or_no_longer_fits_its_tables(solve, tmp_path):
+    solve(SMALL).save(tmp_path / "policy.npz")
+    edits = [("results", "value", junk) for junk in ("high", None, True, float("nan"), float("inf"))]
+    edits += [("results", "error_bound", -1), ("scenario", "wake_cost_units", 2)]
+    edits += [("results", "exact", "no") if solve is solvers.solve_team else ("results", "sweeps", 1.5)]
+    for edit in edits:
+        with pytest.raises(InputError, match=rf"its {edit[1]} is|does not fit its scenario"):
+            solvers.load_policy(with_edited_header(tmp_path / "policy.npz", *edit))
+
+
+@pytest.mark.parametrize("constraint", ["penalty", "mean"])
+def test_a_note_is_saved(constraint, tmp_path):
+    policy = solvers.solve_lookahead({"n_sensors": 1, "constraint": constraint}).with_note("It leaves out a wrapper.")
+    policy.save(tmp_path / "policy.npz")
+    assert solvers.load_policy(tmp_path / "policy.npz").note == "It leaves out a wrapper."
