@@ -15,6 +15,10 @@ class Choices(NamedTuple):
     time: ColumnName | Sequence[ColumnName] | None
     decimal: str | None
     day_first: bool | None
+    missing: list[str]
+
+    def names_as_time(self, name: str) -> bool:
+        return name in self.time_columns(Columns([[name]], lambda position: [], []))
 
     def time_columns(self, columns: Columns) -> list[ColumnName]:
         """One name for each column. "none" is no column and "a,b" is two, unless a column has that very name."""

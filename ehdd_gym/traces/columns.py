@@ -6,10 +6,12 @@ from itertools import zip_longest
 import numpy as np
 
 from ehdd_gym.errors import InputError, warn
+from ehdd_gym.traces import names
 from ehdd_gym.traces.names import Likeness, is_no_harvest, is_total, is_wholly_known, likeness, plain, without_unit
 from ehdd_gym.traces.numbers import MISSING, rough_numbers
 from ehdd_gym.traces.trace import MISSING_BELOW
 
+TextRows = list[list[str]]
 _MOST_OFFERED, _FIRST_SHOWN = 40, 3
 # Pyranometers read a few W/m² below 0 at night.
 _NIGHT_OFFSET, _BRIGHTEST_W_M2 = 15.0, 2000.0
@@ -19,7 +21,7 @@ _LONGEST_MORNING_S, _LONGEST_MORNING = 14 * 3600, 2000
 RULE_MARKS = "*-=_~+ \t"
 
 
-def _matches(rows: Sequence[Sequence[str]], wanted: str) -> list[int]:
+def _matches(rows: TextRows, wanted: str) -> list[int]:
     """By the exact name, or else in any letter case, or else without its unit."""
     for spelling in (str, plain, lambda name: plain(without_unit(name))):
         key = wanted if spelling is str else plain(wanted)
@@ -40,12 +42,7 @@ def _never_falls(readings: np.ndarray, is_named_a_total: bool) -> bool:
 class Columns:
     """`first_cells` gives the top of a column as text. `other_rows`, above the header, may name columns too."""
 
-    def __init__(
-        self,
-        header_rows: Sequence[Sequence[str]],
-        first_cells: Callable[[int], list[str]],
-        other_rows: Sequence[Sequence[str]] = (),
-    ) -> None:
+    def __init__(self, header_rows: TextRows, first_cells: Callable[[int], list[str]], other_rows: TextRows) -> None:
         self.header_rows, self._first_cells, self._other_rows = header_rows, first_cells, other_rows
         self.names = [" ".join(filter(None, cells)) for cells in zip_longest(*header_rows)]
 
@@ -129,7 +126,7 @@ class Columns:
                 f"has more than one likely column: {self._listed(candidates)}. "
                 f"Choose one with column= (--column){advice}. {self._begins(candidates)}"
             )
-        if is_no_harvest(self.names[candidates[0]]):
+        if is_no_harvest(name := self.names[candidates[0]]) or names.date_parts(name):
             raise InputError(
                 f"has only {self._listed(candidates)}, which is no harvest. To use it, give column= (--column). "
                 + self._begins(candidates)

@@ -15,16 +15,6 @@ def default_slot_s(trace: Trace) -> float:
     return max(trace.step_s or HOUR_S, HOUR_S)
 
 
-def slots_in_day(slot_s: float) -> int:
-    count = DAY_S / check_positive("slot_s", slot_s)
-    if abs(count - round(count)) > 1e-6 * count or round(count) < 2:
-        raise InputError(
-            f"slot_s: a clock needs two or more whole slots in a day, and {slot_s:g} s does not give that. "
-            "Use a slot such as 3600 s, and samples at least that close together."
-        )
-    return round(count)
-
-
 def by_day(trace: Trace, slot_s: float) -> np.ndarray:
     """Its means as [day, slot of the day], with NaN where there is no reading."""
     if trace.start_s is None or trace.step_s is None:
@@ -34,7 +24,12 @@ def by_day(trace: Trace, slot_s: float) -> np.ndarray:
             "uneven. In Python, a pandas Series with a time index works too, and so does "
             "Trace(values, step_s, start_s=0) for readings that begin at midnight."
         )
-    n_slots = slots_in_day(slot_s)
+    n_slots = round(count := DAY_S / check_positive("slot_s", slot_s))
+    if abs(count - n_slots) > 1e-6 * count or n_slots < 2:
+        raise InputError(
+            f"slot_s: a clock needs two or more whole slots in a day, and {slot_s:g} s does not give that. "
+            "Use a slot such as 3600 s, and samples at least that close together."
+        )
     if trace.step_s > 1.01 * slot_s:
         raise InputError(
             f"{trace.source}: has a sample every {trace.step_s:g} s, which cannot fill slots of {slot_s:g} s. "

@@ -52,6 +52,9 @@ class HarvestFit:
             base: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
             **fields: Scenario fields to change.
 
+        Returns:
+            A new `Scenario`.
+
         Example:
             >>> fit_harvest([0, 0, 500, 500] * 50, levels=2).scenario(n_sensors=2).harvest_units
             (0, 6)
@@ -126,6 +129,9 @@ def fit_harvest(
         clock: Whether the chain knows the time of day. All sensors then have one sun.
         slot_s: Finer readings are averaged into slots this long. By default an hour with a clock, and otherwise the
             trace's own step.
+
+    Returns:
+        The chain. Its `.scenario()` gives a scenario with that harvest.
 
     Example:
         >>> fit = fit_harvest([0, 0, 500, 500] * 50, levels=2, mean_units=1.5)

@@ -12,7 +12,8 @@ from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.columns import Columns
 from ehdd_gym.traces.grid import Readings
 from ehdd_gym.traces.header import TIME_KINDS
-from ehdd_gym.traces.names import date_parts, is_counter_name
+from ehdd_gym.traces.names import date_parts, is_counter_name, is_id_name
+from ehdd_gym.traces.series import check_one_series
 from ehdd_gym.traces.table import cell_kind
 
 _SAMPLE_ROWS = 2000
@@ -46,16 +47,12 @@ def _values_of(column: pd.Series) -> np.ndarray:
 
 def read_table(table: pd.DataFrame, found: Times | None, kind: str, column: str | int | None) -> Readings:
     def first_cells(position: int) -> list[str]:
-        return [
-            f"{cell:.10g}" if isinstance(cell, float) else str(cell) for cell in table.iloc[:_SAMPLE_ROWS, position]
-        ]
+        cells = table.iloc[:_SAMPLE_ROWS, position]
+        return [f"{cell:.10g}" if isinstance(cell, float) else str(cell) for cell in cells]
 
-    columns = Columns([[str(name) for name in table.columns]], first_cells)
-    numeric = [
-        position
-        for position, name in enumerate(columns.names)
-        if len(columns.first_numbers(position)) and not (date_parts(name) or is_counter_name(name))
-    ]
+    columns = Columns([[str(name) for name in table.columns]], first_cells, [])
+    named = [position for position, name in enumerate(columns.names) if not (date_parts(name) or is_counter_name(name))]
+    numeric = [position for position in named if len(columns.first_numbers(position))]
     position = columns.guess(numeric) if column is None else columns.find(column, numeric)
     values = _values_of(table.iloc[:, position])
     if column is None:
@@ -67,13 +64,16 @@ def read(data: pd.Series | pd.DataFrame, choices: Choices) -> Readings:
     if choices.time is not None:
         raise InputError("time: applies to files. Make the times the index, as with set_index.")
     found = times_of_index(data.index, choices.day_first)
+    data = data.mask(data.isin(choices.missing)) if choices.missing else data
     if isinstance(data, pd.Series):
         readings = Readings(_values_of(data), found, None, "unnamed" if data.name is None else f"named {data.name!r}")
     else:
         readings = read_table(data, found, "table", choices.column)
+        labels = {repr(name): own for name, own in data.items() if own.dtype.kind == "O" or is_id_name(str(name))}
+        if found:
+            check_one_series(found, {name: list(map(str, own)) for name, own in labels.items()}, True)
         stamped = [name for name, own in data.head(1).items() if len(own) and cell_kind(str(own.item())) in TIME_KINDS]
         if stamped and not found:
-            warn(f"The trace is read without times. To use those in {stamped}, make them the index.", UserWarning)
-    return readings._replace(
-        description=f"{readings.description}, {'times from' if found else 'no times in'} its index"
-    )
+            warn(f"The trace is read without times. To use those in {stamped}, make them the index.")
+    source = "times from its index" if found else "no times in its index"
+    return readings._replace(description=f"{readings.description}, {source}")

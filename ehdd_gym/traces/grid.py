@@ -11,6 +11,7 @@ from ehdd_gym.traces.trace import DAY_S, MAX_SAMPLES, MISSING_BELOW, slot_means
 
 # The most that the grid may drift from the stated times and still tell the time of day.
 _MOST_DRIFT_S = 1800.0
+Grid = tuple[np.ndarray, float | None, float | None]  # a `Trace`'s values, step_s and start_s
 
 
 class Readings(NamedTuple):
@@ -27,14 +28,6 @@ class Readings(NamedTuple):
     def time_advice(self) -> str:
         advice = f" The times were read from {self.found_times_in}; if that is wrong, name them with time= (--time)."
         return advice if self.found_times_in else ""
-
-
-class Grid(NamedTuple):
-    """As in `Trace`."""
-
-    values: np.ndarray
-    step_s: float | None
-    start_s: float | None = None
 
 
 def _usual_step(seconds: np.ndarray) -> float:
@@ -72,13 +65,14 @@ def _check_gaps(readings: Readings, is_guess: bool, steps: np.ndarray, rows: np.
             "Correct the time, or split the file."
         )
     empty_share = np.maximum(np.round(steps) - 1, 0).sum() / n_slots
+    mostly_gaps = f"the times in {readings.found_times_in} leave {empty_share:.0%} of the slots empty."
     # Times that are spelt in full can have a long outage, but a few rows far from all the others are a mistake.
     has_strays = min(longest + 1, len(steps) - longest) < 0.05 * len(rows) and steps[longest] > 0.8 * n_slots
     if readings.found_times_in and empty_share > 0.5 and (is_guess or has_strays):
-        raise InputError(
-            f"{jump}, and the times in {readings.found_times_in} leave {empty_share:.0%} of the slots empty. "
-            "Correct them. Or name the columns of times with time= (--time), which also says that the gaps are real."
-        )
+        remedy = "Correct them. Or name the columns of times with time= (--time), which also says the gaps are real."
+        raise InputError(f"{jump}, and {mostly_gaps} {remedy}")
+    if readings.found_times_in and empty_share > 0.9 and steps[longest] < n_slots / 2:
+        warn(f"The trace may be a table of means, since {mostly_gaps} If the gaps are real, give time= (--time).")
 
 
 def _strides(readings: Readings, steps: np.ndarray, rows: np.ndarray, values: np.ndarray, step_s: float) -> np.ndarray:
@@ -90,8 +84,9 @@ def _strides(readings: Readings, steps: np.ndarray, rows: np.ndarray, values: np
         first = int(np.argmax(faults))
         cause = "repeats the time before it with another reading" if steps[first] == 0 else "is off the usual step"
         raise InputError(
-            f"{readings.place(rows[first + 1])}: {cause} (samples are {step_s:g} s apart). Correct it, or average "
-            f"into even slots, at least that long, with step_s= (--step-s).{readings.time_advice}"
+            f"{readings.place(rows[first + 1])}: {cause} (samples are {step_s:g} s apart). Correct it or, if all "
+            "the rows are one sensor's, average into even slots, at least that long, with step_s= (--step-s)."
+            + readings.time_advice
         )
     return strides
 
@@ -101,13 +96,13 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
     values, times = np.where(readings.values < MISSING_BELOW, np.nan, readings.values.clip(0)), readings.times
     values = np.where(np.isfinite(values), values, 0.0) if missing_is_dark else values
     if times is None or len(values) < 2:
-        return Grid(values, step_s)
+        return values, step_s, None
     if times.how == NO_UNIT:  # They still give the order and the gaps.
-        values = evenly_spaced(readings._replace(times=times._replace(how="")), None, missing_is_dark).values
+        values = evenly_spaced(readings._replace(times=times._replace(how="")), None, missing_is_dark)[0]
         if step_s is None:
             remedy = "Give step_s= (--step-s), or name their column as in 'time (ms)' or 'unix time'."
             warn(f"The times are large numbers, and nothing gives their unit, so no step is assumed. {remedy}")
-        return Grid(values, step_s)
+        return values, step_s, None
     if np.ptp(times.seconds) == 0:
         raise InputError(
             'has the same time on every row. Save the times in full, or ignore them with time="none" (--time none).'
@@ -130,13 +125,13 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
         if missing_is_dark:  # The skipped times count as 0, but for those after the file's end.
             filled = np.minimum(np.bincount(slots) / (step_s // (0.999 * own_step_s) or 1), 1)
             means = np.nan_to_num(means) * np.append(filled[:-1], 1)
-        return Grid(means, step_s, float(start_s) if times.has_clock else None)
+        return means, step_s, float(start_s) if times.has_clock else None
     slots = np.append(0, np.cumsum(_strides(readings, steps, rows, values, own_step_s)))
     tells_time = times.has_clock and np.abs(slots * own_step_s - elapsed_s).max() <= _MOST_DRIFT_S
     means = slot_means(slots, values)
     if missing_is_dark:
         means = np.nan_to_num(means)
-    return Grid(means, own_step_s, float(seconds[0] % DAY_S) if tells_time else None)
+    return means, own_step_s, float(seconds[0] % DAY_S) if tells_time else None
 
 
 def hours_missing_each_day(values: np.ndarray, step_s: float) -> float:

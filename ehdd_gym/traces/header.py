@@ -3,8 +3,10 @@
 import re
 from typing import NamedTuple
 
-from ehdd_gym.errors import InputError
-from ehdd_gym.traces.names import date_parts, is_counter_name, likeness, names_a_time
+from ehdd_gym.errors import InputError, warn
+from ehdd_gym.traces.choices import Choices
+from ehdd_gym.traces.columns import TextRows
+from ehdd_gym.traces.names import date_parts, is_counter_name, is_no_harvest, likeness, names_a_time
 
 DECIMAL_COMMA_ADVICE = "If a comma is both the separator and the decimal mark, save the file with semicolons."
 TIME_KINDS = ("date", "clock")
@@ -23,6 +25,8 @@ class Body(NamedTuple):
     first_line: int
     starts_with_counter: bool
     commas_may_be_decimal: bool
+    filled_width: int  # without the empty cells that separators at the end of every row make
+    choices: Choices
 
     @property
     def typed(self) -> list[int]:
@@ -31,11 +35,6 @@ class Body(NamedTuple):
     @property
     def time_position(self) -> int:
         return next((position for position, kind in enumerate(self.kinds) if kind in TIME_KINDS), 0)
-
-
-class Header(NamedTuple):
-    rows: list[list[str]]  # the names, with any rows of units or of further names
-    other_rows: list[list[str]]
 
 
 def _split_by_spaces(cells: list[str], line: str, body: Body) -> list[str]:
@@ -89,7 +88,7 @@ def _is_short_header(row: list[str], body: Body) -> bool:
     return len(row) > 1 and (_is_over_the_times(row, body) or is_one_short or (is_named and all(row[1:])))
 
 
-def _last_row_of_names(rows: list[list[str]], is_comment: list[bool], body: Body) -> int | None:
+def _last_row_of_names(rows: TextRows, is_comment: list[bool], body: Body) -> int | None:
     """Remarks may stand between the header and the data."""
     for place in reversed(range(len(rows))):
         row, is_last = rows[place], place == len(rows) - 1
@@ -108,22 +107,31 @@ def _unnamed_position(names: list[str], body: Body) -> int:
     """Where the column stands that a header with one name too few leaves out."""
     if body.kinds[:2] == ["date", "clock"] and names_a_time(names[0]) and not names_a_time(names[1]):
         return 1
-    is_index = body.kinds[0] in TIME_KINDS or body.starts_with_counter
     if body.time_position and names_a_time(names[body.time_position - 1]) and not _is_over_the_times(names, body):
         return 0
-    return 0 if is_index and not (names_a_time(names[0]) or is_counter_name(names[0])) else len(names)
+    is_index = body.kinds[0] in TIME_KINDS or body.starts_with_counter
+    if not is_index or names_a_time(names[0]) or is_counter_name(names[0]) or body.choices.names_as_time(names[0]):
+        return len(names)
+    if likeness(names[0]) or is_no_harvest(names[0]):  # A reading's name cannot be that of the times.
+        return 0
+    if len(names) < body.filled_width and len(names) > 1 and not str(body.choices.column).isdecimal():
+        warn(
+            f"The header has one name too few, and {names[0]!r} is taken for the second column's. Confirm that by "
+            "giving the readings' position as column= (--column), or give time= (--time) if it names the first."
+        )
+    return 0 if len(names) < body.filled_width else len(names)
 
 
-def _widened(rows: list[list[str]], body: Body) -> list[list[str]]:
+def _widened(rows: TextRows, body: Body) -> TextRows:
     """A header that is shorter than the rows, with blanks for the columns that it does not name."""
     names, width = rows[0], len(body.kinds)
-    position = _unnamed_position(names, body) if len(names) == width - 1 else len(names)
+    position = _unnamed_position(names, body) if len(names) + 1 in (width, body.filled_width) else len(names)
     if position == len(names) and body.commas_may_be_decimal and len(names) <= body.typed[-1]:
         raise InputError(
             f"line {body.first_line}: has more cells than the header. {DECIMAL_COMMA_ADVICE} "
             'If not, give decimal="." (--decimal .).'
         )
-    return [[*row[:position], *[""] * (width - len(names)), *row[position:]] for row in rows]
+    return [[*row[:position], "", *row[position:], *[""] * (width - len(names) - 1)] for row in rows]
 
 
 def _has_split_date(names: list[str], body: Body) -> bool:
@@ -132,15 +140,15 @@ def _has_split_date(names: list[str], body: Body) -> bool:
     return len(names) < len(body.kinds) and names_a_time(names[0]) and not is_whole
 
 
-def find_header(above: list[list[str]], spaced_lines: list[str] | None, body: Body) -> Header:
-    """`spaced_lines` are those rows as written, if spaces part their cells."""
+def find_header(above: TextRows, spaced_lines: list[str] | None, body: Body) -> tuple[TextRows, TextRows]:
+    """Return the header's rows, and the others as wide. `spaced_lines` are the rows as written, if spaces part them."""
     is_comment = [row[0].lstrip().startswith(("#", "%", "!", "//")) for row in above]
     if spaced_lines is not None:
         above = [_split_by_spaces(row, line, body) for row, line in zip(above, spaced_lines, strict=True)]
     rows, width = [_tidy(row, body) for row in above], len(body.kinds)
     others = [row for row in rows if len(row) == width]
-    if (last := _last_row_of_names(rows, is_comment, body)) is None:
-        return Header([], others)
+    if not body.typed or (last := _last_row_of_names(rows, is_comment, body)) is None:
+        return [], others
     first = last
     while first > 0 and _continues(rows[first], rows[first - 1], body):
         first -= 1
@@ -148,8 +156,8 @@ def find_header(above: list[list[str]], spaced_lines: list[str] | None, body: Bo
         last += 1
     header = rows[first : last + 1]
     if len(body.typed) > 1 and not any(cell for row in header for cell in row[1:]):
-        return Header([], others)  # A title, padded by a spreadsheet.
+        return [], others  # A title, padded by a spreadsheet.
     if spaced_lines is not None and (len(header[0]) > width or _has_split_date(header[0], body)):
         # Some names or dates have several words, and nothing says which.
-        return Header([], [*others, header[0]])
-    return Header(_widened(header, body) if len(header[0]) < width else header, others)
+        return [], [*others, header[0]]
+    return _widened(header, body) if len(header[0]) < width else header, others

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import PathLike
+from ehdd_gym.paths import PathLike
 
 MAX_TRACE_BYTES, MAX_COLUMNS = 2**30, 10_000
 # PVGIS writes a whole JSON file on one line.

@@ -15,13 +15,14 @@ from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.grid import Readings
 from ehdd_gym.traces.header import DECIMAL_COMMA_ADVICE, TIME_KINDS
 from ehdd_gym.traces.limits import check_width
-from ehdd_gym.traces.names import is_counter_name
+from ehdd_gym.traces.names import is_counter_name, is_id_name
 from ehdd_gym.traces.numbers import parse_numbers
 from ehdd_gym.traces.rows import Rows
+from ehdd_gym.traces.series import TABLE_OF_MEANS, check_one_series
 from ehdd_gym.traces.table import Row, Table, cell_kind, is_comment
 from ehdd_gym.traces.time_columns import Candidate, TimeFinder, best_candidate, disagrees
 
-_SAMPLE_ROWS, _FOOTER_ROWS = 2000, 30
+_SAMPLE_ROWS, _FOOTER_ROWS, _MOST_LABELS = 2000, 30, 5
 
 
 def _reading_columns(table: Table, time_columns: set[int]) -> tuple[list[int], list[int]]:
@@ -29,15 +30,20 @@ def _reading_columns(table: Table, time_columns: set[int]) -> tuple[list[int], l
     others = [i for i in range(table.width) if i not in time_columns]
     numeric = [i for i in others if table.kinds[i] == "number"]
     mangled = {i for cells in table.sample[:20] for i, cell in enumerate(cells) if re.match(r"\s*-?\d", cell)}
-    unreadable = [
-        i
-        for i in others
-        if table.names[i] and (table.kinds[i] == "blank" or (table.kinds[i] == "text" and i in mangled))
-    ]
+    mangled &= set(table.positions_of("text"))
+    unreadable = [i for i in others if table.names[i] and (table.kinds[i] == "blank" or i in mangled)]
     if len(numeric) > 1 or unreadable:
         has_index = not table.names[0] and table.counts_up(0)
         numeric = [i for i in numeric if not (is_counter_name(table.names[i]) or (i == 0 and has_index))]
     return numeric, unreadable
+
+
+def _label_columns(table: Table, roles: dict[str, int]) -> list[int]:
+    """Those that could tell one series of rows from another, the likeliest first."""
+    others = [i for i in range(table.width) if i not in roles.values()] if roles else []
+    counts = [i for i in others if "clock" in roles and len(roles) == 1 and all(map(str.isdigit, table.cells_of(i)))]
+    ids = [i for i in others if is_id_name(table.names[i]) and "." not in "".join(table.cells_of(i))]
+    return list(dict.fromkeys([*ids, *(i for i in others if table.kinds[i] == "text"), *counts]))
 
 
 def _collect(rows: Iterable[Row], table: Table, wanted: list[int]) -> tuple[list[list[str]], "array[int]"]:
@@ -74,12 +80,6 @@ def _is_footer(cells: list[str], table: Table) -> bool:
     if timed:
         return kinds[timed[0]] != table.kinds[timed[0]]
     return kinds[0] == "text" and table.kinds[0] != "text" and not cells[0].strip()[0].isdigit()
-
-
-def _has_content(cells: list[str]) -> bool:
-    if cells and cells[0] and cells[0][0] not in "# \t":
-        return True
-    return bool("".join(cells).strip())
 
 
 def _parse_times(
@@ -150,16 +150,21 @@ def _without_dead_readings(values: np.ndarray) -> np.ndarray:
 
 
 def read(rows: Rows, choices: Choices) -> Readings:
-    filled = (row for row in rows.numbered if _has_content(row[1]))
+    filled = (row for row in rows.numbered if any(map(str.strip, row[1])))
+    if words := {word.strip().casefold() for word in choices.missing if cell_kind(word) != "number"}:
+        filled = ((line, ["NaN" if own.strip().casefold() in words else own for own in row]) for line, row in filled)
     sample = []
     for row in islice(filled, _SAMPLE_ROWS):
         check_width(*row)
         sample.append(row)
-    table = Table(sample, rows, choices.decimal)
+    table = Table(sample, rows, choices)
     named = [] if choices.column is None else table.columns.matches(choices.column)
     finder = TimeFinder(table, [position for position in range(table.width) if position not in named])
     candidate = _choose_times(table, sample[table.start :], finder, choices)
     roles = candidate.roles if candidate else {}
+    is_by_month_alone = "month" in roles and not roles.keys() & {"day", "day_of_year"} and {"hour", "clock"} & {*roles}
+    if is_by_month_alone and np.ptp(table.columns.first_numbers(roles["month"])):
+        raise InputError(TABLE_OF_MEANS)
     unused = [position for position in finder.looks_like_times() if position not in roles.values()]
     is_one_of_several = len(table.positions_of("number", "blank")) > 1
     numeric, unreadable = _reading_columns(table, {*roles.values(), *(unused if is_one_of_several else ())})
@@ -168,9 +173,13 @@ def read(rows: Rows, choices: Choices) -> Readings:
     else:
         chosen = table.columns.find(choices.column, numeric)
 
-    (cells, *time_cells), lines = _collect(chain(sample[table.start :], filled), table, [chosen, *roles.values()])
+    labels = [i for i in _label_columns(table, roles) if i != chosen][:_MOST_LABELS]
+    (cells, *others), lines = _collect(chain(sample[table.start :], filled), table, [chosen, *roles.values(), *labels])
     values = _without_dead_readings(parse_numbers(cells, lines, choices.decimal, rows.decimal))
-    found = _parse_times(table, roles, time_cells, lines, choices, is_sample=False) if roles else None
+    found = _parse_times(table, roles, others[: len(roles)], lines, choices, is_sample=False) if roles else None
+    if found:
+        by_name = dict(zip(map(table.columns.label, labels), others[len(roles) :], strict=True))
+        check_one_series(found, by_name, choices.time is not None)
     if choices.column is None:
         table.columns.check_guess(chosen, numeric, values, found.seconds if found else None)
 
@@ -181,8 +190,7 @@ def read(rows: Rows, choices: Choices) -> Readings:
     if unused_names and not roles and choices.time is None:
         warn(
             f"The trace is read without times, so gaps go unseen. {unused_names} looked like times, but could not be "
-            'used. Name the columns with time= (--time), or confirm with time="none".',
-            UserWarning,
+            'used. Name the columns with time= (--time), or confirm with time="none".'
         )
     if found and found.doubt and choices.time is None:
         remedy = 'Confirm that with time= (--time), or give time="none" and step_s= (--step-s).'

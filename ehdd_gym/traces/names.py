@@ -22,6 +22,7 @@ _HARVEST_WORDS = _vocabulary(
     "harvest harvested power energy light sunlight daylight illuminance lux lx sun pv value reading"
 )
 _TOTAL_WORDS = _vocabulary("energy total counter cumulative accumulated yield meter today wh kwh mwh j kj mj")
+_ID_WORDS = _vocabulary("id meter station site sensor device serial node logger inverter plant source key")
 _NEUTRAL_WORDS = _vocabulary(
     "avg average mean tot total raw measured level intensity output input in incoming down dwn dw downwelling "
     "horizontal horiz hor hz plane surface sfc allsky panel cell array sensor roof site outdoor indoor ambient east "
@@ -120,9 +121,13 @@ def is_counter_name(name: str) -> bool:
     return bool(_COUNTER_NAME.fullmatch(name.casefold()))
 
 
+def is_id_name(name: str) -> bool:
+    return bool(_words(name) & _ID_WORDS) and not likeness(name) and not names_a_time(name)
+
+
 def date_parts(name: str) -> list[str]:
     """The parts of a date that the name could stand for: "MM" is the month or the minute."""
-    bare = re.sub(r"[_ ](utc|lst|local)$", "", _spaced(without_unit(name))).replace("_", " ")
+    bare = re.sub(r"[_ ](utc|lst|local|n[or]\.?|num(ber)?|#)$", "", _spaced(without_unit(name))).replace("_", " ")
     return [part for part, spellings in _PART_NAMES.items() if re.fullmatch(spellings, bare)]
 
 

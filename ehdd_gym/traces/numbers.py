@@ -78,5 +78,6 @@ def parse_numbers(cells: list[str], lines: Sequence[int], decimal: str | None, i
         values = np.array(pd.to_numeric(np.array(tidy, dtype=object), errors="coerce"), dtype=float)
     for row in np.flatnonzero(np.isnan(values)).tolist():
         if cells[row].strip().casefold() not in MISSING:
-            raise InputError(f"line {lines[row]}: {cells[row][:40]!r} is not a number. Correct it, or leave it empty.")
+            remedy = "Correct it or, if it stands for a missing reading, give it as missing= (--missing)."
+            raise InputError(f"line {lines[row]}: {cells[row][:40]!r} is not a number. {remedy}")
     return values

@@ -9,10 +9,12 @@ import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ehdd_gym.errors import InputError, check_choice, check_flag, check_positive, require, warn
-from ehdd_gym.files import PathLike, decode, read_bytes
+from ehdd_gym.errors import InputError, check_choice, check_flag, check_flags, check_positive, require, warn
+from ehdd_gym.files import decode, read_bytes
+from ehdd_gym.paths import PathLike
 from ehdd_gym.progress import reporting
 from ehdd_gym.traces.limits import MAX_TRACE_BYTES, check_line_lengths
 from ehdd_gym.traces.trace import Trace
@@ -43,6 +45,7 @@ def read_trace(
     decimal: str | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
+    missing: str | float | Sequence[str | float] = (),
     missing_is_dark: bool = False,
 ) -> Trace:
     """Read a standard irradiance file, a logger's CSV, TSV or xlsx file, or a pandas Series with a time index.
@@ -57,7 +60,11 @@ def read_trace(
         decimal: The decimal mark, `"."` or `","`.
         day_first: Whether 03/04 is in April.
         sheet: A workbook's sheet.
+        missing: A word or number that stands for a missing reading, or a list of them.
         missing_is_dark: Whether missing readings and skipped times are 0, as from an inverter that sleeps at night.
+
+    Returns:
+        A `Trace`, in the file's own unit.
 
     Example:
         >>> from pathlib import Path
@@ -69,26 +76,28 @@ def read_trace(
     require("pandas", "traces")
     from ehdd_gym.traces import frames, grid
     from ehdd_gym.traces.choices import Choices
+    from ehdd_gym.traces.numbers import rough_numbers
 
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     step_s = None if step_s is None else check_positive("step_s", step_s)
+    check_flags(day_first=day_first)
     check_flag("missing_is_dark", missing_is_dark)
-    choices = Choices(column, time, decimal, day_first)
+    choices = Choices(column, time, decimal, day_first, list(map(str, np.ravel(missing))))
     if not (is_pandas(path) or isinstance(path, str | bytes | os.PathLike)):
         raise InputError(f"path: give a file's name or a pandas Series, not {type(path).__name__}.")
     name = type(path).__name__ if is_pandas(path) else str(path)
     content = None if is_pandas(path) else _content_of(cast(PathLike, path))
     try:
         readings = frames.read(path, choices) if content is None else _read_file(content, choices, sheet)
+        readings.values[np.isin(readings.values, rough_numbers(choices.missing))] = np.nan
         values, step_s, start_s = grid.evenly_spaced(readings, step_s, missing_is_dark)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     if step_s and (hours := grid.hours_missing_each_day(values, step_s)) >= _SHORTEST_NIGHT_HOURS:
         warn(
             f"{name}: the readings are missing at the same times each day, for about {hours:g} hours. If those are "
-            "nights in which nothing is logged, give missing_is_dark=True (--missing-is-dark).",
-            UserWarning,
+            "nights in which nothing is logged, give missing_is_dark=True (--missing-is-dark)."
         )
     return Trace(values, step_s, f"{name} ({readings.description}{', missing as dark' * missing_is_dark})", start_s)
 

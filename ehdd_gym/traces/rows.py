@@ -26,11 +26,7 @@ class Rows(NamedTuple):
     description: str
     decimal: str | None = None
     separator: str | None = None
-    first_lines: Sequence[str] = ()
-
-    def line_at(self, number: int) -> str:
-        """One of the first lines, as it was written."""
-        return self.first_lines[number - 1] if number <= len(self.first_lines) else ""
+    first_lines: dict[int, str] | None = None  # as they were written, by number, if spaces part their cells
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -78,7 +74,7 @@ def from_text(text: str, decimal: str | None) -> Rows:
         split = (
             [cell.strip('"') for cell in _SPACES.split(line.strip())] if line.strip() else [] for line in _lines(text)
         )
-        return Rows(enumerate(split, 1), "text table", None, " ", text[:60_000].split("\n"))
+        return Rows(enumerate(split, 1), "text table", None, " ", dict(enumerate(text[:60_000].split("\n"), 1)))
     reader = csv.reader(_lines(text), delimiter=separator or "\x1f", skipinitialspace=separator in (",", ";"))
 
     def numbered() -> Iterator[tuple[int, list[str]]]:

@@ -8,8 +8,10 @@ import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
+from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.columns import RULE_MARKS, Columns
 from ehdd_gym.traces.header import TIME_KINDS, Body, find_header
+from ehdd_gym.traces.names import names_a_time
 from ehdd_gym.traces.numbers import MISSING, NUMBER, rough_numbers
 from ehdd_gym.traces.rows import Rows
 
@@ -25,7 +27,7 @@ def cell_kind(cell: str) -> str:
     if len(stamp) < 50 and stamp.count(":") < 4 and not re.match(r"[^\W\d]+( \w+)?:", stamp):
         if times.DATE.search(stamp):
             return "date"
-        if times.CLOCK.match(stamp):
+        if times.CLOCK.match(stamp) or re.fullmatch(r"\d{4} ?(UTC|GMT|Z)", stamp):
             return "clock"
     return "number" if NUMBER.fullmatch(cell) else "text"
 
@@ -35,9 +37,16 @@ def is_comment(cells: list[str]) -> bool:
 
 
 class Table:
-    def __init__(self, sample: list[Row], rows: Rows, decimal: str | None) -> None:
+    def __init__(self, sample: list[Row], rows: Rows, choices: Choices) -> None:
         kind_of = cache(cell_kind)
         row_kinds = [["text"] if is_comment(cells) else list(map(kind_of, cells)) for _, cells in sample]
+        # However much they look like data, short rows above the first row of names are a preamble.
+        for place, ((_, cells), kinds) in enumerate(zip(sample[:-1], row_kinds, strict=False)):
+            is_text = 1 < (n_names := kinds.count("text")) == len(kinds) - kinds.count("blank")
+            if is_text and any(names_a_time(cell) or cell in (choices.column, choices.time) for cell in cells):
+                for own in row_kinds[:place]:
+                    own[:] = own if len(own) - own.count("blank") > n_names / 2 or "number" in own else ["text"]
+                break
         body = [kinds for kinds in row_kinds if set(kinds) - {"text", "blank"}]
         if not body:
             raise InputError("has no readings: it is empty, or all are missing. Give a number on each row.")
@@ -57,20 +66,19 @@ class Table:
         self.titles = {cells[0] for _, cells in sample[: self.start]} - {""}
 
         above = [row for row in sample[: self.start] if "".join(row[1]).strip(RULE_MARKS)]
-        has_points = any(re.fullmatch(r" *-?\d*\.\d+ *", own) for own in self._first_cells())
-        may_be_decimal = rows.separator == "," and decimal != "." and not has_points
-        fitted = Body(self.kinds[: self.width], sample[self.start][0], self.counts_up(0), may_be_decimal)
-        spaced_lines = [rows.line_at(line) for line, _ in above] if rows.separator == " " else None
-        header = find_header([cells for _, cells in above], spaced_lines, fitted) if fitted.typed else None
+        has_points = any(re.fullmatch(r" *-?\d*\.\d+ *", own) for cells in self.sample[:200] for own in cells)
+        may_be_decimal = rows.separator == "," and choices.decimal != "." and not has_points
+        filled = max((i + 1 for i in range(self.width) if "".join(self.cells_of(i)).strip()), default=0)
+        first_line = sample[self.start][0]
+        fitted = Body(self.kinds[: self.width], first_line, self.counts_up(0), may_be_decimal, filled, choices)
+        spaced_lines = [rows.first_lines.get(line, "") for line, _ in above] if rows.first_lines else None
+        header, other_rows = find_header([cells for _, cells in above], spaced_lines, fitted)
         # Cells beyond the header's last are then noticed, and not taken for columns.
-        self.width = len(header.rows[0]) if header and header.rows else self.width
+        self.width = len(header[0]) if header else self.width
         self.kinds = (self.kinds + ["blank"] * self.width)[: self.width]
-        header_rows = [(row + [""] * self.width)[: self.width] for row in (header and header.rows) or [[]]]
-        self.columns = Columns(header_rows, self.cells_of, header.other_rows if header else ())
+        header_rows = [(row + [""] * self.width)[: self.width] for row in header or [[]]]
+        self.columns = Columns(header_rows, self.cells_of, other_rows)
         self.names = self.columns.names
-
-    def _first_cells(self) -> list[str]:
-        return [cell for cells in self.sample[:200] for cell in cells]
 
     def cells_of(self, column: int) -> list[str]:
         return [cells[column] for cells in self.sample if column < len(cells)]
@@ -103,14 +111,11 @@ class Table:
         """Such a first row must be reported, and not taken for a header."""
         if len(cells) != self.width or is_comment(cells):
             return False
-        typed = [
-            (cell, usual) for cell, usual in zip(cells, self.kinds, strict=False) if usual not in ("text", "blank")
-        ]
-        misfits = [cell for cell, usual in typed if cell_kind(cell) != usual]
+        typed = [i for i, usual in enumerate(self.kinds[: self.width]) if usual not in ("text", "blank")]
+        misfits = [cells[i] for i in typed if cell_kind(cells[i]) != self.kinds[i]]
         # One of only two cells may be a title's, as in "Logger 7".
-        return (
-            len(typed) > 1 and len(misfits) == 1 and bool(re.search(r"\d" if len(typed) > 2 else r"\d\W\d", misfits[0]))
-        )
+        digits = r"\d" if len(typed) > 2 else r"\d\W\d"
+        return len(typed) > 1 and len(misfits) == 1 and bool(re.search(digits, misfits[0]))
 
     def counts_up(self, column: int) -> bool:
         """Whether a column of numbers rises, mostly by one step."""

@@ -79,10 +79,11 @@ class TimeFinder:
         return times.are_compact_dates(own, digits=8) or bool(is_named and self._clocks)
 
     def _is_stamp_number(self, position: int) -> bool:
-        """Whether the numbers alone look like 2024061409 or like seconds since 1970."""
+        """Whether the numbers alone look like 2024061409, like seconds since 1970 or like a spreadsheet's days."""
         own, name = self._numbers[position], self._table.names[position]
         is_compact = any(times.are_compact_dates(own, digits) for digits in (10, 12, 14)) and np.ptp(own) > 0
-        return is_compact or (own.min() > 1e8 and self._table.counts_up(position) and not names.is_counter_name(name))
+        is_large = own.min() > 1e8 or (36_526 < own.min() < 51_136 and np.ptp(own) < len(own) / 2)  # 2000 to 2040
+        return is_compact or (is_large and self._table.counts_up(position) and not names.is_counter_name(name))
 
     def _is_named(self, position: int) -> bool:
         """Whether its name is a time's, and its numbers bear that out."""
@@ -149,7 +150,7 @@ class TimeFinder:
         for date in dates:
             own_clocks = self._clocks_in(date)
             # A date that always has the same time, such as midnight, leaves the time of day to another column.
-            if len(own_clocks) > 1 or (not own_clocks and times.has_compact_clock(self._table.cells_of(date)[0])):
+            if len(own_clocks) > 1 or (not own_clocks and times.COMPACT_CLOCK.match(self._table.cells_of(date)[0])):
                 yield Candidate({"date": date})
             yield from self._with_time_of_day({"date": date})
         date_parts = self._some_parts("year", "month", "day", "day_of_year")
@@ -172,7 +173,8 @@ class TimeFinder:
         if len(positions) == 1:
             found.append({kinds[0] if kinds[0] in ("number", "clock") else "date": positions[0]})
         # Otherwise they are taken in the order given, from the year down.
-        dates = (("date",), *_DATE_LAYOUTS, ("month", "day"), ("day_of_year",), ())
+        whole_date = () if self._fits(positions[0], "day_of_year") else (("date",),)
+        dates = (*whole_date, *_DATE_LAYOUTS, ("month", "day"), ("day_of_year",), ())
         clocks = [("clock",)] if kinds[-1] != "number" else [_CLOCK_PARTS[:count] for count in range(4)]
         for layout in ([*date, *clock] for date in dates for clock in clocks):
             roles = dict(zip(layout, positions, strict=False))

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -26,8 +27,11 @@ CLOCK = re.compile(
 )
 # Three numbers or more with spaces among them, as in 9 / 6 / 2024, unless the spaces group thousands.
 SPACED_DATE = re.compile(r"(?![\d ]{1,3}( \d{3})+([.,]\d+)?$)(?=.* )\d{1,4}(\W{1,3}\d{1,4}){2}")
-# 20240101:0930, 20240101T093000, and 1.1.2024 9.30.
-_COMPACT = re.compile(r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$|\s*(\S+) (\d\d?)[.h](\d\d)(?:\.(\d\d))?\s*$")
+# 20240101:0930, 20240101T093000, 1.1.2024 9.30, and 0930 UTC.
+COMPACT_CLOCK = re.compile(
+    r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$"
+    r"|\s*(\S+ +|(?=\d{4} ?[UGZ]))(\d\d?)(?:[.h]|(?=\d\d ?[UGZ]))(\d\d)(?:\.(\d\d))? ?(?:UTC|GMT|Z)?\s*$"
+)
 _END_OF_PERIOD = re.compile(r"(?<=[\dZM])(?:/(?=\d{4}-\d\d-)|\s+(?:-|–|to)\s+(?=\d)).*")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 _EPOCH = datetime.date(1970, 1, 1)
@@ -52,12 +56,8 @@ def start_of_period(stamp: str) -> str:
     return stamp[: match.start()] if match and ":" in stamp[: match.start()] else stamp
 
 
-def has_compact_clock(stamp: str) -> bool:
-    return bool(_COMPACT.match(stamp))
-
-
 def _with_colons(stamp: str) -> str:
-    if not (match := _COMPACT.match(stamp)):
+    if not (match := COMPACT_CLOCK.match(stamp)):
         return stamp
     date, *clock = match.groups()[:4] if match[1] else match.groups()[5:]
     return f"{date} {':'.join(filter(None, clock))}"
@@ -75,7 +75,7 @@ def _clock_and_zone(text: str) -> tuple[float, float]:
 
 def _in_standard_time(clocks: list[str]) -> np.ndarray:
     """Seconds after midnight, in the most westerly of the zones that the clocks state."""
-    seconds, zones = np.array([_clock_and_zone(clock) for clock in clocks]).T
+    seconds, zones = np.array(list(map(cache(_clock_and_zone), clocks))).T
     # So many "zones" are the ends of periods, as in 09:00-10:00.
     return seconds if len(set(zones)) > _MOST_ZONES else seconds - zones + zones.min()
 
@@ -93,10 +93,8 @@ def _day_number(text: str, order: tuple[int, ...]) -> float:
             return (date - _EPOCH).days
         if len(parts) == 1 and len(parts[0]) == 5:
             return int(parts[0]) - _SPREADSHEET_EPOCH_DAY
-        if len(parts) == 1 and len(parts[0]) == 8:
-            parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
-        if len(parts) == 1 and len(parts[0]) == 6:
-            parts = [parts[0][:2], parts[0][2:4], parts[0][4:]]
+        if len(parts) == 1 and len(parts[0]) in (6, 8):
+            parts = [parts[0][:-4], parts[0][-4:-2], parts[0][-2:]]
         if len(parts) == 2 and order[0]:
             parts = [*parts, "2000"]  # A leap year has every date.
         if len(parts) != 3:
@@ -123,7 +121,7 @@ def parse_stamps(stamps: list[str], lines: Sequence[int], day_first: bool | None
     """Each distinct date and clock time is parsed once. A sample need not settle whether the day comes first."""
     if start_of_period(stamps[0]) != stamps[0]:
         stamps = list(map(start_of_period, stamps))
-    if _COMPACT.match(stamps[0]) or _COMPACT.match(stamps[-1]):
+    if COMPACT_CLOCK.match(stamps[0]) or COMPACT_CLOCK.match(stamps[-1]):
         stamps = [_with_colons(stamp) for stamp in stamps]
     dates: dict[str, int] = {}
     clocks: dict[str, int] = {}
@@ -176,9 +174,8 @@ def are_compact_dates(values: np.ndarray, digits: int) -> bool:
 
 
 def _from_compact_dates(values: np.ndarray, digits: int, lines: Sequence[int]) -> Times:
-    parts = zip(
-        ("year", "month", "day", "hour", "minute", "second"), _pairs_of_digits(values, (digits - 4) // 2), strict=False
-    )
+    names = "year", "month", "day", "hour", "minute", "second"
+    parts = zip(names, _pairs_of_digits(values, (digits - 4) // 2), strict=False)
     return from_parts(dict(parts), lines)._replace(how="yyyymmddhhmmss"[:digits])
 
 
@@ -211,11 +208,9 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
         if are_compact_dates(values, digits):
             yield _from_compact_dates(values, digits, lines)
     typical = float(np.median(values))
-    unit = next(
-        (own for own, (words, _) in _UNITS_S.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", name)), None
-    )
+    units = (own for own, (words, _) in _UNITS_S.items() if re.search(rf"(?<![a-z])({words})(?![a-z])", name))
     is_clock_name = bool(re.search(r"hhmm|^([ecmp]st|lst)$", name))
-    if unit:
+    if unit := next(units, None):
         seconds = values * _UNITS_S[unit][1]
         is_unix = _as_unix_time(seconds, name) is not None
         yield Times(seconds, is_unix, is_unix, how=unit)
@@ -296,10 +291,5 @@ def from_cells(
         return stamped
     added = from_parts(numbers, lines)
     # A clock alone has had its midnights counted, but the parts say the day. At 24:00 it is still the day before.
-    seconds = stamped.seconds if stamped.has_dates else _in_standard_time_of(stamps)
+    seconds = stamped.seconds if stamped.has_dates else _in_standard_time([stamp.strip() for stamp in stamps])
     return Times(seconds + added.seconds, stamped.has_dates or added.has_dates, stamped.has_clock or added.has_clock)
-
-
-def _in_standard_time_of(stamps: list[str]) -> np.ndarray:
-    distinct, place = np.unique([stamp.strip() for stamp in stamps], return_inverse=True)
-    return _in_standard_time(distinct.tolist())[place]

@@ -1,0 +1,31 @@
+"""Refuses rows that are no single series in time: those of several sensors, or a table of means."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ehdd_gym.errors import InputError, warn
+from ehdd_gym.traces.calendar import Times, regularity
+from ehdd_gym.traces.names import date_parts, is_id_name
+from ehdd_gym.traces.trace import DAY_S
+
+TABLE_OF_MEANS = "has months and hours but no days, so it is a table of means. Give a series of readings."
+
+
+def check_one_series(times: Times, labels: Mapping[str, Sequence[str]], are_times_named: bool) -> None:
+    """`labels` holds the columns that could tell one series from another, each under the name to type for it."""
+    for name, cells in labels.items():
+        seconds, groups, repeats = times.seconds, np.unique(cells, return_inverse=True)[1], regularity(times)[0]
+        own_repeats = 1 - len(np.unique(seconds + 1j * groups)) / len(groups)  # within the groups
+        is_common = repeats > (0 if is_id_name(name) else 0.2) and groups.max() < len(groups) / 2
+        # Without dates, a second series looks like the next day.
+        midnights = np.diff(seconds // DAY_S) != 0
+        parts_days = not times.has_dates and midnights.any() and np.array_equal(np.diff(groups) != 0, midnights)
+        if (is_common and own_repeats < repeats / 2) or (parts_days and is_id_name(name)):
+            remedy = "Keep the rows of one, in the file or in a pandas table that you pass instead."
+            raise InputError(f"has a series for each value in {name}, with the same times. {remedy}")
+        if parts_days and "month" in date_parts(name.strip("'")):
+            raise InputError(TABLE_OF_MEANS)
+        if parts_days and not are_times_named:
+            remedy = "If they are, name the clock with time= (--time). If that column counts the days, name it first."
+            warn(f"The clock starts again wherever {name} changes, and the rows are taken as days in a row. {remedy}")
