@@ -12,7 +12,7 @@ from ehdd_gym import traces
 from ehdd_gym.display.tables import printable, text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
-from ehdd_gym.paths import check_outputs
+from ehdd_gym.paths import check_outputs, note_input
 from ehdd_gym.scenario import Scenario, stored_fields
 
 _FITTED_FIELDS = {
@@ -70,6 +70,14 @@ def fit_harvest(
     for name in _FITTED_FIELDS & set(fields):
         raise InputError(f"{name}: is what the fit sets. Leave it out.")
     plot = plot or (output and output.with_suffix(".png"))
+    # The outputs are checked before a long trace is read, so the inputs are named here.
+    for source in filter(None, (file, scenario)):
+        note_input(source)
+    check_outputs({"--plot": plot, "--output": output})
+    if plot:
+        from ehdd_gym.display.pictures import check_picture_path
+
+        check_picture_path(plot)
     slot_s = Scenario(slot_s=fields.pop("slot_s")).slot_s if "slot_s" in fields else None
     if not clock:
         step_s, slot_s = slot_s or step_s, None
@@ -89,11 +97,6 @@ def fit_harvest(
     )
     fitted_slot_s = slot_s or (traces.default_slot_s(trace) if clock else trace.step_s)
     base = traces.with_slot(fitted_slot_s, scenario, fields)
-    check_outputs({"--plot": plot, "--output": output})
-    if plot:
-        from ehdd_gym.display.pictures import check_picture_path
-
-        check_picture_path(plot)
     fit = traces.fit_harvest(
         trace,
         levels,

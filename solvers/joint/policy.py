@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym.resources import check_memory
-from ehdd_gym.spaces import sizes_of, state_sizes
+from ehdd_gym.spaces import sizes_of, split_states, state_sizes
 from solvers.core.bias import bias_of
 from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.policy import ActionDistribution, MixedPolicy, SolvedPolicy, TableSpec
@@ -96,6 +96,9 @@ class JointPolicy(SolvedPolicy):
         super()._check_tables()
         sizes = state_sizes(self.scenario)
         states = np.random.default_rng(0).integers(sizes, size=(4096, len(sizes)))
+        if self.scenario.shared_harvest:
+            harvest_levels = split_states(states).harvest_levels
+            harvest_levels[:] = harvest_levels[:, :1]
         if (self._plans(self._choice, states) > self.physics.most_units(states)).any():
             raise ValueError("the table 'choice' does not fit its scenario")
 

@@ -1,6 +1,5 @@
 """Ctrl-C and dead workers end a job soon, and what was finished stays."""
 
-import _thread
 import os
 import signal
 import subprocess
@@ -158,13 +157,12 @@ def test_a_worker_that_dies_as_it_starts_while_its_pipe_stays_open(tmp_path):
 
 
 def test_a_librarys_long_call_can_be_interrupted():
-    has_ended = threading.Event()
-
-    def long_call():
-        _thread.interrupt_main()
-        has_ended.wait(120)
-
-    with pytest.raises(KeyboardInterrupt):
-        threads.interruptibly(long_call)
-    has_ended.set()
-    assert threads.interruptibly(lambda: 4) == 4
+    code = """
+import _thread, signal, time
+from solvers.core.threads import interruptibly
+signal.signal(signal.SIGINT, signal.default_int_handler)
+print(interruptibly(lambda: 4))
+interruptibly(lambda: _thread.interrupt_main() or time.sleep(600))
+"""
+    result = run_python(code)
+    assert result.stdout == "4\n" and result.stderr.endswith("KeyboardInterrupt\n")
