@@ -2,11 +2,29 @@ import json
 import multiprocessing
 import sys
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 from baselines import cli
+from solvers.planner.effort import Effort
+from solvers.planner.lookahead import lookahead
+
+# These share the suite's tables of rewards and its tuned rules, which take minutes to find and are kept in memory.
+# Run first and in this order, they stay with one worker.
+FIRST_FILES = ["test_suite_ids.py", "test_score_suite.py", "test_docs.py"]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*FIRST_FILES, item.path.name].index(item.path.name))
+
+
+@pytest.fixture
+def quick_planner(monkeypatch):
+    """For a test that needs a lookahead policy, and is not about how good that policy is."""
+    effort = Effort(most_episodes=128, most_pairs=32, step_sizes=(0.6, 0.3))
+    monkeypatch.setattr("solvers.solve.lookahead", partial(lookahead, effort=effort))
 
 
 @pytest.fixture(autouse=True)

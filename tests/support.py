@@ -12,6 +12,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 
 from ehdd_gym import Scenario
@@ -264,6 +265,13 @@ def run_checkers(env_id):
     with warnings.catch_warnings(action="error"):
         check_env(gym.make(env_id).unwrapped)
         env_checker.check_env(gym.make(env_id), skip_render_check=False)
+
+
+def check_spec(env_id):
+    spec = gym.make(env_id).spec
+    assert json.loads(spec.to_json())["entry_point"].startswith("ehdd_gym.")
+    assert spec.reward_threshold is None
+    assert gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
 
 
 def copy_project(folder):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from plain_day import PlainDay
-from support import SMALL, PlainMDP, run_checkers
+from support import SMALL, PlainMDP, check_spec, run_checkers
 
 import baselines
 import solvers
@@ -37,6 +37,7 @@ def test_the_plain_solver_of_days_agrees_with_the_explicit_matrix():
 @pytest.mark.parametrize("env_id", SUITE)
 def test_it_passes_the_checkers_has_a_plain_solvers_optimum_and_is_hard_for_simple_policies(env_id):
     run_checkers(env_id)
+    check_spec(env_id)
     scenario = make_scenario(env_id)
     best, has_mean_limit = solvers.solve_optimal(scenario), scenario.constraint == "mean"
     # No policy within a limit beats the priced optimum. So a policy that meets it within the limit is optimal.

@@ -65,6 +65,7 @@ def test_the_bound_stands_in_for_an_optimum_out_of_reach():
     assert table["myopic"].versus_lookahead + table["myopic"].versus_lookahead_error < 0
 
 
+@pytest.mark.usefixtures("quick_planner")
 def test_a_priced_optimum_is_exact_at_any_size():
     table = baselines.compare({"n_sensors": 50, "constraint": "price", "multiplier": 0.2}, episodes=40, fusion=False)
     assert table["optimal"].exact and not table["myopic"].exact

@@ -1,15 +1,13 @@
 import copy
-import json
 import pickle
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
 from scipy import stats
 from stable_baselines3.common import env_util
-from support import SMALL, PlainMDP, run_checkers, run_python, spend_by_level, trim
+from support import SMALL, PlainMDP, check_spec, run_checkers, run_python, spend_by_level, trim
 
 import solvers
 from ehdd_gym import InputError
@@ -19,16 +17,9 @@ from ehdd_gym.registry import PRESETS, SUITE
 
 # The suite's ids are checked in test_suite_ids.py, which has their large tables of rewards at hand.
 @pytest.mark.parametrize("env_id", [env_id for env_id in PRESETS if env_id not in SUITE])
-def test_checkers_pass_without_warnings(env_id):
+def test_checkers_pass_without_warnings_and_the_spec_survives_json(env_id):
     run_checkers(env_id)
-
-
-@pytest.mark.parametrize("env_id", PRESETS)
-def test_spec_survives_json(env_id):
-    spec = gym.make(env_id).spec
-    assert json.loads(spec.to_json())["entry_point"].startswith("ehdd_gym.")
-    assert spec.reward_threshold is None
-    assert gym.make(EnvSpec.from_json(spec.to_json())).unwrapped.scenario == gym.make(env_id).unwrapped.scenario
+    check_spec(env_id)
 
 
 def test_ways_to_give_a_scenario(tmp_path):

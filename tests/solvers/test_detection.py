@@ -90,6 +90,7 @@ def test_what_cannot_apply_is_refused():
         baselines.compare(TINY, {"J-optimal": spend_by_level})
 
 
+@pytest.mark.usefixtures("quick_planner")
 def test_compare_past_the_joint_size_says_what_it_leaves_out():
     scenario = Scenario(objective="detection", n_sensors=20, battery_capacity=2, power_budget_mw=10, discount=0.5)
     table = baselines.compare(scenario, fusion=False, episodes=100)

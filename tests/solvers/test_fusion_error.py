@@ -28,7 +28,8 @@ def test_one_sensor_against_quadrature(snr_db, prior_h1, method):
     def mistakes(z):
         mean = np.sqrt(2 * 3 * z)
         y = np.linspace(-9, mean + 9, 20_001)
-        f0, f1 = (p * stats.norm.pdf(y - mean) + (1 - p) * stats.norm.pdf(y) for p in rates)
+        sent, silent = np.exp(-((y - mean) ** 2) / 2), np.exp(-(y**2) / 2)
+        f0, f1 = ((p * sent + (1 - p) * silent) / np.sqrt(2 * np.pi) for p in rates)
         declared = prior_h1 * f1 > (1 - prior_h1) * f0
         return np.exp(-z) * np.trapezoid([f0 * declared, f1 * ~declared], y)
 

@@ -190,5 +190,6 @@ def test_a_random_policy_with_frozen_levels():
 
 
 @pytest.mark.parametrize("env_id", ["EHDD-v0", "EHDD-Pair-v0", "EHDD-Solar-v0", "EHDD-Detect-v0"])
+@pytest.mark.usefixtures("quick_planner")
 def test_every_row_on_these_ids_has_an_exact_error_rate(env_id):
     assert all(row.error_probability_exact for row in baselines.compare(env_id))
