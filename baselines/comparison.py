@@ -86,17 +86,20 @@ def compare(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        agents: A name for each policy. `solvers.evaluate` says what a policy may be.
+        agents: A dict of names and policies. `solvers.evaluate` says what a policy may be.
         deterministic: False scores the agents' sampled actions.
         fusion: False leaves out the fusion centre's error rate P_e.
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
-        episodes: The fewest to simulate for a value.
+        episodes: The fewest episodes to simulate for a value.
         seed: Fixes whatever is simulated.
         team: Whether to add a row for `solvers.solve_team`. By default it is added if an agent is a team, or the env
             is the PettingZoo one.
         copy: False scores the agents themselves and not copies of them, and so lets scoring change them.
         rule: Whether to add the row "tuned rule", for `baselines.tuned_rule_policy`.
         energy: Whether to add each policy's `solvers.energy_report`, as a second table and in `.energy`.
+
+    Returns:
+        A `Comparison`, which prints as a table. Index it by a policy's name for that policy's `Row`.
 
     Example:
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)

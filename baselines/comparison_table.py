@@ -29,7 +29,29 @@ def problem_columns(scenario: Scenario) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Row:
-    """One policy's figures; docs/solvers.md defines them. None marks one that does not apply."""
+    """One policy's figures in a `Comparison`. A figure that does not apply is None.
+
+    Attributes:
+        policy: The row's name.
+        value: The expected discounted reward or, under `criterion="average"`, the long-run average reward a slot.
+        error_bound: The value's error. It is proven if `exact`, and is otherwise a 95% half-width.
+        exact: Whether the value was computed and not simulated.
+        score: (value − random) / (optimal − random). It is None if no policy beats random.
+        score_error: The score's error.
+        max_gap: The most that the value can be below the optimum, with the errors of both.
+        divergence: The value before penalties.
+        violation_rate: The share of the slots that are over budget, with the slots weighed as the value weighs them.
+        mean_power_mw: The mean planned power in mW, with the slots weighed in the same way.
+        versus_lookahead: The value less that of lookahead, paired by episode where both are simulated.
+        versus_lookahead_error: That difference's error.
+        error_probability: P_e, the fusion centre's long-run error rate.
+        error_probability_bound: The error of P_e.
+        error_probability_exact: Whether P_e was computed and not simulated.
+        kept_limit: Under `constraint="mean"`, whether the mean power is within the limit.
+        below_frontier: Under `constraint="mean"`, the best value at the policy's own mean power, less its value.
+        below_frontier_error: That difference's error.
+        note: Why the value was simulated, and what it leaves out of the env.
+    """
 
     policy: str
     value: float
@@ -54,9 +76,13 @@ class Row:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Prints as a table. `comparison["myopic"]` is that policy's row, and `to_dict()` is the JSON form.
+    """What `compare` returns. It prints as a table, and `comparison["myopic"]` is that policy's `Row`.
 
-    With `compare(energy=True)`, `energy["myopic"]` is that policy's result of `solvers.energy_report`.
+    Attributes:
+        scenario: The scenario on which the policies were scored.
+        rows: A `Row` for each policy.
+        notes: The sentences under the table.
+        energy: With `compare(energy=True)`, each policy's `EnergyReport`, by its name.
     """
 
     scenario: Scenario
@@ -77,13 +103,13 @@ class Comparison:
         return any(policy in (row.policy, row) for row in self.rows)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A pandas frame with a row for each policy, under its name. The notes are in its `attrs`."""
+        """Return a pandas frame with a row for each policy, under its name. The notes are in its `attrs`."""
         frame = as_frame(self.to_dict()["rows"]).set_axis([row.policy for row in self.rows])
         frame.attrs["notes"] = list(self.notes)
         return frame
 
     def to_dict(self) -> dict[str, Any]:
-        """What `ehdd compare --json` prints."""
+        """Return what `ehdd compare --json` prints."""
         unused = () if self.scenario.constraint == "mean" else _LIMIT_KEYS
         rows = [{key: cell for key, cell in asdict(row).items() if key not in unused} for row in self.rows]
         rows, fields = [row | problem_columns(self.scenario) for row in rows], stored_fields(self.scenario)

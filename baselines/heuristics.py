@@ -153,11 +153,16 @@ class TrimmedMix(Trimmed, MixedPolicy):
 
 
 def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
-    """Uniform over the joint actions that the batteries and the budget allow. It is the score's zero.
+    """Make the policy that draws evenly among the joint actions that the batteries and the budget allow.
+
+    It has a score of 0.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         seed: Fixes the draws of `predict`. Scoring uses its own seed.
+
+    Returns:
+        A policy with `.predict`.
 
     Example:
         >>> units, _ = random_policy("EHDD-v0", seed=0).predict([5, 2, 1] * 3)
@@ -169,10 +174,13 @@ def random_policy(env: EnvLike, seed: int | None = None) -> Policy:
 
 
 def greedy_policy(env: EnvLike) -> Policy:
-    """Asks for every whole battery, trimmed to the budget.
+    """Make the policy in which every sensor asks for its whole battery, and is trimmed to the budget.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Returns:
+        A policy with `.predict`.
 
     Example:
         >>> greedy_policy({"n_sensors": 2}).predict([5, 0, 1, 2, 2, 1])
@@ -182,10 +190,13 @@ def greedy_policy(env: EnvLike) -> Policy:
 
 
 def myopic_policy(env: EnvLike) -> SolvedPolicy | SlotBudgetPolicy:
-    """The most reward in this slot within the budget, with no thought for the next.
+    """Make the policy that earns the most in this slot within the budget, and saves nothing for later.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Returns:
+        A policy with `.predict`.
 
     Example:
         >>> myopic_policy({"n_sensors": 2}).predict([5, 0, 1, 5, 2, 1])
@@ -197,10 +208,13 @@ def myopic_policy(env: EnvLike) -> SolvedPolicy | SlotBudgetPolicy:
 
 @reporting("Solving")
 def trimmed_suboptimal_policy(env: EnvLike) -> Policy:
-    """The paper's sub-optimal policy, trimmed to the budget in every slot.
+    """Make the paper's sub-optimal policy, with its actions trimmed to the budget in every slot.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+    Returns:
+        A policy with `.predict`.
 
     Example:
         >>> trimmed_suboptimal_policy("EHDD-v0").predict([5, 2, 1] * 3)

@@ -21,7 +21,7 @@ from solvers.toolkit import (
     with_power_charged,
 )
 
-ON_SCENARIO_ALONE = "cannot be played through this env, so its figures are for the scenario alone"
+ON_SCENARIO_ALONE = "cannot be run through this env, so its figures are for the scenario alone"
 
 
 # An exact mean power may pass its limit by this share, or by so many mW if that is more, and still keep it.

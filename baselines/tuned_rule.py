@@ -212,7 +212,7 @@ def _tuned(scenario: Scenario) -> Policy:
 
 @reporting("Tuning the rule")
 def tuned_rule_policy(env: EnvLike) -> Policy:
-    """A simple rule, tuned on the scenario: the baseline that an agent should beat before it is called clever.
+    """Tune a simple rule on the scenario. It is the baseline that a learning agent should beat.
 
     The best m sensors, by channel or by battery, that have a channel level of g or better and r units to spare, send u
     units each. It keeps the budget, or the limit on the mean power.

@@ -28,12 +28,15 @@ register_envs()
 
 
 def parallel_env(scenario: ScenarioLike | None = None, **fields: Any) -> "EHDDParallelEnv":
-    """The decentralised problem, as a PettingZoo `ParallelEnv` with an agent for each sensor.
+    """Make the decentralised env, which has one agent for each sensor. It needs the `multiagent` extra.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
         **fields: Scenario fields to change, the options of the single env, and `team_reward=True` to pay each
             agent the whole network's reward.
+
+    Returns:
+        A PettingZoo `ParallelEnv`, whose agents are called `sensor_0`, `sensor_1` and so on.
 
     Example:
         >>> parallel_env(n_sensors=2).possible_agents
@@ -46,13 +49,17 @@ def parallel_env(scenario: ScenarioLike | None = None, **fields: Any) -> "EHDDPa
 
 
 def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **fields: Any) -> "EHDDVecEnv":
-    """A native Stable-Baselines3 `VecEnv`, whose copies step in one compiled loop.
+    """Make many copies of the env for Stable-Baselines3, which step together in one compiled loop.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
         num_envs: The number of copies.
         **fields: Scenario fields to change, the options of the single env, and the encodings `actions` (`"raw"`,
             `"discrete"` or `"box"`) and `observations` (`"raw"` or `"scaled"`).
+
+    Returns:
+        A Stable-Baselines3 `VecEnv`. It pays (reward − `reward_offset`) · `reward_scale`, and those two attributes
+        start as 0 and 1.
 
     Example:
         >>> sb3_vec_env("EHDD-v0", num_envs=64, observations="scaled").reset().shape

@@ -40,7 +40,7 @@ class NewerFormatError(InputError):
 
 
 class ChangedProblemWarning(UserWarning):
-    """A layer of the env may change the rewards, actions, start or dynamics, so it may not be the scenario."""
+    """A wrapper or subclass may change the rewards, actions, start or dynamics, so the env may not be its scenario."""
 
 
 class MissingExtraError(ImportError):

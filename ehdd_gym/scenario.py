@@ -1,5 +1,6 @@
 """The decision problem: its fields, their checks, and its TOML file."""
 
+import inspect
 import math
 import reprlib
 from collections.abc import Mapping
@@ -82,56 +83,120 @@ _SENSOR_FIELD_DEPTHS = {
 
 
 class Scenario(Checked):
-    """One immutable decision problem. A field that is a sensor's own takes one value for all, or a list.
+    """One decision problem. It cannot be changed once it is made, but `replace` gives a changed copy.
 
     Example:
         >>> Scenario(n_sensors=2, mean_gain=[1, 1.5], energy_unit_mj=2).budget_units
         2
     """
 
-    n_sensors: SensorCount = Field(default=3, description="Number of sensors N.")
-    battery_capacity: BatteryUnits = Field(default=5, description="Battery size K, in energy units.")
-    wake_cost_units: PerSensor[Units] = Field(default=0, description="Units paid in a slot with a plan to send.")
-    leakage: PerSensor[Share] = Field(default=0.0, description="Probability that a stored unit is lost in a slot.")
-    energy_unit_mj: Scale = Field(default=1.0, description="One energy unit b_u, in mJ.")
-    slot_s: Scale = Field(default=1.0, description="Slot length T_s, in s.")
-    airtime_s: Scale | None = Field(default=None, description="How long a report lasts, in s; by default the slot.")
-    power_budget_mw: Amount = Field(default=5.0, description="Shared budget P_tot, or limit on the mean, in mW.")
-    discount: Discount = Field(default=0.9, description="Discount factor, in [0, 1).")
+    n_sensors: SensorCount = Field(default=3, description="The number of sensors, N.")
+    battery_capacity: BatteryUnits = Field(default=5, description="The most energy units that a battery holds, K.")
+    wake_cost_units: PerSensor[Units] = Field(
+        default=0, description="The energy units that a sensor pays to wake, in any slot in which it plans to send."
+    )
+    leakage: PerSensor[Share] = Field(
+        default=0.0, description="The probability that each stored unit is lost in a slot."
+    )
+    energy_unit_mj: Scale = Field(default=1.0, description="The energy in one unit, in mJ.")
+    slot_s: Scale = Field(default=1.0, description="The length of a slot, which is one step of the env, in seconds.")
+    airtime_s: Scale | None = Field(
+        default=None, description="How long a report is on the air, in seconds. None means the whole slot."
+    )
+    power_budget_mw: Amount = Field(
+        default=5.0, description="The most power that all sensors may plan in a slot, or the limit on its mean, in mW."
+    )
+    discount: Discount = Field(
+        default=0.9, description="The weight of the next slot's reward against this one's, from 0 to below 1."
+    )
     criterion: Literal["discounted", "average"] = Field(
-        default="discounted", description="discounted, or average for the long-run mean reward a slot."
+        default="discounted", description='"discounted", or "average" for the long-run average reward a slot.'
     )
-    prior_h1: Probability = Field(default=0.5, description="Probability of the event.")
-    snr_db: PerSensor[Decibels] = Field(default=3.0, description="Sensing SNR, in dB.")
-    detection_probability: PerSensor[Probability] = Field(default=0.9, description="Local P_d.")
-    llr_threshold: PerSensor[Signed] | None = Field(default=None, description="Local threshold; sets P_d and P_f.")
-    source_snr_db: Decibels | None = Field(default=None, description="Random deployment: SNR at the inner radius.")
-    deployment_radii_m: Radii = Field(default=(1.0, 100.0), description="Random deployment: both radii, in m.")
-    mean_gain: PerSensor[Scale] = Field(default=2.0, description="Mean squared channel gain.")
-    doppler: PerSensor[Doppler] = Field(default=0.05, description="Normalised Doppler f_D T_s.")
-    channel_levels: LevelCount = Field(default=3, description="Number of channel levels L.")
-    quantizer: Literal["moe", "mmae"] = Field(default="moe", description="moe or mmae.")
-    channel_thresholds: SensorEdges | None = Field(default=None, description="Lower edges of the levels, from 0.")
+    prior_h1: Probability = Field(default=0.5, description="The probability that the event is there in a slot.")
+    snr_db: PerSensor[Decibels] = Field(
+        default=3.0, description="How clearly a sensor sees the event, as a signal-to-noise ratio in dB."
+    )
+    detection_probability: PerSensor[Probability] = Field(
+        default=0.9, description="The probability P_d that a sensor's own test fires when the event is there."
+    )
+    llr_threshold: PerSensor[Signed] | None = Field(
+        default=None,
+        description="That test's threshold on the log-likelihood ratio. It replaces detection_probability.",
+    )
+    source_snr_db: Decibels | None = Field(
+        default=None,
+        description="For sensors at random distances: the SNR at the inner radius, in dB. It replaces snr_db.",
+    )
+    deployment_radii_m: Radii = Field(
+        default=(1.0, 100.0), description="For sensors at random distances: the inner and the outer radius, in metres."
+    )
+    mean_gain: PerSensor[Scale] = Field(
+        default=2.0, description="The mean of the squared channel gain, as a ratio and not in dB."
+    )
+    doppler: PerSensor[Doppler] = Field(
+        default=0.05, description="How quickly the channel fades: the Doppler frequency times the length of a slot."
+    )
+    channel_levels: LevelCount = Field(
+        default=3, description="The number of levels, L, in which a policy sees the channel gain."
+    )
+    quantizer: Literal["moe", "mmae"] = Field(
+        default="moe", description='"moe" for equally likely channel levels, or "mmae" for the least mean error.'
+    )
+    channel_thresholds: SensorEdges | None = Field(
+        default=None,
+        description="Each level's lowest channel gain, rising from 0. It replaces channel_levels and quantizer.",
+    )
     channel_model: Literal["crossing", "jakes", "independent"] = Field(
-        default="crossing", description="crossing or jakes; or independent, for fading that is new in each slot."
+        default="crossing",
+        description='How the channel level moves: "crossing", "jakes", or "independent" for no memory.',
     )
-    channel_matrix: ChannelMatrix | None = Field(default=None, description="Channel transitions; rows sum to 1.")
-    feedback_delay: Delay = Field(default=1, description="1 to see the last slot's channel level; 0 for this slot's.")
-    noise_power_mw: PerSensor[Scale] = Field(default=1.0, description="Receiver noise power, in mW.")
-    harvest_units: SensorUnits = Field(default=(0, 2, 4, 6), description="Units that arrive at each harvest level.")
-    harvest_persistence: PerSensor[Share] = Field(default=0.5, description="Probability that the harvest level stays.")
-    harvest_matrix: HarvestMatrix | None = Field(default=None, description="Harvest transitions; rows sum to 1.")
-    shared_harvest: bool = Field(default=False, description="One harvest level for the whole network.")
-    trace_scale: Scale | None = Field(default=None, description="Replay: units per slot for a reading of 1.")
-    trace_edges: HarvestEdges | None = Field(default=None, description="Replay: lowest reading of each harvest level.")
-    trace_times_s: HarvestEdges | None = Field(default=None, description="Replay: each harvest level's time of day.")
-    objective: Literal["divergence", "detection"] = Field(default="divergence", description="divergence or detection.")
-    divergence: Literal["gaussian", "mixture"] = Field(default="gaussian", description="gaussian or mixture.")
-    reward_table: RewardTable | None = Field(default=None, description="Your own reward, by level and units.")
+    channel_matrix: ChannelMatrix | None = Field(
+        default=None, description="Your own transition probabilities of the channel level. Each row sums to 1."
+    )
+    feedback_delay: Delay = Field(
+        default=1, description="1 if the policy sees the last slot's channel level, or 0 if it sees this slot's."
+    )
+    noise_power_mw: PerSensor[Scale] = Field(default=1.0, description="The noise power at the fusion centre, in mW.")
+    harvest_units: SensorUnits = Field(
+        default=(0, 2, 4, 6), description="The energy units that arrive in a slot at each harvest level."
+    )
+    harvest_persistence: PerSensor[Share] = Field(
+        default=0.5, description="The probability that the harvest level stays the same for another slot."
+    )
+    harvest_matrix: HarvestMatrix | None = Field(
+        default=None, description="Your own transition probabilities of the harvest level. Each row sums to 1."
+    )
+    shared_harvest: bool = Field(
+        default=False, description="Whether the whole network has one harvest level, as under one sun."
+    )
+    trace_scale: Scale | None = Field(
+        default=None, description="Written by a fit: the energy units a slot that a trace's reading of 1 gives."
+    )
+    trace_edges: HarvestEdges | None = Field(
+        default=None, description="Written by a fit: each harvest level's lowest reading, in the trace's own unit."
+    )
+    trace_times_s: HarvestEdges | None = Field(
+        default=None, description="Written by a fit: each harvest level's time of day, in seconds after midnight."
+    )
+    objective: Literal["divergence", "detection"] = Field(
+        default="divergence", description='"divergence" rewards clear reports, and "detection" rewards right decisions.'
+    )
+    divergence: Literal["gaussian", "mixture"] = Field(
+        default="gaussian",
+        description='"gaussian" is the approximation of the paper, and "mixture" is the exact J-divergence.',
+    )
+    reward_table: RewardTable | None = Field(
+        default=None,
+        description="Your own reward for a sensor, by channel level and units. It replaces the divergence.",
+    )
     constraint: Literal["penalty", "price", "hard", "mean"] = Field(
-        default="penalty", description="penalty, price or hard; or mean, for a limit on the mean power."
+        default="penalty",
+        description='What happens over budget: "penalty", "price" or "hard". Or "mean", to limit the mean power.',
     )
-    multiplier: Amount | None = Field(default=None, description="Lagrange multiplier, per mW.")
+    multiplier: Amount | None = Field(
+        default=None,
+        description="The penalty or price, as reward per mW. None means one at which overspending never pays.",
+    )
 
     def __hash__(self) -> int:
         # A scenario is looked up in caches at every slot of a simulation, so its large tables are left out.
@@ -161,10 +226,13 @@ class Scenario(Checked):
         return (batteries * levels) ** self.n_sensors * harvests ** (1 if self.shared_harvest else self.n_sensors)
 
     def replace(self, **fields: Any) -> Self:
-        """A copy with some fields changed, checked anew.
+        """Make a copy with some fields changed, and check it.
 
         Args:
             **fields: The new values.
+
+        Returns:
+            A new `Scenario`.
 
         Example:
             >>> Scenario().replace(n_sensors=1).n_states
@@ -184,7 +252,7 @@ class Scenario(Checked):
         return {name: _as_lists(value) for name, value in self}
 
     def save(self, path: PathLike) -> None:
-        """Write the fields as TOML, whole or not at all.
+        """Write the fields as TOML. The file appears whole or not at all.
 
         Args:
             path: The file's name.
@@ -201,6 +269,9 @@ class Scenario(Checked):
 
         Args:
             path: A TOML file.
+
+        Returns:
+            The `Scenario`.
 
         Example:
             >>> Scenario(n_sensors=2).save("pair.toml")
@@ -310,10 +381,16 @@ class Scenario(Checked):
             check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
 
 
-# `help(Scenario)` then lists the fields, whose descriptions are also the command line's.
-Scenario.__doc__ = f"{Scenario.__doc__}\n    Args:\n" + "".join(
-    f"        {name}: {field.description}\n" for name, field in Scenario.model_fields.items()
-)
+def _describe_fields() -> str:
+    """Return the `Args:` of the scenario's docstring. The same descriptions are the help of the command's flags."""
+    lines = ["Args:"]
+    for name, field in Scenario.model_fields.items():
+        per_sensor = " Give one for all sensors, or a list with one for each." * (name in _SENSOR_FIELD_DEPTHS)
+        lines.append(f"    {name}: {field.description}{per_sensor} The default is `{field.default!r}`.")
+    return "\n".join(lines)
+
+
+Scenario.__doc__ = (inspect.getdoc(Scenario) or "").replace("Example:", f"{_describe_fields()}\n\nExample:")
 
 
 def sensor_kinds(scenario: Scenario) -> tuple[list[dict[str, Any]], list[int]]:

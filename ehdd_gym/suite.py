@@ -1,4 +1,4 @@
-"""The scenarios of the suite: hard problems whose optima are known. docs/suite.md tells the story of each.
+"""The scenarios of the suite: hard problems whose optima are known. Each has a page in docs/ids.
 
 They were chosen so that simple rules and our own learners fall well short of the optimum. A released id never changes.
 """

@@ -30,13 +30,16 @@ def _model_of(source: Any) -> Model:
 
 
 def sensor_rates(scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv) -> SensorRates:
-    """Each sensor's own P_d and P_f, as they follow from `snr_db` and from `detection_probability` or `llr_threshold`.
+    """Work out how often each sensor's own test fires, with the event and without it.
+
+    These rates follow from `snr_db`, and from `detection_probability` or `llr_threshold`.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id, a scenario file or an env.
 
     Returns:
-        The arrays `.detection_rate`, `.false_alarm_rate` and `.transmit_probability`, with an entry for each sensor.
+        Three arrays of probabilities, with an entry for each sensor. They are `.detection_rate` (P_d),
+        `.false_alarm_rate` (P_f) and `.transmit_probability`.
 
     Example:
         >>> sensor_rates({"n_sensors": 2, "snr_db": [3, 10]}).false_alarm_rate.round(3)
@@ -51,15 +54,17 @@ def sensor_rates(scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorE
 def tabulate_reward(
     scenario: ScenarioLike | gym.Env[Any, Any] | gym.vector.VectorEnv, function: Callable[[Any], ArrayLike]
 ) -> np.ndarray:
-    """A `reward_table` that pays ζ̂1 · E[function(received SNR) | the channel level that the policy sees], to 1e-6.
+    """Turn a function of the received SNR into a `reward_table`, so that it becomes the reward.
 
-    ζ̂1 is the probability that the sensor transmits. The table stays as it is when you change other fields, so make
+    Each entry is p · E[function(received SNR) | the channel level that the policy sees], to within 1e-6.
+
+    Here p is the probability that the sensor transmits. The table stays as it is when you change other fields, so make
     it last.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id, a scenario file or an env.
-        function: Of the linear SNR g²α²/σ_w², as an array or as one number at a time. It may have steps. It must be
-            finite from an SNR of 0 up.
+        function: It takes the received SNR as a ratio, not in dB, in an array or one number at a time. It may have
+            steps, and must be finite from an SNR of 0 up.
 
     Returns:
         An array of [level, units], or of [sensor, level, units] where the sensors' tables differ.

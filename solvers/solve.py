@@ -49,7 +49,7 @@ def solve_optimal(
     progress: bool = True,
     **options: Unpack[subgradient.ScheduleOptions],
 ) -> JointPolicy | PricedPolicy:
-    """The best policy under the scenario's own constraint.
+    """Find the optimal policy and its value, under the scenario's own constraint.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
@@ -60,8 +60,8 @@ def solve_optimal(
 
     Returns:
         A policy with `.value`, `.error_bound`, `.predict`, `.state_value` and `.save`. Under
-        `criterion="average"` the value is the best gain, and `state_value` is the bias. Under `constraint="mean"` the
-        policy is a random one that keeps the limit, and also has `.multiplier`, which is λ* per mW.
+        `criterion="average"` the value is the best average reward, and `state_value` is the bias. Under
+        `constraint="mean"` the policy is a random one that keeps the limit, and its `.multiplier` is λ* per mW.
 
     Raises:
         TooLargeError: At once, if the solve would not fit this machine.
@@ -119,7 +119,9 @@ def solve_suboptimal(
     progress: bool = True,
     **options: Unpack[subgradient.ScheduleOptions],
 ) -> PricedPolicy:
-    """The paper's sub-optimal policy: each sensor alone, at the least price that keeps the budget on average.
+    """Find the paper's sub-optimal policy, in which each sensor acts alone and pays a price for its power.
+
+    The price is the least at which the network keeps the budget on average.
 
     That budget is `power_budget_mw` itself, and no one plan passes it unless `constraint="mean"`.
 
@@ -152,7 +154,9 @@ def solve_suboptimal(
 
 @reporting("Solving")
 def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy | FittedPolicy | SlotBudgetPolicy:
-    """A planner for any number of sensors: the most reward in this slot plus an approximate value afterwards.
+    """Make a planner that works at any number of sensors.
+
+    It takes the action with the most reward in this slot plus an approximate value of the energy that is left.
 
     That value is fitted by simulation, in a few seconds, unless the priced values already come near the upper bound.
     Under `constraint="mean"` it keeps a budget in each slot, which is drawn so that its mean is the limit.
@@ -178,7 +182,9 @@ def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy 
 
 @reporting("Bounding the optimum")
 def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
-    """A bound on the scenario's own optimum, at any size. It is never above the dual bound.
+    """Bound the optimum's value from above, for a network that is too large to solve.
+
+    It is never above the dual bound.
 
     Under `objective="detection"` it is proven and not sampled, and it is looser, most of all in a large network.
 
@@ -186,6 +192,9 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         paths: The sample paths to draw, which is raised to 32. By default as many, up to 4,000, as a few seconds allow.
         seed: Fixes the paths.
+
+    Returns:
+        An `UpperBound`. The optimum is at most its `.value` plus its `.error_bound`.
 
     Example:
         >>> bound = upper_bound("EHDD-Pair-v0", paths=100)
@@ -201,14 +210,16 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
 
 @reporting("Solving")
 def frontier(env: EnvLike, *, tolerance: float | None = None) -> Frontier:
-    """The best value at every limit on the mean power. The scenario's own constraint and budget play no part.
+    """Find the best value at every limit on the mean power.
+
+    The scenario's own constraint and budget play no part.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         tolerance: The `error_bound` to aim for. By default 0.1% of the frontier's rise, or less where that is quick.
 
     Returns:
-        A curve with `.power_mw`, `.value`, `.multiplier`, `.value_at(power_mw)`, `.error_bound` and `.to_frame()`.
+        A `Frontier`. Its `.value_at(power_mw)` gives the best value under a limit.
 
     Raises:
         TooLargeError: At once, if the reward is that of `objective="detection"` and a joint solve would not fit.
@@ -225,7 +236,9 @@ def frontier(env: EnvLike, *, tolerance: float | None = None) -> Frontier:
 
 @reporting("Exporting")
 def export_mdp(env: EnvLike) -> ExportedMDP:
-    """The explicit MDP, for another solver: each state with every action that its batteries can pay for.
+    """Write out the MDP as explicit matrices, for another solver.
+
+    Each state has every action that its batteries can pay for.
 
     Actions over the budget are left out where they never pay: under `"hard"` and the default penalty. Under
     `"mean"` the limit is no part of the MDP, and the result's `note` says so.

@@ -44,6 +44,9 @@ def load_policy(path: PathLike, env: EnvLike | None = None) -> StoredPolicy | Sl
         path: A policy file.
         env: If given, a policy that was solved for any other scenario is refused.
 
+    Returns:
+        The policy, with the results and the note that it was saved with.
+
     Example:
         >>> import solvers
         >>> solvers.solve_optimal("EHDD-Pair-v0").save("pair.npz")

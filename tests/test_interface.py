@@ -23,6 +23,7 @@ OTHER_NAMES = [
     "solvers.joint.policy:JointPolicy.state_value",
     "solvers.local.priced:PricedPolicy.state_value",
     "baselines:ScoreCallback",
+    "baselines:SharedWeightPolicy",
     "baselines:SharedWeightPolicy.arguments",
     "baselines.agents.runs:Run.save",
     "baselines.plots:Plot.save",
@@ -45,7 +46,9 @@ def public_names():
 def test_parameters_are_typed_and_described(name):
     function = pkgutil.resolve_name(name)
     docstring = inspect.getdoc(function)
-    assert ">>> " in docstring
+    assert ">>> " in docstring and docstring.partition("\n")[0].endswith(".")
+    if inspect.isroutine(function) and inspect.signature(function).return_annotation is not None:
+        assert "Returns:" in docstring
     for parameter in inspect.signature(function).parameters.values():
         if parameter.name == "self":
             continue

@@ -21,7 +21,9 @@ def _with_statistics(env: Any, statistics: Any) -> VecEnv:
 
 
 class ScoreCallback(BaseCallback):
-    """Scores a model as it learns, and logs `ehdd/score` and `ehdd/value`. `history` lists the same figures.
+    """Score a Stable-Baselines3 model as it learns.
+
+    It logs `ehdd/score` and `ehdd/value`, and its `history` lists the same figures.
 
     Args:
         every: The env steps between scores. There is one at the end too.

@@ -25,7 +25,9 @@ def pooled(network: nn.Module, batch: SensorBatch) -> torch.Tensor:
 
 
 class PooledPolicy(SharedWeightPolicy):
-    """As `SharedWeightPolicy`, with the same arguments, for rewards that are no sum over the sensors.
+    """A Stable-Baselines3 policy for rewards that are no sum over the sensors, such as right decisions.
+
+    It takes the same arguments as `SharedWeightPolicy`.
 
     Codes of all the sensors' states are pooled by a sum. From that, one network scores the total to spend, and the
     critic gives the value. Each sensor's own scores then only have to say who should spend it. Without the total's

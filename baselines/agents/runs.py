@@ -40,7 +40,15 @@ def check_new_folder(path: PathLike) -> None:
 
 
 class Run(Policy):
-    """Acts on raw observations. `model` is the SB3 model, and `curve` its score over training."""
+    """A trained agent, as `baselines.train` returns it. Its `predict` takes raw observations, and gives energy units.
+
+    Attributes:
+        scenario: The scenario that it was trained on.
+        recipe: The algorithm and its settings.
+        seed: The seed of the training.
+        model: The Stable-Baselines3 model, or a tabular learner's table.
+        curve: A dict for each score that was taken in training. `curve.to_frame()` is a pandas frame of them.
+    """
 
     def __init__(
         self, scenario: Scenario, recipe: Recipe, seed: int, model: "BaseAlgorithm | TabularPolicy", curve: list[dict]
@@ -59,7 +67,7 @@ class Run(Policy):
 
     @property
     def policies(self) -> SensorPolicies:
-        """Of a team recipe: a policy for each sensor, which acts in `parallel_env`."""
+        """A policy for each sensor, which acts in `parallel_env`. Only a team recipe has them."""
         if not self.is_team:
             raise AttributeError(f'policies: the sensors of {self.recipe.name} do not act alone. Train "team-ppo".')
         shape, n_sensors = self.scenario.sensor_shape, self.scenario.n_sensors
@@ -186,6 +194,9 @@ def load_run(path: PathLike) -> Run:
 
     Args:
         path: A run's folder.
+
+    Returns:
+        A `Run`, which acts as the trained agent did.
 
     Example:
         >>> import baselines

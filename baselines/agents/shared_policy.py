@@ -61,7 +61,9 @@ def _one_hot(levels: np.ndarray, size: int) -> np.ndarray:
 
 
 class SharedWeightPolicy(ActorCriticPolicy):
-    """One small network scores each sensor's units from that sensor's own state and kind.
+    """A Stable-Baselines3 policy in which one small network serves every sensor.
+
+    That network scores each number of units from the sensor's own state, and from which sensors it is like.
 
     Joint actions are drawn in proportion to the exponential of their summed scores, among those that the
     batteries and the budget allow. The critic is a sum over sensors too. It is for PPO or A2C on the raw env.
@@ -70,6 +72,7 @@ class SharedWeightPolicy(ActorCriticPolicy):
         observation_space: Given by the algorithm.
         action_space: Given by the algorithm.
         lr_schedule: Given by the algorithm.
+        *base_arguments: Any more that the algorithm gives.
         budget_units: The most that all sensors may plan together, from `arguments`.
         kinds: A label for each sensor, equal for those that are alike, from `arguments`.
         width: The size of the networks' hidden layers.
@@ -107,12 +110,15 @@ class SharedWeightPolicy(ActorCriticPolicy):
 
     @staticmethod
     def arguments(env: EnvLike) -> dict[str, Any]:
-        """The `policy_kwargs`, which are all that it is told of the scenario.
+        """Describe an env to the policy. This is all that it is told of the scenario.
 
-        They are the budget, which sensors are alike and, under a wake cost, what each battery can pay for.
+        It is told the budget, which sensors are alike and, under a wake cost, what each battery can pay for.
 
         Args:
             env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+
+        Returns:
+            A dict to pass as `policy_kwargs`.
 
         Example:
             >>> SharedWeightPolicy.arguments("EHDD-Pair-v0")

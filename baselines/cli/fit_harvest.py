@@ -71,8 +71,9 @@ def fit_harvest(
         raise InputError(f"{name}: is what the fit sets. Leave it out.")
     plot = plot or (output and output.with_suffix(".png"))
     # The outputs are checked before a long trace is read, so the inputs are named here.
-    for source in filter(None, (file, scenario)):
-        note_input(source)
+    note_input(file)
+    if scenario:
+        note_input(scenario)
     check_outputs({"--plot": plot, "--output": output})
     if plot:
         from ehdd_gym.display.pictures import check_picture_path

@@ -35,12 +35,17 @@ def _points(env: EnvLike, policies: Mapping[str, PolicyLike] | Comparison, deter
 def frontier(
     env: EnvLike, policies: Mapping[str, PolicyLike] | Comparison | None = None, *, deterministic: bool = True
 ) -> Plot:
-    """The best value at every limit on the mean power, with each policy as a point. Values are before any penalty.
+    """Draw the best value at every limit on the mean power, with each policy as a point.
+
+    The values are those before any penalty.
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         policies: A name for each policy, or the result of `baselines.compare`, whose rows need no more scoring.
         deterministic: False scores the agents' sampled actions.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> import baselines

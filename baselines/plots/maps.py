@@ -99,7 +99,9 @@ def measure_maps(target: Target, policies: Mapping[str, PolicyLike], harvest_lev
 
 @reporting("Drawing")
 def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: int | None = None) -> Plot:
-    """Each policy's planned power for the first three sensors, by a sensor's own state and the others' common one.
+    """Draw each policy's planned power in mW, by a sensor's battery and channel level.
+
+    It shows the first three sensors, each against a state that the others have in common.
 
     A random policy, such as the optimum under `constraint="mean"`, is shown by one draw in each state.
 
@@ -107,6 +109,9 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         policies: A name for each policy.
         harvest_level: The level of all the sensors, from 0. By default the second.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> import baselines
@@ -171,11 +176,14 @@ def _mark_differences(axes: Axes, above_optimal_mw: np.ndarray, style: Style) ->
 
 @reporting("Drawing")
 def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
-    """The value that a policy loses against the optimum, by each sensor's battery and channel level.
+    """Draw the value that a policy loses against the optimum, by each sensor's battery and channel level.
 
     Args:
         env: An env or a scenario whose optimum is in reach.
         policy: One that `solvers.evaluate` can score exactly. An agent takes its deterministic actions.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> import baselines

@@ -129,11 +129,14 @@ def paper_figure(
     """Redo one of the paper's figures.
 
     Args:
-        number: From 5 to 14.
+        number: The figure's number, from 5 to 14.
         env: An env or a scenario to use in place of the caption's.
         agents: A name for each policy to add. It is drawn at the points whose spaces are its own.
-        quick: Three points a curve, with wide intervals.
+        quick: Whether to draw only three points a curve, with wide intervals.
         **fields: Scenario fields to change.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> paper_figure(5, n_sensors=2).save("fig05.png")

@@ -191,17 +191,20 @@ def parameter_sweep(
     variants: Sequence[Mapping[str, Any]] = ({},),
     quick: bool = False,
 ) -> Plot:
-    """A metric as one field of the env's scenario takes each value, with a curve for each policy and variant.
+    """Draw a metric against one field of the scenario, with a curve for each policy and variant.
 
     Args:
         env: An env or a scenario, which gives the other fields.
         field: The name of a scenario field.
-        values: Its values, along the x axis.
+        values: Its values, in the field's own unit, along the x axis.
         metric: `"error_probability"`, `"J"`, `"divergence"` or `"consumed_power_mw"`.
         policies: Names of rows of `baselines.compare`. These are solved anew at each point.
         agents: A name for each policy of your own. These are used as they are.
         variants: A dict of changed fields for each curve.
-        quick: Three points a curve, with wide intervals.
+        quick: Whether to draw only three points a curve, with wide intervals.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> plot = parameter_sweep({"n_sensors": 1}, "snr_db", [0, 10], metric="J", policies=["greedy"])

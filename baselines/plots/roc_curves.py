@@ -19,7 +19,7 @@ _LEAST_FALSE_ALARM_RATE, _POINTS, _POINTS_A_MARKER = 1e-3, 400, 50
 def roc(
     env: EnvLike, policies: Mapping[str, PolicyLike | RocCurve], *, deterministic: bool = True, log: bool = False
 ) -> Plot:
-    """The fusion centre's detection rate against its false alarm rate, with a curve for each policy.
+    """Draw the fusion centre's detection rate against its false alarm rate, with a curve for each policy.
 
     A simulated curve is shaded by its 95% interval.
 
@@ -28,6 +28,9 @@ def roc(
         policies: A name for each policy. A result of `solvers.roc` may stand for a policy, and is drawn as it is.
         deterministic: False scores the agents' sampled actions.
         log: Whether the false alarm rate has a logarithmic axis, from 0.001.
+
+    Returns:
+        A `Plot`.
 
     Example:
         >>> import baselines

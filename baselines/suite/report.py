@@ -27,7 +27,7 @@ BROKEN_MARK = "*"
 
 @dataclass(frozen=True, repr=False)
 class SuiteReport:
-    """It prints as a table, with the mean score on each id.
+    """What `score_suite` returns. It prints as a table, with the mean score on each id.
 
     Attributes:
         steps: The budget of env steps for each run.

@@ -113,7 +113,12 @@ def check_picture_path(path: PathLike) -> None:
 
 @dataclass(frozen=True)
 class Plot:
-    """A Matplotlib figure, and the numbers in it."""
+    """A picture, and the numbers in it. A notebook shows it.
+
+    Attributes:
+        figure: The Matplotlib figure.
+        rows: A dict for each point that is drawn.
+    """
 
     figure: Figure
     rows: list[dict[str, Any]]
@@ -135,6 +140,9 @@ class Plot:
         Args:
             style: `"screen"`; or, for a paper, `"one-column"` (3.5 inches wide) or `"two-column"` (7.16 inches).
                 Those two have text of 8 points, and no title.
+
+        Returns:
+            A new `Plot`.
 
         Example:
             >>> from baselines import plots

@@ -18,7 +18,9 @@ from ehdd_gym.scenario import Scenario
 
 
 class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
-    """Sensors that harvest energy and report an event over fading channels, under one power budget.
+    """The Gymnasium env that `gym.make` makes for each id.
+
+    Sensors harvest energy, and report an event over fading channels under one power budget.
 
     **Observation**: `MultiDiscrete`, `[b1, g1, e1, b2, …]`: each sensor's battery in units, and its
     channel and harvest levels in the last slot, all from 0. With `feedback_delay=0` the channel level is this slot's.

@@ -20,9 +20,9 @@ from ehdd_gym.scenario import Scenario
 
 
 class EHDDVectorEnv(JsonSpec, VectorEnv):
-    """`num_envs` copies of `EHDDEnv`, stepped in one compiled loop; made by `gym.make_vec`.
+    """The vector env that `gym.make_vec` makes. Its copies of `EHDDEnv` step in one compiled loop.
 
-    Given a list of seeds, each copy plays exactly as a single env with its seed. One seed gives all copies
+    Given a list of seeds, each copy runs exactly as a single env with its seed. One seed gives all copies
     unrelated streams.
 
     Args:

@@ -24,18 +24,25 @@ _MEAN_WARNING = 0.05
 
 @dataclass(frozen=True, eq=False)
 class HarvestFit:
-    """A reading of x is `scale` · x units a slot, and belongs to the last level whose edge it reaches.
+    """A fitted harvest chain, as `fit_harvest` returns it.
 
-    With a clock, `times_s` has each level's time of day, and a reading is among the levels of its own time.
-    If a panel set the scale, `unit_mw` is the power that it takes to harvest one unit in a slot.
+    Attributes:
+        harvest_units: The whole energy units that arrive in a slot, at each level.
+        harvest_matrix: The transition probabilities, with a row for each "from" level.
+        mean_units: The chain's long-run mean harvest, in units a slot.
+        scale: The units a slot that a reading of 1 gives.
+        edges: Each level's lowest reading. A reading belongs to the last level whose edge it reaches.
+        step_s: The length of a slot in seconds, if it is known.
+        times_s: With a clock, each level's time of day in seconds. A reading is among the levels of its own time.
+        unit_mw: If a panel set the scale, the power in mW that harvests one unit in a slot.
     """
 
     harvest_units: tuple[int, ...]
     harvest_matrix: np.ndarray
-    mean_units: float  # the chain's own long-run mean
+    mean_units: float
     scale: float
     edges: tuple[float, ...]
-    step_s: float | None  # the slot
+    step_s: float | None
     times_s: tuple[float, ...] | None = None
     unit_mw: float | None = None
 
@@ -43,7 +50,7 @@ class HarvestFit:
         return f"HarvestFit({', '.join(f'{name}={short_repr(value)}' for name, value in vars(self).items())})"
 
     def scenario(self, base: ScenarioLike | None = None, **fields: Any) -> Scenario:
-        """A scenario with this harvest, and with the fit's slot.
+        """Make a scenario that has this harvest and the fit's slot.
 
         An `energy_unit_mj` that you give is kept, and so is the base's if there is an `airtime_s`. Otherwise the unit
         grows with the slot, so that it stays the same power.
@@ -117,18 +124,18 @@ def fit_harvest(
     clock: bool = False,
     slot_s: float | None = None,
 ) -> HarvestFit:
-    """Fit a harvest chain to measurements.
+    """Fit a Markov chain of harvest levels to measurements.
 
     Args:
         trace: A `Trace`, a file that `read_trace` can read, a pandas Series, or a list of readings.
         levels: The number of harvest levels; with a clock, the number for each time of day that is not dark.
-        mean_units: The mean harvest in a slot, which sets the scale. By default 3.
-        area_m2: A panel's area, which sets the scale instead. The readings are then W/m².
+        mean_units: The mean harvest in energy units a slot, which sets the scale. By default 3.
+        area_m2: A panel's area in m², which sets the scale instead. The readings are then W/m².
         efficiency: That panel's efficiency, such as 0.15.
-        unit_mw: With a panel, the power that makes one unit when it is held for a slot: energy_unit_mj / slot_s.
+        unit_mw: With a panel, the power in mW that harvests one unit in a slot: energy_unit_mj / slot_s.
         clock: Whether the chain knows the time of day. All sensors then have one sun.
-        slot_s: Finer readings are averaged into slots this long. By default an hour with a clock, and otherwise the
-            trace's own step.
+        slot_s: Finer readings are averaged into slots of so many seconds. By default an hour with a clock, and
+            otherwise the trace's own step.
 
     Returns:
         The chain. Its `.scenario()` gives a scenario with that harvest.

@@ -111,10 +111,8 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
     seconds, rows = _in_order(times)
     values, own_step_s, elapsed_s = values[rows], _usual_step(seconds), seconds - seconds[0]
     if step_s is not None and step_s < 0.99 * own_step_s:
-        raise InputError(
-            f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. Give at least that."
-            + readings.time_advice
-        )
+        remedy = f"Give at least that.{readings.time_advice}"
+        raise InputError(f"step_s: {step_s:g} is shorter than the file's own {own_step_s:g} s. {remedy}")
     steps = np.diff(seconds) / (step_s or own_step_s)
     _check_gaps(readings, times.is_guess and not missing_is_dark, steps, rows)
     if step_s is not None:

@@ -115,10 +115,8 @@ def _unnamed_position(names: list[str], body: Body) -> int:
     if likeness(names[0]) or is_no_harvest(names[0]):  # A reading's name cannot be that of the times.
         return 0
     if len(names) < body.filled_width and len(names) > 1 and not str(body.choices.column).isdecimal():
-        warn(
-            f"The header has one name too few, and {names[0]!r} is taken for the second column's. Confirm that by "
-            "giving the readings' position as column= (--column), or give time= (--time) if it names the first."
-        )
+        remedy = "If it is the first's, give it as time= (--time). If not, give a position as column= (--column)."
+        warn(f"The header has one name too few, and {names[0]!r} is taken for the second column's. {remedy}")
     return 0 if len(names) < body.filled_width else len(names)
 
 
@@ -127,10 +125,8 @@ def _widened(rows: TextRows, body: Body) -> TextRows:
     names, width = rows[0], len(body.kinds)
     position = _unnamed_position(names, body) if len(names) + 1 in (width, body.filled_width) else len(names)
     if position == len(names) and body.commas_may_be_decimal and len(names) <= body.typed[-1]:
-        raise InputError(
-            f"line {body.first_line}: has more cells than the header. {DECIMAL_COMMA_ADVICE} "
-            'If not, give decimal="." (--decimal .).'
-        )
+        remedy = f'{DECIMAL_COMMA_ADVICE} If not, give decimal="." (--decimal .).'
+        raise InputError(f"line {body.first_line}: has more cells than the header. {remedy}")
     return [[*row[:position], "", *row[position:], *[""] * (width - len(names) - 1)] for row in rows]
 
 

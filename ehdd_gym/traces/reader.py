@@ -56,7 +56,7 @@ def read_trace(
         path: The file, or a pandas Series or DataFrame.
         column: The readings' name, or their position from 0.
         time: The column of times, or a list such as the date's and the clock's. `"none"` reads no times.
-        step_s: The step of a file without times. One with times is averaged into slots this long.
+        step_s: The step of a file without times, in seconds. One with times is averaged into slots this long.
         decimal: The decimal mark, `"."` or `","`.
         day_first: Whether 03/04 is in April.
         sheet: A workbook's sheet.

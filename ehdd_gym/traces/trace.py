@@ -21,8 +21,8 @@ class Trace:
     """Evenly sampled readings. Printing one says what was read.
 
     Args:
-        values: They are kept as floats, with negative readings as 0 and missing ones as NaN.
-        step_s: The time between readings, or None if it is not known.
+        values: The readings, in any unit. They are kept as floats, with negative ones as 0 and missing ones as NaN.
+        step_s: The seconds between readings, or None if it is not known.
         source: Says what was read.
         start_s: The first reading's time of day, in seconds after midnight, or None if it is not known.
 

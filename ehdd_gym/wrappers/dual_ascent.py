@@ -30,7 +30,9 @@ class _OfTheEnvsKind:
 
 
 class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructorArgs):
-    """Pays divergence − `multiplier` · (power − limit), and adapts the multiplier as the paper does.
+    """Charge the agent for its power at a price that is learnt, so that it comes to keep the limit on average.
+
+    The reward becomes divergence − `multiplier` · (power − limit). The multiplier follows dual ascent, as in the paper.
 
     After every `episodes_per_update` episodes, the i-th update is
     multiplier ← max(0, multiplier + step_size / i^decay · mean excess in mW), where the mean weighs the slots as the
@@ -42,8 +44,9 @@ class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructo
 
     Args:
         env: An EHDD env, a Gymnasium vector env or a Stable-Baselines3 `VecEnv`, whose constraint is not `"hard"`.
-        multiplier: The first, per mW.
-        step_size: By default the safe multiplier over twice the budget.
+        multiplier: The first multiplier, as reward per mW.
+        step_size: The first update's change in the multiplier for each mW of excess. By default it is the safe
+            multiplier over twice the budget.
         decay: How fast the steps shrink, from 0 to 1.
         episodes_per_update: The episodes that each update averages over. Under `lifetime="continuing"`, as many
             slots as a fixed episode has count as one.

@@ -16,11 +16,11 @@ __all__ = ["CentredReward", "DualAscent"]
 
 
 class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
-    """Subtracts a constant from the reward, so every policy's value moves alike.
+    """Subtract a constant from the reward. That helps a critic to learn, and changes no policy's rank.
 
     Args:
         env: One EHDD env.
-        offset: The constant. By default the mean reward for planning nothing.
+        offset: The constant, as reward in one slot. By default the mean reward for planning nothing.
 
     Example:
         >>> env = CentredReward(gym.make("ehdd_gym:EHDD-v0"), offset=4.0)

@@ -50,7 +50,7 @@ class _EncodedActions(gym.ActionWrapper, RecordConstructorArgs):
 
 
 class DiscreteActions(_EncodedActions):
-    """A `Discrete` space over the joint actions within the budget, for DQN and MaskablePPO.
+    """Give the env one `Discrete` action that numbers the joint actions within the budget, as DQN needs.
 
     `action(index)` gives the units. `action_masks()` marks those that the batteries can pay for; any other
     is clipped to them. Under `constraint="mean"` the space has every joint action.
@@ -68,7 +68,9 @@ class DiscreteActions(_EncodedActions):
 
 
 class BoxActions(_EncodedActions):
-    """A `Box` action in [-1, 1] for each sensor, for SAC; K + 1 equal bins stand for 0..K units.
+    """Give the env a continuous action for each sensor, as SAC needs.
+
+    The range [-1, 1] is cut into K + 1 equal bins, which stand for 0 to K energy units.
 
     Args:
         env: One EHDD env with its raw actions.
@@ -82,7 +84,7 @@ class BoxActions(_EncodedActions):
 
 
 class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
-    """Float32 observations, each entry scaled to [-1, 1].
+    """Give the env float32 observations, with each entry scaled to [-1, 1].
 
     Args:
         env: One EHDD env with its raw observations.

@@ -100,7 +100,7 @@ def _pair_agent(agent: Any, passed: Target, deterministic: bool, reason_to_play:
     if supplied.stand_in:
         target, warning = supplied.stand_in, supplied.stand_in.describe_changes()
         _check_copies_alike([list(stack) for stack in target.stacks])
-        note = f"The model's training env is played in place of this one, which lacks {names_of(supplied.layers)}."
+        note = f"The model's training env is used in place of this one, which lacks {names_of(supplied.layers)}."
     # Known copies can still differ, in their running statistics.
     if target.unknown or len(target.stacks) > 1:
         reason_to_play = _acts_through(target)

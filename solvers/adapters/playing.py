@@ -98,7 +98,7 @@ def _check_playable(pairing: Pairing) -> None:
     if pairing.reads_states and encodings:
         raise UnplayableError(
             f"policy: gives units, and how to ask for those through {names_of(encodings)} is not known. "
-            "Pass the env inside that layer, or the scenario."
+            "Pass the env inside that wrapper, or the scenario."
         )
 
 
@@ -191,7 +191,7 @@ class Player:
     def _check_whole(self, played: Round) -> None:
         if played.playing.any() or not played.lengths.all():
             raise UnplayableError(
-                "env: its steps do not play the scenario's slots, so the scenario's reward cannot be read from it. "
+                "env: its steps do not run the scenario's slots, so the scenario's reward cannot be read from it. "
                 "Let its step call the step of the env that it wraps or inherits from."
             )
         criterion = criterion_of(self._scenario)

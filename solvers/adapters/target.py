@@ -22,7 +22,7 @@ from solvers.core.notes import join_notes
 
 Stack = tuple[Layer, ...]  # From the inside out.
 
-ON_OWN_REWARD = "Values are those of play on this env, counted in the scenario's own reward."
+ON_OWN_REWARD = "Values are simulated on this env, and counted in the scenario's own reward."
 SIDES = (Part.OBSERVATIONS, Part.ACTIONS)
 _PART_NAMES = {Part.REWARDS: "the rewards", Part.ACTIONS: "the actions", Part.DYNAMICS: "the start or the dynamics"}
 _FIELDS_FOR = {

@@ -39,7 +39,14 @@ _TIME_CONSTANTS, _LONGEST_PATH, _SHORTEST_LONG_RUN_PATH = 6, 2000, 100
 
 @dataclass(frozen=True)
 class UpperBound(Noted):
-    """The optimum is at most `value + error_bound`, with 99.9% confidence. `dual_value` is the plain dual's."""
+    """An upper bound on the optimum's value.
+
+    Attributes:
+        value: The bound. The optimum is at most `value + error_bound`, with 99.9% confidence.
+        error_bound: The error of the sampling or, under `objective="detection"`, that of the reward.
+        dual_value: The bound from the Lagrangian dual alone, which needs no sampling.
+        note: What the bound leaves out of the env, and why it is looser than usual, if it is.
+    """
 
     value: float
     error_bound: float

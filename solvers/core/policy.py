@@ -31,7 +31,7 @@ class SensorPlans(NamedTuple):
 
 
 class Policy(Noted):
-    """A policy on raw observations, whatever wrappers the env has."""
+    """One of this package's policies. It acts on raw observations, whatever wrappers the env has."""
 
     scenario: Scenario
     # True when only the batteries matter, which makes exact evaluation much cheaper.
@@ -67,13 +67,16 @@ class Policy(Noted):
     def predict(
         self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = True
     ) -> tuple[np.ndarray, None]:
-        """The units to request, and None, as in Stable-Baselines3.
+        """Choose an action, in the way of a Stable-Baselines3 model.
 
         Args:
             observation: One raw observation, or a batch.
             state: Not used, since the policy has no memory.
             episode_start: Not used.
             deterministic: Not used.
+
+        Returns:
+            The energy units for each sensor, and None in place of a memory.
 
         Example:
             >>> import solvers

@@ -37,13 +37,13 @@ def energy_report(
     seed: int = 0,
     copy: bool = True,
 ) -> EnergyReport:
-    """Where each sensor's harvest goes in the long run: to sending, to waking, to leakage, or past a full battery.
+    """Find where each sensor's harvest goes in the long run: to sending, waking, leakage or overflow.
 
     It is exact wherever `error_probability` is, and is otherwise simulated.
 
     Args:
         policy: As for `evaluate`.
-        env: As for `evaluate`. It is refused if a layer of your own sets the state, since we could not say where
+        env: As for `evaluate`. It is refused if a wrapper of your own sets the state, since we could not say where
             that energy came from.
         deterministic: False scores an agent's sampled actions.
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
@@ -122,14 +122,14 @@ def _from_samples(plan: EvaluationPlan, watcher: Watcher) -> tuple[EnergyReport,
     check_memory(64 * n_figures * watcher.networks_at_once, job, "Use fewer episodes, sensors or battery units.")
     if is_played and plan.target.replay:
         raise UnplayableError(
-            "env: has no energy report, since its harvest is replayed behind a layer or a policy that has to be "
-            "played. Pass the env without that layer, or without replay."
+            "env: has no energy report, since its harvest is replayed, and a wrapper or the policy makes us step "
+            "the env itself. Pass the env without that wrapper, or without replay."
         )
     samples = watcher.sample(partial(_sum_figures, model, EnergyFlows(model)), watcher.usual_batches)
     if not watcher.on_model_dynamics:
         raise UnplayableError(
-            "env: has no energy report, since a layer or the policy sets or copies its state, and that energy cannot "
-            "be followed. Make the change with scenario fields, such as leakage or harvest_units."
+            "env: has no energy report, since a wrapper or the policy sets or copies its state, and that energy "
+            "cannot be followed. Make the change with scenario fields, such as leakage or harvest_units."
         )
     figures = samples.figures.reshape(-1, scenario.n_sensors, samples.figures.shape[1])
     if not watcher.is_drifting(samples):

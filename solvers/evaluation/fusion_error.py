@@ -17,12 +17,12 @@ class ErrorProbability(LongRunResult, LongRun):
     """The fusion centre's errors, and the sensors' spending, in the long run.
 
     Attributes:
-        value: P_e.
+        value: P_e, the share of the slots with a wrong decision.
         error_bound: Proven if `exact`, and otherwise a 95% half-width.
         false_alarm_rate: The chance of declaring an event when there is none.
         miss_rate: The chance of missing one.
-        mean_power_mw: The planned power.
-        consumed_power_mw: The power spent by the sensors that transmit.
+        mean_power_mw: The mean planned power, in mW.
+        consumed_power_mw: The mean power of the sensors that really transmit, in mW.
         violation_rate: The share of slots over budget.
         exact: Whether these were computed and not simulated. If not, `note` says why.
     """
@@ -44,7 +44,7 @@ def error_probability(
     seed: int = 0,
     copy: bool = True,
 ) -> ErrorProbability:
-    """The fusion centre's long-run error rate P_e under a policy.
+    """Find P_e, the share of the slots in which the fusion centre decides wrongly, in the long run under a policy.
 
     It is exact wherever `evaluate` is, up to 1.2 million joint states, unless the batteries settle too slowly for a
     proof. Otherwise it is simulated.
@@ -57,6 +57,9 @@ def error_probability(
         episodes: The fewest independent networks to simulate. More are taken where the interval needs them.
         seed: Fixes a simulation.
         copy: False scores your own object and not a copy of it, and so lets scoring change it.
+
+    Returns:
+        An `ErrorProbability`. Its `.value` is P_e, and `.exact` says whether that was computed or simulated.
 
     Example:
         >>> one_unit_each = lambda observations: observations[:, ::3].clip(0, 1)

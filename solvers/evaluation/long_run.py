@@ -141,7 +141,7 @@ class EnvWatcher(Watcher):
     def _watch_round(self, measure: Measure) -> Samples:
         played = self._player.play_round()
         if played.terminated.any():
-            raise UnplayableError("env: a layer ends its episodes, so it has no long run. Remove that layer.")
+            raise UnplayableError("env: a wrapper ends its episodes, so it has no long run. Remove that wrapper.")
         self.on_model_dynamics &= played.followed_model
         quarter = max(played.lengths.min() // 4, 1)
         firsts = max(played.lengths.min() - 2 * quarter, 0), played.lengths.min() - quarter

@@ -20,7 +20,7 @@ _VALUES_AT_ONCE = 500_000
 
 
 class PolicyValues:
-    """One observation gives one number, and a batch gives an array. Values are in the scenario's own reward.
+    """A policy's true values, in the scenario's own reward.
 
     Under `criterion="average"`, V is the *bias* h: the solution of g + h = r + P h whose long-run mean is 0. Q is then
     r − g + P h for one action, and the occupancy is that of the long run.
@@ -48,10 +48,13 @@ class PolicyValues:
         return found.reshape(leading + width) if leading + width else float(found[0])
 
     def state_value(self, observations: Any) -> Any:
-        """V: the expected discounted reward from a state, or the bias.
+        """Look up V, the expected discounted reward from a state, or its bias in the long run.
 
         Args:
             observations: One of the env's observations, or a batch.
+
+        Returns:
+            A number for one observation, and an array for a batch.
 
         Example:
             >>> values = policy_values(lambda seen: seen[:, ::3], {"n_sensors": 1})
@@ -61,11 +64,16 @@ class PolicyValues:
         return self._look_up(self._values.state_values, self._decoder.states(observations))
 
     def action_value(self, observations: Any, actions: Any = None) -> Any:
-        """Q: the same after one action, which is clipped, trimmed or penalised as the env's `step` would do it.
+        """Look up Q, the value of taking one action and then following the policy.
+
+        The action is clipped, trimmed or penalised as the env's `step` would do it.
 
         Args:
             observations: One of the env's observations, or a batch.
             actions: One of its actions, or a batch. Under a `Discrete` space, leave it out to get [batch, action].
+
+        Returns:
+            A number for one observation and action, and otherwise an array.
 
         Example:
             >>> values = policy_values(lambda seen: seen[:, ::3], {"n_sensors": 1})
@@ -89,12 +97,16 @@ class PolicyValues:
         return self._look_up(self._values.action_values, *batches)
 
     def occupancy(self, observations: Any) -> Any:
-        """The discounted or long-run share of the time that the policy spends in a state, from the env's own start.
+        """Look up the discounted or long-run share of the time that the policy spends in a state.
 
+        The policy begins at the env's own start.
         The shares of all the states sum to 1. The first call takes about as long as `evaluate`.
 
         Args:
             observations: One of the env's observations, or a batch.
+
+        Returns:
+            A share for one observation, and an array for a batch.
 
         Example:
             >>> values = policy_values(lambda seen: seen[:, ::3], {"n_sensors": 1})
@@ -104,10 +116,13 @@ class PolicyValues:
         return self._look_up(self._values.occupancies, self._decoder.states(observations))
 
     def observations(self, batch_size: int = 65_536) -> Iterator[np.ndarray]:
-        """Every state's observation, once, in batches.
+        """List every state once, as the env would show it.
 
         Args:
             batch_size: The most observations in a batch.
+
+        Returns:
+            An iterator over batches of observations.
 
         Example:
             >>> values = policy_values(lambda seen: seen[:, ::3], {"n_sensors": 1})
@@ -130,14 +145,17 @@ def state_values_by(plan: EvaluationPlan) -> StateValues:
 
 @reporting("Finding the values")
 def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True, *, copy: bool = True) -> PolicyValues:
-    """A policy's true values, state by state. Those of `solve_optimal(env)` are V* and Q*.
+    """Find a policy's true V and Q in every state. Those of `solve_optimal(env)` are V* and Q*.
 
     Args:
-        policy: Any that `evaluate` scores exactly.
+        policy: Any policy that `evaluate` scores exactly.
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file. The
             result takes this env's observations and actions, with a normaliser's statistics as they stand now.
         deterministic: False gives the values of an agent's sampled actions.
         copy: False scores your own object and not a copy of it, and so lets scoring change it.
+
+    Returns:
+        A `PolicyValues`, in which to look up `.state_value`, `.action_value` and `.occupancy`.
 
     Raises:
         InputError: Where `evaluate` would simulate, with its reason.

@@ -77,6 +77,9 @@ class RocCurve(LongRunResult):
         Args:
             false_alarm_rate: A number from 0 to 1, or an array of them.
 
+        Returns:
+            A probability, or an array of them.
+
         Example:
             >>> round(roc(lambda observations: 0 * observations[:, ::3], "EHDD-Pair-v0").detection_at(0.1), 3)
             0.1
@@ -90,6 +93,9 @@ class RocCurve(LongRunResult):
 
         Args:
             false_alarm_rate: A number from 0 to 1, or an array of them.
+
+        Returns:
+            The error in the detection rate, or an array of them.
 
         Example:
             >>> roc(lambda observations: observations[:, ::3], "EHDD-Pair-v0").error_at(0.1) < 1e-4
@@ -124,7 +130,7 @@ def roc(
     seed: int = 0,
     copy: bool = True,
 ) -> RocCurve:
-    """The fusion centre's detection rate against its false alarm rate, in the long run under a policy.
+    """Find the fusion centre's detection rate at each false alarm rate, in the long run under a policy.
 
     The policy stays as it is while the centre's threshold moves. The curve is exact wherever `error_probability` is,
     and is otherwise simulated.

@@ -36,12 +36,13 @@ class Evaluation:
     """A policy's value, and how it spends.
 
     Attributes:
-        value: The expected discounted reward from the start or, under `criterion="average"`, the gain.
+        value: The expected discounted reward from the start or, under `criterion="average"`, the long-run
+            average reward a slot.
         error_bound: Proven if `exact`, and otherwise a 95% half-width.
         exact: Whether the value was computed and not simulated.
         divergence: The value before penalties.
         violation_rate: The share of slots over budget, weighing slots as the value does.
-        mean_power_mw: The planned power, weighed likewise.
+        mean_power_mw: The mean planned power in mW, with the slots weighed in the same way.
         note: Why it was simulated, and what the value leaves out of the env.
     """
 
@@ -55,10 +56,13 @@ class Evaluation:
     _samples: _Samples | None = field(default=None, repr=False, compare=False)
 
     def minus(self, other: "Evaluation") -> tuple[float, float]:
-        """The difference in value, and its error. Episodes are paired where both were simulated alike.
+        """Subtract another policy's value from this one. Episodes are paired where both were simulated alike.
 
         Args:
             other: The result to subtract.
+
+        Returns:
+            The difference, and its error bound.
 
         Example:
             >>> idle = evaluate(lambda observations: 0 * observations[:, ::3], {"n_sensors": 1})
@@ -118,12 +122,12 @@ def evaluate(
     seed: int = 0,
     copy: bool = True,
 ) -> Evaluation:
-    """A policy's value on an env, counted in the scenario's own reward.
+    """Find a policy's value on an env, counted in the scenario's own reward.
 
-    It is exact if every layer of the env is known, the policy is a fixed rule on the state, and the problem is small
+    It is exact if we know all the env's wrappers, the policy is a fixed rule on the state, and the problem is small
     enough. Otherwise it is simulated. Copies of the policy and the env are used, and the policy's copy is checked
-    against the policy itself where that can do no harm. A layer that may change the problem gives a
-    `ChangedProblemWarning`. Under `criterion="average"` the value is the gain, which is exact where
+    against the policy itself where that can do no harm. A wrapper that may change the problem gives a
+    `ChangedProblemWarning`. Under `criterion="average"` the value is the average reward, which is exact where
     `error_probability` is.
 
     Args:
@@ -132,9 +136,12 @@ def evaluate(
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         deterministic: False scores an agent's sampled actions.
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
-        episodes: The fewest to simulate. More are taken where an interval needs them.
+        episodes: The fewest episodes to simulate. More are taken where an interval needs them.
         seed: Fixes a simulation, the agent's own draws included.
         copy: False scores your own object and not a copy of it, and so lets scoring change it.
+
+    Returns:
+        An `Evaluation`, with the `.value`, its `.error_bound`, and whether it is `.exact`.
 
     Example:
         >>> spend_all = lambda observations: observations[:, ::3]

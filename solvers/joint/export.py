@@ -27,8 +27,13 @@ class _Arguments(NamedTuple):
 class ExportedMDP(_Arguments):
     """The arguments of QuantEcon's `DiscreteDP`, in state-action-pair form: `DiscreteDP(*mdp)`.
 
-    `states` has each state's observation, `actions` each action's units, and `start` the first state's distribution.
     Under `criterion="average"`, `beta` is 1, which `DiscreteDP` takes but cannot solve.
+
+    Attributes:
+        states: Each state's observation.
+        actions: Each action's energy units, for each sensor.
+        start: The probability that an episode starts in each state.
+        note: What the MDP leaves out of the env.
     """
 
     states: np.ndarray

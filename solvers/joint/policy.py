@@ -18,10 +18,13 @@ from solvers.joint.layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class JointPolicy(SolvedPolicy):
-    """`value`, every `state_value` and the policy's own value are within `error_bound` of the optimum.
+    """The optimal policy, as `solve_optimal` returns it.
 
-    Under `criterion="average"` the bound is for `value` and the policy's own gain. `state_value` is then the
-    policy's bias, which has no proven bound.
+    Attributes:
+        value: The optimum's value.
+        error_bound: `value`, every `state_value` and the policy's own value are within this of the optimum. Under
+            `criterion="average"` it does not cover `state_value`, which is then the policy's bias.
+        sweeps: How many times the solver updated every state.
     """
 
     file_kind: ClassVar[str] = "joint"
@@ -48,10 +51,13 @@ class JointPolicy(SolvedPolicy):
         return [(self._choice, 1.0)]
 
     def state_value(self, observation: ArrayLike) -> float | np.ndarray:
-        """The optimal value from a state or, under `criterion="average"`, the bias.
+        """Look up the optimal value of a state or, under `criterion="average"`, its bias.
 
         Args:
             observation: One raw observation, or a batch.
+
+        Returns:
+            A number for one observation, and an array for a batch.
 
         Example:
             >>> import solvers

@@ -22,11 +22,15 @@ from solvers.local.tables import continuation, local_shape, start_values
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PricedPolicy(SolvedPolicy):
-    """Each sensor acts on its own state, at `multiplier` per mW.
-
-    `value` is the *dual bound*, and not what the policy earns, unless the scenario itself charges that price.
+    """A policy in which each sensor acts on its own state and pays for its power, as `solve_suboptimal` returns it.
 
     Under `objective="detection"` it is the policy for the divergence, and `value` and `error_bound` are NaN.
+
+    Attributes:
+        multiplier: The price of power, as reward per mW.
+        value: The dual bound. It is not what the policy earns, unless the scenario itself charges that price.
+        error_bound: The most that `value` can be off.
+        sweeps: How many times the solver updated every state.
     """
 
     file_kind: ClassVar[str] = "priced"
@@ -50,7 +54,7 @@ class PricedPolicy(SolvedPolicy):
 
     @property
     def upper_bound(self) -> float:
-        """The dual's value: no policy that keeps the budget does better."""
+        """The dual bound. No policy that keeps the budget does better."""
         self._check_has_values("upper_bound")
         return self.value
 
@@ -79,7 +83,11 @@ class PricedPolicy(SolvedPolicy):
         return SensorPlans(self._choice[None], np.ones(1))
 
     def table(self) -> list[dict[str, float]]:
-        """A row for each sensor and own state, with its plan and the gains g at the edges of its channel level.
+        """List what each sensor does in each of its own states.
+
+        Returns:
+            A dict for each sensor and own state. It has the plan, and the channel gains g at the edges of the channel
+            level.
 
         Example:
             >>> import solvers
@@ -89,10 +97,13 @@ class PricedPolicy(SolvedPolicy):
         return node_table(self.physics, self._choice, self.physics.kind)
 
     def state_value(self, observation: ArrayLike) -> float | np.ndarray:
-        """The priced optimum from a state or, under `criterion="average"`, its bias.
+        """Look up a state's optimal value at this price or, under `criterion="average"`, its bias.
 
         Args:
             observation: One raw observation, or a batch.
+
+        Returns:
+            A number for one observation, and an array for a batch.
 
         Example:
             >>> import solvers

@@ -71,7 +71,13 @@ class SensorPolicies(list[SensorPolicy]):
 
 @dataclass(frozen=True, eq=False)
 class TeamPolicy(SolvedPolicy):
-    """`value`, `error_bound` and `exact` are what `evaluate` gives for it."""
+    """A policy in which each sensor acts on its own state alone, as `solve_team` returns it.
+
+    Attributes:
+        value: The team's value, as `evaluate` gives it.
+        error_bound: Proven if `exact`, and otherwise a 95% half-width.
+        exact: Whether the value was computed and not simulated.
+    """
 
     file_kind: ClassVar[str] = "team"
     file_version: ClassVar[int] = 3
@@ -98,7 +104,11 @@ class TeamPolicy(SolvedPolicy):
         return SensorPolicies(self._sensor_policies)  # A new list, since solved teams are cached and shared.
 
     def table(self) -> list[dict[str, float]]:
-        """A row for each sensor and own state, with its plan and the gains g at the edges of its channel level.
+        """List what each sensor does in each of its own states.
+
+        Returns:
+            A dict for each sensor and own state. It has the plan, and the channel gains g at the edges of the channel
+            level.
 
         Example:
             >>> import solvers

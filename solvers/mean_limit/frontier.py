@@ -33,7 +33,7 @@ class Frontier(Noted):
     """The best value under each limit on the mean power. Its arrays have an entry for each point, from 0 mW up.
 
     Attributes:
-        power_mw: The mean planned power. The last is that of the best policy with no limit.
+        power_mw: The mean planned power, in mW. The last is that of the best policy with no limit.
         value: The best value at that power.
         multiplier: The slope from each point to the next, as reward a slot per mW. That is λ* between the two.
         error_bound: The most that `value_at` can be off, at any limit.
@@ -49,10 +49,13 @@ class Frontier(Noted):
         return f"<Frontier of {len(self.value):,} points, from {' to '.join(ends)}, error_bound={self.error_bound:.1e}>"
 
     def value_at(self, power_mw: ArrayLike) -> Any:
-        """The best value under a limit. Past the last point it rises no more.
+        """Return the best value under a limit. Past the last point it rises no more.
 
         Args:
-            power_mw: A limit on the mean planned power, or an array of them.
+            power_mw: A limit on the mean planned power in mW, or an array of them.
+
+        Returns:
+            A value, or an array of them.
 
         Example:
             >>> import solvers
@@ -66,7 +69,7 @@ class Frontier(Noted):
         return values if limits.ndim else float(values)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A pandas frame with a row for each point. The error bound is in its `attrs`."""
+        """Return a pandas frame with a row for each point. The error bound is in its `attrs`."""
         columns = {name: getattr(self, name) for name in ("power_mw", "value", "multiplier")}
         frame = require("pandas", "traces").DataFrame(columns)
         frame.attrs["error_bound"] = self.error_bound

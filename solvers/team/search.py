@@ -107,7 +107,7 @@ def _best_team(model: Model) -> TeamPolicy:
 
 @reporting("Solving")
 def solve_team(env: EnvLike) -> TeamPolicy:
-    """The best *team* that we can find, in which each sensor's plan depends on its own state alone.
+    """Search for a good team: a policy in which each sensor's plan depends on its own state alone.
 
     It is a team to beat, and no proven optimum. It is at least as good as fixed shares of the budget and as the paper's
     sub-optimal policy; in a large network that is judged by simulation.

@@ -396,7 +396,7 @@ def test_an_env_that_the_policy_itself_reads_is_played_itself():
         )
 
     result, warned = scored_with_warnings(policy, env, copy=False, episodes=64)
-    assert agrees(result, HALVED) and "The env itself was played" in warned
+    assert agrees(result, HALVED) and "The env itself was stepped" in warned
     assert env.update_running_mean and env.obs_rms.count < 1
     with pytest.raises(InputError, match="Pass the env that it reads"):
         solvers.evaluate(policy, SMALL, copy=False)

@@ -199,7 +199,7 @@ def test_scoring_does_not_change_the_training_that_follows():
         envs = VecMonitor(VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, 4, observations="scaled"), 2))
         model = PPO("MlpPolicy", envs, n_steps=16, n_epochs=1, seed=5).learn(64)
         if is_scored:
-            assert "training env is played" in solvers.evaluate(model, SMALL, deterministic=False, episodes=2).note
+            assert "training env is used" in solvers.evaluate(model, SMALL, deterministic=False, episodes=2).note
         model.learn(256, reset_num_timesteps=False)
         return torch.nn.utils.parameters_to_vector(model.policy.parameters()).tolist(), envs.episode_count
 

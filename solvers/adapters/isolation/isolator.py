@@ -111,7 +111,7 @@ class Isolator:
         policy = Snapshot(roots_of(actor, None))
         if self._plays and policy.is_linked_with(Snapshot({"env": env})):
             self._settings.kept.add(id(env))
-            self._on_env = "The env itself was played, since the policy is linked with it. Reset it before you use it."
+            self._on_env = "The env itself was stepped, since the policy is linked with it. Reset it before using it."
             contexts.enter_context(pausing(env))
             scored = set(map(id, nesting.parts_of(env)))
             held = [item for item in policy.objects if id(item) not in scored]
