@@ -1,20 +1,25 @@
 """Runs the examples in the README, docs/ and the notebook, and checks their tables and links."""
 
+import pkgutil
 import re
+import runpy
 import shlex
 from importlib import resources
 from itertools import pairwise
+from types import SimpleNamespace
 
 import nbformat
 import pytest
 from markdown_it import MarkdownIt
 from nbclient import NotebookClient
-from support import ROOT, run_python
+from support import PUBLIC_PACKAGES, ROOT
 
 from baselines.sweeps.plan import read_plan
-from ehdd_gym import Scenario
+from ehdd_gym import SUITE, Scenario
+from ehdd_gym.registry import PRESETS
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ID_PAGES = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "make_id_pages.py")))
 NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
@@ -37,15 +42,22 @@ def trace_file(tmp_path):
     (tmp_path / "site.csv").write_bytes((resources.files("pvlib") / "data" / "723170TYA.CSV").read_bytes())
 
 
+# The example of a suite id's page is run in test_suite_ids.py, which has that id's table of rewards at hand.
 @pytest.mark.usefixtures("trace_file")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples(page, tmp_path):
+@pytest.mark.filterwarnings("ignore::ehdd_gym.ChangedProblemWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page.stem not in SUITE], ids=lambda page: page.name
+)
+def test_python_examples(page, tmp_path, monkeypatch):
     # The SLURM example needs a cluster.
     code = "\n".join(block for block in blocks(page, "python") if "SLURM" not in block)
     for long, short in SHORTER_PYTHON.items():
         code = code.replace(long, short)
-    result = run_python(code, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+    # The ids are registered in this process already, but a reader's needs an import for that.
+    assert '("EHDD-' not in code or re.search(r"^(import|from) (ehdd_gym|solvers|baselines)", code, re.M)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text(code, encoding="utf-8")
+    runpy.run_path("example.py", run_name="__main__")
 
 
 @pytest.mark.usefixtures("trace_file")
@@ -132,6 +144,21 @@ def test_links_lead_somewhere(page):
 def test_the_files_that_a_page_names_exist(page):
     named = re.findall(r"\b(?:ehdd_gym|solvers|baselines|benchmarks|tests)/[\w/]+\.(?:py|toml)", markdown_of(page))
     assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize("env_id", PRESETS)
+def test_an_ids_page_is_what_its_scenario_gives(env_id):
+    text = markdown_of(ROOT / "docs" / "ids" / f"{env_id}.md")
+    # The suite's optima are held to their pages in test_suite_ids.py, which solves them.
+    stated = text.partition("## The optimum\n\n")[2].partition("\n\n")[0]
+    assert text == ID_PAGES.page(env_id, stated if env_id in SUITE else ID_PAGES.describe_optimum(env_id))
+    assert markdown_of(ROOT / "docs" / "ids.md") == ID_PAGES.overview()
+
+
+def test_the_reference_lists_every_public_name():
+    reference = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").glob("*.rst"))
+    names = [f"{package}.{name}" for package in PUBLIC_PACKAGES for name in pkgutil.resolve_name(package).__all__]
+    assert [name for name in names if not re.search(rf":: {name}\b", reference)] == []
 
 
 def test_every_field_is_documented():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from plain_day import PlainDay
-from support import SMALL, PlainMDP, check_spec, run_checkers
+from support import ROOT, SMALL, PlainMDP, check_spec, run_checkers
 
 import baselines
 import solvers
@@ -47,6 +47,9 @@ def test_it_passes_the_checkers_has_a_plain_solvers_optimum_and_is_hard_for_simp
     assert earned.exact and earned.mean_power_mw <= scenario.power_budget_mw + 1e-6
 
     random = solvers.evaluate(baselines.random_policy(scenario), scenario)
+    page = (ROOT / "docs" / "ids" / f"{env_id}.md").read_text(encoding="utf-8")
+    assert f"**{best.value:.4f}**" in page and f"{random.value:.4f}," in page
+    exec(page.partition("```python")[2].partition("```")[0], {})
     for simple_policy in SIMPLE_POLICIES:
         result = solvers.evaluate(simple_policy(scenario), scenario)
         assert result.exact and random.exact
