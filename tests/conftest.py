@@ -12,8 +12,8 @@ from solvers.planner.effort import Effort
 from solvers.planner.lookahead import lookahead
 
 # These share the suite's tables of rewards and its tuned rules, which take minutes to find and are kept in memory.
-# Run first and in this order, they stay with one worker.
-FIRST_FILES = ["test_suite_ids.py", "test_score_suite.py", "test_docs.py"]
+# Run first and in this order, they stay with one worker. scoring.py has the example of `score_suite`.
+FIRST_FILES = ["test_suite_ids.py", "test_score_suite.py", "scoring.py", "test_docs.py"]
 
 
 def pytest_collection_modifyitems(items):

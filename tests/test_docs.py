@@ -60,7 +60,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     runpy.run_path("example.py", run_name="__main__")
 
 
-@pytest.mark.usefixtures("trace_file")
+@pytest.mark.usefixtures("trace_file", "quick_planner")
 def test_commands(ehdd, tmp_path):
     (tmp_path / "sweep.toml").write_text(
         'scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9'

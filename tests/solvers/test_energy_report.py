@@ -168,6 +168,7 @@ def test_its_table_and_its_frame():
     np.testing.assert_array_equal(report.to_frame().to_numpy()[:, 1:], figures(report))
 
 
+@pytest.mark.usefixtures("quick_planner")
 def test_the_command_shows_it_for_each_policy(ehdd):
     arguments = "compare", "--n-sensors", "2", "--no-fusion", "--energy"
     record = json.loads(ehdd(*arguments, "--json").out)
