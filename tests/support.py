@@ -190,7 +190,8 @@ class PlainMDP:
         penalty = model.multiplier * (excess if scenario.constraint == "price" else max(excess, 0))
         priors = enumerate((1 - scenario.prior_h1, scenario.prior_h1))
         distribution = sum(
-            prior * reduce(np.kron, [self._local_row(*sensor, h) for sensor in sensors]) for h, prior in priors
+            prior * reduce(np.multiply.outer, [self._local_row(*sensor, h) for sensor in sensors]).ravel()
+            for h, prior in priors
         )
         return divergence - penalty, divergence, sum(units), distribution[self._exists]
 
