@@ -5,6 +5,9 @@ the number of sensors. The exponent may also have a score for the units of the b
 which the sensors can agree on how much to spend before they agree on who does.
 """
 
+# The site is built without PyTorch, whose stand-in there cannot be joined with `| None`.
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
