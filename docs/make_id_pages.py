@@ -107,6 +107,7 @@ def page(env_id: str, optimum: str) -> str:
 ![{shown} on {env_id}, slot by slot](../img/ids/{env_id}.gif)
 
 {shown} is shown. Each row is a sensor, and the top bar is the planned power of them all.
+The powers are those of the slot that has just ended, and the batteries are what it has left.
 
 ```python
 import gymnasium as gym
