@@ -13,24 +13,29 @@ from ehdd_gym.errors import InputError
 PathLike = str | os.PathLike[str]
 
 # The files that the running command has read. Outside a command it is None, since a script may well load a file,
-# change it and save it again.
-_inputs: ContextVar[list[PathLike] | None] = ContextVar("inputs", default=None)
+# change it and save it again. They are kept by device and inode, since a sweep reads and writes thousands of files.
+_inputs: ContextVar[dict[tuple[int, int], PathLike] | None] = ContextVar("inputs", default=None)
 
 
 @contextmanager
 def protecting_inputs() -> Iterator[None]:
     """Within this, no file that has been read can be written."""
-    token = _inputs.set([])
+    token = _inputs.set({})
     try:
         yield
     finally:
         _inputs.reset(token)
 
 
+def _identity(path: PathLike) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
+
+
 def note_input(path: PathLike) -> None:
     """Every reader calls this, so that a command need not list its inputs."""
     if (inputs := _inputs.get()) is not None and os.path.isfile(path):
-        inputs.append(path)
+        inputs[_identity(path)] = path
 
 
 def is_same_file(first: PathLike, second: PathLike) -> bool:
@@ -75,9 +80,11 @@ def _obstacle(path: PathLike) -> str | None:
 def check_writable(path: PathLike) -> None:
     if obstacle := _obstacle(path):
         raise InputError(f"{path}: cannot be written ({obstacle}). Give a file name in a folder that you can write to.")
-    for source in _inputs.get() or ():
-        if is_same_file(path, source):
-            raise InputError(f"{path}: is the input {source}, and would be written over. Choose another name.")
+    # A missing folder before ".." hides the file from `stat`, though the write would reach it.
+    inputs, target = _inputs.get() or {}, os.path.realpath(path)
+    source = inputs.get(_identity(target)) if os.path.exists(target) else None
+    if source is not None and is_same_file(target, source):  # The inode of a deleted input can be used again.
+        raise InputError(f"{path}: is the input {source}, and would be written over. Choose another name.")
 
 
 def check_outputs(outputs: Mapping[str, PathLike | None]) -> None:

@@ -29,6 +29,7 @@ INPUTS = {
     [
         ("solve s.toml -o out", "s.toml", "out"),
         ("solve s.toml --table folder/../out", "s.toml", "out"),
+        ("solve s.toml --table absent/../out", "s.toml", "out"),
         ("solve own_ids:Own-v0 -o out", "own_ids.py", "out"),
         ("compare s.toml --frontier out.png", "s.toml", "out.png"),
         ("compare --agent policy.npz --train q-learning --plot out.png", "policy.npz", "out.png"),

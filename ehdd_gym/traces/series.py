@@ -14,14 +14,16 @@ TABLE_OF_MEANS = "has months and hours but no days, so it is a table of means. G
 
 def check_one_series(times: Times, labels: Mapping[str, Sequence[str]], are_times_named: bool) -> None:
     """`labels` holds the columns that could tell one series from another, each under the name to type for it."""
+    if not labels:
+        return
+    repeats, midnights = regularity(times)[0], np.diff(times.seconds // DAY_S) != 0
     for name, cells in labels.items():
-        seconds, groups, repeats = times.seconds, np.unique(cells, return_inverse=True)[1], regularity(times)[0]
-        own_repeats = 1 - len(np.unique(seconds + 1j * groups)) / len(groups)  # within the groups
+        groups = np.unique(cells, return_inverse=True)[1]
         is_common = repeats > (0 if is_id_name(name) else 0.2) and groups.max() < len(groups) / 2
         # Without dates, a second series looks like the next day.
-        midnights = np.diff(seconds // DAY_S) != 0
         parts_days = not times.has_dates and midnights.any() and np.array_equal(np.diff(groups) != 0, midnights)
-        if (is_common and own_repeats < repeats / 2) or (parts_days and is_id_name(name)):
+        parts_repeats = is_common and 1 - len(np.unique(times.seconds + 1j * groups)) / len(groups) < repeats / 2
+        if parts_repeats or (parts_days and is_id_name(name)):
             remedy = "Keep the rows of one, in the file or in a pandas table that you pass instead."
             raise InputError(f"has a series for each value in {name}, with the same times. {remedy}")
         if parts_days and "month" in date_parts(name.strip("'")):
