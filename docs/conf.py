@@ -11,7 +11,7 @@ from sphinx.application import Sphinx
 from ehdd_gym import __version__
 
 project, release, author = "ehdd-gym", __version__, "The ehdd-gym contributors"
-html_show_copyright = html_show_sourcelink = html_copy_source = False
+html_show_copyright = html_show_sourcelink = html_copy_source = html_use_index = False
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 myst_enable_extensions = ["dollarmath"]
@@ -64,17 +64,21 @@ def _write_math(translator: Any, node: nodes.Element) -> None:
 
 
 def _own_signature(app: Sphinx, kind: str, name: str, documented: Any, *rest: Any) -> tuple[str, None] | None:
-    """A class whose parent is mocked would show the mock's arguments."""
-    if kind != "class" or rest[1] != "(*args, **kwargs)":
+    """A class would show the catch-all arguments of a parent that is mocked, or of one that has a `__new__`."""
+    if kind != "class" or not (rest[1] or "").endswith(("*args, **kwargs)", "*arguments, **options)")):
         return None
     _, *parameters = inspect.signature(documented.__init__).parameters.values()
     return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters])), None
 
 
 def _mark_sentences(app: Sphinx, page: nodes.document) -> None:
-    """On a phone, the style sheet stacks the cells of a table of sentences. One of figures keeps its columns."""
+    """The style sheet keeps a short cell on one line. On a phone, it stacks the cells of a table of sentences."""
     for table in page.findall(nodes.table):
-        if any(len(cell.astext()) > 60 for cell in table.findall(nodes.entry)):
+        cells = list(table.findall(nodes.entry))
+        for cell in cells:
+            if len(cell.astext()) > 25:
+                cell["classes"].append("words")
+        if any(len(cell.astext()) > 60 for cell in cells):
             table["classes"].append("sentences")
 
 

@@ -41,11 +41,11 @@ def _spaces(env_id: str, scenario: Scenario) -> str:
 The observation is `MultiDiscrete([{batteries}, {levels}, {harvests}] * {sensors})`.
 It has these three entries for each sensor in turn, and there are {spell_count(scenario.n_states)} states in all.
 
-| entry | from 0 to | meaning |
+| entry | range | meaning |
 |---|---|---|
-| battery | {batteries - 1} | The energy units that the sensor has stored. |
-| channel level | {levels - 1} | How good its radio channel was in the last slot. Higher is better. |
-| harvest level | {harvests - 1} | The state of its energy source in the last slot.{shared} |
+| battery | 0 to {batteries - 1} | The energy units that the sensor has stored. |
+| channel level | 0 to {levels - 1} | How good its radio channel was in the last slot. Higher is better. |
+| harvest level | 0 to {harvests - 1} | The state of its energy source in the last slot.{shared} |
 
 The action is `MultiDiscrete([{batteries}] * {sensors})`.
 It holds the units that each sensor will spend if it sees the event.

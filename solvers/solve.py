@@ -190,7 +190,8 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        paths: The sample paths to draw, which is raised to 32. By default as many, up to 4,000, as a few seconds allow.
+        paths: How many sample paths to draw. At least 32 are drawn. By default there are as many as a few seconds
+            allow, up to 4,000.
         seed: Fixes the paths.
 
     Returns:

@@ -126,6 +126,14 @@ def test_a_faulty_table_is_noticed(rest):
     assert faulty_table_lines(f"| a | b |\n{rest}")
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_wrapped_line_starts_a_list(page):
+    """A sentence that goes on with "1)" or "+" at the start of a line would be cut in two."""
+    lines = markdown_of(page).splitlines()
+    starts = [token.map[0] for token in tokens_of(markdown_of(page)) if token.type.endswith("list_open")]
+    assert [lines[row] for row in starts if lines[row - 1] and not lines[row - 1].endswith((":", "."))] == []
+
+
 @pytest.mark.parametrize("page", [*PAGES, NOTEBOOK], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     parts = [part for token in tokens_of(markdown_of(page)) for part in token.children or []]

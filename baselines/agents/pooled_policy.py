@@ -29,7 +29,7 @@ class PooledPolicy(SharedWeightPolicy):
 
     It takes the same arguments as `SharedWeightPolicy`.
 
-    Codes of all the sensors' states are pooled by a sum. From that, one network scores the total to spend, and the
+    Embeddings of all the sensors' states are summed. From that sum, one network scores the total to spend, and the
     critic gives the value. Each sensor's own scores then only have to say who should spend it. Without the total's
     score, sensors in the same state would act alike and could never take turns.
 

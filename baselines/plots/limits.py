@@ -41,7 +41,7 @@ def frontier(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        policies: A name for each policy, or the result of `baselines.compare`, whose rows need no more scoring.
+        policies: A dict of names and policies, or the result of `baselines.compare`, whose rows are scored already.
         deterministic: False scores the agents' sampled actions.
 
     Returns:

@@ -107,7 +107,7 @@ def power_map(env: EnvLike, policies: Mapping[str, PolicyLike], harvest_level: i
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        policies: A name for each policy.
+        policies: A dict of names and policies.
         harvest_level: The level of all the sensors, from 0. By default the second.
 
     Returns:

@@ -131,7 +131,7 @@ def paper_figure(
     Args:
         number: The figure's number, from 5 to 14.
         env: An env or a scenario to use in place of the caption's.
-        agents: A name for each policy to add. It is drawn at the points whose spaces are its own.
+        agents: A dict of names and policies to add. Each is drawn at the points whose spaces are its own.
         quick: Whether to draw only three points a curve, with wide intervals.
         **fields: Scenario fields to change.
 

@@ -199,8 +199,8 @@ def parameter_sweep(
         values: Its values, in the field's own unit, along the x axis.
         metric: `"error_probability"`, `"J"`, `"divergence"` or `"consumed_power_mw"`.
         policies: Names of rows of `baselines.compare`. These are solved anew at each point.
-        agents: A name for each policy of your own. These are used as they are.
-        variants: A dict of changed fields for each curve.
+        agents: A dict of names and policies of your own. These are used as they are.
+        variants: A list with one dict of changed fields for each curve.
         quick: Whether to draw only three points a curve, with wide intervals.
 
     Returns:

@@ -25,7 +25,7 @@ def roc(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        policies: A name for each policy. A result of `solvers.roc` may stand for a policy, and is drawn as it is.
+        policies: A dict of names and policies. A result of `solvers.roc` may stand in place of a policy.
         deterministic: False scores the agents' sampled actions.
         log: Whether the false alarm rate has a logarithmic axis, from 0.001.
 

@@ -108,7 +108,7 @@ class EHDDEnv(JsonSpec, gym.Env[np.ndarray, np.ndarray]):
         return self._networks.states[0].copy(), reward, terminated, truncated, info
 
     def action_masks(self) -> np.ndarray:
-        """What each battery can pay for: flat, a block of K + 1 for each sensor."""
+        """Mark the plans that each battery can pay for, in one flat array with K + 1 entries for each sensor."""
         return self._networks.action_masks()[0]
 
     def render(self) -> Any:
