@@ -27,6 +27,17 @@ def quick_planner(monkeypatch):
     monkeypatch.setattr("solvers.solve.lookahead", partial(lookahead, effort=effort))
 
 
+@pytest.fixture
+def jobs_in_this_process(monkeypatch):
+    """For a test that is not about workers. Each would import PyTorch again, and tune its own rule for the suite."""
+
+    def one_by_one(function, jobs, workers):
+        yield from ((job, function(job)) for job in jobs)
+
+    for module in ("baselines.sweeps.executors", "baselines.cli.figures"):
+        monkeypatch.setattr(f"{module}.in_processes", one_by_one)
+
+
 @pytest.fixture(autouse=True)
 def fork_only_on_linux(monkeypatch):
     """Tests fork so that workers know the test's own classes. Windows cannot fork, and on macOS it is not safe."""

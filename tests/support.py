@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import warnings
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from math import comb
 from pathlib import Path
 
@@ -145,14 +145,14 @@ class PlainMDP:
             for n, k in enumerate(model.kind)
         ]
         self.start = reduce(np.kron, np.array(starts) / choices)[self._exists]
-        self._local_row = cache(self._local_row)
+        self._local_row, self._own = cache(self._local_row), cache(partial(own_value, scenario))
 
     def _harvest_chance(self, sensor, chance):
         """Under one sun only the first sensor draws, and the states in which the others differ are dropped."""
         return 1.0 if self.scenario.shared_harvest and sensor else chance
 
     def most_units(self, state):
-        return [max(b - own_value(self.scenario, "wake_cost_units", n), 0) for n, b in enumerate(state[::3])]
+        return [max(b - self._own("wake_cost_units", n), 0) for n, b in enumerate(state[::3])]
 
     def arriving(self, harvest_units):
         return harvest_units
@@ -160,20 +160,20 @@ class PlainMDP:
     def _local_row(self, sensor, own, units, hypothesis):
         scenario, model, kind, (battery, level, harvest) = self.scenario, self.model, self.model.kind[sensor], own
         fire, row = model.fire_probability[kind, hypothesis], np.zeros(scenario.sensor_shape)
-        awake = battery - own_value(scenario, "wake_cost_units", sensor) if units else battery
-        leak, channel = own_value(scenario, "leakage", sensor), own_value(scenario, "channel_matrix", sensor)
-        channel = np.array(channel or model.channel_matrix[kind])
+        awake = battery - self._own("wake_cost_units", sensor) if units else battery
+        leak, channel = self._own("leakage", sensor), self._own("channel_matrix", sensor)
+        channel, harvests = np.array(channel or model.channel_matrix[kind]), model.harvest_matrix[kind, harvest]
         for left, chance in ((awake - units, fire), (awake, 1 - fire)):
             for kept, g, e in np.ndindex(left + 1, *row.shape[1:]):
                 keeps = comb(left, kept) * (1 - leak) ** kept * leak ** (left - kept)
-                moves = channel[level, g] * self._harvest_chance(sensor, model.harvest_matrix[kind, harvest, e])
+                moves = channel[level, g] * self._harvest_chance(sensor, harvests[e])
                 filled = min(kept + self.arriving(model.harvest_units[kind, e]), scenario.battery_capacity)
                 row[filled, g, e] += chance * keeps * moves
         return row.ravel()
 
     def reward(self, levels, units):
         """Before the penalty."""
-        tables = (own_value(self.scenario, "reward_table", n) for n in range(len(units)))
+        tables = (self._own("reward_table", n) for n in range(len(units)))
         return sum(
             (table or self.model.reward[kind])[level][a]
             for table, kind, level, a in zip(tables, self.model.kind, levels, units, strict=True)
@@ -196,7 +196,7 @@ class PlainMDP:
         return divergence - penalty, divergence, sum(units), distribution[self._exists]
 
     def affordable(self, state):
-        return [a for a in self.actions if all(x <= b for x, b in zip(a, self.most_units(state), strict=True))]
+        return list(itertools.product(*(range(most + 1) for most in self.most_units(state))))
 
     def optimum(self):
         """Every state's optimal value, by QuantEcon's policy iteration."""
@@ -276,9 +276,10 @@ def check_spec(env_id):
 
 
 def copy_project(folder):
-    """The source and its settings, for a test that edits them."""
+    """The source and its settings, for a test that edits them. The compiled loops come too, as a developer has them."""
     for part in ("ehdd_gym", "solvers", "baselines", "tests"):
-        shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__", "formats"))
+        # Another worker may be writing a file of the cache, under a temporary name.
+        shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("*.pyc*", "*.tmp*", "formats"))
     shutil.copy(ROOT / "pyproject.toml", folder)
 
 

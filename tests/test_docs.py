@@ -22,8 +22,9 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 ID_PAGES = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "make_id_pages.py")))
 NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
-SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "5 --quick", "compare": "--no-fusion --n-sensors 2"}
-SHORTER |= {"solve": "--n-sensors 1", "suite": "--steps 4096 --seeds 1 --id EHDD-Wake-v0 --workers 1"}
+SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "6 --quick"}
+SHORTER |= {"compare": "--no-fusion --n-sensors 2 --episodes 64"}
+SHORTER |= {"solve": "--n-sensors 1", "suite": "--steps 4096 --seeds 1 --id EHDD-Wake-v0"}
 SHORTER_PYTHON = {
     "steps=500_000": "steps=4096",
     "steps=2_000_000": "steps=4096",
@@ -43,7 +44,7 @@ def trace_file(tmp_path):
 
 
 # The example of a suite id's page is run in test_suite_ids.py, which has that id's table of rewards at hand.
-@pytest.mark.usefixtures("trace_file")
+@pytest.mark.usefixtures("trace_file", "quick_planner")
 @pytest.mark.filterwarnings("ignore::ehdd_gym.ChangedProblemWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page.stem not in SUITE], ids=lambda page: page.name
@@ -60,7 +61,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
     runpy.run_path("example.py", run_name="__main__")
 
 
-@pytest.mark.usefixtures("trace_file", "quick_planner")
+@pytest.mark.usefixtures("trace_file", "quick_planner", "jobs_in_this_process")
 def test_commands(ehdd, tmp_path):
     (tmp_path / "sweep.toml").write_text(
         'scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9'

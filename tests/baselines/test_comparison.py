@@ -85,17 +85,31 @@ def test_names_stay_text(tmp_path):
         baselines.compare(SMALL, {"optimal": spend_by_level})
 
 
-@pytest.mark.parametrize("number", paper.NUMBERS)
-def test_every_figure(number, ehdd, tmp_path):
-    assert ehdd("figures", number, "--quick").code == 0
-    with open(tmp_path / "figures" / f"fig{number:02}.csv", newline="") as file:
+def check_figure(number, folder):
+    with open(folder / f"fig{number:02}.csv", newline="") as file:
         rows = list(csv.DictReader(file))
-    assert (tmp_path / "figures" / f"fig{number:02}.png").stat().st_size > 20_000
+    assert (folder / f"fig{number:02}.png").stat().st_size > 20_000
     if number == 5:
         assert max(float(row["total_power_mw"]) for row in rows if "(budget enforced)" in row["policy"]) == 5
     else:
         assert {float(row["violation_rate"]) for row in rows if row["budget_enforced"] == "True"} == {0}
         assert any(float(row["violation_rate"] or 0) > 0 for row in rows)
+    return rows
+
+
+# The other three are checked in the next two tests, which draw them anyway.
+@pytest.mark.parametrize("number", [number for number in paper.NUMBERS if number not in (5, 13, 14)])
+def test_every_figure(number, ehdd, tmp_path):
+    assert ehdd("figures", number, "--quick").code == 0
+    check_figure(number, tmp_path / "figures")
+
+
+def test_figure_14_is_drawn_on_the_captions_budget_and_never_silent(ehdd, tmp_path):
+    assert ehdd("figures", 14, "--quick").code == 0
+    rows = [row for row in check_figure(14, tmp_path / "figures") if row["n_sensors"] == "30"]
+    assert max(float(row["error_probability"]) for row in rows) < 0.2
+    unenforced_mw = [float(row["mean_power_mw"]) for row in rows if row["budget_enforced"] == "False"]
+    assert np.mean(unenforced_mw) == pytest.approx(15, abs=0.6)
 
 
 def test_figures_drawn_together_equal_those_drawn_alone(ehdd, tmp_path):
@@ -103,7 +117,8 @@ def test_figures_drawn_together_equal_those_drawn_alone(ehdd, tmp_path):
     plot = plots.paper_figure(13, quick=True)
     plot.save(tmp_path / "alone.png")
     assert (tmp_path / "together" / "fig13.csv").read_text() == (tmp_path / "alone.csv").read_text()
-    assert (tmp_path / "together" / "fig05.png").exists()
+    for number in (5, 13):
+        check_figure(number, tmp_path / "together")
     assert {axes.get_yscale() for axes in plot.figure.axes} == {"log"}
 
 

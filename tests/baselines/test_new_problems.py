@@ -28,6 +28,7 @@ def test_a_discount_of_one_points_to_the_criterion():
 @pytest.mark.parametrize("method", ["auto", "simulate"])
 @pytest.mark.parametrize("criterion", ["discounted", "average"])
 @pytest.mark.parametrize(("base", "limit_mw"), [(A, 0.7), (A, 1), (B, 0.7)])
+@pytest.mark.usefixtures("quick_planner")
 def test_the_references_keep_the_limit_and_an_excess_is_charged(base, limit_mw, criterion, method):
     scenario = base.replace(constraint="mean", power_budget_mw=limit_mw, criterion=criterion)
     table = baselines.compare(scenario, {"all": spend_all}, fusion=False, method=method, episodes=400)
@@ -127,7 +128,7 @@ def test_differential_q_learning_finds_the_gain_where_a_short_discount_does_not(
         n_sensors=1, harvest_units=[0, 1], harvest_persistence=0.2, snr_db=9, criterion="average", discount=0.1
     )
     differential, discounted = (
-        baselines.train(scenario, algo, seed=100, evaluations=1).curve[-1]["score"]
+        baselines.train(scenario, algo, seed=100, steps=4_000_000, evaluations=1).curve[-1]["score"]
         for algo in ("differential-q-learning", "q-learning")
     )
     assert differential > 0.95 > 0.5 > discounted

@@ -112,6 +112,7 @@ def test_a_style_that_cannot_be_had_is_refused(tmp_path, ehdd):
         ("fit-harvest light.csv --levels 2 --plot fit.pdf", "fit.pdf"),
     ],
 )
+@pytest.mark.usefixtures("jobs_in_this_process")
 def test_the_commands_take_a_style(command, picture, ehdd, tmp_path):
     (tmp_path / "s.toml").write_text(
         'scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9'

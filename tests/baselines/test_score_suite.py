@@ -45,6 +45,7 @@ def scores(report):
     return [(run["scenario"], run["seed"], run["score"]) for run in report.runs]
 
 
+@pytest.mark.usefixtures("quick_planner")
 def test_the_report_has_the_scores_of_compare(tmp_path):
     report = baselines.score_suite(spend_by_seed, 5, 3, ids=[WAKE, UNEVEN], name="=mine", output=tmp_path)
     own = [run for run in report.runs if run["algorithm"] == "=mine"]
@@ -234,6 +235,7 @@ def test_a_cluster_and_local_processes_give_the_results_of_this_process(tmp_path
         assert call() == call(scheduler=cluster.scheduler_address) == call(workers=1)
 
 
+@pytest.mark.usefixtures("jobs_in_this_process")
 def test_the_command_trains_a_recipe_and_keeps_its_runs(ehdd, tmp_path):
     command = "suite", "--algo", "q-learning", "--steps", 3000, "--seeds", "7,", "--id", WAKE, "--workers", 1, "--json"
     first, second = ehdd(*command), ehdd(*command)

@@ -145,6 +145,7 @@ def test_the_leaderboard_keeps_to_its_numbers_of_samples():
         assert 0 <= int(samples.replace(",", "")) - job.recipe.steps - 20 * job.recipe.envs < rollout
 
 
+@pytest.mark.usefixtures("jobs_in_this_process")
 def test_a_newer_run_is_told_from_a_damaged_one_whatever_the_path_says(tmp_path):
     plan, output = tmp_path / "plan.toml", tmp_path / "newer release"
     plan.write_text('scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9')

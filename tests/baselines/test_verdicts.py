@@ -53,12 +53,6 @@ def test_errors_fall_with_the_sensors_to_a_floor():
     assert found == pytest.approx([0.142, 0.133, 0.130], abs=0.006)
 
 
-def test_figure_14_is_drawn_on_the_captions_budget_and_never_silent():
-    rows = [row for row in plots.paper_figure(14, quick=True).rows if row["n_sensors"] == 30]
-    assert max(row["error_probability"] for row in rows) < 0.2
-    assert np.mean([row["mean_power_mw"] for row in rows if not row["budget_enforced"]]) == pytest.approx(15, abs=0.6)
-
-
 @pytest.mark.parametrize(("number", "fields"), [(9, {}), (10, {"n_sensors": 60}), (14, {"n_sensors": 30})])
 def test_the_noise_and_the_budget_set_the_floors(number, fields):
     floor = errors(number, **fields).value

@@ -67,7 +67,7 @@ def test_a_random_table_has_the_gain_bias_and_occupancy_of_plain_matrices(seed):
     table = dict(zip(mdp.states, plans * (rng.random(plans.shape) < 0.7), strict=True))
 
     def policy(observations):
-        return np.array([table[tuple(own)] for own in observations])
+        return np.array([table[tuple(own)] for own in observations.tolist()])
 
     gains, bias, power_mw, occupancy = mdp.long_run(lambda state: [(1, table[state])])
     result, values = solvers.evaluate(policy, scenario), solvers.policy_values(policy, scenario)

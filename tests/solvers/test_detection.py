@@ -19,6 +19,7 @@ def random_detection(seed, **fields):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("quick_planner")
 def test_reference_values(name):
     case, scenario = WIDER[name], Scenario(**WIDER[name]["fields"])
     table = baselines.compare(scenario, fusion=False)
