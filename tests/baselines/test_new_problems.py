@@ -128,7 +128,7 @@ def test_differential_q_learning_finds_the_gain_where_a_short_discount_does_not(
         n_sensors=1, harvest_units=[0, 1], harvest_persistence=0.2, snr_db=9, criterion="average", discount=0.1
     )
     differential, discounted = (
-        baselines.train(scenario, algo, seed=100, steps=4_000_000, evaluations=1).curve[-1]["score"]
+        baselines.train(scenario, algo, seed=100, evaluations=1).curve[-1]["score"]
         for algo in ("differential-q-learning", "q-learning")
     )
     assert differential > 0.95 > 0.5 > discounted
