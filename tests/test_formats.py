@@ -1,6 +1,7 @@
 """Files as each released format version wrote them. They are never regenerated."""
 
 import json
+import shutil
 import tomllib
 
 import pytest
@@ -12,10 +13,10 @@ from baselines.sweeps.plan import read_plan
 from ehdd_gym import Scenario
 
 FORMATS = ROOT / "tests" / "formats"
-V1, V2, V3 = FORMATS / "v1", FORMATS / "v2", FORMATS / "v3"
+V1, V2, V3, V4 = (FORMATS / f"v{version}" for version in (1, 2, 3, 4))
 VALUES = {
     f"{folder.name}/{name}": value
-    for folder in (V1, V2, V3)
+    for folder in (V1, V2, V3, V4)
     for name, value in json.loads((folder / "values.json").read_text()).items()
 }
 
@@ -26,10 +27,12 @@ def test_policies_and_runs_keep_their_value(name, value):
     assert solvers.evaluate(policy, policy.scenario).value == pytest.approx(value, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["v2/scenario", "v2/detection", "v2/clock", "v3/scenario"])
-def test_a_scenario_of_version_2_keeps_every_field(name):
+@pytest.mark.parametrize(
+    "name", ["v2/scenario", "v2/detection", "v2/clock", "v3/scenario", "v4/average", "v4/mean", "v4/radio"]
+)
+def test_a_scenario_keeps_every_field(name):
     stored = tomllib.loads((FORMATS / f"{name}.toml").read_text())
-    assert stored.pop("format_version") == 2
+    assert stored.pop("format_version") == (4 if name.startswith("v4") else 2)
     assert stored.items() <= Scenario.load(FORMATS / f"{name}.toml").to_dict().items()
 
 
@@ -47,7 +50,20 @@ def test_a_sweep_finds_the_runs_that_it_stored():
     assert names == ["daily-ppo-de8f8a11cf13-seed1", "team-ppo-bc86ca2cbe79-seed1"]
 
 
-@pytest.mark.parametrize("folder", [V2, V3], ids=["v2", "v3"])
+def test_a_stored_sweep_resumes(ehdd, tmp_path):
+    shutil.copytree(V4 / "sweep", tmp_path / "sweep")
+    assert "2 of 2 runs are stored" in ehdd("sweep", V4 / "sweep.toml", "-o", "sweep").err
+    assert (tmp_path / "sweep" / "curves.csv").read_bytes() == (V4 / "sweep" / "curves.csv").read_bytes()
+
+
+def test_a_stored_suite_resumes(tmp_path, capsys):
+    shutil.copytree(V4 / "suite", tmp_path / "suite")
+    ids, stored = ["EHDD-Wake-v0", "EHDD-MeanPower-v0"], json.loads((V4 / "suite" / "suite.json").read_text())
+    report = baselines.score_suite("q-learning", steps=2048, seeds=1, ids=ids, output=tmp_path / "suite")
+    assert "4 of 4 runs are stored" in capsys.readouterr().err and report.runs == stored["runs"]
+
+
+@pytest.mark.parametrize("folder", [V2, V3, V4], ids=["v2", "v3", "v4"])
 def test_a_comparison_keeps_its_keys_and_its_optimum(folder):
     stored = json.loads((folder / "comparison.json").read_text())
     now = baselines.compare(stored["scenario"]).to_dict()
