@@ -78,7 +78,6 @@ def compare(
     episodes: int | None = None,
     seed: int = 0,
     team: bool | None = None,
-    copy: bool = True,
     rule: bool = False,
     energy: bool = False,
 ) -> Comparison:
@@ -94,7 +93,6 @@ def compare(
         seed: Fixes whatever is simulated.
         team: Whether to add a row for `solvers.solve_team`. By default it is added if an agent is a team, or the env
             is the PettingZoo one.
-        copy: False scores the agents themselves and not copies of them, and so lets scoring change them.
         rule: Whether to add the row "tuned rule", for `baselines.tuned_rule_policy`.
         energy: Whether to add each policy's `solvers.energy_report`, as a second table and in `.energy`.
 
@@ -106,7 +104,7 @@ def compare(
         0.989
     """
     check_flags(fusion=fusion)
-    options, target = Scoring(deterministic, method, episodes, seed, copy, errors_follow=fusion), inspect_env(env)
+    options, target = Scoring(deterministic, method, episodes, seed, errors_follow=fusion), inspect_env(env)
     agents = _checked(agents, target.scenario, check_flag("rule", rule))
     scorer = _Scorer(target, options, agents, check_flag("energy", energy))
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
@@ -143,7 +141,7 @@ class _Scorer:
 
     def __init__(self, target: Target, options: Scoring, agents: dict[str, PolicyLike], with_energy: bool) -> None:
         self._with_energy = with_energy
-        self._target, self._options, self._agents = target, options, agents
+        self._target, self._options, self._agents = target.as_yardstick(), options, agents
         # A plan keeps its policy's table, which can be large, from the value until P_e has been found.
         self._plans = {name: EvaluationPlan(agent, target, options) for name, agent in agents.items()}
         self.results: dict[str, Evaluation] = {}
@@ -157,8 +155,11 @@ class _Scorer:
             plan.check()
 
     def score_value(self, name: str, reference: Policy) -> None:
-        self._plans[name] = EvaluationPlan(reference, self._target, self._options)
-        self.results[name] = score_reference(reference, self._target, self._options, self._plans[name])
+        self.results[name], plan = score_reference(reference, self._target, self._options)
+        if plan is not None:
+            self._plans[name] = plan
+        elif self._with_energy:
+            self.notes_on_energy.append("The reference policies have no energy report on this env.")
 
     def _find_energy(self, name: str, plan: EvaluationPlan) -> None:
         try:
@@ -176,7 +177,8 @@ class _Scorer:
                 self.results[name] = score(self._plans[name])
             elif name not in self.results:
                 self.score_value(name, references[name])
-            plan = self._plans.pop(name)
+            if (plan := self._plans.pop(name, None)) is None:
+                return None
             if self._with_energy:
                 self._find_energy(name, plan)
             return _error_rate(plan) if self._options.errors_follow else None

@@ -60,8 +60,10 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
             "The reference policies were solved for the scenario alone, whose optimum is no ceiling here: "
             "a score can exceed 1."
         )
-    if target.bypassed:
-        notes.append(f"The reference policies read the true state, and not what {target.bypassed} shows.")
+    elif target.actions_changed_by:
+        notes.append(f"The reference policies act on the scenario itself, and not through {target.actions_changed_by}.")
+    if target.hidden_by:
+        notes.append(f"The reference policies read the true state, and not what {target.hidden_by} shows.")
     if rows[0].score is None:
         notes.append("No policy is measurably better than random here, so there are no scores.")
     return notes

@@ -88,17 +88,17 @@ def has_ceiling(target: Target) -> bool:
     return target.replay is None and not target.may_play_differently
 
 
-def score_reference(policy: Policy, target: Target, options: Scoring, plan: EvaluationPlan | None = None) -> Evaluation:
-    """On the env; or, where our own policies cannot be played through it, on the scenario and marked as such."""
+def score_reference(policy: Policy, target: Target, options: Scoring) -> tuple[Evaluation, EvaluationPlan | None]:
+    """Return the result on the env, and its plan; or, where the policy cannot be played there, that on the scenario."""
     try:
-        result = score(plan or EvaluationPlan(policy, target, options))
+        result = score(plan := EvaluationPlan(policy, target, options))
     except UnplayableError:
         alone = EvaluationPlan(policy, Target(target.scenario, replay=target.replay), options)
-        return replace(score(alone), exact=False, note=ON_SCENARIO_ALONE)
+        return replace(score(alone), exact=False, note=ON_SCENARIO_ALONE), None
     if target.scenario.constraint == "mean" and has_ceiling(target) and not result.exact:
         # Our own policies keep the limit, so any excess is the simulation's noise.
-        return replace(result, mean_power_mw=min(result.mean_power_mw, target.scenario.power_budget_mw))
-    return result
+        result = replace(result, mean_power_mw=min(result.mean_power_mw, target.scenario.power_budget_mw))
+    return result, plan
 
 
 def top_policy(target: Target) -> Policy | None:
@@ -120,11 +120,11 @@ def with_solved_value(top: Evaluation, target: Target) -> Evaluation:
 
 
 def _measure(target: Target, options: Scoring) -> ScoreScale:
-    random = score_reference(random_policy(target.scenario), target, options)
+    random, _ = score_reference(random_policy(target.scenario), target, options)
     if (policy := top_policy(target)) is None:
         best = bound_as_result(target.scenario, options.seed)
     else:
-        best = with_solved_value(score_reference(policy, target, options), target)
+        best = with_solved_value(score_reference(policy, target, options)[0], target)
     return ScoreScale(best, random, mean_limit_of(target.scenario))
 
 
@@ -134,7 +134,7 @@ def _standard_scale(scenario: Scenario) -> ScoreScale:
 
 
 def scale_for(target: Target, options: Scoring) -> ScoreScale:
-    options = replace(options, deterministic=True, copy=True)
+    options = replace(options, deterministic=True)
     if has_ceiling(target) and options == Scoring():
         return _standard_scale(target.scenario)
-    return _measure(target, options)
+    return _measure(target.as_yardstick(), options)

@@ -67,9 +67,20 @@ def scoring_ppo(as_function: bool) -> Job:
     )
 
 
-def scoring_behind_a_wrapper() -> Job:
-    env = gym.make("EHDD-Pair-v0")
-    return partial(solvers.evaluate, halve, gym.wrappers.TransformObservation(env, np.copy, env.observation_space))
+def scoring_behind(wrap: Callable[[gym.Env], gym.Env], env_id: str = "EHDD-Pair-v0") -> Job:
+    env = wrap(gym.make(env_id))
+    return partial(solvers.evaluate, lambda seen: halve(seen[:, : 3 * env.unwrapped.scenario.n_sensors]), env)
+
+
+def in_a_map(env: gym.Env) -> gym.Env:
+    return gym.wrappers.TransformObservation(env, np.copy, env.observation_space)
+
+
+def scoring_a_network() -> Job:
+    import torch
+
+    network = torch.nn.Sequential(torch.nn.Linear(9, 64), torch.nn.Tanh(), torch.nn.Linear(64, 18))
+    return partial(solvers.evaluate, lambda seen: network(torch.Tensor(seen)).view(-1, 3, 6).argmax(-1), "EHDD-v0")
 
 
 # Each job's rounds in a pair of workers, and what prepares it.
@@ -90,7 +101,10 @@ JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
     "evaluate, a Q-table": (3, scoring_a_table),
     "evaluate, a PPO model": (10, partial(scoring_ppo, as_function=False)),
     "evaluate, a function of a PPO model": (3, partial(scoring_ppo, as_function=True)),
-    "evaluate, played": (2, scoring_behind_a_wrapper),
+    "evaluate, a PyTorch network": (3, scoring_a_network),
+    "evaluate, behind FlattenObservation": (3, partial(scoring_behind, gym.wrappers.FlattenObservation, "EHDD-v0")),
+    "evaluate, behind a map": (2, partial(scoring_behind, in_a_map)),
+    "evaluate, played": (2, partial(scoring_behind, gym.Wrapper)),
     "fit a year of minutes": (2, fit_a_year),
     **{f"ehdd {arguments}": (1, partial(partial, command, arguments)) for arguments in COMMANDS},
     "ehdd compare, compiling": (1, lambda: partial(command, "compare", compiles=True)),
@@ -148,7 +162,7 @@ def compare_trees(commit: str, names: list[str]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--commit", default="191bffe")
+    parser.add_argument("--commit", default="d1cec07")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.serve:

@@ -45,9 +45,11 @@ class StatedCoin:
         return np.tile([0.5, 0, 0.5, 0, 0, 0], (len(observations), 1, 1))
 
 
-class Capped(gym.ActionWrapper):
-    def action(self, action: np.ndarray) -> np.ndarray:
-        return np.minimum(action, 1)
+class Shaped(gym.RewardWrapper):
+    """It is played, and with the control variate, since it leaves the dynamics alone."""
+
+    def reward(self, reward: Any) -> float:
+        return 2 * reward
 
 
 class Opaque(gym.Wrapper):
@@ -115,19 +117,18 @@ def played(wrapper: type[gym.Wrapper], seed: int, scenario: Scenario = PAIR) -> 
 class SpendsOnce:
     """It has memory, and a generator of its own."""
 
-    def __init__(self) -> None:
-        self.generator, self.has_acted = np.random.default_rng(0), False
+    def __init__(self, seed: int) -> None:
+        self.generator = np.random.default_rng(seed)
 
-    def __call__(self, observations: np.ndarray) -> np.ndarray:
-        spends, self.has_acted = not self.has_acted and self.generator.random() < 0.5, True
-        return one_unit(observations) * spends
+    def __call__(self, observations: np.ndarray, state: Any = None) -> tuple[np.ndarray, str]:
+        return one_unit(observations) * (state is None and self.generator.random() < 0.5), "has acted"
 
 
 def played_with_memory(seed: int) -> bool:
     # Its first slot is that of one unit or of none, and no later slot's reward depends on the battery.
     idle, no_future = lambda observations: 0 * one_unit(observations), PAIR.replace(discount=0)
     first_gain = exact_value(one_unit, no_future) - solvers.evaluate(idle, no_future).value
-    result = solvers.evaluate(SpendsOnce(), Capped(gym.make("EHDD-v0", scenario=PAIR)), episodes=2, seed=seed)
+    result = solvers.evaluate(SpendsOnce(seed), Shaped(gym.make("EHDD-v0", scenario=PAIR)), episodes=2, seed=seed)
     return holds(result, solvers.evaluate(idle, PAIR).value + first_gain / 2)
 
 
@@ -187,7 +188,7 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "value-two-episodes": ("95%", lambda seed: simulated(2, seed)),
     "value-sampled-dqn": ("95%", sampled_dqn),
     "value-shared-coin": ("95%", shared_coin),
-    "value-played-action-wrapper": ("95%", lambda seed: played(Capped, seed)),
+    "value-played-action-wrapper": ("95%", lambda seed: played(Shaped, seed)),
     "value-played-any-wrapper": ("95%", lambda seed: played(Opaque, seed)),
     "value-played-memory": ("95%", played_with_memory),
     "gain": ("95%", lambda seed: simulated(1000, seed, LONG_PAIR)),

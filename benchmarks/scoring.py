@@ -64,7 +64,7 @@ def run(tree: Path, job: Job) -> tuple[float, float]:
 
 
 def beside_the_last_release(words: list[str]) -> None:
-    with earlier_checkout("191bffe") as earlier:
+    with earlier_checkout("d1cec07") as earlier:
         for tree in (earlier, ROOT):
             compileall.compile_dir(tree, quiet=2)  # As pip does when it installs.
             run(tree, Job(COMPARE, 1))
@@ -72,7 +72,7 @@ def beside_the_last_release(words: list[str]) -> None:
             turns = [[run(tree, JOBS[name]) for tree in (earlier, ROOT)] for _ in range(JOBS[name].rounds)]
             (before_s, before_gb), (now_s, now_gb) = np.min(turns, axis=0)
             print(
-                f"{name}: 191bffe {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
+                f"{name}: d1cec07 {before_s:.1f} s in {before_gb:.2f} GB, now {now_s:.1f} s in {now_gb:.2f} GB, "
                 f"{before_s / now_s:.1f} times as fast",
                 flush=True,
             )
@@ -109,7 +109,7 @@ def bytes_per_second() -> float:
 
 def beside_the_bandwidth(name: str, scenario: Scenario, bandwidth: float) -> None:
     plan = EvaluationPlan(baselines.myopic_policy(scenario), inspect_env(scenario), Scoring())
-    chain = plan.run("value", "exact", lambda chain: chain, None, None)
+    chain = plan.run("value", "exact", lambda chain: chain, None)
     _, distribution = chain.first_slot
     (sweep_s,) = best_seconds(partial(chain.step, distribution, np.empty_like(distribution)))
     # A sweep reads the distribution and its 4-byte actions, and writes it. The channel moves read and write it again.

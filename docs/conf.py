@@ -34,13 +34,15 @@ copybutton_exclude = ".linenos, .gp, .go"
 
 _ROOT = Path(__file__).parent.parent
 # These pages of the site begin with a file from the project's own folder.
-_ROOT_FILES = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
+_ROOT_FILES = {"index": "README.md", "contributing": "CONTRIBUTING.md", "changelog": "CHANGELOG.md"}
 # How links must change for that, in this order.
 _MOVED_LINKS = {
     "](docs/": "](",
     "](../README.md": "](index.md",
     "](../CONTRIBUTING.md": "](contributing.md",
     "](CONTRIBUTING.md": "](contributing.md",
+    "](../CHANGELOG.md": "](changelog.md",
+    "](CHANGELOG.md": "](changelog.md",
     "](examples/": "](../examples/",
     "](LICENSE": "](../LICENSE",
     "](CITATION.cff": "](../CITATION.cff",

@@ -35,6 +35,10 @@ class UnplayableError(InputError):
     """A policy's value on an env cannot be found by playing it."""
 
 
+class UnclearPolicyError(InputError):
+    """A policy answers, but its answers would give it no one value, or not the one that it was trained for."""
+
+
 class NewerFormatError(InputError):
     """A sound file that a later release wrote."""
 

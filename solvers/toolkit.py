@@ -3,8 +3,7 @@
 These are not public. They can change together with `baselines`.
 """
 
-from solvers.adapters.isolation import is_users
-from solvers.adapters.target import Target, inspect_env
+from solvers.adapters.target import Target, inspect_env, is_readable
 from solvers.core.criterion import criterion_of
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
@@ -56,7 +55,7 @@ __all__ = [
     "energy_table",
     "inner_sweeps",
     "inspect_env",
-    "is_users",
+    "is_readable",
     "join_notes",
     "keeping_the_limit",
     "measure_energy",

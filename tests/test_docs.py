@@ -18,7 +18,7 @@ from baselines.sweeps.plan import read_plan
 from ehdd_gym import SUITE, Scenario
 from ehdd_gym.registry import PRESETS
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 ID_PAGES = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "make_id_pages.py")))
 NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.

@@ -83,10 +83,14 @@ def test_an_own_id_works_wherever_ours_do(ehdd, tmp_path):
 
 
 @pytest.mark.usefixtures("own_ids")
-def test_an_own_id_keeps_its_subclass():
+def test_an_own_id_keeps_its_subclass(ehdd, tmp_path):
     with pytest.warns(ChangedProblemWarning, match="OneUnitRadio"):
         result = solvers.evaluate(spend_by_level, "Capped-v0", episodes=200)
     assert agrees(result, plain_value(lambda states: spend_by_level(states).clip(0, 1))[0])
+    (tmp_path / "s.toml").write_text('scenarios = ["Capped-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9')
+    for command in (["solve", "Capped-v0"], ["train", "Capped-v0", "-o", "run"], ["sweep", "s.toml", "-o", "out"]):
+        refusal = ehdd(*command)
+        assert refusal.code == 2 and "OneUnitRadio may change" in refusal.err
     with pytest.raises(InputError, match="not an EHDD env"):
         solvers.solve_optimal("CartPole-v1")
 

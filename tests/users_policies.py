@@ -1,6 +1,7 @@
 """Policies as users write them: with a habit, and holding what that needs in one of three ways."""
 
 import pickle
+import random
 
 import gymnasium as gym
 import numpy as np
@@ -10,13 +11,11 @@ import torch
 class Memory:
     def __init__(self, env, rule, seed):
         self.env, self.rule, self.generator = env, rule, np.random.default_rng(seed)
-        self.calls, self.log, self.first_actions = 0, [], None
+        self.calls, self.log, self.last = 0, [], ()
 
 
-def contents(memory):
-    return pickle.dumps(
-        (memory.calls, memory.log, memory.first_actions, memory.generator, torch.get_rng_state().tolist())
-    )
+def global_states():
+    return pickle.dumps((random.getstate(), np.random.get_state(), torch.get_rng_state().tolist()))
 
 
 def _idle_where(idles, actions):
@@ -30,15 +29,11 @@ def _keeps_a_log(memory, observations):
     return memory.rule(observations)
 
 
-def _saves_at_first(memory, observations):
-    memory.calls += 1
-    return _idle_where(memory.calls <= 2, memory.rule(observations))
-
-
-def _repeats_itself(memory, observations):
-    if memory.first_actions is None:
-        memory.first_actions = memory.rule(observations)
-    return memory.first_actions
+def _repeats_a_sign(memory, observations):
+    """It is idle if the last number of the observation before was 0 or less."""
+    numbers = np.reshape(observations, (len(observations), -1))[:, -1]
+    before, memory.last = memory.last, numbers
+    return _idle_where((before if len(before) == len(observations) else numbers) <= 0, memory.rule(observations))
 
 
 def _reads_the_env(memory, observations):
@@ -53,8 +48,7 @@ def _reads_the_env(memory, observations):
 HABITS = {
     "none": lambda memory, observations: memory.rule(observations),
     "keeps a log": _keeps_a_log,
-    "counts its calls": _saves_at_first,
-    "has memory": _repeats_itself,
+    "remembers one slot": _repeats_a_sign,
     "has a generator": lambda memory, seen: _idle_where(memory.generator.random() < 0.4, memory.rule(seen)),
     "draws from NumPy": lambda memory, seen: _idle_where(np.random.random(len(seen)) < 0.4, memory.rule(seen)),
     "draws from PyTorch": lambda memory, seen: _idle_where(torch.rand(len(seen)).numpy() < 0.4, memory.rule(seen)),

@@ -27,7 +27,8 @@ class ScoreCallback(BaseCallback):
 
     Args:
         every: The env steps between scores. There is one at the end too.
-        env: An env to score on in place of the training env.
+        env: An env to score on in place of the training env. It is needed where a wrapper has to be stepped, since
+            scoring leaves the training just as it would be.
         verbose: As for any Stable-Baselines3 callback.
         method: As for `solvers.evaluate`. From four sensors on, `"simulate"` is quicker.
         deterministic: False scores the model's sampled actions, which a limit on the mean power can call for. Under
@@ -60,10 +61,9 @@ class ScoreCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         target = inspect_env(self._scored_env())
-        plan = EvaluationPlan(self.model, target, Scoring())
+        EvaluationPlan(self.model, target, Scoring(self._deterministic, self._method), self.training_env).check()
         target.warn_of_changes()
-        plan.check(may_disturb_env=plan.target.env is not self.training_env)
-        self._curve = Curve(self._method, self._deterministic)
+        self._curve = Curve(self._method, self._deterministic, self.training_env)
         self._curve.points = self.history
         self._due = self.model.num_timesteps + self._every
         self._last_step = self.locals["total_timesteps"]

@@ -43,7 +43,10 @@ class Curve:
     Under a limit on the mean power it also has mean_power_mw and kept_limit.
     """
 
-    def __init__(self, method: ScoringMethod = "auto", deterministic: bool = True) -> None:
+    def __init__(
+        self, method: ScoringMethod = "auto", deterministic: bool = True, training_env: EnvLike | None = None
+    ) -> None:
+        self._training_env = training_env  # It is never stepped.
         self._options = Scoring(deterministic, method)
         self._scale: ScoreScale | None = None
         self._started_s = _clocks_s()
@@ -55,7 +58,7 @@ class Curve:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
         paused_s, target = _clocks_s(), inspect_env(env)
         self._scale = self._scale or scale_for(target, self._options)
-        result = score(EvaluationPlan(policy, target, self._options))
+        result = score(EvaluationPlan(policy, target, self._options, self._training_env))
         self.last_note = result.note
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
         figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}

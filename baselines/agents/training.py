@@ -69,7 +69,7 @@ def train(
         raise InputError("seed: give a number below 2**32.")
     every = -(-recipe.steps // check_count("evaluations", evaluations))
     learner = learner_for(recipe)
-    note = target.warn_of_changes("The recipe is trained and scored on the scenario alone, without that.")
+    _, note = target.scenario_alone()
     with Progress(f"Training {recipe.name}", progress) as bar:
         model, curve = learner.learn(recipe, target.scenario, seed, every, method, bar)
     return make_run(target.scenario, recipe, seed, model, curve).with_note(note)

@@ -108,7 +108,7 @@ def _measure_chart(chart: Chart, view: Target, agents: Mapping[str, PolicyLike],
 def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | None, quick: bool) -> Plot:
     """`env` is the base scenario. An agent appears at the points whose spaces are the base's."""
     view, agents = inspect_env(env), agents or {}
-    if view.unknown or view.replay or len(view.stacks) > 1:
+    if view.unknown or view.replay or len(set(view.stacks)) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
     view.warn_of_changes()
     taken = (POLICIES.keys() & RESERVED_NAMES) | {name for panel in chart.panels for name in panel.policies}

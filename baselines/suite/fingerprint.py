@@ -2,14 +2,37 @@
 
 import hashlib
 import io
+import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-from solvers.toolkit import is_users
+from ehdd_gym.errors import OUR_PACKAGES
+
+# These are libraries even where they are installed from a checkout.
+_LIBRARIES = {*OUR_PACKAGES, "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo"}
+
+
+def _is_installed(file: str) -> bool:
+    path = PurePath(file)
+    in_python = path.is_relative_to(PurePath(os.__file__).parent) or file.endswith(tuple(EXTENSION_SUFFIXES))
+    return in_python or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+
+
+def _is_users(module_name: object) -> bool:
+    """Whether a module is the running script or notebook, whatever its file is called, or is not installed."""
+    name = str(module_name)
+    package = name.partition(".")[0]
+    if name in ("__main__", "__mp_main__") or package in _LIBRARIES:
+        return package not in _LIBRARIES
+    files = [file for own in (name, package) if (file := getattr(sys.modules.get(own), "__file__", None))]
+    return not any(map(_is_installed, files)) if files else package not in sys.stdlib_module_names
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
@@ -48,7 +71,7 @@ class _Describer(cloudpickle.Pickler):
             return sorted(map(repr, item))
         if not isinstance(item, FunctionType | type | ModuleType):
             return None
-        if not is_users(item.__name__ if isinstance(item, ModuleType) else item.__module__):
+        if not _is_users(item.__name__ if isinstance(item, ModuleType) else item.__module__):
             return None
         if item in self._described:
             return item.__name__

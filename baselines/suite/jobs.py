@@ -29,7 +29,7 @@ from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import MAX_SETTINGS_BYTES, check_version, read_bytes
 from ehdd_gym.registry import make_scenario
-from solvers.toolkit import PolicyLike, Scoring, inspect_env
+from solvers.toolkit import EnvLike, PolicyLike, Scoring, inspect_env, is_readable
 
 FORMAT, FORMAT_VERSION = "ehdd-suite-run", 4
 _RECORD_NAME = "score.json"
@@ -145,12 +145,21 @@ class SuiteJob:
         is_counted = _processes_made() == processes_before + 1
         # Stable-Baselines3 keeps a count too, which includes its worker processes and any earlier training.
         steps = max(count.steps, getattr(policy, "num_timesteps", 0))
-        # A policy may read the env that it was given. But a method that was replaced on it is no part of the id.
-        point = curve.add(policy, steps, self.env_id if inspect_env(env).unknown else env)
+        point = curve.add(policy, steps, self._scored_env(policy, env))
         record = {"format": FORMAT, "format_version": FORMAT_VERSION, **point}
         record |= {"all_steps_counted": is_counted, "note": curve.last_note}
         run_files = policy.files() if isinstance(policy, Run) else {}
         return run_files | {_RECORD_NAME: json.dumps(record, indent=1).encode()}
+
+    def _scored_env(self, policy: Any, env: gym.Env) -> EnvLike:
+        """Return a model's training env if that changes only what it sees, as stacked frames do."""
+        if hasattr(policy, "get_env") and is_readable(own := policy.get_env()):
+            trained = inspect_env(own)
+            is_the_id = trained.scenario == make_scenario(self.env_id) and not trained.replay
+            if is_the_id and trained.hidden_by and not trained.may_play_differently:
+                return own
+        # A policy may read the env that it was given. But a method that was replaced on it is no part of the id.
+        return self.env_id if inspect_env(env).unknown else env
 
     def read(self, folder: Path) -> dict[str, Any]:
         """Return the run's figures."""

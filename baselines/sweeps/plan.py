@@ -20,6 +20,7 @@ from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
+from solvers.toolkit import inspect_env
 
 FORMAT_VERSION = 4
 MAX_JOBS = 100_000
@@ -85,6 +86,8 @@ def _problem(entry: Any, folder: Path, overrides: dict[str, Any], reward: str | 
         raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
     try:
         is_id = base in PRESETS or (not (folder / base).exists() and (own_spec(base) or re.fullmatch(r"[\w:-]+", base)))
+        if is_id and own_spec(base):
+            inspect_env(base).scenario_alone()  # It refuses an id whose wrappers make it another problem.
         scenario = make_scenario(base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides})
     except InputError as error:
         raise InputError(f"scenarios: {error}") from None

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from ehdd_gym.dynamics import Networks
 from ehdd_gym.errors import InputError
@@ -16,7 +17,7 @@ Answer = TypeVar("Answer")
 
 SB3_VECTORS = "stable_baselines3.common.vec_env"
 # A worker has one pipe, so two threads must not ask it at once.
-WORKERS_LOCK = threading.RLock()
+_WORKERS_LOCK = threading.RLock()
 
 
 def loaded_classes(module_name: str, *names: str) -> tuple[type[Any], ...]:
@@ -70,14 +71,23 @@ def own_networks(env: Any) -> Networks:
     return networks
 
 
-def parts_of(env: Any) -> list[Any]:
-    """Every layer and simulator of an env that is in this process."""
-    layers = layers_of(env)
-    if not holds_copies(layers[0]):
-        return [networks_of(env), *layers]
-    return (
-        layers if has_workers(layers[0]) else [*layers, *(part for copy in layers[0].envs for part in parts_of(copy))]
-    )
+def states_of(env: Any) -> np.ndarray:
+    """The true state of each of its copies."""
+    return np.concatenate(visit_copies(env, _own_states))
+
+
+def _own_states(env: Any) -> np.ndarray:
+    return own_networks(env).states
+
+
+def overlap(first: Any, second: Any) -> bool:
+    """Whether stepping one of these envs would move the other."""
+    return not set(map(id, _cores_of(first))).isdisjoint(map(id, _cores_of(second)))
+
+
+def _cores_of(env: Any) -> list[Any]:
+    core = layers_of(env)[0]
+    return [layers_of(copy)[0] for copy in core.envs] if holds_copies(core) and not has_workers(core) else [core]
 
 
 def has_workers(core: object) -> bool:
@@ -91,7 +101,7 @@ def holds_copies(core: object) -> bool:
 
 
 def _call_workers(core: Any, method: str, *arguments: Any) -> list[Any]:
-    with WORKERS_LOCK:
+    with _WORKERS_LOCK:
         return list((core.env_method if is_sb3_vec_env(core) else core.call)(method, *arguments))
 
 

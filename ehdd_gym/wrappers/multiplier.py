@@ -52,7 +52,7 @@ class LearntMultiplier:
         self._own_excess_mw: Any = 0.0
         # Of the episodes that have ended since the last update.
         self._episodes, self._excess_mw, self._total_slots = 0, 0.0, 0
-        self.multiplier = float(multiplier)
+        self.multiplier, self.is_learning = float(multiplier), True  # It does not learn while a policy is scored.
         self.history = [self.multiplier]
 
     def _penalty(self, power_mw: Any) -> Any:
@@ -63,6 +63,8 @@ class LearntMultiplier:
 
     def _count(self, power_mw: Any, ended: Any, played: Any = True) -> None:
         """Take in a slot of each copy that played one, and move the multiplier if enough episodes have ended."""
+        if not self.is_learning:
+            return
         weights = 1.0 if self._is_long_run else self._weight_decay**self._slots * (1 - self._discount)
         self._own_excess_mw += weights * (power_mw - self._limit_mw) * played
         self._slots += played

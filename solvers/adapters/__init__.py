@@ -1,1 +1,1 @@
-"""All that knows other libraries' envs and policies, and all that touches the user's own objects."""
+"""All that knows other libraries' envs and policies, and all that calls the user's own objects."""

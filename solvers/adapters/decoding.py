@@ -12,10 +12,10 @@ import numpy as np
 from ehdd_gym import spaces
 from ehdd_gym.encodings import JointActions, RawActions
 from ehdd_gym.errors import InputError
-from solvers.adapters.actors import View
-from solvers.adapters.caller import as_array
-from solvers.adapters.layers import Part
-from solvers.adapters.target import Target, names_of
+from solvers.adapters.arrays import as_array
+from solvers.adapters.layers import Part, names_of
+from solvers.adapters.target import Target
+from solvers.adapters.view import View
 
 # An observation may be off by this share of the way to the next code, and by single-precision rounding.
 _SLACK, _ROUNDING = 1e-3, 3e-7
@@ -48,10 +48,12 @@ class Decoder:
     """Its methods take any leading axes, as a replay buffer has."""
 
     def __init__(self, target: Target) -> None:
-        if target.unknown or len(target.stacks) > 1:
-            problem = f"{names_of(target.unknown)} hides the state" if target.unknown else "its copies differ"
+        if target.unknown or len(set(target.stacks)) > 1:
+            problem = (
+                f"{names_of(target.unknown)} hides the state or the units" if target.unknown else "its copies differ"
+            )
             raise InputError(
-                f"env: {problem}, so its observations cannot be read. Pass its scenario, or one plain env."
+                f"env: {problem}, so no value can be looked up. Pass its scenario, and apply any map in the policy."
             )
         self._scenario, self._view = target.scenario, View(target.stacks[0])
         self._encoded_by = names_of(layer for layer in target.layers if layer.encoder)

@@ -1,30 +1,24 @@
 """What one layer of an env does.
 
-A layer is *known* only if it is exactly one of the classes below, with nothing overridden on it. Of any other
-layer we can say only what it may change: one thing, if it keeps to a Gymnasium base class that changes one
-thing, and otherwise anything.
+A layer is *known* only if it is a library's own class of one of the names below, with nothing overridden on it. A *map*
+is an `ObservationWrapper` or `ActionWrapper` with no `step` or `reset` of its own, which we call as a part of the
+policy. Any other layer has to be played, and we can say only what it may change.
 """
 
 import enum
 import inspect
 import pickle
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import wrappers as single
-from gymnasium.wrappers import vector
 
 from ehdd_gym import encodings
-from ehdd_gym import wrappers as ours
-from ehdd_gym.envs.nesting import SB3_VECTORS, loaded_classes
-from ehdd_gym.envs.single import EHDDEnv
-from ehdd_gym.wrappers.dual_ascent import VectorDualAscent
-
-Encoder = Callable[[np.ndarray], np.ndarray]
+from solvers.adapters.arrays import row_by_row
 
 
 class Part(enum.Flag):
@@ -38,17 +32,50 @@ class Part(enum.Flag):
     ANYTHING = OBSERVATIONS | ACTIONS | REWARDS | DYNAMICS
 
 
+_LIBRARIES = ("ehdd_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo")
+# Our base envs, the vector envs, and the wrappers that only watch, or shape the reward for learning.
+_TRANSPARENT = {
+    *("EHDDEnv", "EHDDVectorEnv", "EHDDParallelEnv", "SyncVectorEnv", "AsyncVectorEnv", "DummyVecEnv", "SubprocVecEnv"),
+    *("parallel_to_aec_wrapper", "aec_to_parallel_wrapper", "OrderEnforcingWrapper"),
+    *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "Autoreset", "DictInfoToList", "VecCheckNan"),
+    *("RecordEpisodeStatistics", "Monitor", "VecMonitor"),
+    *("RenderCollection", "RecordVideo", "HumanRendering", "VecVideoRecorder"),
+    *("CentredReward", "NormalizeReward", "DualAscent", "VectorDualAscent", "VecDualAscent"),
+}
+# These would do as maps. But we can encode a whole batch at once, which is ten times as fast, and can decode it.
+_STATELESS = {"FlattenObservation", "DtypeObservation", "ReshapeObservation", "RescaleObservation"}
+# These have a `step` of their own, but change only what a policy is shown.
+_SHOWING = {"FrameStackObservation", "TimeAwareObservation", "DelayObservation", "ActionMasker"}
+_SHOWING |= {"VecFrameStack", "VecExtractDictObs", "VecTransposeImage", "VecNormalize"}
+# Base classes that let a subclass change one thing, as long as it leaves their `step` and `reset` alone.
+_CONTRACTS = {
+    gym.ObservationWrapper: Part.OBSERVATIONS,
+    gym.ActionWrapper: Part.ACTIONS,
+    gym.RewardWrapper: Part.REWARDS,
+    gym.vector.VectorObservationWrapper: Part.OBSERVATIONS,
+    gym.wrappers.vector.VectorizeTransformObservation: Part.OBSERVATIONS,
+    gym.vector.VectorActionWrapper: Part.ACTIONS,
+    gym.vector.VectorRewardWrapper: Part.REWARDS,
+}
+_PLAYING_METHODS = ("step", "step_async", "step_wait", "reset", "action", "action_masks", "encode", "decode")
+_PLAYING_METHODS += ("observation", "observations", "observe", "normalize_obs")  # type: ignore[assignment]
+
+
 @dataclass(frozen=True)
 class Layer:
     """A layer that matters to a policy or its score. Equal layers have the same name and the same statistics."""
 
     name: str
-    is_known: bool
-    may_change: Part = Part.NOTHING  # in a way that we cannot state
     encodes: Part = Part.NOTHING  # the sides on which a policy trained behind it cannot do without it
-    changes_space: bool = False
+    may_change: Part = Part.NOTHING  # in a way that we cannot state
+    new_spaces: Part = Part.NOTHING
     statistics: bytes = field(default=b"", repr=False)
-    encoder: Encoder | None = field(default=None, compare=False)
+    is_known: bool = True
+    is_map: bool = False
+    has_seen_no_data: bool = False  # of a normaliser
+    wrapper: Any = field(default=None, compare=False)  # of a map, unless that lives in another process
+    encoder: Callable[[Any], Any] | None = field(default=None, compare=False)  # of a batch of observations
+    decoder: Callable[[Any], Any] | None = field(default=None, compare=False)  # of a batch of actions
     action_encoding: encodings.RawActions | None = field(default=None, compare=False)
 
     @property
@@ -56,94 +83,30 @@ class Layer:
         """Whether it is one of our encodings or a normaliser, and not just a change of the array's form."""
         return self.is_known and self.name not in _STATELESS
 
-    @property
-    def may_change_problem(self) -> bool:
-        return bool(self.may_change & ~Part.OBSERVATIONS)
+
+def names_of(layers: Iterable[Layer]) -> str:
+    return ", ".join(dict.fromkeys(layer.name for layer in layers))
 
 
-def _classes(module: object, names: str) -> tuple[type, ...]:
-    """Those that this version of the library has."""
-    return tuple(getattr(module, name) for name in names.split() if hasattr(module, name))
-
-
-_STATELESS = ("FlattenObservation", "DtypeObservation", "ReshapeObservation", "RescaleObservation")
-_RECORDERS = "RecordEpisodeStatistics RecordVideo HumanRendering NormalizeReward"
-_REWARD_FUNCTIONS = (single.TransformReward, single.ClipReward, vector.TransformReward, vector.ClipReward)
-_NORMALISERS = (single.NormalizeObservation, vector.NormalizeObservation)
-# Base classes that let a subclass change one thing, as long as it leaves their `step` and `reset` alone.
-_CONTRACTS = {
-    gym.ObservationWrapper: Part.OBSERVATIONS,
-    gym.ActionWrapper: Part.ACTIONS,
-    gym.RewardWrapper: Part.REWARDS,
-    gym.vector.VectorObservationWrapper: Part.OBSERVATIONS,
-    vector.VectorizeTransformObservation: Part.OBSERVATIONS,
-    gym.vector.VectorActionWrapper: Part.ACTIONS,
-    gym.vector.VectorRewardWrapper: Part.REWARDS,
-}
-_PLAYING_METHODS = (
-    "step",
-    "step_async",
-    "step_wait",
-    "reset",
-    "action",
-    "observation",
-    "observations",
-    "action_masks",
-    "normalize_obs",
-    "encode",
-    "decode",
-    "observe",
-)
-_TRUSTED_PACKAGES = ("ehdd_gym", "gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo")
-
-
-def _transparent_classes() -> tuple[type, ...]:
-    """Our base envs, the vector envs, and the wrappers that only watch, or shape the reward for learning."""
-    return (
-        EHDDEnv,
-        *loaded_classes("ehdd_gym.envs.vector", "EHDDVectorEnv"),
-        *loaded_classes("ehdd_gym.envs.sb3", "EHDDVecEnv"),
-        *loaded_classes("ehdd_gym.envs.parallel", "EHDDParallelEnv"),
-        *loaded_classes("pettingzoo.utils.conversions", "parallel_to_aec_wrapper", "aec_to_parallel_wrapper"),
-        *loaded_classes("pettingzoo.utils.wrappers", "OrderEnforcingWrapper"),
-        ours.CentredReward,
-        ours.DualAscent,
-        VectorDualAscent,
-        *loaded_classes("ehdd_gym.wrappers.sb3", "VecDualAscent"),
-        gym.vector.SyncVectorEnv,
-        gym.vector.AsyncVectorEnv,
-        *_classes(single, f"OrderEnforcing PassiveEnvChecker TimeLimit Autoreset RenderCollection {_RECORDERS}"),
-        *_classes(vector, f"DictInfoToList {_RECORDERS}"),
-        *loaded_classes(SB3_VECTORS, "DummyVecEnv", "SubprocVecEnv", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
-        *loaded_classes("stable_baselines3.common.monitor", "Monitor"),
-    )
-
-
-def _observation_only_classes() -> tuple[type, ...]:
-    """Stock wrappers with a `step` of their own that change only what a policy is shown."""
-    return (
-        *_classes(single, "FrameStackObservation TimeAwareObservation DelayObservation"),
-        *loaded_classes(SB3_VECTORS, "VecFrameStack", "VecExtractDictObs", "VecTransposeImage"),
-        *loaded_classes("sb3_contrib.common.wrappers", "ActionMasker"),
-    )
-
-
-def _is_trusted(function: object) -> bool:
+def _is_stock_function(function: object) -> bool:
     # Unlike `__module__`, a function's globals are not copied by `functools.wraps`.
-    return getattr(function, "__globals__", {}).get("__name__", "").partition(".")[0] in _TRUSTED_PACKAGES
+    return getattr(function, "__globals__", {}).get("__name__", "").partition(".")[0] in _LIBRARIES
+
+
+def is_stock_class(kind: type) -> bool:
+    is_at_home = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
+    return is_at_home and kind.__module__.partition(".")[0] in _LIBRARIES
 
 
 def is_stock_method(owner: object, name: str) -> bool:
     """Whether the method is absent or a library's own, and not replaced on the object or on its class."""
-    if callable(vars(owner).get(name)):
-        return False
     method = getattr(type(owner), name, None)
-    return method is None or _is_trusted(method)
+    return not callable(vars(owner).get(name)) and (method is None or _is_stock_function(method))
 
 
 def _is_untouched(owner: object) -> bool:
     shadowed = [name for name in vars(owner) if inspect.isfunction(getattr(type(owner), name, None))]
-    return all(is_stock_method(owner, name) for name in (*_PLAYING_METHODS, *shadowed))
+    return is_stock_class(type(owner)) and all(is_stock_method(owner, name) for name in (*_PLAYING_METHODS, *shadowed))
 
 
 def space_of(env: Any, side: Part) -> Any:
@@ -152,113 +115,94 @@ def space_of(env: Any, side: Part) -> Any:
     return getattr(env, f"single_{name}" if isinstance(env, gym.vector.VectorEnv) else name)
 
 
-def _normalised(observations: np.ndarray, mean: np.ndarray, deviation: np.ndarray, limit: float) -> np.ndarray:
-    return np.clip((observations - mean) / deviation, -limit, limit).astype(np.float32)
+def _has_seen_no_data(wrapper: Any) -> bool:
+    statistics = vars(wrapper).get("obs_rms", {})
+    by_key = statistics.values() if isinstance(statistics, dict) else [statistics]
+    return any(own.count < 1 and not own.mean.any() and (own.var == 1).all() for own in by_key)
 
 
-def _normaliser_layer(wrapper: Any, limit: float) -> Layer:
+def _normaliser_layer(wrapper: Any) -> Layer:
     """With the running statistics as they stand now."""
     mean, deviation = wrapper.obs_rms.mean.copy(), np.sqrt(wrapper.obs_rms.var + wrapper.epsilon)
-    return Layer(
-        type(wrapper).__name__,
-        is_known=True,
-        encodes=Part.OBSERVATIONS,
-        statistics=pickle.dumps((mean.tolist(), deviation.tolist(), limit)),
-        encoder=partial(_normalised, mean=mean, deviation=deviation, limit=limit),
-    )
+    limit = vars(wrapper).get("clip_obs", np.inf)
 
+    def encode(observations: np.ndarray) -> np.ndarray:
+        return np.clip((observations - mean) / deviation, -limit, limit).astype(np.float32)
 
-def _one_hot(states: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    flat = np.zeros((len(states), sizes.sum()), states.dtype)
-    np.put_along_axis(flat, states.astype(np.int64) + (np.cumsum(sizes) - sizes), 1, axis=1)
-    return flat
+    layer = Layer(type(wrapper).__name__, Part.OBSERVATIONS, has_seen_no_data=_has_seen_no_data(wrapper))
+    return replace(layer, statistics=pickle.dumps((mean.tolist(), deviation.tolist(), limit)), encoder=encode)
 
 
 def _stateless_layer(wrapper: Any, inner: gym.Space) -> list[Layer] | None:
-    """One of Gymnasium's `_STATELESS` wrappers, with an encoder that takes a whole batch."""
     name, space = type(wrapper).__name__, space_of(wrapper, Part.OBSERVATIONS)
     function = vars(wrapper).get("wrapper", wrapper).func  # A vector wrapper holds a single one.
-    if not (_is_trusted(function) and isinstance(inner, gym.spaces.Box | gym.spaces.MultiDiscrete)):
+    if not (_is_stock_function(function) and isinstance(inner, gym.spaces.Box | gym.spaces.MultiDiscrete)):
         return None
-    sizes = inner.nvec if name == "FlattenObservation" and isinstance(inner, gym.spaces.MultiDiscrete) else None
 
     def encode(observations: np.ndarray) -> np.ndarray:
-        if sizes is not None:
-            observations = _one_hot(observations, sizes)
-        elif name == "RescaleObservation":
-            observations = function(observations)
+        if name == "FlattenObservation" and isinstance(inner, gym.spaces.MultiDiscrete):
+            one_hot, firsts = np.zeros((len(observations), *space.shape), space.dtype), np.cumsum(inner.nvec)
+            places = (observations - inner.start).reshape(len(one_hot), -1) + firsts - inner.nvec.ravel()
+            np.put_along_axis(one_hot, places.astype(np.int64), 1, axis=1)
+            return one_hot
+        observations = function(observations) if name == "RescaleObservation" else observations
         return observations.reshape(len(observations), *space.shape).astype(space.dtype)
 
-    settings = repr(space).encode()
-    return [Layer(name, True, Part.NOTHING, Part.OBSERVATIONS, space != inner, settings, encode)]
+    new_spaces = Part.NOTHING if space == inner else Part.OBSERVATIONS
+    return [Layer(name, Part.OBSERVATIONS, new_spaces=new_spaces, statistics=repr(space).encode(), encoder=encode)]
 
 
 def _encoding_layers(*candidates: Any) -> list[Layer] | None:
     """Named as the wrappers are, so that a native env's encodings equal theirs. None if one is not ours."""
-    layers = []
-    for encoding in candidates:
-        kind = type(encoding)
-        if not _is_untouched(encoding):
-            return None
-        if kind is encodings.BoxObservations:
-            layers.append(Layer("ScaledObservations", True, encodes=Part.OBSERVATIONS, encoder=encoding.encode))
-        elif kind in (encodings.JointActions, encodings.BoxActions):
-            name = "DiscreteActions" if kind is encodings.JointActions else "BoxActions"
-            layers.append(Layer(name, True, encodes=Part.ACTIONS, action_encoding=encoding))
-        elif kind not in (encodings.RawActions, encodings.RawObservations):
-            return None
-    return layers
+    layers, names = [], {encodings.JointActions: "DiscreteActions", encodings.BoxActions: "BoxActions"}
+    for own in candidates:
+        if type(own) is encodings.BoxObservations:
+            layers.append(Layer("ScaledObservations", Part.OBSERVATIONS, encoder=own.encode))
+        elif type(own) in names:
+            layers.append(Layer(names[type(own)], Part.ACTIONS, decoder=own.decode, action_encoding=own))
+    return layers if all(map(_is_untouched, candidates)) else None
 
 
-def _known_layers(env: Any, inner_spaces: dict[Part, Any]) -> list[Layer] | None:
-    kind = type(env)
-    if not _is_untouched(env):
-        return None
-    if kind in loaded_classes("ehdd_gym.envs.sb3", "EHDDVecEnv"):
+def _known_layers(env: Any, inner_space: gym.Space) -> list[Layer] | None:
+    name = type(env).__name__
+    if name == "EHDDVecEnv":
         return _encoding_layers(env.action_encoding, env.observation_encoding)
-    if kind in (ours.DiscreteActions, ours.BoxActions, ours.ScaledObservations):
+    if name in ("DiscreteActions", "BoxActions", "ScaledObservations"):
         return _encoding_layers(env.encoding)
-    if kind in _classes(single, " ".join(_STATELESS)) + _classes(vector, " ".join(_STATELESS)):
-        return _stateless_layer(env, inner_spaces[Part.OBSERVATIONS])
-    if kind in _NORMALISERS:
-        return [_normaliser_layer(env, np.inf)]
-    if kind in loaded_classes(SB3_VECTORS, "VecNormalize"):
-        if not env.norm_obs:
-            return []
-        # Over a Dict space it sits on an unknown layer, and has statistics for each key.
-        by_key = Layer("VecNormalize", False, Part.OBSERVATIONS, Part.OBSERVATIONS)
-        return [by_key if isinstance(env.obs_rms, dict) else _normaliser_layer(env, env.clip_obs)]
-    if kind in _REWARD_FUNCTIONS:
-        return [Layer(kind.__name__, True, may_change=Part.REWARDS)]
-    return [] if kind in _transparent_classes() else None
+    if name in _STATELESS:
+        return _stateless_layer(env, inner_space)
+    if name == "VecNormalize" and not env.norm_obs:
+        return [Layer(name)]
+    if name in ("NormalizeObservation", "VecNormalize") and not isinstance(env.obs_rms, dict):
+        return [_normaliser_layer(env)]
+    if name in ("TransformReward", "ClipReward"):
+        return [Layer(name, may_change=Part.REWARDS)]
+    return [] if name in _TRANSPARENT else None
 
 
-def _may_change(env: Any) -> Part:
-    if type(env) in _observation_only_classes() and _is_untouched(env):
-        return Part.OBSERVATIONS
-    for base, part in _CONTRACTS.items():
-        inherited = (getattr(type(env), name, None) is getattr(base, name) for name in ("step", "reset"))
-        if isinstance(env, base) and all(inherited) and not {"step", "reset"} & set(vars(env)):
-            return part
-    return Part.ANYTHING
-
-
-def _unknown_layer(env: Any, inner_spaces: dict[Part, Any]) -> Layer:
-    may_change, new_spaces = _may_change(env), Part.NOTHING
-    for side, inner_space in inner_spaces.items():
-        space = space_of(env, side)
-        # PettingZoo has a method in place of each space.
-        if isinstance(space, gym.Space) and space != inner_space:
-            new_spaces |= side
-    encodes = new_spaces | (Part.OBSERVATIONS if may_change is Part.OBSERVATIONS else Part.NOTHING)
-    kind = type(env)
-    # The class's name alone would mislead where it is a library's own.
-    is_modified = kind.__module__.partition(".")[0] in _TRUSTED_PACKAGES and not _is_untouched(env)
-    name = f"a modified {kind.__name__}" if is_modified else kind.__name__
-    return Layer(name, False, may_change, encodes, changes_space=bool(new_spaces))
+def _keeps_to(env: Any, base: type) -> bool:
+    """Whether it is of this class, and has no `step` or `reset` of its own."""
+    methods = (getattr(getattr(env, name), "__func__", None) is getattr(base, name) for name in ("step", "reset"))
+    return isinstance(env, base) and all(methods)
 
 
 def describe(env: Any, inner_spaces: dict[Part, Any]) -> list[Layer]:
     """What this one layer adds to those inside it, which have `inner_spaces`. Most add nothing."""
-    known = _known_layers(env, inner_spaces)
-    return [_unknown_layer(env, inner_spaces)] if known is None else known
+    name, is_untouched = type(env).__name__, _is_untouched(env)
+    if is_untouched and (known := _known_layers(env, inner_spaces[Part.OBSERVATIONS])) is not None:
+        return known
+    may_change = next((part for base, part in _CONTRACTS.items() if _keeps_to(env, base)), Part.ANYTHING)
+    may_change, new_spaces = Part.OBSERVATIONS if is_untouched and name in _SHOWING else may_change, Part.NOTHING
+    for side, inner_space in inner_spaces.items():
+        # PettingZoo has a method in place of each space.
+        if isinstance(space := space_of(env, side), gym.Space) and space != inner_space:
+            new_spaces |= side
+    # The class's name alone would mislead where it is a library's own.
+    name = f"a modified {name}" if is_stock_class(type(env)) and not is_untouched else name
+    encodes = new_spaces | (may_change if may_change in inner_spaces else Part.NOTHING)
+    layer = Layer(name, encodes, may_change, new_spaces, is_known=False)
+    if _keeps_to(env, gym.ObservationWrapper):
+        return [replace(layer, is_map=True, wrapper=env, encoder=partial(row_by_row, env.observation))]
+    if _keeps_to(env, gym.ActionWrapper):
+        return [replace(layer, is_map=True, wrapper=env, decoder=partial(row_by_row, env.action))]
+    return [replace(layer, has_seen_no_data=is_untouched and _has_seen_no_data(env))]

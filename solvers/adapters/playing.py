@@ -1,29 +1,29 @@
-"""Plays a policy on a copy of the user's env, from its own start and with its own dynamics.
+"""Plays a policy on an env in a plain loop, from the env's own start and with its own dynamics.
 
 The base env logs each slot, so wrappers that rescale rewards or repeat actions cannot distort the score. Play goes
 in *rounds*: a vector env is reset, and each of its copies plays one episode. Those may share a draw, of a wrapper's or
 of the policy's, so it is the rounds that count as independent samples.
 """
 
-from contextlib import nullcontext
+import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ehdd_gym.dynamics import Transition
 from ehdd_gym.envs import nesting
+from ehdd_gym.envs.vector import EHDDVectorEnv
 from ehdd_gym.errors import InputError, UnplayableError
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.spaces import blank_states
-from solvers.adapters.actors import Actor, AgentActor, View
-from solvers.adapters.caller import Form, Question, map_arrays
-from solvers.adapters.drivers import Driver, driver_for
+from solvers.adapters.actors import Actor
+from solvers.adapters.arrays import is_tensor, joined, leaves, map_arrays
+from solvers.adapters.caller import ANY_BATCH, Question
+from solvers.adapters.drivers import Driver
 from solvers.adapters.forms import TRIAL_SIZE
-from solvers.adapters.isolation import Isolation
-from solvers.adapters.layers import Part
-from solvers.adapters.pairing import Pairing
-from solvers.adapters.target import names_of
+from solvers.adapters.target import Target
 from solvers.core.criterion import criterion_of
 from solvers.core.statistics import FEWEST_SAMPLES
 
@@ -59,7 +59,7 @@ class Round:
             self.lengths[own] += 1
             self.playing[copies] &= self.lengths[copies] < len(self.states)
 
-    def keep_only(self, copies: slice) -> None:
+    def keep_only(self, copies: np.ndarray) -> None:
         self.states, self.applied = self.states[:, copies], self.applied[:, copies]
         self.lengths, self.terminated = self.lengths[copies], self.terminated[copies]
 
@@ -83,106 +83,67 @@ def _stop_log(copy: Any) -> bool:
     return log is not None and not log.disturbed
 
 
-def _true_states(copy: Any) -> np.ndarray:
-    return nesting.own_networks(copy).states.copy()
-
-
-def _check_playable(pairing: Pairing) -> None:
-    target = pairing.target
-    if nesting.is_pettingzoo_env(target.env) and target.unknown:
-        raise UnplayableError(
-            f"env: cannot see through {names_of(target.unknown)} on a PettingZoo env. Pass ehdd_gym.parallel_env "
-            "as it comes, and make the change inside each policy; or make it in a wrapper of the single env."
-        )
-    encodings = [layer for layer in target.unknown if Part.ACTIONS in layer.encodes]
-    if pairing.reads_states and encodings:
-        raise UnplayableError(
-            f"policy: gives units, and how to ask for those through {names_of(encodings)} is not known. "
-            "Pass the env inside that wrapper, or the scenario."
-        )
+def shown_at_starts(env: Any, takes_masks: bool) -> Question:
+    """What the env shows at the start of some episodes."""
+    driver, seen, masks, states = Driver(env), [], [], []
+    for seed in range(-(-TRIAL_SIZE // driver.count)):
+        seen.append(map_arrays(lambda part: joined([part]), driver.reset(seed)))  # A vector env may reuse its buffer.
+        masks.append(driver.masks() if takes_masks else np.zeros(driver.count))
+        states.append(nesting.states_of(env))
+    return Question(joined(seen), len(seen) * driver.count, partial(joined, masks), partial(joined, states))
 
 
 class Player:
-    """Plays rounds on an isolation's env. A round has an episode for each of `copies`."""
+    """Plays rounds, each with an episode for each of `copies`. Unless `on_users_env`, the env is a new, bare one."""
 
-    def __init__(self, pairing: Pairing, isolation: Isolation, seed: int) -> None:
-        _check_playable(pairing)
-        self._pairing, self.isolation, self._scenario = pairing, isolation, pairing.target.scenario
+    def __init__(self, actor: Actor, target: Target, on_users_env: bool, seed: int) -> None:
+        self._actor, self._scenario, self._on_users_env = actor, target.scenario, on_users_env
         self._seeds, self._rounds = np.random.default_rng([seed, 7]), 0
-        self.slots, self.env_size = criterion_of(self._scenario).episode_slots(), driver_for(isolation.env).count
-        # An agent that takes one observation has the memory of one network, so it follows one copy in each round.
-        is_alone = any(caller.form is Form.ONE_OBSERVATION for caller in pairing.actor.callers)
-        self.copies = 1 if is_alone else self.env_size
-        self._action_encoding = View(pairing.target.layers).action_encoding
+        self.slots, env = criterion_of(self._scenario).episode_slots(), target.env
+        sizes = [max(caller.form, 1) for caller in actor.callers if caller.form != ANY_BATCH]
+        if not on_users_env:
+            replay, shared_sun = target.replay or (None, True)
+            count = min(sizes, default=env.num_envs if nesting.is_vector_env(env) else 1)
+            env = EHDDVectorEnv(count, target.scenario, replay=replay, shared_sun=shared_sun)
+        self._driver = Driver(env)
+        # An agent that takes fewer observations has the memory of fewer networks, so it follows one in each round.
+        self.copies = self._driver.count if min(sizes, default=self._driver.count) >= self._driver.count else 1
 
     def count_rounds(self, episodes: int | None) -> int:
         return max(-(-(episodes or _DEFAULT_SLOTS // self.slots) // self.copies), FEWEST_SAMPLES)
 
-    def _question(self, driver: Driver, observations: Any) -> Question:
-        """For an agent that sees what the env shows."""
-        actor = self._pairing.actor
-        assert isinstance(actor, AgentActor)
-        encoding = actor.view.action_encoding
-        masks = driver.masks if encoding is None else lambda: encoding.masks(self._states(driver))
-        return Question(actor.view.observe(observations), driver.count, masks)
-
-    def _states(self, driver: Driver) -> np.ndarray:
-        return np.concatenate(nesting.visit_copies(driver.env, _true_states))
-
-    def trial_questions(self) -> list[Question]:
-        """For each caller, what it would be asked at the start of some episodes."""
-        driver, actor, states, seen, masks = driver_for(self.isolation.env), self._pairing.actor, [], [], []
-        for seed in range(-(-TRIAL_SIZE // driver.count)):
-            with self.isolation.generators.in_torch:
-                observations = driver.reset(seed)
-            states.append(self._states(driver))
-            if not self._pairing.reads_states:
-                question = self._question(driver, observations)
-                seen.append(map_arrays(np.array, question.observations))
-                masks.append(question.masks() if actor.callers[0].takes_masks else np.zeros(driver.count))
-        if self._pairing.reads_states:
-            return actor.questions(np.concatenate(states))
-        observations = map_arrays(lambda *parts: np.concatenate(parts), *seen)
-        return [Question(observations, len(states) * driver.count, lambda: np.concatenate(masks))]
-
-    def _act(self, actor: Actor, driver: Driver, observations: Any, followed: slice, first: bool) -> Any:
-        if self._pairing.reads_states:
-            units = actor.act(self._states(driver)[followed], first)
-            actions = units if self._action_encoding is None else self._action_encoding.encode(units)
-            if actions is None:
-                raise UnplayableError(
-                    "policy: asks for more than the budget, which DiscreteActions has no action for. "
-                    "Pass the env without DiscreteActions."
-                )
-        else:
-            assert isinstance(actor, AgentActor)
-            actions = actor.view.decode(actor.callers[0](self._question(driver, observations).rows(followed), first))
-        # The copies that are not followed repeat the action of the one that is.
-        return map_arrays(lambda part: part.repeat(self.env_size // self.copies, axis=0), actions)
+    def _act(self, observations: Any, followed: np.ndarray, first: bool) -> Any:
+        driver = self._driver
+        if not self._on_users_env:
+            return self._actor.act(observations, first)
+        shown = Question(observations, driver.count, driver.masks, partial(nesting.states_of, driver.env))
+        if self.copies == driver.count:
+            actions = self._actor.reply(shown, first)
+        else:  # The copies that are not followed repeat the action of the one that is.
+            actions = map_arrays(
+                lambda part: part.repeat(driver.count, 0), self._actor.reply(shown.rows(followed), first)
+            )
+        if is_tensor(example := leaves(observations)[0]):  # An env that shows tensors takes them too.
+            return map_arrays(partial(sys.modules["torch"].as_tensor, device=example.device), actions)
+        return actions
 
     def play_round(self) -> Round:
-        driver, played = driver_for(self.isolation.env), Round(self.slots, self.env_size, self._scenario.n_sensors)
-        first_followed, self._rounds = self._rounds * self.copies % self.env_size, self._rounds + 1
-        followed = slice(first_followed, first_followed + self.copies)
-        # Only an env that could not be copied still has its workers.
-        with nesting.WORKERS_LOCK if nesting.has_workers(nesting.layers_of(driver.env)[0]) else nullcontext():
-            with self.isolation.generators.in_torch:
-                observations = driver.reset(int(self._seeds.integers(2**31)))
-            core = nesting.layers_of(driver.env)[0]
+        driver, played = self._driver, Round(self.slots, self._driver.count, self._scenario.n_sensors)
+        followed, self._rounds = self._rounds * self.copies % driver.count + np.arange(self.copies), self._rounds + 1
+        observations, core = driver.reset(int(self._seeds.integers(2**31))), nesting.layers_of(driver.env)[0]
+        try:
             nesting.visit_copies(core, _start_log, self._scenario)
-            with self.isolation.episode() as actor:
-                for step_count in range(_MOST_STEPS_A_SLOT * self.slots):
-                    actions = self._act(actor, driver, observations, followed, first=step_count == 0)
-                    with self.isolation.generators.in_torch:
-                        step = driver.step(actions)
-                    observations, was_playing = step.observations, played.playing.copy()
-                    # There is one base env for each copy, or one for all of them.
-                    for first_copy, logged in enumerate(nesting.visit_copies(core, _take_transitions)):
-                        played.add(first_copy, logged, step.ended)
-                    played.terminated |= was_playing & step.terminated
-                    played.playing &= ~step.ended
-                    if not played.playing.any():
-                        break
+            for step_count in range(_MOST_STEPS_A_SLOT * self.slots):
+                observations, terminated, ended = driver.step(self._act(observations, followed, first=step_count == 0))
+                was_playing = played.playing.copy()
+                # There is one base env for each copy, or one for all of them.
+                for first_copy, logged in enumerate(nesting.visit_copies(core, _take_transitions)):
+                    played.add(first_copy, logged, ended)
+                played.terminated |= was_playing & terminated
+                played.playing &= ~ended
+                if not played.playing.any():
+                    break
+        finally:
             played.followed_model &= all(nesting.visit_copies(core, _stop_log))
         self._check_whole(played)
         played.keep_only(followed)

@@ -1,119 +1,192 @@
-"""Finds out whether a user's agent is a fixed rule on the state, so that a table of its actions says all."""
+"""Tries a policy and the maps around it, to find how it can be scored."""
 
-import math
-import traceback
-from functools import partial
+import copy
+import textwrap
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from gymnasium.vector.utils import batch_space
 
-from ehdd_gym import spaces
-from ehdd_gym.dynamics import episode_slots
-from solvers.adapters.actors import Actor, AgentActor
-from solvers.adapters.caller import Form, policy_frames
-from solvers.adapters.forms import TRIAL_SIZE, find_forms
-from solvers.adapters.generators import draws_from_process, is_jax_key
-from solvers.adapters.isolation import Isolation, Isolator
-from solvers.adapters.pairing import Pairing
+from ehdd_gym.envs import nesting
+from ehdd_gym.errors import InputError, UnclearPolicyError
+from ehdd_gym.spaces import random_states
+from solvers.adapters import sb3
+from solvers.adapters.actors import AgentActor
+from solvers.adapters.arrays import agree, rows_of
+from solvers.adapters.caller import ANY_BATCH, Question
+from solvers.adapters.forms import TRIAL_SIZE, find_form
+from solvers.adapters.layers import Part, names_of
+from solvers.adapters.pairing import LIST_IS_A_TEAM, Pairing
+from solvers.adapters.target import Target, is_readable
+from solvers.adapters.training_env import REMEDY
+from solvers.adapters.trial import Trial
+from solvers.adapters.view import View
+from solvers.core.hints import ScoringMethod
 
-_STATES, _WHOLE_PROBES = 2048, 8
-# Many calls meet a coin that is tossed once a call, and memory that shows only late in an episode.
-_SMALL_PROBE_STATES, _FEWEST_SMALL_PROBES, _MOST_SMALL_PROBES = 16, 200, 2000
-_COUNTER_FACTOR = 10**6
-_DRAWS, _REMEMBERS = "the policy draws random numbers", "the policy is random or has memory"
+_STATES, _FEW_STATES, _SMALL_BATCHES = 2048, 256, 200
 
 
-class PolicyProbe:
-    """`obstacle` says why the policy is no table, and is empty if it is one."""
+def _failure(error: Exception) -> str:
+    return f"fails with {type(error).__name__}({textwrap.shorten(str(error), 120)}) away from its env"
 
-    def __init__(self, pairing: Pairing, isolator: Isolator) -> None:
-        self._template, self._isolator, self.obstacle = pairing.actor, isolator, ""
-        self._is_stock = all(caller.is_stock for caller in pairing.actor.callers)
-        self._scenario = pairing.target.scenario
-        if pairing.actor.callers:
-            self._states = spaces.random_states(self._scenario, np.random.default_rng(0), _STATES)
-            find_forms(pairing, isolator, isolator.isolate(), pairing.actor.questions(self._states[:TRIAL_SIZE]))
-            if self.is_asked_row_by_row:
-                self._states = self._states[: _STATES // 8]
-            isolator.check(partial(self._answers, first=True))
-            self.obstacle = self._find_obstacle()
+
+class Probe:
+    """`reason_to_play` says why the user's env must be stepped, and is empty if the model can stand in for it.
+
+    `shown_by_env` resets that env, and gives what it shows. It is called only with a reason to play.
+    """
+
+    def __init__(self, pairing: Pairing, target: Target, method: ScoringMethod, shown_by_env: Callable) -> None:
+        self._actor, self._callers, self._target, self._method = pairing.actor, pairing.actor.callers, target, method
+        self._of_maps, self._of_agents, self._of_probabilities = list[Trial](), list[Trial](), list[Trial]()
+        self._is_stock = all(sb3.holds_nothing_of_the_users(caller.agent) for caller in self._callers)
+        supplied_maps, self._can_replay_draws = View(pairing.supplied.stacks[0]).maps, True
+        self.has_maps, self.reason_to_play = bool(self._actor.view.maps or supplied_maps), pairing.reason_to_play
+        if self._callers or self.has_maps:
+            self._states = random_states(target.scenario, np.random.default_rng(0), _STATES)
+        if self.has_maps:
+            self.reason_to_play = self.reason_to_play or self._try_maps(pairing)
+        if self.reason_to_play and supplied_maps:
+            problem = f"was trained behind {names_of(supplied_maps)}, which cannot be added to this env"
+            raise InputError(f"policy: {problem}, as {self.reason_to_play}. {REMEDY}")
+        if self._callers:
+            self.reason_to_play = self.reason_to_play or self._try_on_model()
+        if self._callers and self.reason_to_play:
+            shown = shown_by_env(self.reason_to_play)
+            self._try_agents(shown.rows, shown.size)
 
     @property
     def is_asked_row_by_row(self) -> bool:
-        return any(caller.form is Form.ONE_OBSERVATION for caller in self._template.callers)
+        return any(caller.form != ANY_BATCH for caller in self._callers)
+
+    @property
+    def needs_plain_loop(self) -> bool:
+        """Whether the policy may be unable to follow many networks at once."""
+        is_unsure = not self._can_replay_draws or any(caller.memory is not None for caller in self._callers)
+        return any(trial.may_remember for trial in self._of_agents) or (self.is_asked_row_by_row and is_unsure)
 
     @property
     def may_share_draws(self) -> bool:
         """Whether one draw may reach several rows of a batch, so that their episodes are not independent."""
-        return not self._is_stock and (self._template.is_mixed or bool(self.obstacle))
+        return not self._is_stock and (self._actor.is_mixed or bool(self.obstacle))
 
-    def confirm(self, isolation: Isolation, actor: Actor) -> bool:
-        """For a copy that has been asked in every state, which may have brought out a habit that a sample missed."""
-        if not self._is_stock:
-            self.obstacle = self._change_in(isolation, actor)
-        return not self.obstacle
+    @property
+    def obstacle(self) -> str:
+        """Why the policy is no table. It is empty if it is one."""
+        if any(caller.memory is not None for caller in self._callers):
+            return "the policy has memory"
+        # Stated probabilities cover the draws of a policy's actions.
+        of_actions = [*self._of_maps, *([] if self._actor.is_mixed else self._of_agents)]
+        return self._obstacle_in("the policy", of_actions, self._of_probabilities)
 
-    def is_repeatable(self) -> bool:
-        """Whether the seed fixes the policy's draws."""
+    def ask_again(self) -> None:
+        """For a policy that has been asked in every state, which may have brought out a habit that a sample missed."""
+        for trial in [*self._of_maps, *(self._of_probabilities or self._of_agents[-1:]) * (not self._is_stock)]:
+            trial.ask_again()
 
-        def play() -> np.ndarray:
-            with self._isolator.isolate().episode() as actor:
-                return np.array([actor.act(self._states[:TRIAL_SIZE], first=slot == 0) for slot in range(8)])
+    def _obstacle_in(self, name: str, trials: list[Trial], stated: list[Trial]) -> str:
+        if any(trial.draws for trial in trials):
+            return f"{name} draws random numbers"
+        if any(trial.varies for trial in trials + stated):
+            return f"{name} is random, has memory, or mixes the rows of a batch"
+        if any(trial.changes for trial in trials + stated) and self._method != "exact":
+            return f'{name} changes as it is called (if it only logs, pass method="exact")'
+        return ""
 
-        return not self.may_share_draws or (np.array_equal(play(), play()) and not draws_from_process(play))
+    def _try_maps(self, pairing: Pairing) -> str:
+        """Return why the env must be stepped, unless its maps are fixed rules, and the same in every copy."""
+        (own, *others), (supplied, *others_supplied) = self._target.stacks, pairing.supplied.stacks
+        view, is_agent = View((*own, *supplied)), isinstance(self._actor, AgentActor)
+        twins = [View((*one, *supplied)) for one in others] + [View((*own, *one)) for one in others_supplied]
+        names, wrappers = names_of(view.maps), [layer.wrapper for layer in view.maps]
 
-    def _answers(self, actor: Actor, rows: np.ndarray | slice = slice(None), first: bool = False) -> np.ndarray:
-        if isinstance(actor, AgentActor) and actor.is_mixed:
-            return actor.probabilities(self._states[rows])
-        return actor.act(self._states[rows], first)
+        def ask(rows: np.ndarray, first: bool, view: View = view) -> Any:
+            return view.observe(self._states[rows]), view.decode(rows_of(actions, rows))
 
-    def _repeats(self, actor: Actor, rows: np.ndarray | slice = slice(None), if_it_fails: bool = False) -> bool:
         try:
-            return bool(np.abs(self._answers(actor, rows) - self._first_answers[rows]).max() <= 1e-5)
-        except Exception as error:  # Such as a hidden state that was made for another size of batch.
-            self._isolator.start_again_after(error)
-            return if_it_fails
+            space = self._callers[0].action_space if is_agent else self._target.space(Part.ACTIONS)
+            (batches := batch_space(copy.deepcopy(space), _STATES)).seed(0)
+            actions, rows = batches.sample(), np.arange(_FEW_STATES)
+            # A fingerprint leaves out an env, so it is given each wrapper in parts.
+            parts = [part for one in wrappers for part in (type(one), vars(one).get("func"), vars(one))]
+            self._of_maps.append(trial := Trial(ask, parts, _FEW_STATES))
+            trial.ask_again(_SMALL_BATCHES * trial.keeps)  # Another map may read what this one keeps.
+            are_alike = all(agree(ask(rows, True, twin), trial.answers(rows)) for twin in twins)
+        except Exception as error:
+            return f"{names} {_failure(error)}"
+        if self._method != "simulate":
+            trial.check_one_value(f"env: {names}")
+        if obstacle := self._obstacle_in(names, [trial], []):
+            return obstacle
+        if any(map(trial.goes_by_state, filter(is_readable, trial.last.envs))):
+            return f"{names} uses the env's state"
+        return "" if are_alike else "the copies differ"
 
-    def _find_obstacle(self) -> str:
-        isolation = self._isolator.isolate()
-        with isolation.episode(renews_jax_keys=False) as actor:
-            actions = actor.act(self._states)
-            if any(caller.memory is not None for caller in actor.callers):
-                return "the policy has memory"
-            if self._is_stock:
-                return _DRAWS if self._has_drawn(isolation) else ""
-            self._first_answers = self._answers(actor) if actor.is_mixed else actions
-            if not self._repeats(actor):
-                return _REMEMBERS
-            generator, calls = np.random.default_rng(0), episode_slots(self._scenario.discount)
-            small_probes = min(max(calls, _FEWEST_SMALL_PROBES), _MOST_SMALL_PROBES)
-            for size in [_STATES] * _WHOLE_PROBES + [_SMALL_PROBE_STATES] * small_probes:
-                if not self._repeats(actor, generator.permutation(len(self._states))[:size]):
-                    return (
-                        "the policy is random, has memory, or mixes the rows of a batch as BatchNorm in training does"
-                    )
-            if not actor.is_mixed and draws_from_process(lambda: self._repeats(actor)):
-                return _DRAWS
-            return self._change_in(isolation, actor)
+    def _try_on_model(self) -> str:
+        """Return why the env must be stepped, if the policy gives a reason."""
+        actor, env = self._actor, self._target.env
+        try:
+            trial = self._try_agents(lambda rows: actor.shown_in(self._states[rows]), _STATES)
+        except Exception as error:
+            if env is None or isinstance(error, UnclearPolicyError):
+                raise
+            return f"the policy {_failure(error)}"  # It may know only what its own env can show.
+        if self._is_stock:
+            return ""
 
-    def _has_drawn(self, isolation: Isolation) -> bool:
-        """A stated distribution covers a policy's draws."""
-        moved_keys = (is_jax_key(before) for before, _, _ in isolation.changes())
-        return not self._template.is_mixed and (isolation.generators.have_drawn() or any(moved_keys))
+        held = list(filter(is_readable, trial.last.envs))
+        others, self._can_replay_draws = (
+            [own for own in held if not nesting.overlap(own, env)],
+            trial.can_replay_draws(),
+        )
+        if self._can_replay_draws and env is not None and trial.goes_by_state(env):
+            return "the policy reads the env"
+        if not self._can_replay_draws or self.needs_plain_loop:
+            if len(others) < len(held):
+                return "the policy holds the env, and may read it"
+        elif any(trial.goes_by_state(own, writes_count=False) for own in others):
+            raise InputError(
+                "policy: reads the state of an env that is not the one being scored, and so acts on wherever that "
+                "env was left. Pass the env that it reads."
+            )
+        if isinstance(actor, AgentActor) and actor.is_mixed:
 
-    def _change_in(self, isolation: Isolation, actor: Actor) -> str:
-        """Whether a copy that has been used still acts as a new one does, and would if it were used far more."""
-        if self._has_drawn(isolation):
-            return _DRAWS
-        if not self._repeats(actor):
-            return _REMEMBERS
-        for before, after, assign in list(isolation.changes()):
-            if type(before) in (int, float) and type(after) in (int, float) and math.isfinite(after - before):
-                assign(before + (after - before) * _COUNTER_FACTOR)
-        return "" if self._repeats(actor, if_it_fails=True) else "the policy reads a counter"
+            def stated(rows: np.ndarray, first: bool) -> np.ndarray:
+                probabilities = actor.probabilities(actor.shown_in(self._states[rows]))
+                trial.answers(rows, first)  # A memory of this call would show in the next.
+                return probabilities
 
+            self._of_probabilities.append(Trial(stated, [self._callers[0].agent], _FEW_STATES))
+        elif not self.obstacle and (self.has_maps or not self.is_asked_row_by_row):
+            trial.ask_again(_SMALL_BATCHES)
+        return ""
 
-def is_error_in_probabilities(actor: Actor, error: Exception) -> bool:
-    """Whether an agent that takes batches failed in `action_probabilities`. Playing it would hide that bug."""
-    codes = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
-    takes_batches = all(caller.form is Form.BATCH for caller in actor.callers)
-    return takes_batches and AgentActor.probabilities.__code__ in codes and bool(policy_frames(error))
+    def _try_agents(self, shown_at: Callable[[np.ndarray], Question], size: int) -> Trial:
+        """Set each caller's form, and refuse a policy that has no one value."""
+        actor, callers, env = self._actor, self._callers, self._target.env
+
+        def keep(trial: Trial) -> None:
+            self._of_agents.append(trial)
+            if self._method != "simulate" and not any(own.keywords & {"state", "episode_start"} for own in callers):
+                trial.check_one_value("policy:")
+
+        def ask(rows: np.ndarray, first: bool) -> Any:
+            members = zip(callers, actor.questions(shown_at(rows)), strict=True)
+            return tuple(caller(question, first or caller.memory is not None) for caller, question in members)
+
+        for caller, question in zip(callers, actor.questions(shown_at(np.arange(min(size, _FEW_STATES)))), strict=True):
+            sb3.check_normaliser(caller.agent, question.observations, caller.is_normalised)
+            try:
+                if not caller.is_stock:
+                    keep(find_form(caller, question, env.num_envs if nesting.is_vector_env(env) else 0))
+            except Exception as error:
+                if isinstance(actor, AgentActor) or isinstance(error, UnclearPolicyError):
+                    raise
+                raise InputError(f"policy: a sensor's policy fails with {error!r}. {LIST_IS_A_TEAM}") from error
+        size = TRIAL_SIZE if self._is_stock else min(size, _FEW_STATES) if self.is_asked_row_by_row else size
+        trial = Trial(ask, [caller.agent for caller in callers], size)
+        if self._is_stock:  # We know its ways, so a near tie that rounding decides does not count against it.
+            trial.varies, trial.draws = False, trial.draws and not callers[0].deterministic
+        keep(trial)
+        return trial

@@ -1,12 +1,13 @@
 """What scoring needs to know about Stable-Baselines3 models, without importing the library for others."""
 
-import copy
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 
 from ehdd_gym.envs.nesting import loaded_classes
+from ehdd_gym.errors import UnclearPolicyError
+from solvers.adapters.arrays import as_array, leaves, rows_of
 from solvers.adapters.layers import is_stock_method
 
 
@@ -34,22 +35,12 @@ def is_stock(agent: Any) -> bool:
     return network is not None and all(is_stock_method(*method) for method in methods)
 
 
-def may_run_users_code(agent: Any) -> bool:
-    """False for a stock model whose network is all built from libraries' parts."""
-    if not is_stock(agent):
-        return True
-    packages = {type(module).__module__.partition(".")[0] for module in network_of(agent).modules()}
-    return not packages <= {"torch", "stable_baselines3", "sb3_contrib", "baselines"}
-
-
-def without_training_parts(agent: Any) -> Any:
-    """A stock model acts without its env and its buffers, so they need not be copied."""
-    if not (is_model(agent) and is_stock(agent)):
-        return agent
-    model = copy.copy(agent)
-    vars(model).update(env=None, _vec_normalize_env=None, replay_buffer=None, rollout_buffer=None, ep_info_buffer=None)
-    model.policy = network_of(agent)
-    return model
+def holds_nothing_of_the_users(item: Any) -> bool:
+    """True for a stock model that is all built from libraries' parts, and for the distribution that a model reuses."""
+    if not is_stock(item):
+        return isinstance(item, _distribution_classes("Distribution"))
+    packages = {type(module).__module__.partition(".")[0] for module in network_of(item).modules()}
+    return packages <= {"torch", "stable_baselines3", "sb3_contrib", "baselines"}
 
 
 def same_space(own: object, offered: object) -> bool:
@@ -59,9 +50,48 @@ def same_space(own: object, offered: object) -> bool:
     return bool(own == offered)
 
 
-def normalises_observations(model: Any) -> bool:
-    normaliser = model.get_vec_normalize_env() if is_model(model) else None
-    return normaliser is not None and normaliser.norm_obs
+def is_yet_to_learn(agent: Any) -> bool:
+    return is_model(agent) and agent.get_env() is not None and agent.num_timesteps == 0
+
+
+def _was_normalised(model: Any, shown: Any) -> bool | None:
+    """Whether the model learnt from normalised observations, or None if it does not tell.
+
+    A model keeps its last observations, and recent ones from beneath any `VecNormalize`. Those are the env's own, so
+    the share of their entries that are among the `shown` is what to expect of the last, unless those were normalised.
+    """
+    last, original, space = model._last_obs, model._last_original_obs, model.observation_space
+    if original is None or isinstance(space, Discrete | MultiDiscrete):
+        return False
+    if last is None:  # Loading a model with an env clears it.
+        return None
+    shares = [
+        [np.isclose(as_array(seen)[:, None], own[:4], 0, 1e-6).any(axis=0).mean() for own in kept]
+        for seen, *kept in zip(leaves(shown), leaves(last), leaves(original), strict=True)
+    ]
+    has_left_space = space.contains(rows_of(original, 0)) and not space.contains(rows_of(last, 0))
+    if has_left_space or any(of_last < of_original / 2 for of_last, of_original in shares):
+        return True
+    return False if all(of_original for _, of_original in shares) else None
+
+
+def check_normaliser(agent: Any, shown: Any, is_normalised: bool | None) -> None:
+    """Refuse a model that has lost its `VecNormalize`, or gained one. `shown` is a batch of what it would get."""
+    if not is_model(agent):
+        return
+    own = agent.get_vec_normalize_env()
+    if is_normalised and own is None and agent.num_timesteps and agent._last_original_obs is None:
+        raise UnclearPolicyError(
+            "policy: was trained without VecNormalize, which this env has. Pass the env inside it."
+        )
+    was_normalised = not is_normalised and (own.norm_obs if own else _was_normalised(agent, shown))
+    # A model with no replay buffer keeps original observations only behind a VecNormalize.
+    if was_normalised or (was_normalised is None and is_normalised is None and not hasattr(agent, "replay_buffer")):
+        raise UnclearPolicyError(
+            "policy: was trained behind VecNormalize, and this env does not normalise its observations. Pass "
+            'VecNormalize.load("statistics.pkl", envs), with the statistics that were saved in training. If it '
+            "normalised only the rewards, pass VecNormalize(envs, norm_obs=False)."
+        )
 
 
 def is_epsilon_greedy(model: Any) -> bool:
@@ -78,15 +108,20 @@ def redraw_noise(agent: Any, slot: int, count: int) -> None:
             network.reset_noise(count)
 
 
+def distribution_of(agent: Any) -> Any:
+    """The object that a model reuses for the distribution of its actions, if it has one."""
+    network = network_of(agent)
+    return getattr(getattr(network, "actor", network), "action_dist", None)
+
+
+def _distribution_classes(*names: str) -> tuple[type, ...]:
+    maskable = loaded_classes("sb3_contrib.common.maskable.distributions", *(f"Maskable{name}" for name in names))
+    return *loaded_classes("stable_baselines3.common.distributions", *names), *maskable
+
+
 def states_its_distribution(agent: Any) -> bool:
-    if not (is_stock(agent) and isinstance(agent.action_space, Discrete | MultiDiscrete)):
-        return False
-    names = ("CategoricalDistribution", "MultiCategoricalDistribution")
-    categoricals = (
-        *loaded_classes("stable_baselines3.common.distributions", *names),
-        *loaded_classes("sb3_contrib.common.maskable.distributions", *(f"Maskable{name}" for name in names)),
-    )
-    return is_epsilon_greedy(agent) or type(getattr(network_of(agent), "action_dist", None)) in categoricals
+    categoricals = _distribution_classes("CategoricalDistribution", "MultiCategoricalDistribution")
+    return is_stock(agent) and (is_epsilon_greedy(agent) or type(distribution_of(agent)) in categoricals)
 
 
 def action_probabilities(agent: Any, observations: np.ndarray, masks: np.ndarray | None) -> Any:
@@ -103,4 +138,6 @@ def action_probabilities(agent: Any, observations: np.ndarray, masks: np.ndarray
         tensor = network.obs_to_tensor(observations)[0]
         found = network.get_distribution(tensor, **({} if masks is None else {"action_masks": masks}))
         parts = getattr(found, "distributions", None) or found.distribution
-        return torch.stack([part.probs for part in parts], dim=1) if isinstance(parts, list) else parts.probs
+        if not isinstance(parts, list):
+            return parts.probs
+        return torch.nn.utils.rnn.pad_sequence([part.probs.T for part in parts]).permute(2, 1, 0)

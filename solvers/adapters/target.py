@@ -1,12 +1,14 @@
 """Reads whatever a user calls an env into a `Target`: the scenario, and the layers around it."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector.utils import create_empty_array
 
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import episode_slots
@@ -16,13 +18,13 @@ from ehdd_gym.registry import make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.traces import Trace
 from ehdd_gym.wrappers.multiplier import LearntMultiplier
-from solvers.adapters.layers import Layer, Part, describe, space_of
+from solvers.adapters.arrays import as_array, map_arrays
+from solvers.adapters.layers import Layer, Part, describe, names_of, space_of
 from solvers.core.hints import EnvLike
 from solvers.core.notes import join_notes
 
 Stack = tuple[Layer, ...]  # From the inside out.
 
-ON_OWN_REWARD = "Values are simulated on this env, and counted in the scenario's own reward."
 SIDES = (Part.OBSERVATIONS, Part.ACTIONS)
 _PART_NAMES = {Part.REWARDS: "the rewards", Part.ACTIONS: "the actions", Part.DYNAMICS: "the start or the dynamics"}
 _FIELDS_FOR = {
@@ -31,6 +33,15 @@ _FIELDS_FOR = {
     Part.DYNAMICS: "battery_capacity, wake_cost_units, leakage, harvest_units, harvest_matrix, shared_harvest, "
     "mean_gain, doppler and channel_matrix set the dynamics",
 }
+_ANOTHER_PROBLEM = Part.ACTIONS | Part.DYNAMICS
+
+
+def _changes_by(layers: list[Layer], consequence: str) -> str:
+    parts = [part for part in _PART_NAMES if any(part in layer.may_change for layer in layers)]
+    return (
+        f"{names_of(layers)} may change {', '.join(_PART_NAMES[part] for part in parts)}. {consequence} "
+        f"A change made by a scenario field stays exact: {'; '.join(_FIELDS_FOR[part] for part in parts)}."
+    )
 
 
 class Replayed(NamedTuple):
@@ -42,7 +53,7 @@ class Replayed(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """`stacks` has the distinct stacks of layers among the env's copies; an env with no copies has one."""
+    """`stacks` has the layers of each of the env's copies; an env with no copies has one."""
 
     scenario: Scenario
     env: Any = None
@@ -52,6 +63,7 @@ class Target:
     time_limit_note: str = ""
     samples_reward: bool = False  # in any copy. That changes no value, but it does change what an agent learns from.
     learns_multiplier: bool = False  # whether any copy is behind `DualAscent`
+    is_yardstick: bool = False  # whether our policies see the true state on it, as the reference rows do
 
     @property
     def layers(self) -> list[Layer]:
@@ -64,13 +76,23 @@ class Target:
 
     @property
     def may_play_differently(self) -> bool:
-        """Whether even a policy that reads the true state has to be played through the env."""
-        return any(layer.may_change_problem for layer in self.unknown)
+        """Whether the env may be another problem than its scenario. A map is a part of the policy, and is no change."""
+        return any(layer.may_change & _ANOTHER_PROBLEM for layer in self.layers if not layer.is_map)
 
     @property
-    def bypassed(self) -> str:
-        """The names of the unknown layers that may show another state than the true one, which our policies read."""
-        return names_of(layer for layer in self.unknown if Part.OBSERVATIONS in layer.may_change)
+    def hidden_by(self) -> str:
+        """The names of the layers that may show another state than the true one."""
+        return names_of(layer for layer in self.layers if Part.OBSERVATIONS in layer.may_change)
+
+    @property
+    def actions_changed_by(self) -> str:
+        return names_of(layer for layer in self.layers if Part.ACTIONS in layer.may_change)
+
+    def as_yardstick(self) -> "Target":
+        """The env on which the reference policies are scored."""
+        if self.may_play_differently:
+            return replace(self, is_yardstick=True)
+        return replace(self, env=None, stacks=((),), spaces={})
 
     @property
     def multiplier_note(self) -> str:
@@ -85,39 +107,35 @@ class Target:
     def space(self, side: Part) -> gym.Space:
         return self.spaces[side] if self.spaces else raw_spaces(self.scenario)[side]
 
-    def describe_changes(self, consequence: str = ON_OWN_REWARD) -> str:
+    def describe_changes(self, consequence: str = "Values are counted in the scenario's own reward.") -> str:
         """Names the layers that may change the problem, and what follows from that. Empty if there are none."""
-        changing = [layer for layer in self.layers if layer.may_change_problem]
-        parts = [part for part in _PART_NAMES if any(part in layer.may_change for layer in changing)]
-        if not changing:
-            return ""
-        return (
-            f"{names_of(changing)} may change {', '.join(_PART_NAMES[part] for part in parts)}. {consequence} "
-            f"A change made by a scenario field stays exact: {'; '.join(_FIELDS_FOR[part] for part in parts)}."
-        )
+        changing = [layer for layer in self.layers if layer.may_change & ~Part.OBSERVATIONS and not layer.is_map]
+        return _changes_by(changing, consequence) if changing else ""
 
-    def warn_of_changes(self, consequence: str = ON_OWN_REWARD) -> str:
+    def warn_of_changes(self, *consequence: str) -> str:
         """Gives `describe_changes` as a warning too."""
-        if message := self.describe_changes(consequence):
+        if message := self.describe_changes(*consequence):
             warn(message, ChangedProblemWarning)
         return message
 
     def scenario_alone(self) -> tuple[Scenario, str]:
-        """For whatever sees only the scenario: that, and a note on what is left out. It warns if that may matter."""
-        changes = self.warn_of_changes("This result is for the scenario alone, without that.")
+        """For a solver or a recipe, which sees only the scenario: that, and a note on what it leaves out."""
+        if changing := [layer for layer in self.layers if layer.may_change & _ANOTHER_PROBLEM]:
+            consequence = (
+                "A solver or a recipe sees only the scenario, and so would solve another problem. If you mean that "
+                "one, pass env.unwrapped.scenario."
+            )
+            raise InputError(f"env: {_changes_by(changing, consequence)}")
+        hidden = f"This result is for the true state, and not what {self.hidden_by} shows." if self.hidden_by else ""
         replay = "The replayed trace is left out: this result is for the scenario's chain." if self.replay else ""
-        return self.scenario, join_notes(changes, replay, self.time_limit_note)
-
-
-def names_of(layers: Iterable[Layer]) -> str:
-    return ", ".join(dict.fromkeys(layer.name for layer in layers))
+        return self.scenario, join_notes(self.warn_of_changes(), hidden, replay, self.time_limit_note)
 
 
 def raw_spaces(scenario: Scenario) -> dict[Part, gym.Space]:
     return {Part.OBSERVATIONS: spaces.observation_space(scenario), Part.ACTIONS: spaces.action_space(scenario)}
 
 
-def same_replay(first: Replayed | None, second: Replayed | None) -> bool:
+def _same_replay(first: Replayed | None, second: Replayed | None) -> bool:
     if first is None or second is None:
         return first is second
     same_options = len({(own.shared_sun, own.trace.step_s, own.trace.start_s) for own in (first, second)}) == 1
@@ -165,22 +183,46 @@ def _inspect_base(base: Any) -> Target:
     return Target(networks.model.scenario, replay=replay, samples_reward=networks.samples_reward)
 
 
-def _inspect_copy(copy: gym.Env) -> Target:
-    """Without the env itself, which need not pickle."""
-    return replace(inspect_env(copy), env=None)
+def is_readable(env: Any) -> bool:
+    """Whether it is an EHDD env, whose workers are not closed."""
+    try:
+        return bool(inspect_env(env))
+    except InputError:
+        return False
+
+
+def _in_dtypes_of(space: gym.Space, encoder: Callable[[Any], Any], observations: Any) -> Any:
+    def cast(blank: np.ndarray, part: Any) -> np.ndarray:
+        return as_array(part).astype(blank.dtype).reshape(len(part), *blank.shape[1:])
+
+    return map_arrays(cast, create_empty_array(space), encoder(observations))
+
+
+def _inspect_copy(copy: gym.Env, is_in_worker: bool) -> Target:
+    """Without the env itself. A worker's maps stay where they are, and so have to be played."""
+    target = inspect_env(copy)
+    layers = list(target.stacks[0])
+    if is_in_worker:
+        layers = [replace(own, wrapper=None, encoder=None, decoder=None) if own.is_map else own for own in layers]
+    encoders = [place for place, layer in enumerate(layers) if layer.encoder]
+    if encoders and (last := layers[encoders[-1]]).is_map and last.encoder:
+        # A vector env writes what a copy shows into an array of the space's own type.
+        encoder = partial(_in_dtypes_of, target.space(Part.OBSERVATIONS), last.encoder)
+        layers[encoders[-1]] = replace(last, encoder=encoder)
+    return replace(target, env=None, stacks=(tuple(layers),))
 
 
 def _inspect_copies(core: Any) -> Target:
     if nesting.has_workers(core):
         nesting.check_workers(core)
-    copies = nesting.visit_copies(core, _inspect_copy)
+    copies = nesting.visit_copies(core, _inspect_copy, nesting.has_workers(core))
     first = copies[0]
     for other in copies[1:]:
         if changes := differing_fields(first.scenario, other.scenario):
             raise InputError(f"env: its copies have different scenarios ({changes}). Pass one of them.")
-        if not same_replay(first.replay, other.replay):
+        if not _same_replay(first.replay, other.replay):
             raise InputError("env: its copies differ in their replay. Pass one of them.")
-    stacks = tuple(dict.fromkeys(copy.stacks[0] for copy in copies))
+    stacks = tuple(copy.stacks[0] for copy in copies)
     time_limit_note = max(copy.time_limit_note for copy in copies)
     samples_reward = any(copy.samples_reward for copy in copies)
     learns = any(copy.learns_multiplier for copy in copies)

@@ -12,23 +12,22 @@ from ehdd_gym import spaces
 from ehdd_gym.errors import InputError
 from ehdd_gym.scenario import Scenario, differing_fields
 from solvers.adapters import sb3
-from solvers.adapters.actors import View
-from solvers.adapters.layers import Layer, Part
-from solvers.adapters.target import SIDES, Stack, Target, inspect_env, names_of, same_replay
+from solvers.adapters.layers import Layer, Part, names_of
+from solvers.adapters.target import SIDES, Stack, Target, inspect_env, is_readable
+from solvers.adapters.view import View
 from solvers.core.policy import Policy
 
 _AS_A_FUNCTION = "lambda observations: model.predict(observations, deterministic=True)[0]"
-_REMEDY = (
+REMEDY = (
     "Pass an env behind the wrappers that it was trained behind, with their statistics, such as model.get_env(). "
     f"To score it on this env regardless, pass {_AS_A_FUNCTION}."
 )
 
 
 class Supplied(NamedTuple):
-    """`layers` go on top of the passed env. If they cannot, `stand_in` is the training env, to be played instead."""
+    """`stacks` has the layers that go on top of the passed env, from each copy of the training env."""
 
-    layers: Stack = ()
-    stand_in: Target | None = None
+    stacks: tuple[Stack, ...] = ((),)
     warning: str = ""
 
 
@@ -42,11 +41,8 @@ def check_sizes(own: Scenario, scenario: Scenario, relation: str) -> None:
 
 def _training_target(agent: Any) -> Target | None:
     """None if the agent has no training env, or one that cannot be read, as when its workers are closed."""
-    env = agent.get_env() if sb3.is_model(agent) else None
-    try:
-        return None if env is None else inspect_env(env)
-    except InputError:
-        return None
+    env: Any = agent.get_env() if sb3.is_model(agent) else None
+    return inspect_env(env) if is_readable(env) else None
 
 
 def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
@@ -57,7 +53,8 @@ def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
         lacking = [layer for layer in wanted if layer not in offered]
         extra = [layer for layer in offered if layer not in wanted]
         # A layer that keeps the space, such as noise, is a test and no rival, unless it is an encoding by design.
-        has_rival = any(layer.is_encoding or (lacking and layer.changes_space) for layer in extra)
+        lacks_own = any(not layer.is_known for layer in lacking)
+        has_rival = any(layer.is_encoding or lacks_own or (lacking and layer.new_spaces) for layer in extra)
         if has_rival or wanted[len(wanted) - len(lacking) :] != lacking:
             return None
         missing += lacking
@@ -65,36 +62,25 @@ def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
 
 
 def supplied_by_training(agent: Any, target: Target) -> Supplied:
-    if sb3.is_model(agent) and agent.get_env() is target.env:
-        return Supplied()
-    trained = _training_target(agent)
-    if trained is None:
-        if sb3.normalises_observations(agent) and "VecNormalize" not in [layer.name for layer in target.layers]:
-            raise InputError(
-                "policy: was trained behind VecNormalize, on an env that can no longer be read. Pass a new env, "
-                "wrapped alike, and give its VecNormalize the obs_rms of model.get_vec_normalize_env()."
-            )
+    if (sb3.is_model(agent) and agent.get_env() is target.env) or (trained := _training_target(agent)) is None:
         return Supplied()
     check_sizes(trained.scenario, target.scenario, "was trained on")
     # Copies of the training env may differ in their statistics, and any one of them will do.
     by_copy = [_missing_encodings(stack, target.stacks[0]) for stack in trained.stacks]
-    fitting = [missing for missing in by_copy if missing is not None]
+    fitting = tuple(missing for missing in by_copy if missing is not None)
     if not fitting:
         behind = names_of(layer for layer in trained.layers if layer.encodes) or "no encoding"
-        raise InputError(f"policy: was trained behind {behind}, which conflicts with this env's encoding. {_REMEDY}")
+        raise InputError(f"policy: was trained behind {behind}, which conflicts with this env's encoding. {REMEDY}")
     missing = min(fitting, key=len)
+    if missing and (len(set(fitting)) > 1 or not all(own.is_known or own.wrapper for own in missing)):
+        raise InputError(f"policy: was trained behind {names_of(missing)}, which this env lacks. {REMEDY}")
     dropped = [
         layer
         for layer in trained.unknown
         if not layer.encodes and layer.may_change is not Part.REWARDS and layer not in target.layers
     ]
-    if all(layer.is_known for layer in missing) and (not missing or len(set(fitting)) == 1):
-        warning = f"The model was trained behind {names_of(dropped)}, which this env lacks, and is scored without that."
-        return Supplied(missing, warning=warning if dropped else "")
-    same_problem = trained.scenario == target.scenario and same_replay(trained.replay, target.replay)
-    if target.unknown or dropped or not same_problem:
-        raise InputError(f"policy: was trained behind {names_of(missing)}, which this env lacks. {_REMEDY}")
-    return Supplied(missing, stand_in=trained)
+    warning = f"The model was trained behind {names_of(dropped)}, which this env lacks, and is scored without that."
+    return Supplied(fitting if missing else ((),), warning if dropped else "")
 
 
 def view_of_one_sensor(agent: Any, scenario: Scenario) -> View | None:
@@ -108,11 +94,11 @@ def view_of_one_sensor(agent: Any, scenario: Scenario) -> View | None:
             )
         if trained is None:
             return View()
-        if not trained.unknown and len(trained.stacks) == 1:
+        if not trained.unknown and len(set(trained.stacks)) == 1:
             return View(trained.stacks[0])
     elif own_space is None:
         return None
-    elif not sb3.normalises_observations(agent) and _picks_units(agent, scenario):
+    elif _picks_units(agent, scenario):
         agent_space = spaces.agent_space(scenario)
         if own_space == agent_space:
             return None

@@ -1,5 +1,6 @@
 """What all of our own policies share."""
 
+import copy
 import dataclasses
 import math
 import sys
@@ -56,6 +57,10 @@ class Policy(Noted):
         """What to score in its place when sampled actions are asked for, if anything."""
         return None
 
+    def drawing_from(self, seeds: np.random.Generator) -> Self:
+        """The same policy, with new generators that follow from `seeds`. This one keeps its own."""
+        return self
+
     def sensor_plans(self) -> SensorPlans | None:
         """The whole policy, if each sensor acts on its own state alone and makes its own draws."""
         return None
@@ -92,6 +97,18 @@ class MixedPolicy(Policy):
     def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The two parts of an `ActionDistribution`."""
         raise NotImplementedError
+
+    def drawing_from(self, seeds: np.random.Generator) -> Self:
+        def renewed(part: Any) -> Any:
+            if isinstance(part, np.random.Generator):
+                return np.random.default_rng(int(seeds.integers(2**31)))
+            if type(part) is list:
+                return list(map(renewed, part))
+            return part.drawing_from(seeds) if isinstance(part, Policy) else part
+
+        own = copy.copy(self)
+        vars(own).update({name: renewed(part) for name, part in vars(self).items()})
+        return own
 
 
 # The least and the most of the results that have a range. Any other number must be finite.

@@ -13,7 +13,7 @@ from ehdd_gym.spaces import split_states
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.statistics import half_widths
 from solvers.evaluation.energy_table import NAME, EnergyReport
-from solvers.evaluation.long_run import Samples, Watcher, in_the_long_run
+from solvers.evaluation.long_run import EnvWatcher, Samples, Watcher, in_the_long_run
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.value import plan_with_warnings
 from solvers.evaluation.warm_up import Slot
@@ -35,7 +35,6 @@ def energy_report(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
-    copy: bool = True,
 ) -> EnergyReport:
     """Find where each sensor's harvest goes in the long run: to sending, waking, leakage or overflow.
 
@@ -49,7 +48,6 @@ def energy_report(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The independent networks to simulate.
         seed: Fixes a simulation.
-        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Returns:
         An `EnergyReport`, whose arrays have an entry for each sensor. It prints as a table.
@@ -60,7 +58,7 @@ def energy_report(
         >>> report.harvested_units.round(2), report.overflow_units.round(1)
         (array([3., 3.]), array([1.4, 1.4]))
     """
-    return measure_energy(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy)))
+    return measure_energy(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
 
 
 def measure_energy(plan: EvaluationPlan, options: Scoring | None = None) -> EnergyReport:
@@ -116,7 +114,7 @@ def _balanced(figures: np.ndarray, harvested_units: np.ndarray) -> np.ndarray:
 
 
 def _from_samples(plan: EvaluationPlan, watcher: Watcher) -> tuple[EnergyReport, Samples]:
-    model, scenario, is_played = plan.model, plan.model.scenario, plan.is_played
+    model, scenario, is_played = plan.model, plan.model.scenario, isinstance(watcher, EnvWatcher)
     n_figures = (_N_FLOWS + scenario.battery_capacity + 1) * scenario.n_sensors
     job = f"An energy report on {watcher.networks_at_once:,} networks"
     check_memory(64 * n_figures * watcher.networks_at_once, job, "Use fewer episodes, sensors or battery units.")

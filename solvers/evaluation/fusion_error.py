@@ -42,7 +42,6 @@ def error_probability(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
-    copy: bool = True,
 ) -> ErrorProbability:
     """Find P_e, the share of the slots in which the fusion centre decides wrongly, in the long run under a policy.
 
@@ -56,7 +55,6 @@ def error_probability(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The fewest independent networks to simulate. More are taken where the interval needs them.
         seed: Fixes a simulation.
-        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Returns:
         An `ErrorProbability`. Its `.value` is P_e, and `.exact` says whether that was computed or simulated.
@@ -67,7 +65,7 @@ def error_probability(
         >>> round(result.value, 2), result.exact
         (0.32, True)
     """
-    return measure_errors(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy)))
+    return measure_errors(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
 
 
 def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> ErrorProbability:

@@ -16,10 +16,9 @@ from ehdd_gym.errors import UnplayableError, warn
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.adapters.playing import Player
-from solvers.adapters.target import Target
 from solvers.core.notes import Noted, join_notes
 from solvers.core.statistics import FEWEST_SAMPLES
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.simulated import affordable_share, independent_batches, rollout
 from solvers.evaluation.warm_up import Slot, is_drift, warm_up
 from solvers.occupancy.chain import PolicyChain
@@ -86,9 +85,9 @@ class Watcher:
 class ModelWatcher(Watcher):
     """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
 
-    def __init__(self, target: Target, policy: OnModel, options: Scoring, is_slow: bool) -> None:
-        self._target, self._policy, self._generator = target, policy, np.random.default_rng(options.seed)
-        n_sensors, share = target.scenario.n_sensors, affordable_share(policy)
+    def __init__(self, plan: EvaluationPlan, options: Scoring, is_slow: bool) -> None:
+        self._plan, self._generator = plan, np.random.default_rng(options.seed)
+        n_sensors, share = plan.target.scenario.n_sensors, affordable_share(plan)
         networks = max(options.episodes or int(min(_DEFAULT_SENSORS // n_sensors, 4000) * share), FEWEST_SAMPLES)
         check_memory(1000 * networks * n_sensors, f"episodes: {networks:,}", "Use fewer.")
         self.most_batches = int(_MOST_SENSORS * share) // (networks * n_sensors)
@@ -96,31 +95,29 @@ class ModelWatcher(Watcher):
             self.usual_batches = max(min(int(_USUAL_NETWORKS * share) // networks, self.most_batches), 1)
         self._networks, self.networks_at_once = networks, networks * self.usual_batches
         self._warm_up_slots, self.is_slow = 0, is_slow
-        if policy.probe.may_share_draws:
+        if plan.probe.may_share_draws:
             # A group is too small to show a drift, so one whole batch sets the warm-up for all.
-            with policy.actor(networks) as actor:
-                self._warm_up(rollout(target, actor, self._keys(1)))
+            self._warm_up(rollout(plan, self._keys(1)))
 
     def _warm_up(self, slots: Iterator[Slot]) -> None:
-        self._warm_up_slots, is_drifting = warm_up(slots, self._target.scenario.battery_capacity)
+        self._warm_up_slots, is_drifting = warm_up(slots, self._plan.target.scenario.battery_capacity)
         self.is_slow |= is_drifting
 
     def _keys(self, batches: int) -> np.ndarray:
         return stream_keys(self._generator, batches * self._networks)
 
     def sample(self, measure: Measure, batches: int, every_slots: int = 1) -> Samples:
-        if not self._policy.probe.may_share_draws:
+        if not self._plan.probe.may_share_draws:
             return self._watch(self._keys(batches), measure, every_slots)
-        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._policy))
+        groups = (keys for _ in range(batches) for keys in independent_batches(self._keys(1), self._plan))
         return joined(self._watch(keys, measure, every_slots).pooled() for keys in groups)
 
     def _watch(self, keys: np.ndarray, measure: Measure, every_slots: int) -> Samples:
-        with self._policy.actor(len(keys)) as actor:
-            slots, skipped = rollout(self._target, actor, keys), self._warm_up_slots
-            if not skipped:
-                self._warm_up(slots)
-            watched = range(skipped, skipped + _MEASURED_SLOTS, every_slots)
-            return _measured(measure, islice(slots, watched.start, watched.stop, watched.step), len(watched))
+        slots, skipped = rollout(self._plan, keys), self._warm_up_slots
+        if not skipped:
+            self._warm_up(slots)
+        watched = range(skipped, skipped + _MEASURED_SLOTS, every_slots)
+        return _measured(measure, islice(slots, watched.start, watched.stop, watched.step), len(watched))
 
     def method_note(self, figure: str) -> str:
         return f"It is measured after a warm-up of about {self._warm_up_slots:,} slots, and misses any slower change."
@@ -180,11 +177,9 @@ def in_the_long_run(
     `figure` is its name, as it begins a sentence. `from_samples` also returns the samples that it used.
     """
 
-    def simulated(source: OnModel | Player, reason: str) -> Result:
-        if isinstance(source, Player):
-            watcher: Watcher = EnvWatcher(source, options)
-        else:
-            watcher = ModelWatcher(plan.target, source, options, is_slow=reason == SETTLES_TOO_SLOWLY)
+    def simulated(reason: str, player: Player | None) -> Result:
+        is_slow = reason == SETTLES_TOO_SLOWLY
+        watcher = EnvWatcher(player, options) if player else ModelWatcher(plan, options, is_slow)
         result, samples = from_samples(watcher)
         if doubt := still_drifting(figure) if watcher.is_drifting(samples) else "":
             warn(doubt)
@@ -194,5 +189,5 @@ def in_the_long_run(
     def computed(chain: PolicyChain) -> Result:
         return replace(exactly(chain), exact=True)
 
-    result = plan.run(figure.removeprefix("The "), options.method, computed, simulated, simulated, MOST_STATES)
-    return replace(result, exact=result.exact and not plan.is_in_doubt).with_note(join_notes(result.note, plan.note))
+    result = plan.run(figure.removeprefix("The "), options.method, computed, simulated, MOST_STATES)
+    return result.with_note(join_notes(result.note, plan.note))

@@ -1,6 +1,7 @@
 """`policy_values`: a policy's true V, Q and occupancy, in an env's own encodings."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,15 +145,14 @@ def state_values_by(plan: EvaluationPlan) -> StateValues:
 
 
 @reporting("Finding the values")
-def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True, *, copy: bool = True) -> PolicyValues:
+def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True) -> PolicyValues:
     """Find a policy's true V and Q in every state. Those of `solve_optimal(env)` are V* and Q*.
 
     Args:
         policy: Any policy that `evaluate` scores exactly.
-        env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file. The
+        env: An env with known wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file. The
             result takes this env's observations and actions, with a normaliser's statistics as they stand now.
         deterministic: False gives the values of an agent's sampled actions.
-        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Returns:
         A `PolicyValues`, in which to look up `.state_value`, `.action_value` and `.occupancy`.
@@ -168,7 +168,9 @@ def policy_values(policy: PolicyLike, env: EnvLike, deterministic: bool = True, 
         39.429
     """
     target = inspect_env(env)
-    plan = EvaluationPlan(policy, target, Scoring(deterministic, copy=copy))
+    # V* is a yardstick, whatever the env's encoding loses. An observation that is in doubt is refused at its look-up.
+    plan = EvaluationPlan(policy, replace(target, is_yardstick=True), Scoring(deterministic))
     target.warn_of_changes()
-    values = state_values_by(plan)
-    return PolicyValues(values, Decoder(target), plan.note)
+    check_state_count(plan.model)
+    decoder = Decoder(target)  # It may refuse the env, which is better known before the long part.
+    return PolicyValues(state_values_by(plan), decoder, plan.note)

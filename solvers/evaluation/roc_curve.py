@@ -128,7 +128,6 @@ def roc(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
-    copy: bool = True,
 ) -> RocCurve:
     """Find the fusion centre's detection rate at each false alarm rate, in the long run under a policy.
 
@@ -142,7 +141,6 @@ def roc(
         method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
         episodes: The independent networks to simulate.
         seed: Fixes a simulation.
-        copy: False scores your own object and not a copy of it, and so lets scoring change it.
 
     Returns:
         A `RocCurve`, with the arrays `.false_alarm_rate` and `.detection_rate`, and `.detection_at(false_alarm_rate)`.
@@ -152,7 +150,7 @@ def roc(
         >>> round(curve.detection_at(0.1), 2), curve.exact
         (0.32, True)
     """
-    plan = plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy))
+    plan = plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed))
     return in_the_long_run("The ROC", plan, plan.options, _exactly, partial(_from_samples, plan))
 
 

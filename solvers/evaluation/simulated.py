@@ -13,14 +13,12 @@ from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
-from solvers.adapters.actors import Actor
 from solvers.adapters.layers import Part
 from solvers.adapters.playing import Player, Round
-from solvers.adapters.target import Target
 from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, group_means, in_groups
-from solvers.evaluation.plan import EvaluationPlan, OnModel
+from solvers.evaluation.plan import EvaluationPlan
 from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, warm_up
 from solvers.local.control import PricedControl
 
@@ -39,25 +37,25 @@ class Figures(NamedTuple):
     mean_power_mw: np.ndarray
 
 
-def rollout(target: Target, actor: Actor, keys: np.ndarray) -> Iterator[Slot]:
+def rollout(plan: EvaluationPlan, keys: np.ndarray) -> Iterator[Slot]:
     """Slots of the model without end, a network for each key. The same keys give every policy the same draws."""
-    trace, shared_sun = target.replay or (None, False)
-    networks = started_networks(target.scenario, keys, replay=trace, shared_sun=shared_sun)
+    trace, shared_sun = plan.target.replay or (None, False)
+    networks = started_networks(plan.target.scenario, keys, replay=trace, shared_sun=shared_sun)
     for slot in count():
         states = networks.states.copy()
-        requested = actor.act(states, first=slot == 0)
+        requested = plan.actor.act(states, first=slot == 0)
         replayed_units = networks.replay.upcoming_energy(networks.ages) if networks.replay else None
         yield Slot(states, networks.step(requested).applied, replayed_units)
 
 
-def independent_batches(keys: np.ndarray, policy: OnModel) -> list[np.ndarray]:
+def independent_batches(keys: np.ndarray, plan: EvaluationPlan) -> list[np.ndarray]:
     """All the keys at once; or group by group, if the policy may share a draw among the rows of a batch."""
-    return in_groups(keys) if policy.probe.may_share_draws else [keys]
+    return in_groups(keys) if plan.probe.may_share_draws else [keys]
 
 
-def affordable_share(policy: OnModel) -> float:
+def affordable_share(plan: EvaluationPlan) -> float:
     """Of the usual number of networks. A call for each observation costs far more than a call for each batch."""
-    return 1 / 20 if policy.probe.is_asked_row_by_row else 1.0
+    return 1 / 20 if plan.probe.is_asked_row_by_row or plan.probe.has_maps else 1.0
 
 
 class _Accounts:
@@ -92,7 +90,7 @@ def _long_run_notes(how: str, is_drifting: bool) -> list[str]:
     return [how, STILL_DRIFTING] if is_drifting else [how]
 
 
-def _run(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray, weights: np.ndarray) -> tuple[Figures, np.ndarray]:
+def _run(plan: EvaluationPlan, keys: np.ndarray, weights: np.ndarray) -> tuple[Figures, np.ndarray]:
     """Return each episode's figures, and its rise in the mean battery between the two halves of the slots that count.
 
     The rise is measured only under the long-run criterion, and is otherwise 0.
@@ -101,31 +99,29 @@ def _run(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray, weights: np.nd
     for_rise = rise_weights(weights) if criterion_of(plan.target.scenario).is_long_run else np.zeros(len(weights))
     figures, rises, done = [], [], 0
     with Progress("Simulating") as progress:
-        for batch in independent_batches(keys, policy):
+        for batch in independent_batches(keys, plan):
             totals, rise = accounts.opening, np.zeros(len(batch))
-            with policy.actor(len(batch)) as actor:
-                slots = rollout(plan.target, actor, batch)
-                for weight, rise_weight, slot in zip(weights, for_rise, slots, strict=False):
-                    if weight:
-                        totals = totals + weight * accounts(slot)
-                    if rise_weight:
-                        rise += rise_weight * split_states(slot.states).batteries.mean(axis=1)
-                    done += len(batch)
-                    progress.update(done / (len(weights) * len(keys)))
+            for weight, rise_weight, slot in zip(weights, for_rise, rollout(plan, batch), strict=False):
+                if weight:
+                    totals = totals + weight * accounts(slot)
+                if rise_weight:
+                    rise += rise_weight * split_states(slot.states).batteries.mean(axis=1)
+                done += len(batch)
+                progress.update(done / (len(weights) * len(keys)))
             figures.append(totals)
             rises.append(rise)
     return Figures(*np.hstack(figures)), np.concatenate(rises)
 
 
-def _trial_warm_up(plan: EvaluationPlan, policy: OnModel, keys: np.ndarray) -> tuple[int, bool]:
+def _trial_warm_up(plan: EvaluationPlan, keys: np.ndarray) -> tuple[int, bool]:
     """Return what `warm_up` finds on networks of its own, so that it owes nothing to the draws that are scored."""
-    if policy.probe.may_share_draws:  # The whole batch would be one sample, whose noise looks like a drift.
+    if plan.probe.may_share_draws:  # The whole batch would be one sample, whose noise looks like a drift.
         return 0, False
-    with Progress("Warming up"), policy.actor(len(keys)) as actor:
-        return warm_up(rollout(plan.target, actor, keys), plan.target.scenario.battery_capacity)
+    with Progress("Warming up"):
+        return warm_up(rollout(plan, keys), plan.target.scenario.battery_capacity)
 
 
-def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tuple[Figures, list[str]]:
+def simulate_model(plan: EvaluationPlan, is_slow: bool) -> tuple[Figures, list[str]]:
     """Return a sample for each episode, and notes. `is_slow` says that the chain is known to settle slowly."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
     criterion = criterion_of(scenario)
@@ -133,19 +129,19 @@ def simulate_model(plan: EvaluationPlan, policy: OnModel, is_slow: bool) -> tupl
     weights = criterion.slot_weights(slots, tail_from=slots - 1)
     if episodes is None:
         affordable = _SENSOR_SLOTS * (4 if is_replayed else 1) / (slots * scenario.n_sensors)
-        episodes = int(min(affordable, 40_000) * affordable_share(policy))
+        episodes = int(min(affordable, 40_000) * affordable_share(plan))
     check_memory(300 * episodes * scenario.n_sensors, f"episodes: {episodes:,}", "Use fewer.")
     generator = np.random.default_rng(plan.options.seed)
     keys = stream_keys(generator, max(episodes, FEWEST_SAMPLES))
     if not criterion.is_long_run:
-        return _run(plan, policy, keys, weights)[0], []
+        return _run(plan, keys, weights)[0], []
 
-    trial_slots, never_settled = _trial_warm_up(plan, policy, stream_keys(generator, min(len(keys), _MOST_WARMED_UP)))
+    trial_slots, never_settled = _trial_warm_up(plan, stream_keys(generator, min(len(keys), _MOST_WARMED_UP)))
     # The trial can stop too soon, as where some batteries fill while others drain. The scored slots then show a drift.
     for factor in _WARM_UP_FACTORS:
         warm_up_slots = factor * max(2 * trial_slots, slots // 2)
-        figures, rises = _run(plan, policy, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
-        is_drifting = never_settled or is_drift(group_means(rises) if policy.probe.may_share_draws else rises)
+        figures, rises = _run(plan, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
+        is_drifting = never_settled or is_drift(group_means(rises) if plan.probe.may_share_draws else rises)
         if never_settled or not is_drifting or warm_up_slots > _LONGEST_TO_REPEAT:
             break
     how = f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"

@@ -12,7 +12,7 @@ from solvers.adapters.target import inspect_env
 from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.statistics import group_means, half_width
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, OnModel, Scoring
+from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.evaluation.table import MAX_STATES
 from solvers.local.evaluation import evaluate_sensors
@@ -120,25 +120,24 @@ def evaluate(
     method: ScoringMethod = "auto",
     episodes: int | None = None,
     seed: int = 0,
-    copy: bool = True,
 ) -> Evaluation:
     """Find a policy's value on an env, counted in the scenario's own reward.
 
-    It is exact if we know all the env's wrappers, the policy is a fixed rule on the state, and the problem is small
-    enough. Otherwise it is simulated. Copies of the policy and the env are used, and the policy's copy is checked
-    against the policy itself where that can do no harm. A wrapper that may change the problem gives a
-    `ChangedProblemWarning`. Under `criterion="average"` the value is the average reward, which is exact where
-    `error_probability` is.
+    It is what a plain loop over many episodes would measure, and it is your own object that is called. It is exact if
+    the policy is a fixed rule on the state, each wrapper is known or only maps observations or actions, and the
+    problem is small enough. Otherwise it is simulated, which behind any other wrapper resets and steps your env. A
+    policy whose answers change as it is used is refused. Under `criterion="average"` the value is the average reward,
+    which is exact where `error_probability` is.
 
     Args:
         policy: An object with `predict`, or a function, from a batch of observations to a batch of actions or from
             one to one; or a list or dict with one of those for each sensor.
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
         deterministic: False scores an agent's sampled actions.
-        method: `"auto"`; `"exact"`, which refuses where it cannot be; or `"simulate"`.
+        method: `"auto"`; `"exact"`, which refuses where it cannot be, and takes a policy that only logs for a fixed
+            rule; or `"simulate"`, which also plays a policy that changes as it is used.
         episodes: The fewest episodes to simulate. More are taken where an interval needs them.
-        seed: Fixes a simulation, the agent's own draws included.
-        copy: False scores your own object and not a copy of it, and so lets scoring change it.
+        seed: Fixes a simulation, with any draws from the global generators of Python, NumPy and PyTorch.
 
     Returns:
         An `Evaluation`, with the `.value`, its `.error_bound`, and whether it is `.exact`.
@@ -149,7 +148,7 @@ def evaluate(
         >>> round(result.value, 5), result.exact
         (40.68601, True)
     """
-    return score(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed, copy)))
+    return score(plan_with_warnings(policy, env, Scoring(deterministic, method, episodes, seed)))
 
 
 def plan_with_warnings(policy: PolicyLike, env: EnvLike, options: Scoring) -> EvaluationPlan:
@@ -166,26 +165,24 @@ def score(plan: EvaluationPlan) -> Evaluation:
         before_long_run = plan.options.errors_follow and plan.target.scenario.n_states <= MOST_STATES
         return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True)
 
-    def on_model(policy: OnModel, reason: str) -> Evaluation:
-        figures, notes = simulate_model(plan, policy, is_slow=reason == SETTLES_TOO_SLOWLY)
-        return _from_samples(
-            plan, figures, len(figures.value), policy.probe.may_share_draws, ". ".join([reason, *notes])
-        )
-
-    def on_env(player: Player, reason: str) -> Evaluation:
-        figures, notes = simulate_env(plan, player)
-        return _from_samples(plan, figures, len(figures.value) * player.copies, False, ". ".join([reason, *notes]))
+    def simulated(reason: str, player: Player | None) -> Evaluation:
+        is_slow = reason == SETTLES_TOO_SLOWLY
+        figures, notes = simulate_env(plan, player) if player else simulate_model(plan, is_slow)
+        return _from_samples(plan, figures, player, ". ".join([reason, *notes]))
 
     most_states = MOST_STATES if criterion_of(plan.target.scenario).is_long_run else MAX_STATES
     if (plans := plan.sensor_plans()) and (own := evaluate_sensors(plan.model, plans)):
         return Evaluation(own.value, own.error_bound, True, own.value, 0.0, own.mean_power_mw, plan.note)
-    result = plan.run("value", plan.options.method, exactly, on_model, on_env, most_states)
-    note = ". ".join(filter(None, [result.note, plan.note]))
-    return replace(result, exact=result.exact and not plan.is_in_doubt, note=note)
+    result = plan.run("value", plan.options.method, exactly, simulated, most_states)
+    return replace(result, note=". ".join(filter(None, [result.note, plan.note])))
 
 
-def _from_samples(plan: EvaluationPlan, figures: Figures, episodes: int, are_grouped: bool, reason: str) -> Evaluation:
-    draws = (plan.options.seed, plan.is_played, episodes, len(figures.value))
+def _from_samples(plan: EvaluationPlan, figures: Figures, player: Player | None, reason: str) -> Evaluation:
+    episodes, are_grouped = (
+        len(figures.value) * (player.copies if player else 1),
+        not player and plan.probe.may_share_draws,
+    )
+    draws = (plan.options.seed, bool(player), bool(plan.probe.reason_to_play), episodes, len(figures.value))
     samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model), figures.mean_power_mw)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
     error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + reward_error_bound(plan.model)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ehdd_gym.model import Model
 from ehdd_gym.spaces import split_states
-from solvers.adapters.actors import OwnActor
+from solvers.adapters.actors import StateActor
 from solvers.core.criterion import criterion_of
 from solvers.evaluation.table import chain_of
 from solvers.local.team_policy import TeamPolicy, planned_by
@@ -112,7 +112,7 @@ class ExactSearch:
         return self._model.battery.most_units[self._model.kind, :, None, None]
 
     def _chain(self, rules: np.ndarray) -> PolicyChain:
-        return chain_of(self._model, OwnActor(TeamPolicy.unscored(self._model.scenario, rules)))
+        return chain_of(self._model, StateActor(TeamPolicy.unscored(self._model.scenario, rules)))
 
     def _value(self, rules: np.ndarray) -> float:
         if (key := rules.tobytes()) not in self._values:

@@ -136,7 +136,7 @@ def test_the_callback_logs_exact_scores_and_leaves_training_alone():
     assert callback.history[-1]["score"] == baselines.compare(SMALL, {"ppo": trained(None)}, fusion=False)["ppo"].score
     short = gym.wrappers.TimeAwareObservation(gym.make("EHDD-v0", scenario=SMALL, max_episode_steps=5))
     with pytest.raises(InputError, match="cuts episodes short"):
-        PPO("MlpPolicy", short).learn(1, callback)
+        PPO("MlpPolicy", copy.deepcopy(short)).learn(1, baselines.ScoreCallback(env=short))
 
 
 def test_settings_move_to_their_final_values_unless_they_are_given():

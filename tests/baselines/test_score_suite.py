@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from scipy.stats import trim_mean
 from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecFrameStack
 from support import SMALL, run_python
 
 import baselines
@@ -270,3 +271,11 @@ def test_the_command_trains_a_recipe_and_keeps_its_runs(ehdd, tmp_path):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         baselines.score_suite(**{"train": spend_by_seed, "ids": SUITE} | arguments)
+
+
+def test_a_model_is_scored_behind_the_frames_that_it_stacked():
+    def train(env):
+        return PPO("MlpPolicy", VecFrameStack(ehdd_gym.sb3_vec_env(env.spec.id, 32, observations="scaled"), 2))
+
+    run = baselines.score_suite(train, seeds=1, ids="EHDD-Wake-v0").runs[0]
+    assert not run["exact"] and "VecFrameStack" in run["note"]

@@ -133,14 +133,15 @@ def test_batteries_that_still_fill_are_warned_of_and_not_forced_to_balance():
     assert report.caveats and imbalance(report) > 1e-4
 
 
-def test_a_layer_that_changes_the_actions_is_played():
+def test_a_layer_that_changes_the_actions_is_followed():
     capped = gym.wrappers.TransformAction(
         gym.make("EHDD-v0", scenario=WORKED), lambda units: np.minimum(units, 1), None
     )
-    with pytest.warns(UserWarning, match="may change the actions"):
-        report = solvers.energy_report(worked_policy, capped, episodes=60)
+    with pytest.warns(UserWarning, match="may change the rewards, the actions"):
+        report = solvers.energy_report(worked_policy, gym.Wrapper(capped), episodes=60)
     exact = solvers.energy_report(lambda observations: np.minimum(worked_policy(observations), 1), WORKED)
     assert np.abs(figures(report) - figures(exact)).max() < 2 * report.error_bound < 0.2 and imbalance(report) < 1e-6
+    assert figures(solvers.energy_report(worked_policy, capped)) == pytest.approx(figures(exact))
 
 
 class Refilled(gym.Wrapper):

@@ -79,7 +79,9 @@ def test_it_says_why_it_simulates():
     assert not large.exact and "joint states" in large.note
     wrapped = gym.wrappers.TransformAction(make(), lambda action: action // 2, None)
     with pytest.raises(InputError, match="no exact P_e"), pytest.warns(UserWarning):
-        solvers.error_probability(spend_by_level, wrapped, method="exact")
+        solvers.error_probability(spend_by_level, gym.Wrapper(wrapped), method="exact")
+    halved = solvers.error_probability(lambda observations: spend_by_level(observations) // 2, make())
+    assert halved.exact and solvers.error_probability(spend_by_level, wrapped) == halved
 
 
 def test_the_best_policy_errs_a_third_as_often_as_the_j_optimal():

@@ -4,19 +4,17 @@ import functools
 import traceback
 
 import gymnasium as gym
-import numpy as np
 import pytest
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
-from support import SMALL, decisive, make, plain_value, spend_by_level
+from support import SMALL, agrees, decisive, make, plain_value, spend_by_level
 
-import baselines
 import solvers
-from ehdd_gym import ChangedProblemWarning
+from ehdd_gym import InputError
 from ehdd_gym.wrappers import BoxActions, ScaledObservations
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:(ShowsTensors|CostApart) may change")
 BY_LEVEL = plain_value(spend_by_level)[0]
 
 
@@ -151,13 +149,48 @@ def test_an_error_that_playing_gets_round_is_named():
     assert "MemoryError(too many rows)" in solvers.evaluate(TakesSmallBatches(), make(), episodes=32).note
 
 
-def test_our_own_policy_is_said_to_read_the_true_state_behind_any_wrapper_that_may_hide_it():
-    class HidesBatteries(gym.Wrapper):
-        def step(self, action):
-            observation, *rest = self.env.step(action)
-            return observation * np.tile([0, 1, 1], 2), *rest
+def test_scoring_uses_up_no_recompilations():
+    compiled_graphs = []
 
-    env, expected = HidesBatteries(make()), "the true state, and not what HidesBatteries shows"
-    with pytest.warns(ChangedProblemWarning):
-        assert expected in solvers.evaluate(solvers.solve_optimal(SMALL), env, episodes=2).note
-        assert expected in str(baselines.compare(env, fusion=False, episodes=2))
+    def backend(graph, inputs):
+        compiled_graphs.append(graph)
+        return graph.forward
+
+    @torch.compile(backend=backend, fullgraph=True)
+    def network(observations):
+        return torch.minimum(observations[..., 1::3] + observations[..., 2::3] + 1, observations[..., ::3])
+
+    result = solvers.evaluate(lambda observations: network(torch.as_tensor(observations)), SMALL)
+    assert result.exact and result.value == pytest.approx(BY_LEVEL) and not compiled_graphs
+    assert network(torch.full((6,), 4)).tolist() == [4, 4] and len(compiled_graphs) == 1
+
+
+class ShowsTensors(gym.Wrapper):
+    """As Gymnasium's NumpyToTorch, which needs a further package."""
+
+    def reset(self, **options):
+        observation, info = self.env.reset(**options)
+        return torch.as_tensor(observation), info
+
+    def step(self, action):
+        observation, *rest = self.env.step(action.numpy())
+        return torch.as_tensor(observation), *rest
+
+
+def test_an_env_that_shows_tensors_gives_and_gets_them():
+    def policy(seen):
+        return torch.minimum(seen[..., 1::3] + seen[..., 2::3] + 1, seen[..., ::3])
+
+    assert agrees(solvers.evaluate(policy, ShowsTensors(make()), episodes=64), BY_LEVEL)
+    best = solvers.solve_optimal(SMALL)
+    assert agrees(solvers.evaluate(best, ShowsTensors(make()), episodes=64), best.value)
+
+
+def test_a_step_of_six_values_is_refused_by_name():
+    class CostApart(gym.Wrapper):
+        def step(self, action):
+            observation, reward, *flags, info = self.env.step(action)
+            return observation, reward, info["cost"], *flags, info
+
+    with pytest.raises(InputError, match=r"CostApart.* returns 6 values"):
+        solvers.evaluate(spend_by_level, CostApart(make()))

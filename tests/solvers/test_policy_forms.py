@@ -15,13 +15,12 @@ import solvers
 from ehdd_gym import InputError
 from ehdd_gym.wrappers import DiscreteActions, ScaledObservations
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*precision lowered")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*precision lowered", "ignore:Opaque may change")
 BY_LEVEL = plain_value(spend_by_level)[0]
 
 
-class Opaque(gym.ObservationWrapper):
-    def observation(self, observation):
-        return observation
+class Opaque(gym.Wrapper):
+    """It changes nothing, but has to be played."""
 
 
 def of_one(observation):
@@ -113,13 +112,9 @@ def test_a_random_function_that_keeps_its_rows_apart_is_asked_in_batches():
     assert agrees(result, solvers.evaluate(model, scenario, deterministic=False).value)
 
 
-class SpendsWhatItHadFirst:
-    def __init__(self):
-        self.first = None
-
-    def __call__(self, observation):
-        self.first = self.first or [int(observation[0]), int(observation[3])]
-        return self.first
+def spends_what_it_had_first(observation, state=None):
+    first = state or [int(observation[0]), int(observation[3])]
+    return first, first
 
 
 @pytest.mark.parametrize("make_env", [make, lambda: gym.vector.SyncVectorEnv([lambda: Opaque(make())] * 3)])
@@ -128,7 +123,7 @@ def test_an_agent_of_one_observation_has_a_memory_for_each_network(make_env):
     for first in np.ndindex(4, 4):
         mdp.start = MDP.start * [state[::3] == first for state in MDP.states]
         truth += mdp.evaluate(lambda state, first=first: [(1, first)])[0]
-    assert agrees(solvers.evaluate(SpendsWhatItHadFirst(), make_env(), episodes=150), truth)
+    assert agrees(solvers.evaluate(spends_what_it_had_first, make_env(), episodes=150), truth)
 
 
 def test_a_function_is_given_back_its_state():
@@ -148,25 +143,32 @@ class Counts:
         return spend_by_level(observations[:, :]) * (self.calls <= self.acts_until)
 
 
-@pytest.mark.parametrize("acts_until", [3, 150, 10**5, np.inf])
-def test_a_counter_counts_against_a_table_only_if_it_is_read(acts_until):
-    assert solvers.evaluate(Counts(acts_until), SMALL, episodes=32).exact == (acts_until == np.inf)
+def test_a_counter_is_refused_after_a_few_calls_if_it_is_read_at_once():
+    with pytest.raises(InputError, match="no one value"):
+        solvers.evaluate(policy := Counts(5), SMALL)
+    assert policy.calls < 40
+
+
+@pytest.mark.parametrize("acts_until", [10**5, np.inf])
+def test_a_counter_is_no_table_but_on_the_users_word(acts_until):
+    result = solvers.evaluate(Counts(acts_until), SMALL, episodes=64)
+    assert agrees(result, BY_LEVEL) and 'method="exact"' in result.note
+    assert solvers.evaluate(Counts(acts_until), SMALL, method="exact").value == pytest.approx(BY_LEVEL)
 
 
 def test_a_habit_in_one_state_of_many_is_found():
-    generator, env = np.random.default_rng(0), gym.make("EHDD-v0")
-    rare = [5, 2, 3, 0, 0, 0, 1, 2, 3]
+    generator, has_met_it = np.random.default_rng(0), []
 
     def with_habit(habit):
         def policy(observations):
-            if (observations == rare).all(axis=1).any():
+            if (observations == [5, 2, 3, 0, 0, 0, 1, 2, 3]).all(axis=1).any():
                 habit()
-            return spend_by_level(observations)
+            return spend_by_level(observations) * (not has_met_it)
 
         return policy
 
-    assert "draws" in solvers.evaluate(with_habit(generator.random), env, episodes=32).note
-    assert "reads the env" in solvers.evaluate(with_habit(env.unwrapped.action_masks), env, episodes=2).note
+    assert "draws" in solvers.evaluate(with_habit(generator.random), "EHDD-v0", episodes=32).note
+    assert "has memory" in solvers.evaluate(with_habit(lambda: has_met_it.append(1)), "EHDD-v0", episodes=32).note
 
 
 def masked_by(env):
@@ -272,10 +274,11 @@ def test_gymnasiums_stateless_observation_wrappers_are_exact(is_scaled, wrap):
     in_workers.close()
 
 
-def test_a_stateless_wrapper_with_a_function_of_the_users_is_played():
+def test_a_stateless_wrapper_with_a_function_of_the_users_is_a_map():
     env = wrappers.DtypeObservation(make(), np.int32)
     env.func = lambda observation: 0 * observation
-    assert solvers.evaluate(spend_by_level, env, episodes=2).mean_power_mw == 0
+    result = solvers.evaluate(spend_by_level, env)
+    assert result.exact and result.mean_power_mw == 0
 
 
 @pytest.mark.parametrize("form", [lambda env: env, parallel_to_aec])

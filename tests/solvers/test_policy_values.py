@@ -227,12 +227,11 @@ def test_bad_input(ask, words):
 
 def test_it_refuses_with_the_reason_that_evaluate_gives():
     rng = np.random.default_rng(0)
-    noisy = stock.TransformAction(gym.make("EHDD-v0", scenario=PAIR), lambda action: action, None)
-    for policy, env in ((lambda seen: rng.integers(2, size=(len(seen), 2)), PAIR), (lopsided, noisy)):
-        with pytest.warns() if env is noisy else np.errstate():
-            reason = solvers.evaluate(policy, env, episodes=2).note.split(": ")[1].split(". ")[0]
-            with pytest.raises(InputError, match="has no exact values by state") as refusal:
-                solvers.policy_values(policy, env)
+    env = gym.make("EHDD-v0", scenario=PAIR)
+    for policy in (lambda seen: rng.integers(2, size=(len(seen), 2)), lambda seen: env.unwrapped.action_masks()[1:3]):
+        reason = solvers.evaluate(policy, env, episodes=2).note.split(": ")[1].split(". ")[0]
+        with pytest.raises(InputError, match="has no exact values by state") as refusal:
+            solvers.policy_values(policy, env)
         assert reason in str(refusal.value)
     hidden = stock.TransformObservation(gym.make("EHDD-v0", scenario=PAIR), np.sin, None)
     with pytest.raises(InputError, match="TransformObservation hides the state"):

@@ -11,7 +11,7 @@ from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 from support import SMALL
-from users_policies import HABITS, HOLDERS, Memory, contents, held
+from users_policies import HABITS, HOLDERS, Memory, global_states, held
 
 import solvers
 from ehdd_gym import ChangedProblemWarning, InputError
@@ -109,8 +109,9 @@ def frozen_normaliser(env):
 
 class Piece(NamedTuple):
     make: object
-    is_known: bool = True
+    is_exact: bool = True
     changes_problem: bool = False
+    is_map: bool = False
 
 
 BASES = [
@@ -122,17 +123,17 @@ BASES = [
 # A stack takes at most one piece from each stage, in this order, so that the spaces fit.
 STAGES = [
     [
-        Piece(DeadSensor, False, True),
-        Piece(FlakyRadio, False, True),
+        Piece(DeadSensor, is_map=True),
+        Piece(FlakyRadio, False),
         Piece(StartsEmpty, False, True),
         Piece(RepeatsActions, False, True),
         Piece(EndsAtRandom, False, True),
         Piece(DrainsBatteries, False, True),
-        Piece(HidesBatteries, False),
+        Piece(HidesBatteries, is_map=True),
         *[Piece(wrappers.RecordEpisodeStatistics), Piece(Monitor)] * 3,
     ],
     [Piece(DiscreteActions), Piece(BoxActions)],
-    [*[Piece(ScaledObservations)] * 3, Piece(MutedScaling, False), Piece(frozen_normaliser)],
+    [*[Piece(ScaledObservations)] * 3, Piece(MutedScaling, is_map=True), Piece(frozen_normaliser)],
     [Piece(wrappers.FlattenObservation), *[Piece(lambda env: env)] * 2],
     [
         Piece(CentredReward),
@@ -191,12 +192,12 @@ def arbitrary_policy(env, generator):
 
 
 def plain_rollouts(pieces, rule, habit):
-    """The mean discounted return and its standard error, with a new policy for each episode."""
+    """The mean discounted return and its standard error, with one policy for all the episodes."""
     rewards, returns = [], []
-    env = stacked(pieces, rewards)
+    memory = Memory(env := stacked(pieces, rewards), rule, 0)
     for seed in range(ROLLOUTS):
         rewards.clear()
-        memory, observation, ended = Memory(env, rule, seed), env.reset(seed=seed)[0], False
+        observation, ended = env.reset(seed=seed)[0], False
         while not ended:
             observation, _, terminated, truncated, _ = env.step(HABITS[habit](memory, observation[None])[0])
             ended = terminated or truncated
@@ -228,7 +229,6 @@ def attempt(policy, env):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = solvers.evaluate(policy, env, episodes=200)
-    assert not [warning for warning in caught if "could not copy" in str(warning.message)]
     return result, [str(warning.message) for warning in caught if warning.category is ChangedProblemWarning]
 
 
@@ -252,23 +252,24 @@ def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
         env = vectorise(lambda: stacked(pieces))
         observations = begin(env, rule)
         if is_scored:
-            memory = Memory(env, rule, seed)
-            policy, before = held(holder, HABITS[habit], memory), contents(memory)
+            policy, before = held(holder, HABITS[habit], Memory(env, rule, seed)), global_states()
             result, warned = attempt(policy, env)
-            assert contents(memory) == before
-            if not result.exact:
+            assert global_states() == before
+            if not result.exact and habit != "keeps a log":
                 with pytest.raises(InputError, match="no exact value"), warnings.catch_warnings(action="ignore"):
                     solvers.evaluate(policy, env, method="exact")
         futures.append(play_on(env, rule, observations, 60))
         env.close()
-    np.testing.assert_equal(*futures)
+    is_exact = all(piece.is_exact and not (piece.is_map and has_workers) for piece in pieces)
+    if is_exact and habit == "none":
+        np.testing.assert_equal(*futures)
 
     mean, standard_error = plain_rollouts(pieces, rule, habit)
-    assert abs(result.value - mean) < 4 * np.hypot(standard_error, result.error_bound / 2) < 0.15 * abs(mean)
-    assert result.exact == (all(piece.is_known for piece in pieces) and habit in ("none", "keeps a log"))
+    tail = mean * SCENARIO.discount**25  # A rollout ends before it.
+    assert abs(result.value - mean) < 4 * np.hypot(standard_error, result.error_bound / 2) + 2 * tail < 0.15 * abs(mean)
+    assert result.exact == (is_exact and habit == "none")
     assert bool(warned) == any(piece.changes_problem for piece in pieces)
     assert all(message in result.note for message in warned)
-    assert "does not fix" not in result.note
 
 
 class DrainsInItsAction(gym.ActionWrapper):

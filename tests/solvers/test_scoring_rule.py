@@ -1,14 +1,15 @@
-"""A score is about the env that the user passed, or says that it is not."""
+"""A score is about the env that the user passed, or is refused."""
 
 import copy
+import io
 import random
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
-from stable_baselines3 import DQN, PPO
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from support import SMALL, PlainMDP, agrees, decisive, make, plain_value, spend_by_level
@@ -20,12 +21,22 @@ from ehdd_gym import ChangedProblemWarning, InputError
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, ScaledObservations
 
-pytestmark = pytest.mark.filterwarnings("error::ehdd_gym.ChangedProblemWarning")
+pytestmark = pytest.mark.filterwarnings("error::ehdd_gym.ChangedProblemWarning", "ignore:PowerCost may change")
 
 
 class DeadSensor(gym.ActionWrapper):
     def action(self, action):
         return np.array([action[0], 0])
+
+
+class DeadInItsStep(gym.Wrapper):
+    def step(self, action):
+        return self.env.step([action[0], 0])
+
+
+class HidesBatteries(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation * np.tile([0, 1, 1], 2)
 
 
 class PowerCost(gym.Wrapper):
@@ -51,13 +62,15 @@ def scaled_model():
 @pytest.mark.parametrize("encode", [ScaledObservations, lambda env: env], ids=["passed", "supplied"])
 def test_the_passed_env_is_the_one_scored(scaled_model, encode):
     expected = plain_value(without_second_sensor(acting_on_states(scaled_model)))[0]
-    with pytest.warns(ChangedProblemWarning, match="DeadSensor may change the actions"):
-        result = solvers.evaluate(scaled_model, encode(DeadSensor(make())), episodes=100)
+    assert solvers.evaluate(scaled_model, encode(DeadSensor(make()))).value == pytest.approx(expected)
+    with pytest.warns(ChangedProblemWarning, match="DeadInItsStep may change"):
+        result = solvers.evaluate(scaled_model, encode(DeadInItsStep(make())), episodes=100)
     assert agrees(result, expected) and not agrees(result, plain_value(acting_on_states(scaled_model))[0])
 
 
 def test_conflicting_encodings_are_refused_and_the_remedies_work(scaled_model):
     other = gym.wrappers.NormalizeObservation(make())
+    other.reset()
     with pytest.raises(InputError, match="conflicts") as refusal:
         solvers.evaluate(scaled_model, other)
     offered = str(refusal.value).rpartition("pass ")[2].rstrip(".")
@@ -66,9 +79,32 @@ def test_conflicting_encodings_are_refused_and_the_remedies_work(scaled_model):
 
 
 def test_a_training_wrapper_that_is_left_out_is_named():
-    model = PPO("MlpPolicy", DeadSensor(make()))
-    with pytest.warns(ChangedProblemWarning, match="trained behind DeadSensor"):
-        assert "DeadSensor" in solvers.evaluate(model, make()).note
+    model = PPO("MlpPolicy", DeadInItsStep(make()))
+    with pytest.warns(ChangedProblemWarning, match="trained behind DeadInItsStep"):
+        assert "DeadInItsStep" in solvers.evaluate(model, make()).note
+
+
+@pytest.mark.parametrize("wrapper", [DeadSensor, HidesBatteries])
+def test_a_training_env_supplies_its_maps(wrapper):
+    model = decisive(PPO("MlpPolicy", DummyVecEnv([lambda: wrapper(make())] * 2), seed=0))
+    supplied, passed = solvers.evaluate(model, SMALL), solvers.evaluate(model, wrapper(make()))
+    assert supplied.exact and supplied == passed and wrapper.__name__ in supplied.note and not passed.note
+    assert passed != solvers.evaluate(lambda seen: model.predict(seen, deterministic=True), SMALL)
+
+
+def test_a_training_env_that_would_have_to_be_stepped_is_not_supplied():
+    noisy = gym.wrappers.TransformObservation(make(), lambda seen: seen * (np.random.random() < 0.5), None)
+    for env in (noisy, VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, 4, observations="scaled"), 2)):
+        model = PPO("MlpPolicy", env)
+        with pytest.raises(InputError, match=r"was trained behind.*model\.get_env\(\)"):
+            solvers.evaluate(model, SMALL)
+        assert not solvers.evaluate(model, model.get_env(), episodes=2).exact
+
+
+def test_two_different_maps_conflict():
+    other = gym.wrappers.TransformObservation(make(), np.copy, None)
+    with pytest.raises(InputError, match="HidesBatteries, which conflicts"):
+        solvers.evaluate(PPO("MlpPolicy", HidesBatteries(make())), other)
 
 
 @pytest.mark.parametrize(
@@ -79,27 +115,106 @@ def test_a_training_wrapper_that_is_left_out_is_named():
         solvers.solve_lookahead,
         solvers.export_mdp,
         lambda env: solvers.upper_bound(env, paths=2),
-        lambda env: solvers.error_probability(spend_by_level, env, episodes=2),
+        solvers.solve_team,
         lambda env: baselines.train(env, "q-learning", steps=500, evaluations=1, progress=False),
         baselines.myopic_policy,
+        baselines.trimmed_suboptimal_policy,
+        baselines.tuned_rule_policy,
     ],
 )
-def test_whatever_sees_the_scenario_alone_says_so(job):
-    with pytest.warns(ChangedProblemWarning, match='PowerCost may change.*constraint="price"') as caught:
-        assert "PowerCost" in job(PowerCost(make())).note
+def test_whatever_sees_the_scenario_alone_refuses_another_problem(job):
+    for wrapper in (DeadSensor, PowerCost):
+        with pytest.raises(InputError, match=rf"{wrapper.__name__} may change.*env\.unwrapped\.scenario"):
+            job(wrapper(make()))
+    with pytest.warns(ChangedProblemWarning, match='TransformReward may change.*constraint="price"') as caught:
+        assert "own reward" in job(gym.wrappers.TransformReward(make(), abs)).note
     assert [warning.filename for warning in caught] == [__file__]
-    assert job(CentredReward(Monitor(make()))).note == ""
+    assert "not what HidesBatteries shows" in job(HidesBatteries(make())).note
+    assert job(CentredReward(Monitor(make()))).note == job(SMALL).note
 
 
-def test_compare_plays_every_row_through_the_wrapper():
+def test_compare_plays_every_row_through_a_wrapper_that_may_change_the_problem():
     best = solvers.solve_optimal(SMALL)
-    with pytest.warns(ChangedProblemWarning, match="DeadSensor"):
+    with pytest.warns(ChangedProblemWarning, match="DeadInItsStep"):
         table = baselines.compare(
-            DeadSensor(make()), {"same": lambda o: best.predict(o)[0]}, fusion=False, episodes=100
+            DeadInItsStep(make()), {"same": lambda o: best.predict(o)[0]}, fusion=False, episodes=100
         )
     assert table["same"].value == pytest.approx(table["optimal"].value) and table["same"].score == pytest.approx(1)
     assert agrees(table["optimal"], plain_value(without_second_sensor(lambda o: best.predict(o)[0]))[0])
-    assert not any(row.exact or row.max_gap for row in table) and "DeadSensor" in str(table)
+    assert not any(row.exact or row.max_gap for row in table) and "DeadInItsStep" in str(table)
+
+
+@pytest.mark.parametrize("wrapper", [DeadSensor, HidesBatteries])
+def test_a_map_is_a_part_of_the_agent_and_leaves_the_yardstick_alone(wrapper):
+    best, env = solvers.solve_optimal(SMALL), wrapper(make())
+    table, plain = baselines.compare(env, {"mine": best}), baselines.compare(SMALL)
+    assert table.rows[:-1] == plain.rows and wrapper.__name__ in str(table)
+    assert table["mine"].exact and table["mine"].value == solvers.evaluate(lambda seen: best.predict(seen), env).value
+    assert (
+        table["mine"].max_gap == pytest.approx(best.value - table["mine"].value, abs=1e-5) and table["mine"].score < 0.5
+    )
+
+
+def test_the_reference_rows_see_the_state_behind_a_wrapper_that_is_played():
+    with pytest.warns(ChangedProblemWarning):
+        table = baselines.compare(PowerCost(HidesBatteries(make())), fusion=False, episodes=64)
+    assert agrees(table["optimal"], solvers.solve_optimal(SMALL).value) and "read the true state" in str(table)
+
+
+def our_policies():
+    run = baselines.train(SMALL, "a2c", steps=64, envs=4, evaluations=1)
+    decisive(run.model)
+    team = solvers.solve_team(SMALL)
+    return [(team, team), (run, run), (team.policies, team)]
+
+
+def test_our_policies_runs_and_teams_get_what_a_wrapper_shows():
+    hide = HidesBatteries(make()).observation
+    for policy, whole in our_policies():
+        shown, true = (plain_value(lambda o, f=f: whole.predict(f(o))[0])[0] for f in (hide, np.copy))  # noqa: B023
+        assert solvers.evaluate(policy, HidesBatteries(make())).value == pytest.approx(shown) != true
+        played = solvers.evaluate(policy, PowerCost(HidesBatteries(make())), episodes=32)
+        assert abs(played.value - shown) <= 2 * played.error_bound
+        assert agrees(solvers.evaluate(policy, ScaledObservations(PowerCost(make())), episodes=64), true)
+        for inner in (HidesBatteries(make()), PowerCost(HidesBatteries(make()))):
+            with pytest.raises(InputError, match=r"HidesBatteries.* shows something else"):
+                solvers.evaluate(policy, ScaledObservations(inner))
+
+
+def test_our_policies_read_the_state_only_through_an_encoding_that_loses_nothing():
+    best, wrappers = solvers.solve_optimal(SMALL), gym.wrappers
+    for env in (wrappers.FlattenObservation(make()), wrappers.DtypeObservation(ScaledObservations(make()), np.half)):
+        assert solvers.evaluate(best, env) == solvers.evaluate(best, SMALL)
+    clipping = VecNormalize(ehdd_gym.sb3_vec_env(SMALL, observations="scaled"), clip_obs=0.1)
+    for env in (wrappers.DtypeObservation(ScaledObservations(make()), np.int8), clipping):
+        with pytest.raises(InputError, match="clips or rounds"):
+            solvers.evaluate(best, env)
+
+
+def test_maps_that_differ_among_the_copies_are_played():
+    def capped(most):
+        return lambda: gym.wrappers.TransformAction(make(), lambda action: np.minimum(action, most), None)
+
+    one, three = (plain_value(lambda o, most=most: np.minimum(spend_by_level(o), most))[0] for most in (1, 3))
+    assert solvers.evaluate(spend_by_level, DummyVecEnv([capped(1)] * 3)).value == pytest.approx(one)
+    assert agrees(
+        solvers.evaluate(spend_by_level, DummyVecEnv([capped(1), capped(3)]), episodes=200), (one + three) / 2
+    )
+
+
+def test_a_vector_env_rounds_what_a_map_shows_to_its_space():
+    envs = DummyVecEnv([lambda: gym.wrappers.TransformObservation(make(), lambda seen: seen / 2, None)] * 2)
+    result = solvers.evaluate(lambda seen: 2 * seen[:, ::3], envs)
+    assert result.exact and result.value == pytest.approx(plain_value(lambda o: o[:, ::3] // 2 * 2)[0])
+
+
+def test_masks_that_a_map_gives_are_read_from_the_env():
+    class OnlyOneUnit(DeadSensor):
+        def action_masks(self):
+            return np.tile([False, True, False, False], 2)
+
+    model = MaskablePPO("MlpPolicy", env := OnlyOneUnit(make()))
+    assert agrees(solvers.evaluate(model, env, episodes=100), plain_value(lambda states: [[1, 0]])[0])
 
 
 def test_a_class_patched_in_place_is_not_known(monkeypatch):
@@ -113,8 +228,7 @@ def test_a_class_patched_in_place_is_not_known(monkeypatch):
 def test_a_worker_is_not_judged_by_its_name():
     impostor = type("Monitor", (DeadSensor,), {"__module__": Monitor.__module__})
     envs = gym.vector.AsyncVectorEnv([lambda: impostor(make())] * 2, context="fork")
-    with pytest.warns(ChangedProblemWarning):
-        result = solvers.evaluate(spend_by_level, envs, episodes=32)
+    result = solvers.evaluate(spend_by_level, envs, episodes=32)
     envs.close()
     assert agrees(result, plain_value(without_second_sensor(spend_by_level))[0])
 
@@ -162,7 +276,7 @@ def test_a_coin_shared_by_a_batch_gives_an_interval_that_covers():
     assert solvers.evaluate(all_or_nothing, scenario, episodes=64_000).error_bound > results[0].error_bound / 2
 
 
-def test_gsde_noise_is_redrawn_on_the_copy():
+def test_gsde_noise_is_redrawn_and_put_back():
     env = ScaledObservations(BoxActions(make()))
     model, values = PPO("MlpPolicy", env, use_sde=True, seed=0), set()
     for _ in range(2):
@@ -194,31 +308,6 @@ def test_inner_statistics_are_frozen_and_left_alone():
     np.testing.assert_equal(vars(normaliser.obs_rms), before)
 
 
-def test_scoring_does_not_change_the_training_that_follows():
-    def trained_weights(is_scored):
-        envs = VecMonitor(VecFrameStack(ehdd_gym.sb3_vec_env(SMALL, 4, observations="scaled"), 2))
-        model = PPO("MlpPolicy", envs, n_steps=16, n_epochs=1, seed=5).learn(64)
-        if is_scored:
-            assert "training env is used" in solvers.evaluate(model, SMALL, deterministic=False, episodes=2).note
-        model.learn(256, reset_num_timesteps=False)
-        return torch.nn.utils.parameters_to_vector(model.policy.parameters()).tolist(), envs.episode_count
-
-    assert trained_weights(True) == trained_weights(False)
-
-
-def test_a_monitor_file_gets_no_scoring_episodes_and_another_log_is_named(tmp_path):
-    class Logged(gym.ObservationWrapper):
-        def observation(self, observation):
-            print(observation, file=log)
-            return observation
-
-    env = Monitor(Logged(make()), str(tmp_path / "monitor.csv"))
-    written = (tmp_path / "monitor.csv").read_text()
-    with open(tmp_path / "log.txt", "w") as log, pytest.warns(UserWarning, match=r"could not copy.*log\.txt"):
-        assert "log.txt" in solvers.evaluate(spend_by_level, env, episodes=2).note
-    assert (tmp_path / "monitor.csv").read_text() == written and env.get_episode_rewards() == []
-
-
 def test_a_start_of_the_users_own():
     class StartsEmpty(gym.Wrapper):
         def reset(self, *, seed=None, options=None):
@@ -234,19 +323,82 @@ def test_a_start_of_the_users_own():
 def test_a_tuple_of_observations():
     halves = gym.spaces.Tuple([gym.spaces.MultiDiscrete(SMALL.sensor_shape)] * 2)
     env = gym.wrappers.TransformObservation(make(), lambda o: (o[:3], o[3:]), halves)
-    result = solvers.evaluate(lambda halves: spend_by_level(np.hstack(halves)), env, episodes=32)
-    assert agrees(result, plain_value(spend_by_level)[0])
+    result = solvers.evaluate(lambda halves: spend_by_level(np.hstack(halves)), env)
+    assert result.exact and result.value == pytest.approx(plain_value(spend_by_level)[0])
 
 
-def test_a_model_without_its_vec_normalize_is_scored_without_it(tmp_path):
-    envs = VecNormalize(DummyVecEnv([lambda: ScaledObservations(make())]))
-    model = decisive(PPO("MlpPolicy", envs, n_steps=64, seed=0).learn(64))
-    model.save(tmp_path / "model")
+def in_features(env):
+    space = gym.spaces.Box(-np.inf, np.inf, (6,))
+    return gym.wrappers.TransformObservation(env, lambda seen: np.sqrt(seen, dtype=np.float32), space)
+
+
+def in_frames(env):
+    return gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(ScaledObservations(env), 2))
+
+
+def reloaded(model, **options):
+    model.save(file := io.BytesIO())
+    file.seek(0)
+    return type(model).load(file, **options)
+
+
+def briefly_trained(algorithm, envs):
+    settings = {"n_steps": 32} if algorithm is PPO else {"buffer_size": 99}
+    return decisive(algorithm("MlpPolicy", envs, seed=0, policy_kwargs={"net_arch": []}, **settings).learn(64))
+
+
+@pytest.mark.parametrize("encode", [ScaledObservations, in_features, in_frames])
+@pytest.mark.parametrize(("algorithm", "actions"), [(PPO, lambda env: env), (DQN, DiscreteActions), (SAC, BoxActions)])
+def test_a_loaded_model_is_refused_just_where_it_has_lost_its_normaliser(algorithm, actions, encode, tmp_path):
+    def build():
+        return DummyVecEnv([lambda: encode(actions(make(discount=0.2)))])
+
+    def score(model, env):
+        return solvers.evaluate(model, env, episodes=2)
+
+    model = briefly_trained(algorithm, envs := VecNormalize(build()))
+    with pytest.raises(InputError, match=r"trained behind VecNormalize.*VecNormalize\.load"):
+        score(reloaded(model), build())
+    with pytest.raises(InputError, match="trained behind VecNormalize"):
+        score(reloaded(model), VecNormalize(build(), norm_obs=False))
+    with pytest.raises(InputError, match="VecNormalize has seen no observations"):
+        score(reloaded(model), VecNormalize(build()))
     envs.save(tmp_path / "statistics.pkl")
-    loaded, fresh = PPO.load(tmp_path / "model"), DummyVecEnv([lambda: ScaledObservations(make())])
-    restored = VecNormalize.load(tmp_path / "statistics.pkl", fresh)
-    assert solvers.evaluate(loaded, restored) == solvers.evaluate(model, SMALL)
-    assert solvers.evaluate(loaded, fresh).value == pytest.approx(plain_value(acting_on_states(loaded))[0])
+    assert score(reloaded(model), VecNormalize.load(tmp_path / "statistics.pkl", build())) == score(model, envs)
+
+    for envs in (build(), VecNormalize(build(), norm_obs=False)):
+        model = briefly_trained(algorithm, envs)
+        assert score(reloaded(model), build()) == score(model, envs)
+
+
+def test_a_model_that_is_loaded_with_an_env_cannot_show_what_was_normalised():
+    def build():
+        return ehdd_gym.sb3_vec_env(SMALL, 2, actions="discrete", observations="scaled")
+
+    model = briefly_trained(PPO, envs := VecNormalize(build(), norm_obs=False))
+    with pytest.raises(InputError, match="norm_obs=False"):
+        solvers.evaluate(reloaded(model, env=build()), SMALL)
+    assert solvers.evaluate(reloaded(model, env=envs), SMALL) == solvers.evaluate(model, SMALL)
+    for algorithm in (PPO, DQN):
+        assert solvers.evaluate(reloaded(briefly_trained(algorithm, build()), env=build()), SMALL).exact
+
+
+def test_a_model_that_had_no_normaliser_is_refused_behind_one():
+    envs = VecNormalize(ehdd_gym.sb3_vec_env(SMALL, 2, observations="scaled"))
+    model = reloaded(briefly_trained(PPO, envs.venv))
+    envs.reset()
+    with pytest.raises(InputError, match="trained without VecNormalize"):
+        solvers.evaluate(model, envs)
+
+
+@pytest.mark.parametrize("inner", [make, lambda: PowerCost(make())])
+def test_a_normaliser_that_has_seen_no_data_is_refused(inner):
+    env = gym.wrappers.NormalizeObservation(inner())
+    with pytest.raises(InputError, match="NormalizeObservation has seen no observations"):
+        solvers.evaluate(lambda seen: 1 * (seen[:, ::3] > 0), env)
+    env.obs_rms.mean += 1.5  # as by a user who loads the statistics
+    result = solvers.evaluate(lambda seen: 1 * (seen[:, ::3] > 0), env, episodes=64)
+    assert abs(result.value - plain_value(lambda o: 1 * (o[:, ::3] > 1.5))[0]) <= 2 * result.error_bound
 
 
 def test_a_short_time_limit_is_noted():
