@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -23,6 +24,7 @@ from long_traces import write_log
 from stepping import first_step_s, stepper
 from timing import EVEN, UNEVEN, uneven
 
+import ehdd_gym
 import solvers
 from ehdd_gym import traces
 
@@ -113,6 +115,7 @@ JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
 
 def serve(name: str) -> None:
     """Runs the job once for each line of input, and prints its seconds."""
+    warnings.simplefilter("ignore", ehdd_gym.ChangedProblemWarning)
     _, prepare = JOBS[name]
     job = prepare()
     print("ready", flush=True)

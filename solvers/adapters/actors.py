@@ -33,11 +33,11 @@ class Actor:
     ignores_levels = is_tabular = False
 
     def __init__(self, view: View, scenario: Scenario) -> None:
-        self.view, self.scenario = view, scenario
+        self.view, self.scenario, self._actions = view, scenario, view.action_encoding or RawActions(scenario)
 
     def shown_in(self, states: np.ndarray) -> Question:
         """What the env would show in these states."""
-        masks = partial((self.view.action_encoding or RawActions(self.scenario)).masks, states)
+        masks = partial(self._actions.masks, states)
         return Question(self.view.observe(states.copy()), len(states), masks, lambda: states)
 
     def questions(self, shown: Question) -> list[Question]:
@@ -166,7 +166,7 @@ class StateActor(Actor):
         return self.inner.act(states, first) if isinstance(self.inner, Actor) else self.inner.act(states)
 
     def _encoded(self, units: np.ndarray) -> np.ndarray:
-        if (actions := self.view.action_encoding.encode(units) if self.view.action_encoding else units) is None:
+        if (actions := self._actions.encode(units)) is None:
             raise UnplayableError(
                 "policy: asks for more than the budget, which DiscreteActions has no action for. "
                 "Pass the env without DiscreteActions."

@@ -73,7 +73,7 @@ def agree(first: Any, second: Any) -> bool:
 
     def are_close(own: np.ndarray, other: np.ndarray) -> bool:
         is_rounded = own.dtype.kind == "f" and own.shape == other.shape
-        return np.allclose(own, other, 0, 1e-4, equal_nan=True) if is_rounded else np.array_equal(own, other)
+        return np.array_equal(own, other) or (is_rounded and np.allclose(own, other, 0, 1e-4, equal_nan=True))
 
     if first is None or second is None:
         return False

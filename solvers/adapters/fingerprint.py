@@ -8,7 +8,7 @@ import sys
 from collections import deque
 from contextlib import ExitStack, suppress
 from itertools import product
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -22,7 +22,7 @@ from solvers.adapters.borrowing import global_generators, state_of
 
 # Anything larger is taken for a store of data, such as a replay buffer.
 _MOST_BYTES, _MOST_ENTRIES = 2**20, 20_000
-_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes}, "left out"
+_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes, type, FunctionType, CodeType}, "left out"
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 
 

@@ -79,9 +79,10 @@ def find_form(caller: Caller, question: Question, env_size: int) -> Trial:
         # Where its draws cannot be replayed, only an agent that takes nothing but batches is trusted with them.
         if not _keeps_rows_apart(trial) and (plain_form == ONE_OBSERVATION or trial.can_replay_draws()):
             caller.form = plain_form
-    elif not agree(trial.answers(_ROWS), plain_answers):
+    elif not agree(answers := trial.answers(_ROWS), plain_answers):
+        is_fixed_rule = agree(trial.answers(_ROWS[::-1]), rows_of(answers, _ROWS[::-1]))
         caller.form, trial.varies = plain_form, True
-        if plain_form == ONE_OBSERVATION and agree(trial.answers(_ROWS), plain_answers):
+        if plain_form == ONE_OBSERVATION and is_fixed_rule and agree(trial.answers(_ROWS), plain_answers):
             raise UnclearPolicyError(
                 "policy: acts differently on one observation alone and on the same one in a batch, so it is not clear "
                 "which it takes. Make it refuse the other: for one, begin with `assert observation.ndim == 1`."

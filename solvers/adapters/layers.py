@@ -142,8 +142,8 @@ def _stateless_layer(wrapper: Any, inner: gym.Space) -> list[Layer] | None:
     def encode(observations: np.ndarray) -> np.ndarray:
         if name == "FlattenObservation" and isinstance(inner, gym.spaces.MultiDiscrete):
             one_hot, firsts = np.zeros((len(observations), *space.shape), space.dtype), np.cumsum(inner.nvec)
-            places = (observations - inner.start).reshape(len(one_hot), -1) + firsts - inner.nvec.ravel()
-            np.put_along_axis(one_hot, places.astype(np.int64), 1, axis=1)
+            places = observations.reshape(len(one_hot), -1) + (firsts - (inner.nvec + inner.start).ravel())
+            one_hot[np.arange(len(one_hot))[:, None], places.astype(np.int64, copy=False)] = 1
             return one_hot
         observations = function(observations) if name == "RescaleObservation" else observations
         return observations.reshape(len(observations), *space.shape).astype(space.dtype)

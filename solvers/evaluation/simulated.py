@@ -55,7 +55,9 @@ def independent_batches(keys: np.ndarray, plan: EvaluationPlan) -> list[np.ndarr
 
 def affordable_share(plan: EvaluationPlan) -> float:
     """Of the usual number of networks. A call for each observation costs far more than a call for each batch."""
-    return 1 / 20 if plan.probe.is_asked_row_by_row or plan.probe.has_maps else 1.0
+    if plan.probe.is_asked_row_by_row:
+        return 1 / 20
+    return min(plan.target.scenario.n_sensors / 20, 1.0) if plan.probe.has_maps else 1.0
 
 
 class _Accounts:

@@ -210,6 +210,12 @@ case(SIMULATED, DiscreteActions)(lambda env: JaxAgent(jax.random.key(0)), "a JAX
 case(SIMULATED, DiscreteActions)(lambda env: JaxAgent(jax.random.PRNGKey(0)), "a JAX key of the older form")
 
 
+@case(SIMULATED, DiscreteActions)
+def a_key_that_is_never_split(env):
+    key = jax.random.key(0)
+    return jax.jit(lambda seen: jax.random.categorical(key, jax_logits(seen)))
+
+
 # Habits
 
 
