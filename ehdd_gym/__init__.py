@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ehdd_gym.envs.parallel import EHDDParallelEnv
     from ehdd_gym.envs.sb3 import EHDDVecEnv
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SUITE",
     "ChangedProblemWarning",

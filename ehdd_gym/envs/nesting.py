@@ -17,7 +17,7 @@ Answer = TypeVar("Answer")
 
 SB3_VECTORS = "stable_baselines3.common.vec_env"
 # A worker has one pipe, so two threads must not ask it at once.
-_WORKERS_LOCK = threading.RLock()
+WORKERS_LOCK = threading.RLock()
 
 
 def loaded_classes(module_name: str, *names: str) -> tuple[type[Any], ...]:
@@ -101,7 +101,7 @@ def holds_copies(core: object) -> bool:
 
 
 def _call_workers(core: Any, method: str, *arguments: Any) -> list[Any]:
-    with _WORKERS_LOCK:
+    with WORKERS_LOCK:
         return list((core.env_method if is_sb3_vec_env(core) else core.call)(method, *arguments))
 
 

@@ -4,7 +4,6 @@ import copy
 import os
 import random
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -18,8 +17,6 @@ from ehdd_gym.spaces import random_states, split_states
 from solvers.adapters import sb3
 from solvers.adapters.layers import is_stock_class
 
-# All threads share the global generators, so those that call a user's code take turns.
-_TURN = threading.RLock()
 # These stop Gymnasium's normalisers, VecNormalize and DualAscent from learning.
 _FROZEN = {"_update_running_mean": False, "training": False, "is_learning": False}
 # What the simulator and the known wrappers count as an episode goes on.
@@ -97,7 +94,8 @@ OTHER_STATES = [partial(_other_state, *own) for own in ((0, 0), (999_999, 1), (7
 @contextmanager
 def leaving_no_trace(seed: int, agents: list[Any], env: Any) -> Iterator[None]:
     """For calling a user's agents, or stepping their env. Meanwhile, the global generators follow from the seed."""
-    with _TURN, rewinding(global_generators()), ExitStack() as undo:
+    # Threads take turns, since they share the global generators, and may share the env's workers.
+    with nesting.WORKERS_LOCK, rewinding(global_generators()), ExitStack() as undo:
         seeds = np.random.default_rng([seed, 6])
         for generator in global_generators():
             getattr(generator, "manual_seed", generator.seed)(int(seeds.integers(2**31)))

@@ -6,7 +6,7 @@ import pickle
 import random
 import sys
 from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import product
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -22,8 +22,20 @@ from solvers.adapters.borrowing import global_generators, state_of
 
 # Anything larger is taken for a store of data, such as a replay buffer.
 _MOST_BYTES, _MOST_ENTRIES = 2**20, 20_000
-_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes, type, FunctionType, CodeType}, "left out"
+_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes, type, FunctionType}, "left out"
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+
+
+def _names_in(code: CodeType) -> list[str]:
+    return [*code.co_names, *(name for own in code.co_consts if isinstance(own, CodeType) for name in _names_in(own))]
+
+
+def _variables_of(item: type | FunctionType) -> list[Any]:
+    """The members of a class, or whatever a function can reach by name."""
+    if isinstance(item, type):
+        return [item.__bases__, *(own for name, own in vars(item).items() if callable(own) or name[:2] != "__")]
+    used = map(item.__globals__.get, _names_in(item.__code__))
+    return [*used, item.__closure__, item.__defaults__, item.__kwdefaults__, vars(item)]
 
 
 class Fingerprint(cloudpickle.Pickler):
@@ -32,13 +44,9 @@ class Fingerprint(cloudpickle.Pickler):
     def __init__(self, subjects: list[Any]) -> None:
         super().__init__(pickled := io.BytesIO())
         self.envs, self.generators, self.draws = list[Any](), global_generators(), list[bytes]()
-        # An importable module's code would be pickled by its name, without the global variables that it uses.
         functions = [getattr(subject, "predict", getattr(subject, "func", subject)) for subject in subjects]
-        names = {getattr(function, "__module__", "") for function in functions} & sys.modules.keys()
-        with ExitStack() as registered, suppress(Exception):  # What cannot be pickled counts as unchanged.
-            for name in names - cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(sys.modules[name])
-                registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        self._own_modules = {getattr(function, "__module__", "") for function in functions}
+        with suppress(Exception):  # What cannot be pickled counts as unchanged.
             self.dump(subjects)
         self.digest = hashlib.sha256(pickled.getvalue()).digest()
         for own in self.generators:
@@ -85,7 +93,9 @@ class Fingerprint(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         """An object that refuses to be pickled, such as a lock, must not hide the rest."""
         if isinstance(item, type | FunctionType):
-            return super().reducer_override(item)
+            # The code of the policy's own module would be pickled by its name alone, if that can be imported.
+            is_own = item.__module__ in self._own_modules
+            return (str, (), _variables_of(item)) if is_own else super().reducer_override(item)
         try:
             reduce = None if isinstance(item, io.IOBase) else self.dispatch_table.get(type(item))
             reduced = reduce(item) if reduce else item.__reduce_ex__(pickle.HIGHEST_PROTOCOL)

@@ -42,7 +42,7 @@ _TRANSPARENT = {
     *("RenderCollection", "RecordVideo", "HumanRendering", "VecVideoRecorder"),
     *("CentredReward", "NormalizeReward", "DualAscent", "VectorDualAscent", "VecDualAscent"),
 }
-# These would do as maps. But we can encode a whole batch at once, which is ten times as fast, and can decode it.
+# These would do as maps. But we can encode a whole batch at once, which is far quicker, and can decode it.
 _STATELESS = {"FlattenObservation", "DtypeObservation", "ReshapeObservation", "RescaleObservation"}
 # These have a `step` of their own, but change only what a policy is shown.
 _SHOWING = {"FrameStackObservation", "TimeAwareObservation", "DelayObservation", "ActionMasker"}

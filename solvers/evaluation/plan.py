@@ -11,7 +11,6 @@ policy is adapted to the env (`pair`) and tried (`Probe`), and the plan runs the
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -81,14 +80,18 @@ class EvaluationPlan:
         self.target, self.model, self.options = target, build_model(target.scenario), options
         self._pairing, self._training_env = pair(policy, target, options.deterministic), training_env
         self.actor = self._pairing.actor
+        self._probe: Probe | None = None
         self._chain: PolicyChain | None = None
         if self._pairing.supplied.warning:
             warn(self._pairing.supplied.warning, ChangedProblemWarning)
 
-    @cached_property
+    @property
     def probe(self) -> Probe:
-        with self._calling():
-            return Probe(self._pairing, self.target, self.options.method, self._shown_by_env)
+        """The policy is first called here, and so not for a job that is refused for its size."""
+        if self._probe is None:
+            with self._calling():
+                self._probe = Probe(self._pairing, self.target, self.options.method, self._shown_by_env)
+        return self._probe
 
     def check(self) -> None:
         """Raise now whatever the policy's first calls, or an episode of an env that is played, show to be wrong."""
@@ -134,19 +137,17 @@ class EvaluationPlan:
         """`simulated` is told why, and gets a player if the model will not do. `most_states` limits only `"auto"`."""
         with Progress(f"Finding the {figure}"):
             probe, n_states, too_large = self.probe, self.target.scenario.n_states, ""
+            most_states = min(most_states, _MOST_MAPPED_STATES) if probe.has_maps else most_states
             try:
-                if method == "auto" and n_states > min(
-                    most_states, _MOST_MAPPED_STATES if probe.has_maps else n_states
-                ):
+                if method == "auto" and n_states > most_states:
                     raise TooLargeError
                 if method != "simulate" and (chain := self._table_chain()):
                     return exactly(chain)
             except TooLargeError as error:
                 if method == "exact":
                     raise
-                too_large = (
-                    SETTLES_TOO_SLOWLY if isinstance(error, UnprovenError) else f"{spell_count(n_states)} joint states"
-                )
+                size = f"{spell_count(n_states)} joint states"
+                too_large = SETTLES_TOO_SLOWLY if isinstance(error, UnprovenError) else size
             reason = probe.reason_to_play or ("asked for" if method == "simulate" else self._obstacle or too_large)
             if method == "exact":
                 raise InputError(f'method: no exact {figure} is possible, as {reason}. Use method="auto".')

@@ -9,7 +9,6 @@ import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
-import cloudpickle
 import gymnasium as gym
 import numba
 import numpy as np
@@ -74,15 +73,17 @@ def test_they_are_put_back_after_an_error_too():
     before = global_states()
     with pytest.raises(ZeroDivisionError):
         solvers.evaluate(lambda seen: random.random() / 0, SMALL)
-    assert global_states() == before and not cloudpickle.list_registry_pickle_by_value()
+    assert global_states() == before
 
 
-def test_two_threads_score_as_each_would_alone():
+@pytest.mark.parametrize("vectorise", [lambda build: build(), lambda build: SubprocVecEnv([build] * 2, "fork")])
+def test_two_threads_score_as_each_would_alone(vectorise):
     rules = [lambda seen, share=share: seen[:, ::3] * (np.random.random() < share) for share in (0.3, 0.6)]
-    env, before = Played(make(discount=0.3)), global_states()
+    env, before = vectorise(lambda: Played(make(discount=0.3))), global_states()
     alone = [solvers.evaluate(rule, env, episodes=2) for rule in rules]
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(lambda rule: solvers.evaluate(rule, env, episodes=2), rules)) == alone
+    env.close()
     assert global_states() == before
 
 
@@ -251,6 +252,22 @@ def test_a_normaliser_that_learns_from_the_policys_calls_is_its_memory():
     normaliser = gym.wrappers.NormalizeObservation(make())
     with pytest.raises(InputError, match="no one value"):
         solvers.evaluate(lambda seen: 1 * (normaliser.observation(seen)[::3] > 0), SMALL)
+
+
+class CountsOnItsClass:
+    calls = 0
+
+    def count(self):
+        type(self).calls += 1
+
+    def predict(self, observations):
+        self.count()
+        return spend_by_level(observations) * (self.calls % 2)
+
+
+def test_a_counter_on_the_class_is_seen():
+    with pytest.raises(InputError, match="no one value"):
+        solvers.evaluate(CountsOnItsClass(), SMALL)
 
 
 COUNTING_SCRIPT = """
