@@ -188,7 +188,7 @@ CASES: dict[str, tuple[str, Callable[[int], bool]]] = {
     "value-two-episodes": ("95%", lambda seed: simulated(2, seed)),
     "value-sampled-dqn": ("95%", sampled_dqn),
     "value-shared-coin": ("95%", shared_coin),
-    "value-played-action-wrapper": ("95%", lambda seed: played(Shaped, seed)),
+    "value-played-reward-wrapper": ("95%", lambda seed: played(Shaped, seed)),
     "value-played-any-wrapper": ("95%", lambda seed: played(Opaque, seed)),
     "value-played-memory": ("95%", played_with_memory),
     "gain": ("95%", lambda seed: simulated(1000, seed, LONG_PAIR)),

@@ -186,7 +186,7 @@ class Probe:
                 raise InputError(f"policy: a sensor's policy fails with {error!r}. {LIST_IS_A_TEAM}") from error
         size = TRIAL_SIZE if self._is_stock else min(size, _FEW_STATES) if self.is_asked_row_by_row else size
         trial = Trial(ask, [caller.agent for caller in callers], size)
-        if self._is_stock:  # We know its ways, so a near tie that rounding decides does not count against it.
-            trial.varies, trial.draws = False, trial.draws and not callers[0].deterministic
+        if self._is_stock:  # Neither a near tie that rounding decides, nor another thread's draw, counts against it.
+            trial.varies, trial.draws = False, trial.draws and (trial.varies or not callers[0].deterministic)
         keep(trial)
         return trial

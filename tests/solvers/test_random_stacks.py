@@ -242,11 +242,9 @@ def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
         pieces = [piece for piece in pieces if piece.make is not BoxActions]
     rule = arbitrary_policy(stacked(pieces), np.random.default_rng(seed))
     has_workers = seed % len(VECTORS) in (5, 7)
-    if has_workers:
-        # Each fork seeds `random` anew, so two envs with such a wrapper could not be compared.
-        pieces = [piece for piece in pieces if piece.make is not EndsAtRandom]
 
-    futures = []
+    is_exact = all(piece.is_exact and not (piece.is_map and has_workers) for piece in pieces)
+    is_only_looked_at, futures = is_exact and (habit == "none" or "draws" in habit), []
     for is_scored in (True, False):
         random.seed(seed)
         env = vectorise(lambda: stacked(pieces))
@@ -258,11 +256,9 @@ def test_a_random_policy_on_a_random_stack_scores_as_its_rollouts_do(seed):
             if not result.exact and habit != "keeps a log":
                 with pytest.raises(InputError, match="no exact value"), warnings.catch_warnings(action="ignore"):
                     solvers.evaluate(policy, env, method="exact")
-        futures.append(play_on(env, rule, observations, 60))
+        futures.append(play_on(env, rule, observations, 60 * is_only_looked_at))
         env.close()
-    is_exact = all(piece.is_exact and not (piece.is_map and has_workers) for piece in pieces)
-    if is_exact and habit == "none":
-        np.testing.assert_equal(*futures)
+    np.testing.assert_equal(*futures)
 
     mean, standard_error = plain_rollouts(pieces, rule, habit)
     tail = mean * SCENARIO.discount**25  # A rollout ends before it.

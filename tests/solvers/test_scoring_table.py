@@ -86,6 +86,13 @@ def a_loaded_dqn(env):
     return saved_and_loaded(sb3_model(DQN, env).learn(20))
 
 
+@case(SIMULATED)
+def a_model_with_a_noisy_hook(env):
+    model = sb3_model(PPO, env)
+    model.policy.action_net.register_forward_hook(lambda _, __, logits: logits + torch.randn_like(logits))
+    return model
+
+
 @case(EXACT)
 def a_function_over_a_model(env):
     model = sb3_model(PPO, env)
