@@ -42,7 +42,7 @@ class Actor:
 
     def questions(self, shown: Question) -> list[Question]:
         """What each caller is asked when the env shows this."""
-        return []
+        raise NotImplementedError
 
     def reply(self, shown: Question, first: bool) -> Any:
         """The actions to step the env with. `first` marks the start of an episode in every row."""
@@ -127,8 +127,8 @@ class TeamActor(Actor):
         self.callers, self.views = callers, views
 
     def questions(self, shown: Question) -> list[Question]:
-        own_states, most_units = spaces.by_sensor(shown.states()), build_model(self.scenario).most_units(shown.states())
-        questions = []
+        states, questions = shown.states(), []
+        own_states, most_units = spaces.by_sensor(states), build_model(self.scenario).most_units(states)
         for sensor, view in enumerate(self.views):
             own = own_states[:, sensor]
             seen = spaces.agent_view(own.copy(), most_units[:, sensor], self.scenario.battery_capacity)

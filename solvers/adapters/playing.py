@@ -19,7 +19,7 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario, differing_fields
 from ehdd_gym.spaces import blank_states
 from solvers.adapters.actors import Actor
-from solvers.adapters.arrays import is_tensor, joined, leaves, map_arrays
+from solvers.adapters.arrays import is_tensor, joined, leaves, map_arrays, rows_of
 from solvers.adapters.caller import ANY_BATCH, Question
 from solvers.adapters.drivers import Driver
 from solvers.adapters.forms import TRIAL_SIZE
@@ -120,9 +120,7 @@ class Player:
         if self.copies == driver.count:
             actions = self._actor.reply(shown, first)
         else:  # The copies that are not followed repeat the action of the one that is.
-            actions = map_arrays(
-                lambda part: part.repeat(driver.count, 0), self._actor.reply(shown.rows(followed), first)
-            )
+            actions = rows_of(self._actor.reply(shown.rows(followed), first), np.zeros(driver.count, int))
         if is_tensor(example := leaves(observations)[0]):  # An env that shows tensors takes them too.
             return map_arrays(partial(sys.modules["torch"].as_tensor, device=example.device), actions)
         return actions

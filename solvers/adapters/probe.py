@@ -82,7 +82,8 @@ class Probe:
 
     def ask_again(self) -> None:
         """For a policy that has been asked in every state, which may have brought out a habit that a sample missed."""
-        for trial in [*self._of_maps, *(self._of_probabilities or self._of_agents[-1:]) * (not self._is_stock)]:
+        of_policy = [] if self._is_stock else self._of_probabilities or self._of_agents[-1:]
+        for trial in [*self._of_maps, *of_policy]:
             trial.ask_again()
 
     def _obstacle_in(self, name: str, trials: list[Trial], stated: list[Trial]) -> str:
@@ -106,13 +107,13 @@ class Probe:
 
         try:
             space = self._callers[0].action_space if is_agent else self._target.space(Part.ACTIONS)
-            (batches := batch_space(copy.deepcopy(space), _STATES)).seed(0)
+            (batches := batch_space(copy.deepcopy(space), _FEW_STATES)).seed(0)
             actions, rows = batches.sample(), np.arange(_FEW_STATES)
             # A fingerprint leaves out an env, so it is given each wrapper in parts.
             parts = [part for one in wrappers for part in (type(one), vars(one).get("func"), vars(one))]
             self._of_maps.append(trial := Trial(ask, parts, _FEW_STATES))
             trial.ask_again(_SMALL_BATCHES * trial.keeps)  # Another map may read what this one keeps.
-            are_alike = all(agree(ask(rows, True, twin), trial.answers(rows)) for twin in twins)
+            are_alike = all(agree(ask(rows, True, twin), trial.first_answers) for twin in twins)
         except Exception as error:
             return f"{names} {_failure(error)}"
         if self._method != "simulate":
@@ -136,10 +137,8 @@ class Probe:
             return ""
 
         held = list(filter(is_readable, trial.last.envs))
-        others, self._can_replay_draws = (
-            [own for own in held if not nesting.overlap(own, env)],
-            trial.can_replay_draws(),
-        )
+        others = [own for own in held if not nesting.overlap(own, env)]
+        self._can_replay_draws = trial.can_replay_draws()
         if self._can_replay_draws and env is not None and trial.goes_by_state(env):
             return "the policy reads the env"
         if not self._can_replay_draws or self.needs_plain_loop:

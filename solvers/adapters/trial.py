@@ -28,10 +28,14 @@ class Trial:
 
     def __init__(self, ask: Callable[[np.ndarray, bool], Any], subjects: list[Any], size: int) -> None:
         self._ask, self._subjects, self._rows = ask, subjects, np.arange(size)
-        self._answers, once = ask(self._rows, True), Fingerprint(subjects)
+        self.first_answers, once = ask(self._rows, True), Fingerprint(subjects)
         again, twice = ask(self._rows, False), Fingerprint(subjects)
         shuffled = np.random.default_rng(0).permutation(size)
-        repeats = [agree(again, self._answers), self._repeats(shuffled, False), self._repeats(shuffled[size // 3 :])]
+        repeats = [
+            agree(again, self.first_answers),
+            self._repeats(shuffled, False),
+            self._repeats(shuffled[size // 3 :]),
+        ]
         self.last = Fingerprint(subjects)
         self.varies, self.changes = not all(repeats), once.digest != twice.digest
         self.keeps, self.draws = twice.digest != self.last.digest, once.draws != self.last.draws
@@ -65,7 +69,7 @@ class Trial:
         return Fingerprint(self._subjects).digest
 
     def _repeats(self, rows: np.ndarray, first: bool = True) -> bool:
-        return agree(self.answers(rows, first), rows_of(self._answers, rows))
+        return agree(self.answers(rows, first), rows_of(self.first_answers, rows))
 
     def ask_again(self, small_batches: int = 0) -> None:
         """Many small batches meet what is rare and shows in no hash, such as a coin from a library's own generator."""

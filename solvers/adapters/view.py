@@ -35,8 +35,10 @@ class View:
         """A known encoding takes each number of the state alone. It loses nothing if their values stay distinct."""
         sizes = spaces.state_sizes(scenario)
         seen, distinct = np.minimum(np.arange(sizes.max())[:, None], sizes - 1), np.sum(sizes - 1)
-        for layer in (layer for layer in self.layers if layer.encoder):
-            seen, before = View([layer]).observe(seen), distinct
+        for layer in self.layers:
+            if layer.encoder is None:
+                continue
+            seen, before = layer.encoder(seen), distinct
             if (distinct := np.count_nonzero(np.diff(np.sort(seen, axis=0), axis=0))) < before:
                 raise _unreadable(f"{layer.name} clips or rounds them")
 

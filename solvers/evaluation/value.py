@@ -178,10 +178,8 @@ def score(plan: EvaluationPlan) -> Evaluation:
 
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, player: Player | None, reason: str) -> Evaluation:
-    episodes, are_grouped = (
-        len(figures.value) * (player.copies if player else 1),
-        not player and plan.probe.may_share_draws,
-    )
+    episodes = len(figures.value) * (player.copies if player else 1)
+    are_grouped = not player and plan.probe.may_share_draws
     draws = (plan.options.seed, bool(player), bool(plan.probe.reason_to_play), episodes, len(figures.value))
     samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model), figures.mean_power_mw)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
