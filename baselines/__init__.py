@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+import baselines.name_clash  # noqa: F401 (it has to come before anything that imports `solvers`)
 from baselines.agents.runs import load_run
 from baselines.agents.training import train
 from baselines.comparison import compare

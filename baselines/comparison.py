@@ -7,7 +7,7 @@ each value is first charged for any excess.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -38,7 +38,7 @@ from baselines.score_scale import (
 from baselines.tuned_rule import RULE_ROW
 from ehdd_gym.display.tables import printable
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, check_flag, check_flags
+from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, UnsettledError, check_flag, check_flags
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import usable_bytes
 from ehdd_gym.scenario import Scenario
@@ -128,12 +128,14 @@ def compare(
     names = dict.fromkeys([top, *references, *agents])
     rows = [_row(name, results, scorer.error_rates.get(name), scale, has_ceiling(target)) for name in names]
     if scale.limit:
-        rows = _beside_the_limit(rows, results, scale.limit, target)
+        rows = _beside_the_limit(rows, results, scale.limit, target, agents)
         on_references[:0] = limit_notes(scale.limit, rows)
     on_references += [f"{name}: {policy.note}" for name, policy in references.items() if policy.note]
     notes = [*table_notes(target, rows), *on_references, *row_notes(target, rows, agents, scorer.error_rates)]
+    if unsettled := [name for name in names if name in scorer.unsettled]:
+        notes.append(f"{', '.join(unsettled)}: P_e is left out, since it is still drifting where it is measured.")
     reports = {name: scorer.energy[name] for name in names if name in scorer.energy}
-    return Comparison(target.scenario, rows, [*notes, *dict.fromkeys(scorer.notes_on_energy)], reports)
+    return Comparison(target.scenario, rows, [*notes, *dict.fromkeys(scorer.notes_on_left_out)], reports)
 
 
 class _Scorer:
@@ -147,7 +149,8 @@ class _Scorer:
         self.results: dict[str, Evaluation] = {}
         self.error_rates: dict[str, ErrorProbability] = {}
         self.energy: dict[str, EnergyReport] = {}
-        self.notes_on_energy: list[str] = []
+        self.notes_on_left_out: list[str] = []
+        self.unsettled: set[str] = set()  # the rows whose P_e still drifts
 
     def check_agents(self) -> None:
         """Raise now, and not after the solve, if an agent does not fit the env."""
@@ -159,15 +162,22 @@ class _Scorer:
         if plan is not None:
             self._plans[name] = plan
         elif self._with_energy:
-            self.notes_on_energy.append("The reference policies have no energy report on this env.")
+            self.notes_on_left_out.append("The reference policies have no energy report on this env.")
 
     def _find_energy(self, name: str, plan: EvaluationPlan) -> None:
         try:
-            self.energy[name] = report = measure_energy(plan, _for_the_long_run(plan.options))
+            self.energy[name] = measure_energy(plan, _for_the_long_run(plan.options))
         except UnplayableError as error:
-            self.notes_on_energy.append(f"An energy report is left out. {error}")
-        else:
-            self.notes_on_energy += [f"{name}: {doubt}" for doubt in report.caveats]
+            self.notes_on_left_out.append(f"An energy report is left out. {error}")
+
+    def _error_rate(self, name: str, plan: EvaluationPlan) -> ErrorProbability | None:
+        try:
+            return measure_errors(plan, _for_the_long_run(plan.options))
+        except UnsettledError:
+            self.unsettled.add(name)
+        except UnplayableError:
+            pass  # An env that ends its own episodes has no long run, and so no P_e.
+        return None
 
     def score_all(self, references: dict[str, Policy], progress: Progress) -> None:
         """Score the references side by side, and then the agents in turn, since those may not be safe in a thread."""
@@ -181,7 +191,7 @@ class _Scorer:
                 return None
             if self._with_energy:
                 self._find_energy(name, plan)
-            return _error_rate(plan) if self._options.errors_follow else None
+            return self._error_rate(name, plan) if self._options.errors_follow else None
 
         names = [*references, *self._agents]
         of_references = side_by_side(score_row, list(references), _rows_at_once(self._target))
@@ -212,14 +222,6 @@ def _for_the_long_run(options: Scoring) -> Scoring:
     return replace(options, method="simulate" if options.method == "simulate" else "auto", episodes=None)
 
 
-def _error_rate(plan: EvaluationPlan) -> ErrorProbability | None:
-    try:
-        return measure_errors(plan, _for_the_long_run(plan.options))
-    except UnplayableError:
-        # An env that ends its own episodes has no long run, and so no P_e.
-        return None
-
-
 def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario, with_rule: bool) -> dict[str, PolicyLike]:
     if agents is not None and not isinstance(agents, Mapping):
         raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
@@ -236,7 +238,9 @@ def _name_of_top_policy(target: Target) -> str:
     return CHAIN_OPTIMUM_ROW if target.replay else "optimal"
 
 
-def _beside_the_limit(rows: list[Row], results: dict[str, Evaluation], limit: MeanLimit, target: Target) -> list[Row]:
+def _beside_the_limit(
+    rows: list[Row], results: dict[str, Evaluation], limit: MeanLimit, target: Target, agents: Collection[str]
+) -> list[Row]:
     """Return the rows with their figures for a limit on the mean power. The upper bound has none."""
     frontier = None
     if has_ceiling(target) and optimum_in_reach(target.scenario) is not None:
@@ -245,7 +249,9 @@ def _beside_the_limit(rows: list[Row], results: dict[str, Evaluation], limit: Me
 
     def completed(row: Row) -> Row:
         result = results[row.policy]
-        row = replace(row, kept_limit=limit.is_kept(result), violation_rate=None)
+        # The reference policies are made to keep it on the scenario's own chain.
+        is_kept = (row.policy not in agents and has_ceiling(target) and not result.exact) or limit.is_kept(result)
+        row = replace(row, kept_limit=is_kept, violation_rate=None)
         if frontier is None:
             return row
         # The frontier's slope turns a simulated power's error into one of value.

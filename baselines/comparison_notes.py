@@ -8,7 +8,7 @@ from baselines.references import BOUND_ROW, J_OPTIMUM_ROW
 from baselines.score_scale import ON_SCENARIO_ALONE, MeanLimit
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import differing_fields
-from solvers.toolkit import STILL_DRIFTING, ErrorProbability, Policy, PolicyLike, Target
+from solvers.toolkit import ErrorProbability, Policy, PolicyLike, Target
 
 ON_GAINS = "Each value is a gain: the long-run mean reward a slot."
 # A best score against the upper bound that needs no comment.
@@ -78,6 +78,10 @@ def limit_notes(limit: MeanLimit, rows: list[Row]) -> list[str]:
     ]
     if broke := [row.policy for row in rows if row.kept_limit is False]:
         notes.append(f"{', '.join(broke)}: broke the limit, and so is no solution, whatever the score.")
+    if undecided := [row.policy for row in rows if row.kept_limit is None and row.mean_power_mw is not None]:
+        notes.append(
+            f"{', '.join(undecided)}: is too near the limit to tell whether it is kept. More episodes may tell."
+        )
     return notes
 
 
@@ -88,8 +92,6 @@ def row_notes(
     notes = []
     if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
         notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
-    if drifting := [row.policy for row in rows if STILL_DRIFTING in row.note]:
-        notes.append(f"{', '.join(drifting)}: {STILL_DRIFTING}.")
     for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
         notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
     for row in rows:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ehdd_gym.display.tables import as_frame, html_table, noted_table, plus_minus, with_error
+from ehdd_gym.display.tables import as_frame, digits_for, html_table, noted_table, plus_minus, with_error
+from ehdd_gym.files import FORMAT_VERSION
 from ehdd_gym.model import Flows
-from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
+from ehdd_gym.scenario import Scenario
 from solvers.toolkit import EnergyReport, energy_table
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ class Row:
         error_probability: P_e, the fusion centre's long-run error rate.
         error_probability_bound: The error of P_e.
         error_probability_exact: Whether P_e was computed and not simulated.
-        kept_limit: Under `constraint="mean"`, whether the mean power is within the limit.
+        kept_limit: Under `constraint="mean"`, whether the mean power is within the limit. It is None where a
+            simulation cannot tell.
         below_frontier: Under `constraint="mean"`, the best value at the policy's own mean power, less its value.
         below_frontier_error: That difference's error.
         note: Why the value was simulated, and what it leaves out of the env.
@@ -112,8 +114,8 @@ class Comparison:
         """Return what `ehdd compare --json` prints."""
         unused = () if self.scenario.constraint == "mean" else _LIMIT_KEYS
         rows = [{key: cell for key, cell in asdict(row).items() if key not in unused} for row in self.rows]
-        rows, fields = [row | problem_columns(self.scenario) for row in rows], stored_fields(self.scenario)
-        record = {"format_version": format_version_for(fields), "scenario": fields, "rows": rows, "notes": self.notes}
+        rows, fields = [row | problem_columns(self.scenario) for row in rows], self.scenario.to_dict()
+        record = {"format_version": FORMAT_VERSION, "scenario": fields, "rows": rows, "notes": self.notes}
         if self.energy:
             record["energy"] = {name: report.to_dict() for name, report in self.energy.items()}
             for row in rows:
@@ -123,7 +125,9 @@ class Comparison:
     def _header_and_cells(self) -> tuple[list[str], list[list[str]]]:
         is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None
         reward_heading = "divergence" if is_divergence else "before penalty"
-        lines = [_cells(row, not self["lookahead"].exact, reward_heading) for row in self.rows]
+        has_limit = self.scenario.constraint == "mean"
+        digits = digits_for((row.value for row in self), 4), digits_for((row.mean_power_mw for row in self), 3)
+        lines = [_cells(row, not self["lookahead"].exact, has_limit, reward_heading, *digits) for row in self]
         columns = [name for name in lines[0] if any(line[name] != "-" for line in lines) or name == "score"]
         headings = [value_name(self.scenario) if name == "value" else name for name in columns]
         return headings, [[line[name] for name in columns] for line in lines]
@@ -153,22 +157,27 @@ def _error_rate_cell(row: Row) -> str:
     return f"{rate:.2e}" if row.error_probability_exact and bound < 1e-3 * rate else f"{rate:.2e} ± {bound:.0e}"
 
 
-def _cells(row: Row, paired: bool, reward_heading: str) -> dict[str, str]:
+def _cells(
+    row: Row, paired: bool, has_limit: bool, reward_heading: str, digits: int, power_digits: int
+) -> dict[str, str]:
     shows_difference = paired and row.policy != "lookahead"
     shown_score_error = row.score_error if (row.score_error or 0) > 5e-5 else None
-    shown_frontier_error = row.below_frontier_error if (row.below_frontier_error or 0) > 5e-5 else None
+    shown_frontier_error = row.below_frontier_error if round(row.below_frontier_error or 0, digits) else None
+    verdict = {None: "undecided", True: "kept", False: "BROKEN"}[row.kept_limit]
     return {
         "policy": row.policy,
-        "value": with_error(row.value, None, 4),
-        "error": "exact" if row.exact else plus_minus(row.error_bound, 4),
+        "value": with_error(row.value, None, digits),
+        "error": "exact" if row.exact else plus_minus(row.error_bound, digits),
         "score": with_error(row.score, shown_score_error, 4),
-        "gap ≤": with_error(row.max_gap, None, 4),
-        "vs lookahead": with_error(row.versus_lookahead, row.versus_lookahead_error, 3) if shows_difference else "-",
+        "gap ≤": with_error(row.max_gap, None, digits),
+        "vs lookahead": with_error(
+            row.versus_lookahead if shows_difference else None, row.versus_lookahead_error, digits - 1
+        ),
         # Under a limit on the mean power there is no penalty, so this would repeat the value.
-        reward_heading: with_error(row.divergence if row.kept_limit is None else None, None, 4),
+        reward_heading: with_error(None if has_limit else row.divergence, None, digits),
         "over budget": "-" if row.violation_rate is None else f"{row.violation_rate:.1%}",
-        "power mW": with_error(row.mean_power_mw, None, 3),
-        "limit": {None: "-", True: "kept", False: "BROKEN"}[row.kept_limit],
-        "below frontier": with_error(row.below_frontier, shown_frontier_error, 4),
+        "power mW": with_error(row.mean_power_mw, None, power_digits),
+        "limit": verdict if has_limit and row.mean_power_mw is not None else "-",
+        "below frontier": with_error(row.below_frontier, shown_frontier_error, digits),
         "P_e": _error_rate_cell(row),
     }

@@ -24,10 +24,12 @@ from solvers.toolkit import (
 ON_SCENARIO_ALONE = "cannot be run through this env, so its figures are for the scenario alone"
 
 
-# An exact mean power may pass its limit by this share, or by so many mW if that is more, and still keep it.
+# A mean power is known to a millionth of the limit, or of one unit's power if that is more.
 _POWER_TOLERANCE = 1e-6
-# Many policies spend just their limit, so a simulated one breaks it only if that is this sure.
-_SURE_OF_EXCESS = 0.999
+# A policy that may pass its limit by more than this share is never said to have kept it.
+_MOST_EXCESS = 1e-3
+# Many policies spend just their limit, so a simulation has to be this sure of either verdict.
+_CONFIDENCE = 0.999
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,15 @@ class MeanLimit:
     limit_mw: float
     multiplier: float  # per mW
     value_per_mw: float  # that price, added up as a value is
+    unit_mw: float
 
-    def is_kept(self, result: Evaluation) -> bool:
-        allowed_mw = _POWER_TOLERANCE * max(self.limit_mw, 1.0) + power_error_mw(result, _SURE_OF_EXCESS)
-        return result.mean_power_mw <= self.limit_mw + allowed_mw
+    def is_kept(self, result: Evaluation) -> bool | None:
+        """None where the error of the mean power leaves that undecided."""
+        excess_mw, error_mw = result.mean_power_mw - self.limit_mw, power_error_mw(result, _CONFIDENCE)
+        rounding_mw = _POWER_TOLERANCE * max(self.limit_mw, self.unit_mw)
+        if excess_mw + error_mw <= min(rounding_mw, _MOST_EXCESS * self.limit_mw):
+            return True
+        return False if excess_mw - error_mw > rounding_mw else None
 
     def charged(self, result: Evaluation) -> Evaluation:
         if not result.mean_power_mw > self.limit_mw:
@@ -56,7 +63,9 @@ def mean_limit_of(scenario: Scenario) -> MeanLimit | None:
     if scenario.constraint != "mean":
         return None
     multiplier = getattr(optimum_in_reach(scenario), "multiplier", build_model(scenario).safe_multiplier)
-    return MeanLimit(scenario.power_budget_mw, multiplier, criterion_of(scenario).value_of(multiplier))
+    return MeanLimit(
+        scenario.power_budget_mw, multiplier, criterion_of(scenario).value_of(multiplier), scenario.unit_mw
+    )
 
 
 @dataclass(frozen=True)

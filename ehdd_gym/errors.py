@@ -31,8 +31,16 @@ class UnknownNameError(InputError, KeyError):
     __str__ = InputError.__str__  # A KeyError would put the message in quotes.
 
 
+class NoSuchResultError(InputError, AttributeError):
+    """A figure that this result does not have. `hasattr` expects an `AttributeError`."""
+
+
 class UnplayableError(InputError):
     """A policy's value on an env cannot be found by playing it."""
+
+
+class UnsettledError(UnplayableError):
+    """A simulation does not reach the long run, so it can give no interval for it."""
 
 
 class UnclearPolicyError(InputError):

@@ -17,9 +17,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import tomli_w
+
 from ehdd_gym.errors import InputError, NewerFormatError, TooLargeError
 from ehdd_gym.paths import PathLike, check_writable, is_stream, note_input
 
+# All the formats share it. CHANGELOG.md says what each version added.
+FORMAT_VERSION = 5
 MAX_SETTINGS_BYTES = 16 * 2**20
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -86,8 +90,8 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
-    """A settings file without its `format_version`, which a typed file may leave out."""
+def read_toml(path: PathLike) -> tuple[dict[str, Any], int]:
+    """Return a settings file's keys, and apart from them its `format_version`, which a typed file may leave out."""
     text = decode(read_bytes(path, MAX_SETTINGS_BYTES), path)
     if _FIRST_LINE in text and not re.search(rf"(?m)^\s*{_LAST_LINE}\s*$", text):
         raise InputError(
@@ -103,16 +107,17 @@ def read_toml(path: PathLike, newest_version: int) -> dict[str, Any]:
             f"{path}: is not valid TOML at {line.strip()[:80]!r}: {error}. Write each key once, as "
             "key = value, with straight quotes around text, a decimal point, and / in paths."
         ) from None
-    check_version(table.pop("format_version", 1), newest_version, path)
-    return table
+    check_version(version := table.pop("format_version", 1), path)
+    return table, version
 
 
-def check_version(version: object, newest: int, path: PathLike) -> None:
+def check_version(version: object, path: PathLike) -> None:
     if type(version) is not int or version < 1:
-        raise InputError(f"{path}: format_version is {version!r}. Give a whole number from 1 to {newest}.")
-    if version > newest:
+        raise InputError(f"{path}: format_version is {version!r}. Give a whole number from 1 to {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
         raise NewerFormatError(
-            f"{path}: format_version is {version}, but this release reads only up to {newest}. Upgrade ehdd-gym."
+            f"{path}: format_version is {version}, but this release reads only up to {FORMAT_VERSION}. "
+            "Upgrade ehdd-gym."
         )
 
 
@@ -206,9 +211,10 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def write_settings(path: PathLike, text: str) -> None:
+def write_settings(path: PathLike, table: dict[str, Any]) -> None:
     """Refuses a file that `read_toml` would then refuse."""
-    text = f"{_FIRST_LINE}\n{text}{_LAST_LINE}\n"
+    keys = tomli_w.dumps({"format_version": FORMAT_VERSION, **table})
+    text = f"{_FIRST_LINE}\n{keys}{_LAST_LINE}\n"
     if len(text) > MAX_SETTINGS_BYTES:
         raise TooLargeError(
             f"{path}: would pass the limit of {MAX_SETTINGS_BYTES // 2**20} MiB, and could not be read back. "

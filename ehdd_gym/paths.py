@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import combinations
@@ -11,6 +11,8 @@ from pathlib import Path
 from ehdd_gym.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# It stands in the metadata of every picture that we save.
+PICTURE_MARK = "Drawn by ehdd-gym"
 
 # The files that the running command has read. Outside a command it is None, since a script may well load a file,
 # change it and save it again. They are kept by device and inode, since a sweep reads and writes thousands of files.
@@ -85,6 +87,15 @@ def check_writable(path: PathLike) -> None:
     source = inputs.get(_identity(target)) if os.path.exists(target) else None
     if source is not None and is_same_file(target, source):  # The inode of a deleted input can be used again.
         raise InputError(f"{path}: is the input {source}, and would be written over. Choose another name.")
+
+
+def check_ours_to_replace(path: PathLike, is_ours: Callable[[bytes], bool], remedy: str) -> None:
+    """For a file that the user did not name. `is_ours` tells from its content whether we wrote it."""
+    check_writable(path)
+    if os.path.isfile(path) and (content := Path(path).read_bytes()) and not is_ours(content):
+        raise InputError(
+            f"{path}: would be written over, but it is not known to be ehdd-gym's own. Move it, or {remedy}."
+        )
 
 
 def check_outputs(outputs: Mapping[str, PathLike | None]) -> None:

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from ehdd_gym.errors import ChangedProblemWarning, InputError, suggest, warn
+from ehdd_gym.errors import InputError, suggest
 from ehdd_gym.files import read_toml
 from ehdd_gym.paths import PathLike, note_input
-from ehdd_gym.scenario import FORMAT_VERSION, Scenario
+from ehdd_gym.scenario import Scenario
 from ehdd_gym.suite import SUITE_FIELDS
 
 # A scenario, a dict of its fields, a registered id, or the path of a scenario file.
@@ -45,7 +45,7 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
     },
     "EHDD-Large-v0": {"n_sensors": 10, "battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4, "snr_db": 5},
     # Fitted to NREL's TMY3 year for Greensboro, NC; CONTRIBUTING.md has the command that writes this file.
-    "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"), FORMAT_VERSION),
+    "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"))[0],
     "EHDD-Detect-v0": {
         "objective": "detection",
         "battery_capacity": 6,
@@ -110,9 +110,14 @@ def _read_own_id(spec: EnvSpec) -> tuple[Scenario, dict[str, Any]]:
         not_fields = (*ENV_OPTIONS, "scenario", "render_mode")
         fields = {name: value for name, value in spec.kwargs.items() if name not in not_fields}
         return make_scenario(spec.kwargs.get("scenario"), **fields), options
-    env: Any = make_own_env(spec)
-    warn(f"Only the scenario of {spec.id!r} is used here. The rest of {env} is left out.", ChangedProblemWarning)
-    return env.unwrapped.scenario, options
+    raise _cannot_come_along(spec, f"the wrappers or the class of {make_own_env(spec)}")
+
+
+def _cannot_come_along(spec: EnvSpec, part: str) -> InputError:
+    return InputError(
+        f"scenario: only a scenario can be taken from {spec.id!r} here, and {part} would be lost. If you mean the "
+        f"scenario alone, pass gym.make({spec.id!r}).unwrapped.scenario, or save that and name its file."
+    )
 
 
 def scenario_and_options(source: ScenarioLike | None, /, **fields: Any) -> tuple[Scenario, dict[str, Any]]:
@@ -126,7 +131,7 @@ def scenario_and_options(source: ScenarioLike | None, /, **fields: Any) -> tuple
 def make_scenario(source: ScenarioLike | None = None, /, **fields: Any) -> Scenario:
     """A `Scenario` from one, a dict, a registered id or a TOML path, with `fields` changed."""
     if source is None or isinstance(source, Mapping):
-        return Scenario(**{**(source or {}), **fields})
+        return Scenario.from_changes(source or {}, fields)
     if isinstance(source, Scenario):
         return source.replace(**fields) if fields else source
     if not isinstance(source, str | os.PathLike):
@@ -139,7 +144,7 @@ def make_scenario(source: ScenarioLike | None = None, /, **fields: Any) -> Scena
     if (spec := own_spec(source)) is not None:
         scenario, options = _read_own_id(spec)
         if options.get("replay") is not None:
-            warn(f"Only the scenario of {spec.id!r} is used here, without its replay.", ChangedProblemWarning)
+            raise _cannot_come_along(spec, "its replay")
         return make_scenario(scenario, **fields)
     if not Path(name).suffix and not os.path.exists(name):
         raise InputError(

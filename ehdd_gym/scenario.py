@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
-import tomli_w
 from pydantic import Field, model_validator
 
-from ehdd_gym.errors import InputError, TooLargeError
+from ehdd_gym.errors import InputError, TooLargeError, warn
 from ehdd_gym.field_types import (
     MAX_LEVELS,
     MAX_SHARED_LEVELS,
@@ -37,29 +36,16 @@ from ehdd_gym.field_types import (
     Units,
     depth,
 )
+from ehdd_gym.field_use import check_in_use, check_table_still_holds, is_whole_record, unused_fields
 from ehdd_gym.files import read_toml, write_settings
 from ehdd_gym.paths import PathLike
 from ehdd_gym.quantizer import check_doppler, quantizer_edges, threshold_edges
 from ehdd_gym.table_checks import check_chain, check_clock, check_reward_table, rises_from_zero
 from ehdd_gym.text import short_repr
-from ehdd_gym.validation import Checked
+from ehdd_gym.validation import Checked, plain
 
-FORMAT_VERSION = 4
-# The fields that version 1 of the files lacks, and the version that first has each.
-_LATER_FIELDS = {
-    "wake_cost_units": 2,
-    "leakage": 2,
-    "shared_harvest": 2,
-    "channel_matrix": 2,
-    "reward_table": 2,
-    "objective": 2,
-    "trace_times_s": 2,
-    "criterion": 4,
-    "airtime_s": 4,
-    "feedback_delay": 4,
-}
-# The same for the later choices of a field that version 1 has.
-_LATER_CHOICES = {("constraint", "mean"): 4, ("channel_model", "independent"): 4}
+# Earlier files may set a field that has no effect, and they still open.
+_FIRST_STRICT_VERSION = 5
 MAX_TABLE_ENTRIES = 5_000_000
 _LARGE_FIELDS = ("harvest_matrix", "channel_matrix", "reward_table")
 
@@ -228,6 +214,8 @@ class Scenario(Checked):
     def replace(self, **fields: Any) -> Self:
         """Make a copy with some fields changed, and check it.
 
+        A change is refused if it would have no effect, or would leave the `reward_table` out of date.
+
         Args:
             **fields: The new values.
 
@@ -238,11 +226,29 @@ class Scenario(Checked):
             >>> Scenario().replace(n_sensors=1).n_states
             72
         """
-        return type(self)(**{**dict(self), **fields})
+        return self.from_changes(vars(self), fields)
+
+    @classmethod
+    def from_changes(cls, base: Mapping[str, Any], changes: Mapping[str, Any]) -> Self:
+        """As `replace`, from fields that need not make a scenario until they are changed."""
+        scenario = cls._as_stored({**base, **changes})
+        if not is_whole_record(changes):
+            check_in_use(changes, vars(scenario))
+        if not is_whole_record(base):  # A change may rightly take the place of one of the base's fields.
+            check_in_use((name for name in base if name in unused_fields(base)), vars(scenario))
+        if scenario.reward_table is not None and "reward_table" not in changes:
+            inherited = {name: plain(base.get(name, _DEFAULTS[name])) for name in changes}
+            check_table_still_holds(vars(scenario) | inherited, vars(scenario))
+        return scenario
+
+    @classmethod
+    def _as_stored(cls, fields: Mapping[str, Any]) -> Self:
+        """With no regard to whether each field takes effect."""
+        return cls(**{**_DEFAULTS, **fields})
 
     def __repr__(self) -> str:
         """The fields that are not at their defaults."""
-        changed = [(name, value) for name, value in self if value != Scenario.model_fields[name].default]
+        changed = [(name, value) for name, value in self if value != _DEFAULTS[name]]
         return f"{type(self).__name__}({', '.join(f'{name}={short_repr(value)}' for name, value in changed)})"
 
     __str__ = __repr__
@@ -260,8 +266,12 @@ class Scenario(Checked):
         Example:
             >>> Scenario(n_sensors=2).save("pair.toml")
         """
-        fields = {name: value for name, value in stored_fields(self).items() if value is not None}
-        write_settings(path, tomli_w.dumps({"format_version": format_version_for(fields), **fields}))
+        fields = {name: value for name, value in self.to_dict().items() if value is not None}
+        unused = {name: fields.pop(name) for name in unused_fields(fields) if name in fields}
+        # These stand apart, so that nobody edits one in vain.
+        if kept := {name: value for name, value in unused.items() if plain(value) != _DEFAULTS[name]}:
+            fields["unused"] = kept
+        write_settings(path, fields)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -278,11 +288,20 @@ class Scenario(Checked):
             >>> Scenario.load("pair.toml").n_sensors
             2
         """
-        fields = read_toml(path, FORMAT_VERSION)
+        fields, version = read_toml(path)
         if not fields:
             raise InputError(f"{path}: sets no field. Add one, such as n_sensors = 3.")
+        unused = fields.pop("unused") if isinstance(fields.get("unused"), dict) else {}
         try:
-            return cls(**fields)
+            scenario = cls._as_stored(unused | fields)
+            try:
+                check_in_use(fields, vars(scenario))
+            except InputError as error:
+                if version >= _FIRST_STRICT_VERSION:
+                    raise
+                if not is_whole_record(fields):
+                    warn(f"{path}: {error}")
+            return scenario
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
 
@@ -334,6 +353,8 @@ class Scenario(Checked):
         _, levels, _ = self.sensor_shape
         for table in self._distinct("reward_table"):
             check_reward_table(table, levels, self.battery_capacity)
+        if not is_whole_record(self.model_fields_set):
+            check_in_use(sorted(self.model_fields_set), vars(self))
         return self
 
     def _check_size(self, n_kinds: int) -> None:
@@ -381,6 +402,9 @@ class Scenario(Checked):
             check_doppler(all_edges, np.array([kind["doppler"] for kind in kinds]))
 
 
+_DEFAULTS = {name: field.default for name, field in Scenario.model_fields.items()}
+
+
 def _describe_fields() -> str:
     """Return the `Args:` of the scenario's docstring. The same descriptions are the help of the command's flags."""
     lines = ["Args:"]
@@ -409,18 +433,6 @@ def differing_fields(first: Scenario, second: Scenario) -> str:
     return "; ".join(
         f"{name} is {reprlib.repr(own)}, not {reprlib.repr(other)}" for name, own, other in values if own != other
     )
-
-
-def stored_fields(scenario: Scenario) -> dict[str, Any]:
-    """As a file holds them. Later fields are left out at their defaults, so older releases can read it."""
-    unused = [name for name in _LATER_FIELDS if getattr(scenario, name) == Scenario.model_fields[name].default]
-    return {name: value for name, value in scenario.to_dict().items() if name not in unused}
-
-
-def format_version_for(fields: Mapping[str, Any]) -> int:
-    """The oldest version of any of our formats that can hold these `stored_fields`."""
-    of_choices = [version for (name, choice), version in _LATER_CHOICES.items() if fields.get(name) == choice]
-    return max([1, *of_choices, *(_LATER_FIELDS.get(name, 1) for name in fields)])
 
 
 def level_edges(scenario: Scenario, sensor: Mapping[str, Any]) -> np.ndarray:

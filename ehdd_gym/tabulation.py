@@ -58,8 +58,7 @@ def tabulate_reward(
 
     Each entry is p · E[function(received SNR) | the channel level that the policy sees], to within 1e-6.
 
-    Here p is the probability that the sensor transmits. The table stays as it is when you change other fields, so make
-    it last.
+    Here p is the probability that the sensor transmits. The table does not follow the other fields, so make it last.
 
     Args:
         scenario: A `Scenario`, a dict of fields, an id, a scenario file or an env.

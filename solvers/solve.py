@@ -15,6 +15,7 @@ from solvers.core.criterion import reward_error_bound
 from solvers.core.hints import EnvLike, SolvingMethod
 from solvers.core.notes import join_notes
 from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
+from solvers.core.tolerance import default_tolerance
 from solvers.joint.export import ExportedMDP, explicit_mdp
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy
@@ -44,7 +45,7 @@ def _with_objective(note: str, scenario: Scenario) -> str:
 def solve_optimal(
     env: EnvLike,
     *,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     method: SolvingMethod = "exact",
     progress: bool = True,
     **options: Unpack[subgradient.ScheduleOptions],
@@ -53,7 +54,8 @@ def solve_optimal(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        tolerance: The largest `error_bound` to accept. Under `objective="detection"` the reward's own error is added.
+        tolerance: The largest `error_bound` to accept. By default 1e-6, which is scaled with the reward if a sensor
+            can gain under 1 or over 1,000 in a slot. Under `objective="detection"` the reward's own error is added.
         method: `"exact"`, or `"subgradient"` for the paper's Algorithm 1.
         progress: Whether a long solve reports on standard error.
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
@@ -71,8 +73,11 @@ def solve_optimal(
         34.9706
     """
     scenario, note = inspect_env(env).scenario_alone()
-    model, tolerance = build_model(scenario), check_positive("tolerance", tolerance)
-    if schedule := subgradient.schedule_for(method, options):
+    model = build_model(scenario)
+    if tolerance is not None and method == "subgradient":
+        raise InputError('tolerance: applies only with method="exact". The paper\'s algorithm has value_tolerance.')
+    tolerance = default_tolerance(model) if tolerance is None else check_positive("tolerance", tolerance)
+    if schedule := subgradient.schedule_for(model, method, options):
         return subgradient.multiplier_per_state(model, schedule, progress).with_note(note)
     policy: JointPolicy | PricedPolicy
     if model.limits_mean:
@@ -134,8 +139,7 @@ def solve_suboptimal(
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.
 
     Returns:
-        A policy with `.multiplier` (per mW), `.upper_bound`, `.predict` and `.save`. Its `.value` is the same dual
-        bound as `.upper_bound`; `evaluate` gives what it earns.
+        A policy with `.multiplier` (per mW), `.upper_bound`, `.predict` and `.save`. `evaluate` gives what it earns.
 
     Example:
         >>> round(solve_suboptimal("EHDD-v0").multiplier, 6)
@@ -144,7 +148,7 @@ def solve_suboptimal(
     scenario, note = inspect_env(env).scenario_alone()
     model = build_model(scenario)
     check_flag("mix", mix)
-    if schedule := subgradient.schedule_for(method, options):
+    if schedule := subgradient.schedule_for(model, method, options):
         if mix:
             raise InputError('mix: needs the exact multiplier. Use method="exact".')
         return subgradient.uniform_multiplier(model, schedule, progress).with_note(note)
@@ -180,6 +184,15 @@ def solve_lookahead(env: EnvLike, *, overspend: bool = False) -> KnapsackPolicy 
     return policy.with_note(join_notes(note, policy.note))
 
 
+def _scenario_to_bound(env: EnvLike) -> tuple[Scenario, str]:
+    if (target := inspect_env(env)).replay:
+        raise InputError(
+            "env: under replay a policy may beat the best for the chain, so there is no bound to give. For the "
+            "chain's, pass env.unwrapped.scenario."
+        )
+    return target.scenario_alone()
+
+
 @reporting("Bounding the optimum")
 def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> UpperBound:
     """Bound the optimum's value from above, for a network that is too large to solve.
@@ -202,7 +215,7 @@ def upper_bound(env: EnvLike, *, paths: int | None = None, seed: int = 0) -> Upp
         >>> solve_optimal("EHDD-Pair-v0").value <= bound.value + bound.error_bound
         True
     """
-    scenario, note = inspect_env(env).scenario_alone()
+    scenario, note = _scenario_to_bound(env)
     paths = None if paths is None else check_count("paths", paths, 2)
     model, seed = build_model(scenario), check_count("seed", seed, 0)
     bound = relaxed_bound(model, paths, seed) if model.has_summed_reward else detection_bound(model)
@@ -230,7 +243,7 @@ def frontier(env: EnvLike, *, tolerance: float | None = None) -> Frontier:
         >>> round(best.value_at(0), 4), round(best.value_at(2), 4), round(float(best.power_mw[-1]), 3)
         (40.4368, 51.433, 9.433)
     """
-    scenario, note = inspect_env(env).scenario_alone()
+    scenario, note = _scenario_to_bound(env)
     tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
     return trace_frontier(build_model(scenario.replace(constraint="mean")), tolerance).with_note(note)
 

@@ -24,6 +24,7 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.scenario import Scenario
 from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.series import EPSILON
+from solvers.core.tolerance import default_tolerance, reward_unit
 from solvers.joint.bellman import Bellman
 from solvers.joint.optimal import value_iteration
 from solvers.joint.policy import JointPolicy, joint_fields
@@ -66,7 +67,7 @@ class ScheduleOptions(TypedDict, total=False):
     multiplier_tolerance: float
 
 
-def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
+def schedule_for(model: Model, method: str, options: Mapping[str, Any]) -> Schedule | None:
     """None for the exact method, which takes no options."""
     check_choice("method", method, ("exact", "subgradient"))
     for name, value in options.items():
@@ -75,7 +76,9 @@ def schedule_for(method: str, options: Mapping[str, Any]) -> Schedule | None:
             raise InputError(f'{name}: applies only with method="subgradient".')
         check = check_count if name == "max_steps" else check_positive
         check(name, value)
-    return Schedule(**options) if method == "subgradient" else None
+    if method == "exact":
+        return None
+    return Schedule(**{"value_tolerance": Schedule.value_tolerance * reward_unit(model), **options})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,9 +93,14 @@ class _Outcome:
 
 @dataclass(frozen=True, eq=False)
 class PerStateIterate(_Outcome, JointPolicy):
-    """Algorithm 1's last iterate. `value` is its dual value, and the optimum is within `error_bound` of it."""
+    """Algorithm 1's last iterate. `value` is what it earns, and the optimum is within `error_bound` of that."""
 
     file_kind: ClassVar[str] = "algorithm-1"
+
+    @property
+    def upper_bound(self) -> float:
+        """The dual value. No policy that keeps the budget does better."""
+        return self.dual_value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -188,7 +196,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
 
     @cache
     def optimum() -> float:
-        return value_iteration(model, 1e-6, show_progress=False).value
+        return value_iteration(model, default_tolerance(model), show_progress=False).value
 
     def is_near(dual_value: float) -> bool:
         return abs(dual_value - optimum()) <= _allowed_error(model, optimum()) + schedule.value_tolerance
@@ -199,6 +207,7 @@ def multiplier_per_state(model: Model, schedule: Schedule, show_progress: bool) 
     solution = {**joint_fields(bellman), "sweeps": total_sweeps}
     achieved = _value_of_choice(bellman)
     gap = abs(solution["value"] - achieved.value) + achieved.error_bound + schedule.value_tolerance / 2
+    solution["value"] = achieved.value
     return PerStateIterate(**solution, error_bound=gap, **outcome)
 
 
@@ -228,8 +237,8 @@ def uniform_multiplier(model: Model, schedule: Schedule, show_progress: bool) ->
         # Where the dual is flat, any price is the answer whose value is right to the sweeps' own tolerance.
         allowed = scenario.n_sensors * schedule.value_tolerance
         if abs(price[0] - exact.multiplier) <= _NEAR_SHARE * price[0]:
-            allowed += _allowed_error(model, exact.value)
-        return abs(dual_value - exact.value) <= allowed
+            allowed += _allowed_error(model, exact.upper_bound)
+        return abs(dual_value - exact.upper_bound) <= allowed
 
     outcome = _ascend(_Problem("Algorithm 2", respond, price, model.safe_multiplier, is_near), schedule, show_progress)
     solution = priced_fields(solver, float(price[0]))
@@ -242,7 +251,8 @@ def inner_sweeps(model: Model) -> int:
     """How many sweeps Algorithm 2's inner loop takes from V = 0, at the exact multiplier."""
     _check_discounted(model.scenario)
     solver = solver_for_paper(model.with_summed_reward)
-    solver.solve(cached_suboptimal(model).multiplier, largest_change=Schedule().largest_change(model.scenario))
+    largest_change = Schedule().largest_change(model.scenario) * reward_unit(solver.model)
+    solver.solve(cached_suboptimal(model).multiplier, largest_change=largest_change)
     return solver.sweeps
 
 

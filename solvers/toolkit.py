@@ -17,7 +17,6 @@ from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.regret import regret_by_state
 from solvers.evaluation.roc_curve import RocCurve
-from solvers.evaluation.simulated import STILL_DRIFTING
 from solvers.evaluation.value import Evaluation, power_error_mw, score, with_power_charged
 from solvers.local.dual import cached_suboptimal
 from solvers.local.knapsack import best_within_budget
@@ -30,7 +29,6 @@ from solvers.team.search import NO_TEAM_UNDER_MEAN
 
 __all__ = [
     "NO_TEAM_UNDER_MEAN",
-    "STILL_DRIFTING",
     "EnergyReport",
     "EnvLike",
     "ErrorProbability",

@@ -41,7 +41,7 @@ def awkward_scenario(seed, most_states=300, **fields):
         (0.2, {"objective": "detection", "reward_table": None}),
     ):
         drawn |= choice if rng.random() < chance else {}
-    return scenario.replace(**drawn | fields)
+    return scenario.replace(**{"reward_table": scenario.reward_table} | drawn | fields)
 
 
 class ExplicitMDP(PlainMDP):

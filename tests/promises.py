@@ -1,17 +1,12 @@
-"""Describes what a release promises: seeded episodes, names with their arguments, and flags.
+"""Describes the seeded episodes that a release promises.
 
 tests/released has a folder for each release's commit, with what that release added. They are never regenerated.
 """
 
-import inspect
-import pkgutil
-
 import gymnasium as gym
 import numpy as np
-import typer.main
 
 import ehdd_gym  # noqa: F401  (registers the ids)
-from baselines import cli
 
 EPISODE_OPTIONS = {
     "plain": {},
@@ -50,18 +45,3 @@ def seeded_episode(env_id, is_vector, options):
         if not is_vector and (terminated or truncated):
             env.reset()
     return {"start": start.ravel().tolist(), **_summary(steps)}
-
-
-def arguments(name):
-    """Each parameter's name, kind and default, for a name such as "solvers:evaluate"."""
-    parameters = inspect.signature(pkgutil.resolve_name(name)).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
-
-
-def flags():
-    """Each command's arguments and options, with their defaults."""
-    commands = typer.main.get_command(cli.app).commands
-    return {
-        name: {" ".join([*p.opts, *p.secondary_opts]): str(p.default) for p in command.params}
-        for name, command in commands.items()
-    }

@@ -16,6 +16,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 
 from ehdd_gym import Scenario
+from ehdd_gym.field_use import unused_fields
 from ehdd_gym.model.arrays import build_model
 
 ROOT = Path(__file__).parent.parent
@@ -75,7 +76,12 @@ def random_scenario(seed, **fields):
         "constraint": constraint,
         "multiplier": float(rng.uniform(0, 0.15)) if seed % 2 else None,
     }
-    return Scenario(**{**drawn, **fields})
+    return Scenario(**in_use({**drawn, **fields}))
+
+
+def in_use(fields):
+    """Without those that the others would override, which a scenario refuses."""
+    return {name: value for name, value in fields.items() if name not in unused_fields(fields)}
 
 
 def random_wider_scenario(seed, **fields):

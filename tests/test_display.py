@@ -59,7 +59,7 @@ def test_a_repr_names_what_was_changed():
     assert repr(Scenario()) == "Scenario()"
     assert "snr_db=<300 numbers>" in repr(Scenario(n_sensors=300, snr_db=np.linspace(0, 5, 300)))
     assert "n_sensors=2" in repr(gym.make_vec("EHDD-v0", 4, n_sensors=2))
-    assert "dual bound" in repr(solvers.solve_suboptimal(SMALL))
+    assert "upper_bound=" in repr(solvers.solve_suboptimal(SMALL))
 
 
 class Page(HTMLParser):

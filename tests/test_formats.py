@@ -67,7 +67,7 @@ def test_a_stored_suite_resumes(tmp_path, capsys):
 def test_a_comparison_keeps_its_keys_and_its_optimum(folder):
     stored = json.loads((folder / "comparison.json").read_text())
     now = baselines.compare(stored["scenario"]).to_dict()
-    assert stored.keys() <= now.keys() and stored["scenario"] == now["scenario"]
+    assert stored.keys() <= now.keys() and stored["scenario"].items() <= now["scenario"].items()
     assert stored["rows"][0].keys() <= now["rows"][0].keys()
     assert now["rows"][0]["value"] == pytest.approx(stored["rows"][0]["value"], abs=1e-6)
 

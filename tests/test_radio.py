@@ -69,7 +69,7 @@ def test_late_feedback_on_independent_fading_is_worth_nothing():
 
 
 def test_independent_fading_draws_each_level_by_its_own_probability():
-    scenario = Scenario(channel_model="independent", channel_thresholds=[0, 1, 2], mean_gain=2, doppler=0.9)
+    scenario = Scenario(channel_model="independent", channel_thresholds=[0, 1, 2], mean_gain=2)
     chances = -np.diff(np.exp(-np.array([0, 1, 4, np.inf]) / 2))
     np.testing.assert_allclose(build_model(scenario).channel_matrix[0], [chances] * 3)
 
@@ -134,11 +134,11 @@ def test_a_bad_value_is_refused_by_name(name, value):
 
 
 @pytest.mark.parametrize("name", RADIO)
-def test_each_field_is_stored_with_version_4(name, tmp_path):
+def test_each_field_is_stored(name, tmp_path):
     scenario = SMALL.replace(**{name: RADIO[name]})
     scenario.save(tmp_path / "s.toml")
     solvers.solve_optimal(scenario).save(tmp_path / "p.npz")
-    assert tomllib.loads((tmp_path / "s.toml").read_text())["format_version"] == 4
+    assert tomllib.loads((tmp_path / "s.toml").read_text())["format_version"] == 5
     assert Scenario.load(tmp_path / "s.toml") == solvers.load_policy(tmp_path / "p.npz").scenario == scenario
     with pytest.raises(InputError, match=name):
         solvers.load_policy(tmp_path / "p.npz", SMALL)
@@ -153,7 +153,7 @@ def test_no_reference_policy_beats_the_optimum(question):
 def test_the_flags(ehdd):
     flags = "--n-sensors 2 --feedback-delay 0 --channel-model independent --airtime-s 1 --no-fusion --json"
     record = json.loads(ehdd("compare", *flags.split()).out)
-    assert (record["format_version"], record["rows"][0]["value"]) == (4, pytest.approx(41.368227, abs=2e-6))
+    assert (record["format_version"], record["rows"][0]["value"]) == (5, pytest.approx(41.368227, abs=2e-6))
 
 
 def test_a_reward_table_follows_the_delay():
@@ -181,20 +181,26 @@ def test_a_fit_keeps_what_the_user_passes(fields):
         assert {name: getattr(scenario, name) for name in fields} == fields and scenario.slot_s == 3600
 
 
-def test_a_fit_says_when_it_changes_the_unit_or_the_slot():
+def test_a_fit_changes_no_unit_or_slot_that_it_is_given():
     fit = traces.fit_harvest(LIGHT)
-    with pytest.warns(UserWarning, match="energy_unit_mj: grows with the slot from 10 to 36000"):
+    with pytest.raises(InputError, match=r"energy_unit_mj: is 10 in a slot of 1 s.*Give 36000"):
         fit.scenario(Scenario(energy_unit_mj=10))
-    with pytest.warns(UserWarning, match="slot_s: is 3600"):
-        fit.scenario(slot_s=60)
+    for base, fields in ((None, {"slot_s": 60}), ({"slot_s": 1}, {}), (Scenario(slot_s=60, airtime_s=1), {})):
+        with pytest.raises(InputError, match=r"slot_s: is \d+ in the scenario"):
+            fit.scenario(base, **fields)
+    with pytest.raises(InputError, match="harvest_units: is what the fit sets"):
+        fit.scenario(harvest_units=[0, 1, 2, 3])
     assert fit.scenario(Scenario(energy_unit_mj=10, airtime_s=1)).energy_unit_mj == 10
+    assert fit.scenario() == fit.scenario(slot_s=3600) == fit.scenario("EHDD-Solar-v0")
 
 
 def test_a_panels_unit_is_the_scenarios():
     fit = traces.fit_harvest(LIGHT, area_m2=1e-4, efficiency=0.1, unit_mw=0.5)
-    assert fit.scenario().energy_unit_mj == 1800
-    with pytest.warns(UserWarning, match="counted in units of 1800 mJ"):
-        fit.scenario(energy_unit_mj=10)
+    assert fit.scenario().energy_unit_mj == fit.scenario(airtime_s=1).energy_unit_mj == 1800
+    assert fit.mean_units * 1800 == pytest.approx(LIGHT.values.mean() * 1e-4 * 0.1 * 1000 * 3600, rel=0.05)
+    for base, fields in ((None, {"energy_unit_mj": 10}), (None, {"energy_unit_mj": 0.5}), ("EHDD-Solar-v0", {})):
+        with pytest.raises(InputError, match="counted in units of 1800 mJ"):
+            fit.scenario(base, **fields)
 
 
 @pytest.mark.parametrize("clock", [False, True])

@@ -54,11 +54,13 @@ def test_flags_of_methods_and_flags_given_as_numbers(tmp_path):
 def test_a_misspelt_reset_option():
     vector, sb3 = gym.make_vec("EHDD-v0", 2), ehdd_gym.sb3_vec_env("EHDD-v0", 2)
     for env in (gym.make("EHDD-v0"), vector, ehdd_gym.parallel_env()):
-        with pytest.warns(UserWarning, match="'sate' is no option.*Did you mean 'state'"):
+        with pytest.raises(InputError, match=r"'sate' is no option.*Did you mean 'state'"):
             env.reset(options={"sate": [0] * 9})
     sb3.set_options({"sate": [0] * 9})
-    with pytest.warns(UserWarning, match="'sate'"):
+    with pytest.raises(InputError, match="'sate'"):
         sb3.reset()
+    with pytest.warns(UserWarning, match="'difficulty' is no option"):
+        vector.reset(options={"difficulty": 2})
     vector.reset(options={"reset_mask": np.array([True, False])})
     with pytest.raises(InputError, match="options: give a dict"):
         vector.reset(options=[0] * 9)

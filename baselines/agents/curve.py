@@ -7,8 +7,9 @@ import numpy as np
 
 from baselines.score_scale import ScoreScale, scale_for
 from ehdd_gym.display.tables import as_frame
+from ehdd_gym.errors import UnsettledError
 from ehdd_gym.progress import reporting
-from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env, score
+from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, Target, inspect_env, score
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +22,9 @@ def _clocks_s() -> np.ndarray:
 def describe_score(point: dict[str, Any], digits: int) -> str:
     """Return a point's score as the end of a sentence. It never stands without the word on a broken limit."""
     score = "" if point.get("score") is None else f", score {point['score']:.{digits}f}"
-    return score + (f", over its limit at {point['mean_power_mw']:.4g} mW" if point.get("kept_limit") is False else "")
+    if point.get("kept_limit", True) or point["mean_power_mw"] is None:
+        return score
+    return f"{score}, {'perhaps ' * (point['kept_limit'] is None)}over its limit at {point['mean_power_mw']:.4g} mW"
 
 
 class LearningCurve(list[dict[str, Any]]):
@@ -56,15 +59,24 @@ class Curve:
     @reporting("Scoring the learning curve")
     def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move during training."""
-        paused_s, target = _clocks_s(), inspect_env(env)
-        self._scale = self._scale or scale_for(target, self._options)
-        result = score(EvaluationPlan(policy, target, self._options, self._training_env))
-        self.last_note = result.note
+        paused_s = _clocks_s()
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
-        figures = {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
-        point = {"steps": steps, **cost, **figures, "score": self._scale.score(result)[0]}
-        if limit := self._scale.limit:
-            point |= {"mean_power_mw": result.mean_power_mw, "kept_limit": limit.is_kept(result)}
-        self.points.append(point)
+        self.points.append({"steps": steps, **cost, **self._figures(policy, inspect_env(env))})
         self._started_s += _clocks_s() - paused_s
         return self.points[-1]
+
+    def _figures(self, policy: PolicyLike, target: Target) -> dict[str, Any]:
+        figures: dict[str, Any] = {"value": None, "error_bound": None, "exact": False, "score": None}
+        if target.scenario.constraint == "mean":
+            figures |= {"mean_power_mw": None, "kept_limit": None}
+        try:
+            self._scale = self._scale or scale_for(target, self._options)
+            result = score(EvaluationPlan(policy, target, self._options, self._training_env))
+        except UnsettledError as error:  # The point has no figures, and the training is not lost for that.
+            self.last_note = str(error)
+            return figures
+        self.last_note = result.note
+        figures |= {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
+        if limit := self._scale.limit:
+            figures |= {"mean_power_mw": result.mean_power_mw, "kept_limit": limit.is_kept(result)}
+        return figures | {"score": self._scale.score(result)[0]}

@@ -30,6 +30,7 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.wrappers import DualAscent
+from solvers.core.tolerance import reward_unit
 from solvers.toolkit import Policy, PolicyLike, ScoringMethod
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
@@ -111,7 +112,8 @@ def _calibrate_rewards(env: EHDDVecEnv, spread: float) -> None:
     for _ in range(_CALIBRATION_SLOTS):
         _, _, _, infos = env.step(np.array([env.action_space.sample() for _ in range(env.num_envs)]))
         seen += [info["divergence"] for info in infos]
-    env.reward_offset, env.reward_scale = float(np.mean(seen)), spread / max(float(np.std(seen)), 1e-9)
+    least_spread = 1e-9 * reward_unit(build_model(env.scenario))
+    env.reward_offset, env.reward_scale = float(np.mean(seen)), spread / max(float(np.std(seen)), least_spread)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ class PooledPolicy(SharedWeightPolicy):
     def shift_unit_scores(self, shift: float) -> None:
         super().shift_unit_scores(shift / 2)
         bias = self.totals[-1].get_parameter("bias").data
-        bias += shift / 2 * torch.arange(len(bias))
+        bias += shift / 2 * torch.arange(len(bias), device=bias.device)
 
     def _values(self, batch: SensorBatch) -> torch.Tensor:
         return self.critic(pooled(self.critic_codes, batch))

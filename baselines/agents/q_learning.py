@@ -22,6 +22,7 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
+from solvers.core.tolerance import without_noise
 from solvers.toolkit import Policy, ScoringMethod
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
@@ -70,10 +71,12 @@ def _update(
 def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarray:
     """What each sensor is paid before the price of its power, less what it would be for idling."""
     if not model.has_summed_reward:
-        return played.rewards[:, None] - model.slot_reward.idle
-    if played.sampled_rewards is not None:
-        return played.sampled_rewards - model.reward[model.kind, last_levels, 0]
-    return model.summed_reward.gains[model.kind, last_levels, played.applied]
+        gains = played.rewards[:, None] - model.slot_reward.idle
+    else:
+        paid = model.summed_reward.of_sensors(last_levels, played.applied)
+        paid = paid if played.sampled_rewards is None else played.sampled_rewards
+        gains = paid - model.reward[model.kind, last_levels, 0]
+    return without_noise(gains, model.slot_reward.largest_gain, 1e-9)
 
 
 def steps_within(recipe: Recipe, scenario: Scenario, budget_steps: int) -> int:
@@ -97,6 +100,7 @@ def learn(
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     limit_units = policy.physics.limit_units  # The scenario's own, since `model` only prices the power.
+    price_step = multiplier_step * model.safe_multiplier
     slots = -(-recipe.steps // recipe.envs)
     discount, episode = (1.0, slots) if is_differential else (scenario.discount, episode_slots(scenario.discount))
     # R̄ for each kind. Many entries move in one slot, so the step is shared among all those that a kind can have.
@@ -121,7 +125,7 @@ def learn(
         if not fixed_price:
             excess = (best.sum(axis=1).mean() - limit_units) * scenario.unit_mw
             excess /= max(scenario.power_budget_mw, scenario.unit_mw)
-            multiplier = max(0.0, multiplier + multiplier_step / (1 + slot) ** 0.5 * float(excess) / scenario.unit_mw)
+            multiplier = max(0.0, multiplier + price_step / (1 + slot) ** 0.5 * float(excess))
 
         steps = (slot + 1) * recipe.envs
         progress.update(slot / slots, f"{steps:,} steps")

@@ -16,7 +16,6 @@ from ehdd_gym.validation import Checked
 
 # A sensor needs to see the others only where the reward is no sum over the sensors.
 BEST_BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
-_LATER_FIELDS = ("reward", "ordered_harvest", "final_settings", "stochastic")
 
 
 class Recipe(Checked):
@@ -58,23 +57,9 @@ class Recipe(Checked):
             return self
         return self.changed(policy="pooled" if scenario.objective == "detection" else "shared")
 
-    def stored_fields(self) -> dict[str, Any]:
-        """As a run's record holds them. Fields that version 1 of that format lacks are left out at their defaults."""
-        unused = {name for name in _LATER_FIELDS if getattr(self, name) == Recipe.model_fields[name].default}
-        return self.model_dump(mode="json", exclude=unused)
-
     @property
     def is_tabular(self) -> bool:
         return self.algorithm.endswith("Q-learning")
-
-    @property
-    def format_version(self) -> int:
-        """The oldest version of a run's record that can hold it."""
-        if self.algorithm == "Differential Q-learning" or self.stochastic:
-            return 4
-        if self.policy == "team" or self.final_settings or not self.ordered_harvest:
-            return 3
-        return 2 if self.reward == "sampled" or self.policy == "pooled" else 1
 
 
 class RecipeChanges(TypedDict, total=False):

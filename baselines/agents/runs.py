@@ -19,15 +19,23 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym import __version__
 from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
-from ehdd_gym.files import atomic_write, check_version, copy_permissions, decode, draft_beside, read_bytes
+from ehdd_gym.files import (
+    FORMAT_VERSION,
+    atomic_write,
+    check_version,
+    copy_permissions,
+    decode,
+    draft_beside,
+    read_bytes,
+)
 from ehdd_gym.paths import PathLike, check_writable, note_input
-from ehdd_gym.scenario import Scenario, format_version_for, stored_fields
+from ehdd_gym.scenario import Scenario
 from solvers.toolkit import MixedPolicy, Policy, SensorPlans, SensorPolicies, TeamPolicy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-FORMAT, FORMAT_VERSION = "ehdd-run", 4
+FORMAT = "ehdd-run"
 # A record holds its scenario, whose tables can be larger than a scenario file may be.
 _MAX_RECORD_BYTES = 2**30
 
@@ -86,12 +94,11 @@ class Run(Policy):
 
     def files(self) -> dict[str, bytes]:
         """The contents of the run's folder."""
-        fields = stored_fields(self.scenario)
         record = {
             "format": FORMAT,
-            "format_version": max(format_version_for(fields), self.recipe.format_version),
-            "scenario": fields,
-            "recipe": self.recipe.stored_fields(),
+            "format_version": FORMAT_VERSION,
+            "scenario": self.scenario.to_dict(),
+            "recipe": self.recipe.model_dump(mode="json"),
             "seed": self.seed,
             "curve": self.curve,
             "note": self.note,
@@ -183,7 +190,7 @@ def read_record(path: PathLike) -> dict[str, Any]:
         complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
     except (ValueError, KeyError, TypeError):
         complete = False
-    check_version(version, FORMAT_VERSION, file)
+    check_version(version, file)
     if not complete:
         raise InputError(f"{file}: is damaged, or is not a run's record. Remove its folder and train again.")
     return record

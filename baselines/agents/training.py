@@ -8,7 +8,8 @@ from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run, make_run
 from ehdd_gym.errors import InputError, check_count, check_flags, require
 from ehdd_gym.progress import Progress, reporting
-from solvers.toolkit import EnvLike, ScoringMethod, inspect_env
+from ehdd_gym.scenario import Scenario
+from solvers.toolkit import EnvLike, ScoringMethod, Target, inspect_env
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
@@ -19,6 +20,19 @@ def learner_for(recipe: Recipe) -> ModuleType:
 
     deep.algorithm_class(recipe)
     return deep
+
+
+def scenario_to_train_on(target: Target) -> tuple[Scenario, str]:
+    """Return it with a note on what it leaves out. An env that would teach something else is refused."""
+    if target.replay:
+        raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
+    scenario, note = target.scenario_alone()
+    if target.hidden_by:
+        raise InputError(
+            f"env: a recipe would learn from the true state, and not from what {target.hidden_by} shows. Train your "
+            "own agent behind it or, if you mean the true state, pass env.unwrapped.scenario."
+        )
+    return scenario, note
 
 
 @reporting("Training")
@@ -56,11 +70,10 @@ def train(
     """
     check_flags(progress=progress)
     target = inspect_env(env)
-    if target.replay:
-        raise InputError("env: recipes train on the scenario's chain. Pass the scenario, without replay.")
-    recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, target.scenario)
+    scenario, note = scenario_to_train_on(target)
+    recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, scenario)
     recipe = recipe.changed(reward="sampled" if target.samples_reward else recipe.reward).changed(**changes)
-    recipe = recipe.fitted_to(target.scenario)
+    recipe = recipe.fitted_to(scenario)
     if recipe.stochastic and (recipe.is_tabular or recipe.policy not in ("shared", "pooled")):
         raise InputError('stochastic: needs the "shared" or "pooled" policy. Score another with deterministic=False.')
     if steps is not None:
@@ -69,7 +82,6 @@ def train(
         raise InputError("seed: give a number below 2**32.")
     every = -(-recipe.steps // check_count("evaluations", evaluations))
     learner = learner_for(recipe)
-    _, note = target.scenario_alone()
     with Progress(f"Training {recipe.name}", progress) as bar:
-        model, curve = learner.learn(recipe, target.scenario, seed, every, method, bar)
-    return make_run(target.scenario, recipe, seed, model, curve).with_note(note)
+        model, curve = learner.learn(recipe, scenario, seed, every, method, bar)
+    return make_run(scenario, recipe, seed, model, curve).with_note(note)

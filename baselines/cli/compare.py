@@ -19,8 +19,11 @@ from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
 from solvers.toolkit import EvaluationPlan, Scoring, ScoringMethod, inspect_env
 
+_TRACE_OPTIONS = ("column", "time", "sheet", "decimal", "step_s", "day_first", "missing", "missing_is_dark")
+
 
 def compare(
+    context: typer.Context,
     scenario: options.ScenarioArgument = None,
     train: Annotated[str | None, typer.Option(help="Also train this recipe, such as ppo.")] = None,
     steps: options.Steps = None,
@@ -57,8 +60,8 @@ def compare(
     if as_json and as_csv:
         raise InputError("--csv: cannot be printed with --json. Give one of them.")
     recipe = None if train is None else find_recipe(train)
-    if recipe is None and (steps is not None or reward is not None):
-        raise InputError(f"{'--reward' if steps is None else '--steps'}: applies only with --train.")
+    options.check_applies(context, ["steps", "reward", "plot"], recipe is not None, "with --train")
+    options.check_applies(context, _TRACE_OPTIONS, replay is not None, "with --replay")
     if style and not (recipe or frontier):
         raise InputError("--style: applies only to the pictures of --train and --frontier.")
     agents = options.load_agents(agent, taken=[recipe.name if recipe else None, RULE_ROW if rule else None])
@@ -94,9 +97,12 @@ def compare(
         solvers.frontier(on_chain)  # One that is too large fails before any training, and the result is kept.
     if recipe:
         from baselines.plots.learning import training_plot
-        from ehdd_gym.display.pictures import check_picture_path
+        from ehdd_gym.display.pictures import check_picture_path, check_unnamed_picture
 
-        check_picture_path(plot)
+        if options.is_given(context, "plot"):
+            check_picture_path(plot)
+        else:
+            check_unnamed_picture(plot, "name the picture with --plot")
         for policy in agents.values():
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))

@@ -12,7 +12,6 @@ from baselines.processes import in_processes
 from ehdd_gym.display.tables import text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import clear_stale_drafts
-from ehdd_gym.paths import check_writable
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.resources import core_count
@@ -34,8 +33,15 @@ def figures(
     **fields: Any,
 ) -> None:
     """Redo the paper's figures, each as a picture and a CSV; a scenario takes the place of the captions'."""
-    from baselines.plots.paper import AGAINST_DISCOUNT, NO_DISCOUNT_TO_VARY, NUMBERS, check_number, paper_figure
-    from ehdd_gym.display.pictures import check_picture_path
+    from baselines.plots.paper import (
+        AGAINST_DISCOUNT,
+        NO_DISCOUNT_TO_VARY,
+        NUMBERS,
+        check_number,
+        paper_figure,
+        varied_in,
+    )
+    from ehdd_gym.display.pictures import check_csv_beside, check_unnamed_picture
 
     words = numbers or []
     sources = [word for word in [*words, scenario] if word is not None and not word.isdecimal()]
@@ -48,8 +54,8 @@ def figures(
     is_long_run = _is_long_run(source, fields)  # This reads the scenario, which no output may then replace.
     for number, path in paths.items():
         check_number(number)
-        check_picture_path(path)
-        check_writable(path.with_suffix(".csv"))
+        check_unnamed_picture(path, "choose another folder")
+        check_csv_beside(path, "choose another folder")
     if len(paths) > 1 and AGAINST_DISCOUNT in paths and is_long_run:
         options.tell(f"{NO_DISCOUNT_TO_VARY} It is left out.")
         del paths[AGAINST_DISCOUNT]
@@ -59,7 +65,10 @@ def figures(
         _draw_in_parallel(paths, quick, style, workers)
     else:
         for number, path in paths.items():
-            paper_figure(number, source, agents, quick=quick, **fields).save(path, style=style)
+            # A field that only some of the figures vary takes effect in the others.
+            left_out = set() if agents else varied_in(number) - set.intersection(*map(varied_in, paths))
+            own = {name: value for name, value in fields.items() if name not in left_out}
+            paper_figure(number, source, agents, quick=quick, **own).save(path, style=style)
     written = [{"figure": n, "picture": str(path), "csv": str(path.with_suffix(".csv"))} for n, path in paths.items()]
     table = text_table(list(written[0]), ([str(cell) for cell in row.values()] for row in written), 3)
     options.report(as_json, {"figures": written}, table)

@@ -13,16 +13,7 @@ from ehdd_gym.display.tables import printable, text_table
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
 from ehdd_gym.paths import check_outputs, note_input
-from ehdd_gym.scenario import Scenario, stored_fields
-
-_FITTED_FIELDS = {
-    "harvest_units",
-    "harvest_matrix",
-    "harvest_persistence",
-    "trace_scale",
-    "trace_edges",
-    "trace_times_s",
-}
+from ehdd_gym.scenario import Scenario
 
 
 def _chain_table(fit: traces.HarvestFit) -> str:
@@ -67,19 +58,23 @@ def fit_harvest(
     **fields: Any,
 ) -> None:
     """Fit a harvest chain to a trace, write it as a scenario, and draw it against the data."""
-    for name in _FITTED_FIELDS & set(fields):
-        raise InputError(f"{name}: is what the fit sets. Leave it out.")
-    plot = plot or (output and output.with_suffix(".png"))
+    if style and not (plot or output):
+        raise InputError("--style: applies only to a picture. Add --plot or -o.")
+    is_named, plot = plot is not None, plot or (output and output.with_suffix(".png"))
     # The outputs are checked before a long trace is read, so the inputs are named here.
     note_input(file)
     if scenario:
         note_input(scenario)
     check_outputs({"--plot": plot, "--output": output})
     if plot:
-        from ehdd_gym.display.pictures import check_picture_path
+        from ehdd_gym.display.pictures import check_picture_path, check_unnamed_picture
 
-        check_picture_path(plot)
-    slot_s = Scenario(slot_s=fields.pop("slot_s")).slot_s if "slot_s" in fields else None
+        if is_named:
+            check_picture_path(plot)
+        else:
+            check_unnamed_picture(plot, "name the picture with --plot")
+    asks_for_slot = "slot_s" in fields
+    slot_s = Scenario(slot_s=fields.pop("slot_s")).slot_s if asks_for_slot else None
     if not clock:
         step_s, slot_s = slot_s or step_s, None
     elif slot_s is None and step_s and step_s >= levels * traces.DAY_S / MAX_SHARED_LEVELS:
@@ -97,14 +92,14 @@ def fit_harvest(
         missing_is_dark=missing_is_dark,
     )
     fitted_slot_s = slot_s or (traces.default_slot_s(trace) if clock else trace.step_s)
-    base = traces.with_slot(fitted_slot_s, scenario, fields)
+    base = traces.with_slot(fitted_slot_s, scenario, fields | ({"slot_s": fitted_slot_s} if asks_for_slot else {}))
     fit = traces.fit_harvest(
         trace,
         levels,
         mean_units,
         area_m2=area_m2,
         efficiency=efficiency,
-        unit_mw=base.energy_unit_mj / base.slot_s,
+        unit_mw=1.0 if area_m2 is None else base.energy_unit_mj / base.slot_s,
         clock=clock,
         slot_s=slot_s,
     )
@@ -126,7 +121,7 @@ def fit_harvest(
     slot = f" of {fit.step_s:g} s" if fit.step_s else ""
     headline = f"{printable(trace)}.\nThe chain harvests {fit.mean_units:.3f} units a slot{slot}."
     table = _clock_table(fit) if clock else _chain_table(fit)
-    options.report(as_json, {"scenario": stored_fields(fitted), **figures}, f"{headline}\n{table}")
+    options.report(as_json, {"scenario": fitted.to_dict(), **figures}, f"{headline}\n{table}")
     if not clock and traces.has_daily_cycle(trace):
         options.tell("The trace has a clear daily cycle, which this chain leaves out. Add --clock to model it.")
     options.tell(f"The scenario is in {output}, and the picture in {plot}." if output else "Add -o FILE to save it.")

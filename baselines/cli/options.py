@@ -3,7 +3,7 @@
 import functools
 import inspect
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -145,6 +145,13 @@ def is_given(context: typer.Context, option: str) -> bool:
     """Whether the user gave it, which its value does not tell if that is the default."""
     source = context.get_parameter_source(option)
     return source is not None and source.name != "DEFAULT"
+
+
+def check_applies(context: typer.Context, names: Iterable[str], applies: bool, where: str) -> None:
+    """Refuse an option that was given and would have no effect."""
+    for name in names:
+        if not applies and is_given(context, name):
+            raise InputError(f"--{name.replace('_', '-')}: applies only {where}.")
 
 
 def report(as_json: bool, record: dict[str, Any], text: str) -> None:

@@ -12,8 +12,8 @@ from baselines.comparison_notes import ON_GAINS
 from baselines.comparison_table import value_name
 from ehdd_gym.display.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
+from ehdd_gym.files import FORMAT_VERSION
 from ehdd_gym.paths import check_outputs
-from ehdd_gym.scenario import format_version_for, stored_fields
 from solvers.toolkit import inspect_env
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
@@ -31,7 +31,9 @@ def solve(
     method: Annotated[str, typer.Option(help="exact, or subgradient for the paper's algorithms.")] = "exact",
     mix: Annotated[bool, typer.Option("--mix", help="Mix the two suboptimal policies that tie.")] = False,
     overspend: Annotated[bool, typer.Option("--overspend", help="Let lookahead pay a weak penalty.")] = False,
-    tolerance: Annotated[float, typer.Option(help="The optimum's largest error bound.")] = 1e-6,
+    tolerance: Annotated[
+        float | None, typer.Option(help="The optimum's largest error bound.", show_default="1e-6 for most rewards")
+    ] = None,
     as_json: options.AsJson = False,
     **fields: Any,
 ) -> None:
@@ -46,10 +48,9 @@ def solve(
     has_table = policy in ("team", "suboptimal") or (policy == "optimal" and optimum_has_table)
     if table is not None and not has_table:
         raise InputError("--table: needs a policy in which each sensor acts alone. Use --policy team or suboptimal.")
-    if mix and policy != "suboptimal":
-        raise InputError("--mix: applies only with --policy suboptimal.")
-    if overspend and policy != "lookahead":
-        raise InputError("--overspend: applies only with --policy lookahead.")
+    options.check_applies(context, ["mix"], policy == "suboptimal", "with --policy suboptimal")
+    options.check_applies(context, ["overspend"], policy == "lookahead", "with --policy lookahead")
+    options.check_applies(context, ["tolerance"], policy == "optimal", "with --policy optimal")
     check_outputs({"--table": table, "--output": output})
     if output is not None and output.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".json"):
         warn(f"{output} will be a policy file, which is a zip archive whatever its name. For a CSV, use --table.")
@@ -60,7 +61,7 @@ def solve(
         results = {"value": solved.value}
     elif policy == "suboptimal":
         solved = solvers.solve_suboptimal(problem, method=how, mix=mix)
-        results = {"upper_bound": solved.upper_bound} if solved.scenario.objective == "divergence" else {}
+        results = {name: getattr(solved, name) for name in ("value", "upper_bound") if hasattr(solved, name)}
     elif method != "exact":
         raise InputError(f"--method: {policy} has only the exact one.")
     elif policy == "team":
@@ -79,13 +80,11 @@ def solve(
         [value_name(solved.scenario) if name == "value" else name for name in record],
         [[_cell(name, value) for name, value in record.items()]],
     )
-    caution = _DUAL_BOUND if "upper_bound" in record else ""
+    caution = _DUAL_BOUND if "upper_bound" in record and "value" not in record else ""
     if solved.scenario.criterion == "average" and results:
         caution = f"{ON_GAINS} {caution}"
-    note, stored = f"{solved.note} {caution}".strip(), stored_fields(solved.scenario)
-    # This result had no version before the fourth.
-    version = {"format_version": format_version_for(stored)} if format_version_for(stored) >= 4 else {}
-    options.report(as_json, {**version, "scenario": stored, **record, "note": note}, f"{text}\n{caution}".rstrip())
+    note, about = f"{solved.note} {caution}".strip(), {"format_version": FORMAT_VERSION, "scenario": own.to_dict()}
+    options.report(as_json, {**about, **record, "note": note}, f"{text}\n{caution}".rstrip())
     if solved.note and not as_json:
         options.tell(solved.note)
     options.tell("Add -o FILE to save the policy." if output is None else f"The policy is in {output}.")

@@ -10,6 +10,7 @@ from baselines.cli import options
 from baselines.suite.jobs import recipe_algorithm
 from baselines.suite.report import ENOUGH_SEEDS
 from baselines.suite.scoring import DEFAULT_STEPS, run_suite
+from baselines.sweeps.report_files import check_report_files
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import SUITE
 from ehdd_gym.resources import core_count
@@ -41,6 +42,7 @@ def suite(
     recipes = {recipe.name: recipe for recipe in map(find_recipe, algo)}
     folder = output or Path("sweeps") / f"suite-{'+'.join(recipes)}-{steps}"
     algorithms, workers = list(map(recipe_algorithm, recipes.values())), core_count() if workers is None else workers
+    check_report_files(folder, ["suite.pdf"] * bool(style))
     result = run_suite(algorithms, steps, _parse_seeds(seeds), env_id or SUITE, folder, workers, scheduler)
     if style:
         result.plot().save(folder / "suite.pdf", csv=False, style=style)

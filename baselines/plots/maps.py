@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ehdd_gym.display.pictures import Plot, Style, label, legend_outside, plot_of
+from ehdd_gym.display.tables import digits_for
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import by_sensor
+from solvers.core.tolerance import default_tolerance
 from solvers.toolkit import (
     EnvLike,
     EvaluationPlan,
@@ -60,7 +62,7 @@ def _power_rows(scenario: Scenario, sensor: int, states: np.ndarray, applied: np
         (battery, level, harvest), (others_battery, others_level, _) = sensors[sensor], sensors[other]
         rows.append(
             {
-                "sensor": sensor + 1,
+                "sensor": sensor,
                 "battery": battery,
                 "level": level,
                 "others_battery": others_battery,
@@ -134,7 +136,7 @@ def draw_maps(scenario: Scenario, maps: Sequence[PowerMap], title: str, style: S
         for sensor, axes in enumerate(own_panels):
             image = axes.imshow(own.power_mw[sensor], origin="lower", aspect="auto", **colours)
             heading = f"{own.heading}\n" if sensor == 0 else ""
-            axes.set_title(f"{heading}sensor {sensor + 1}{own.remark}", fontsize="medium")
+            axes.set_title(f"{heading}sensor {sensor}{own.remark}", fontsize="medium")
             _mark_blocks(axes, scenario)
             if own.optimal_mw is not None:
                 _mark_differences(axes, own.power_mw[sensor] - own.optimal_mw[sensor], style)
@@ -200,7 +202,7 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
         raise TooLargeError("Regret by state needs the optimum, which is out of reach here. Draw power_map instead.")
     regret = regret_by_state(policy, env, optimal)
     rows = [
-        {"sensor": sensor + 1, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}
+        {"sensor": sensor, "battery": battery, "level": level, "harvest_level": harvest, "regret": float(value)}
         for (sensor, battery, level, harvest), value in np.ndenumerate(regret)
     ]
     return plot_of(partial(_draw_regret, scenario, regret), rows)
@@ -209,12 +211,16 @@ def regret_map(env: EnvLike, policy: PolicyLike) -> Plot:
 def _draw_regret(scenario: Scenario, regret: np.ndarray, style: Style) -> Figure:
     by_level = regret.sum(axis=3)[:_MOST_SENSORS_SHOWN]
     figure, panels = style.grid(1, len(by_level), (3.7, 2.8), 1.5, sharey=True)
-    limits = min(by_level.min(), 0.0), max(by_level.max(), 1e-6)
+    limits = min(by_level.min(), 0.0), max(by_level.max(), default_tolerance(build_model(scenario)))
     for sensor, axes in enumerate(panels[0]):
         image = axes.imshow(by_level[sensor].T, cmap="Greys", clim=limits, origin="lower", aspect="auto")
-        axes.set(title=f"sensor {sensor + 1}", xlabel="battery (units)", ylabel="channel level" if sensor == 0 else "")
+        axes.set(title=f"sensor {sensor}", xlabel="battery (units)", ylabel="channel level" if sensor == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    digits = digits_for(limits, 4)
     figure.colorbar(image, ax=panels, label="regret a slot" if scenario.criterion == "average" else "discounted regret")
-    style.title(figure, f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.4f}")
+    style.title(
+        figure,
+        f"Where the value is lost; each panel sums to the regret, {regret[0].sum():z.{digits}f}",
+    )
     return figure

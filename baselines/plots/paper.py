@@ -117,6 +117,13 @@ def check_number(number: int) -> None:
         raise InputError(f"figure: there is no Fig. {number!r} to redo. Choose from 5 to 14.")
 
 
+def varied_in(number: int) -> set[str]:
+    """Return the fields that a figure sets anew at each of its points."""
+    if (chart := CHARTS.get(number)) is None:
+        return set()
+    return {chart.x, *chart.variants[0], *chart.panels[0].fields}
+
+
 @reporting("Drawing")
 def paper_figure(
     number: int,
@@ -143,6 +150,9 @@ def paper_figure(
     """
     check_number(number)
     check_flags(quick=quick)
+    # With agents, such a field chooses the points at which they are drawn.
+    for name in () if agents else varied_in(number) & set(fields):
+        raise InputError(f"{name}: would have no effect, since Fig. {number} varies it. Leave it out.")
     if env is None or fields:
         caption = PRESETS["EHDD-Pair-v0"] if number == 5 else CHARTS[number].fields
         env = make_scenario(caption if env is None else inspect_env(env).scenario_alone()[0], **fields)

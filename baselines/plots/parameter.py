@@ -218,4 +218,8 @@ def parameter_sweep(
         check_choice("policies", name, POLICIES)
     if not (len(values) and variants and (policies or agents)):
         raise InputError("parameter_sweep: give at least one value, one variant and one policy.")
+    if any(field in variant for variant in variants):
+        raise InputError(f"variants: {field} is on the x axis, so a variant's own would have no effect. Leave it out.")
+    if field == "discount" and inspect_env(env).scenario.criterion == "average":
+        raise InputError('field: the discount changes no policy under criterion="average". Choose another.')
     return draw_chart(Chart("", {}, field, list(values), [Panel(metric, policies)], variants), env, agents, quick)

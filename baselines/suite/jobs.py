@@ -27,11 +27,13 @@ from baselines.score_scale import scale_for
 from baselines.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import MAX_SETTINGS_BYTES, check_version, read_bytes
+from ehdd_gym.files import FORMAT_VERSION, MAX_SETTINGS_BYTES, check_version, read_bytes
 from ehdd_gym.registry import make_scenario
 from solvers.toolkit import EnvLike, PolicyLike, Scoring, inspect_env, is_readable
 
-FORMAT, FORMAT_VERSION = "ehdd-suite-run", 4
+FORMAT = "ehdd-suite-run"
+# Stored runs are found by a hash of their recipe, which leaves these fields out at their defaults.
+_HASHED_IF_SET = ("reward", "ordered_harvest", "final_settings", "stochastic")
 _RECORD_NAME = "score.json"
 
 
@@ -76,7 +78,9 @@ def _train_recipe(recipe: Recipe, env: gym.Env, steps: int, seed: int) -> Run:
 
 def recipe_algorithm(recipe: Recipe) -> Algorithm:
     training.learner_for(recipe)  # A missing extra is reported now, and not by each run.
-    return Algorithm(recipe.name, partial(_train_recipe, recipe), json.dumps(recipe.stored_fields(), sort_keys=True))
+    unset = {name for name in _HASHED_IF_SET if getattr(recipe, name) == Recipe.model_fields[name].default}
+    version = json.dumps(recipe.model_dump(mode="json", exclude=unset), sort_keys=True)
+    return Algorithm(recipe.name, partial(_train_recipe, recipe), version)
 
 
 TUNED_RULE = Algorithm(RULE_ROW, tuned_rule_policy, version="1")
@@ -146,6 +150,8 @@ class SuiteJob:
         # Stable-Baselines3 keeps a count too, which includes its worker processes and any earlier training.
         steps = max(count.steps, getattr(policy, "num_timesteps", 0))
         point = curve.add(policy, steps, self._scored_env(policy, env))
+        if point["score"] is None:
+            raise InputError(curve.last_note)
         record = {"format": FORMAT, "format_version": FORMAT_VERSION, **point}
         record |= {"all_steps_counted": is_counted, "note": curve.last_note}
         run_files = policy.files() if isinstance(policy, Run) else {}
@@ -168,7 +174,7 @@ class SuiteJob:
             record = dict(json.loads(read_bytes(file, MAX_SETTINGS_BYTES)))
         except (ValueError, TypeError):
             record = {}
-        check_version(record.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, file)
+        check_version(record.pop("format_version", FORMAT_VERSION), file)
         with suppress(ValidationError):
             if record.pop("format", None) == FORMAT and ("kept_limit" in record) == self._has_mean_limit:
                 return _Figures.model_validate(record).model_dump(exclude_unset=True)

@@ -7,10 +7,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from baselines.suite.jobs import FORMAT_VERSION, TUNED_RULE, SuiteJob
+from baselines.suite.jobs import TUNED_RULE, SuiteJob
+from baselines.sweeps.report_files import check_report_files
 from baselines.sweeps.statistics import interquartile_mean
 from ehdd_gym.display.tables import as_frame, html_table, noted_table, with_error, write_csv
-from ehdd_gym.files import write_text
+from ehdd_gym.files import FORMAT_VERSION, write_text
 from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import SUITE
 
@@ -23,6 +24,7 @@ Row = dict[str, Any]
 # With fewer seeds than this, the bootstrap's interval is far too narrow.
 ENOUGH_SEEDS = 5
 BROKEN_MARK = "*"
+REPORT_FILES = ("suite.json", "results.csv", "summary.csv", "suite.png")
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +76,9 @@ class SuiteReport:
         """Write suite.json, results.csv (the runs), summary.csv and suite.png, each whole or not at all.
 
         Args:
-            folder: Where to write them. It is made if need be.
+            folder: Where to write them. It is made if need be. A file of your own with such a name is not replaced.
         """
+        check_report_files(folder, REPORT_FILES)
         write_text(Path(folder, "suite.json"), json.dumps(self.to_dict(), indent=1))
         write_csv(Path(folder, "results.csv"), self.runs)
         write_csv(Path(folder, "summary.csv"), self.summary)

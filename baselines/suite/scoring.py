@@ -12,8 +12,9 @@ import cloudpickle
 from baselines.agents.recipes import find_recipe
 from baselines.suite.fingerprint import fingerprint
 from baselines.suite.jobs import TUNED_RULE, Algorithm, SuiteJob, keywords_for, recipe_algorithm
-from baselines.suite.report import ENOUGH_SEEDS, SuiteReport, doubts_about, make_report
+from baselines.suite.report import ENOUGH_SEEDS, REPORT_FILES, SuiteReport, doubts_about, make_report
 from baselines.sweeps.plan import MAX_JOBS
+from baselines.sweeps.report_files import check_report_files
 from baselines.sweeps.store import run_missing
 from ehdd_gym.errors import InputError, check_choice, check_count, check_flag, warn
 from ehdd_gym.paths import PathLike
@@ -86,6 +87,8 @@ def run_suite(
     """The same for several algorithms, in one report."""
     steps, seeds, ids = check_count("steps", steps), _checked_seeds(seeds), _checked_ids(ids)
     workers = None if workers is None else check_count("workers", workers)
+    if output is not None:
+        check_report_files(output, REPORT_FILES)
     # Every id gets its first seed before any gets a second, so a fault on one id shows early.
     jobs = [SuiteJob(own, env_id, steps, seed) for own, seed, env_id in product(algorithms, seeds, ids)]
     jobs += [SuiteJob(TUNED_RULE, env_id, steps, 0) for env_id in ids]

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from baselines.agents.recipes import Recipe, find_recipe
 from baselines.agents.runs import read_record
-from baselines.agents.training import learner_for, train
+from baselines.agents.training import learner_for, scenario_to_train_on, train
 from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import read_toml
@@ -22,7 +22,6 @@ from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
 from solvers.toolkit import inspect_env
 
-FORMAT_VERSION = 4
 MAX_JOBS = 100_000
 
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
@@ -86,9 +85,8 @@ def _problem(entry: Any, folder: Path, overrides: dict[str, Any], reward: str | 
         raise InputError(f"scenarios: give an id, a path or a table, not {base!r}.")
     try:
         is_id = base in PRESETS or (not (folder / base).exists() and (own_spec(base) or re.fullmatch(r"[\w:-]+", base)))
-        if is_id and own_spec(base):
-            inspect_env(base).scenario_alone()  # It refuses an id whose wrappers make it another problem.
-        scenario = make_scenario(base if is_id else folder / base.replace("\\", "/"), **{**fields, **overrides})
+        source = scenario_to_train_on(inspect_env(base))[0] if is_id else folder / base.replace("\\", "/")
+        scenario = make_scenario(source, **{**fields, **overrides})
     except InputError as error:
         raise InputError(f"scenarios: {error}") from None
     changes = [f"{key}={value}" for key, value in {**fields, **overrides}.items()]
@@ -117,7 +115,7 @@ def _recipe(name: str, grid: _Grid) -> Recipe:
 
 def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
     """Every job, checked before any runs. `overrides` are scenario fields for all of them."""
-    table = read_toml(path, FORMAT_VERSION)
+    table, _ = read_toml(path)
     jobs: dict[tuple[str, str], Job] = {}
     try:
         first = _Grid(**table)

@@ -12,9 +12,9 @@ from baselines.sweeps.plan import Job
 from baselines.sweeps.statistics import interquartile_mean
 from ehdd_gym.display.pictures import save_in_folder
 from ehdd_gym.display.tables import printable, text_table, with_error, write_csv
-from ehdd_gym.scenario import format_version_for
+from ehdd_gym.files import FORMAT_VERSION
 
-REPORT_FILES = ("results.csv", "summary.csv", "curves.csv", "curves.png", "curves.pdf")
+REPORT_FILES = ("results.csv", "summary.csv", "curves.csv", "curves.png")
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,7 @@ class Report:
         return [run for run in self.runs if run["status"] == "failed"]
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "format_version": max(map(format_version_for, self.runs), default=1),
-            "runs": self.runs,
-            "summary": self.summary,
-        }
+        return {"format_version": FORMAT_VERSION, "runs": self.runs, "summary": self.summary}
 
     def __str__(self) -> str:
         header = ["scenario", "algorithm", "runs", "IQM score", "95% interval", "steps", "CPU s"]
@@ -81,7 +77,7 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any], pdf_st
         cost = {"steps": own[0]["steps"], "cpu_seconds": float(np.mean([run["cpu_seconds"] for run in own]))}
         scores: dict[str, Any] = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
         if "kept_limit" in own[0]:
-            scores["runs_over_limit"] = sum(not run["kept_limit"] for run in own)
+            scores["runs_over_limit"] = sum(run["kept_limit"] is False for run in own)
         problem: dict[str, Any] = {name: own[0][name] for name in ("criterion", "constraint") if name in own[0]}
         summary.append({"scenario": scenario, "algorithm": algorithm, **problem, **scores, **cost})
     write_csv(folder / "results.csv", runs)

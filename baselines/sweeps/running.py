@@ -5,9 +5,10 @@ from typing import Any
 
 from baselines.sweeps.plan import read_plan
 from baselines.sweeps.report import REPORT_FILES, Report, write_report
+from baselines.sweeps.report_files import check_report_files
 from baselines.sweeps.store import run_missing
 from ehdd_gym.errors import check_count
-from ehdd_gym.paths import PathLike, check_writable
+from ehdd_gym.paths import PathLike
 from ehdd_gym.resources import core_count
 
 
@@ -22,6 +23,5 @@ def run_sweep(
 ) -> Report:
     jobs, output = read_plan(path, **fields), Path(output)
     workers = core_count() if workers is None else check_count("workers", workers)
-    for name in REPORT_FILES:
-        check_writable(output / name)
+    check_report_files(output, [*REPORT_FILES, *["curves.pdf"] * bool(style)])
     return write_report(output, jobs, run_missing(jobs, output, workers, scheduler), style)

@@ -11,7 +11,6 @@ from baselines.agents.runs import write_run
 from baselines.sweeps.executors import Runnable, in_this_process, on_cluster, on_processes
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
-from ehdd_gym.paths import check_writable
 from ehdd_gym.progress import Progress
 
 
@@ -40,7 +39,6 @@ def run_missing(
 
     With neither `workers` nor a `scheduler`, the jobs run in this process. `is_kept` is False for a temporary folder.
     """
-    check_writable(output / "results.csv")
     distinct = {job.folder_name: job for job in jobs}
     outcomes = {name: _stored(job, output / "runs" / name) for name, job in distinct.items()}
     missing = [job for name, job in distinct.items() if outcomes[name] is None]

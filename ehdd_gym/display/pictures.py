@@ -4,6 +4,7 @@ A picture is a function from a `Style` to a Matplotlib figure. A `Plot` keeps th
 same numbers again in another style.
 """
 
+import hashlib
 import io
 import textwrap
 from collections.abc import Callable, Sequence
@@ -17,16 +18,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ehdd_gym.display.styles import WIDTHS_IN
-from ehdd_gym.display.tables import printable, write_csv
+from ehdd_gym.display.tables import csv_text, printable
 from ehdd_gym.errors import InputError, check_choice, check_flags
-from ehdd_gym.files import atomic_write
-from ehdd_gym.paths import PathLike, check_writable
+from ehdd_gym.files import atomic_write, write_text
+from ehdd_gym.paths import PICTURE_MARK, PathLike, check_ours_to_replace, check_writable
 
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^vDPX*"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _SCREEN_DPI, _PRINT_DPI = 130, 600
 _LONGEST_LEGEND_LINE = 52
+# The file types, each with its key in the metadata for what made the picture.
+_MAKER_KEYS = {".png": "Software", ".pdf": "Creator", ".svg": "Creator"}
 # STIX comes with Matplotlib, and looks like the Times of a paper's text.
 _PRINT_SETTINGS: dict[Any, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -107,8 +110,28 @@ def legend_outside(figure: Figure, handles: dict[str, Artist], place: str = "low
 
 
 def check_picture_path(path: PathLike) -> None:
-    check_choice(f"{path}: the file type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
+    check_choice(f"{path}: the file type", Path(path).suffix.lower(), _MAKER_KEYS)
     check_writable(path)
+
+
+def check_unnamed_picture(path: PathLike, remedy: str) -> None:
+    """For a picture whose name we chose."""
+    check_picture_path(path)
+    check_ours_to_replace(path, lambda content: PICTURE_MARK.encode() in content, remedy)
+
+
+def _digest(numbers: bytes) -> str:
+    return hashlib.sha256(numbers).hexdigest()[:32]
+
+
+def check_csv_beside(picture: Path, remedy: str, new_numbers: str = "") -> None:
+    """A CSV file is ours if a picture of the same name holds its digest, or if it would not change."""
+
+    def is_ours(content: bytes) -> bool:
+        pictures = filter(Path.is_file, [picture, *map(picture.with_suffix, _MAKER_KEYS)])
+        return content == new_numbers.encode() or any(_digest(content).encode() in own.read_bytes() for own in pictures)
+
+    check_ours_to_replace(picture.with_suffix(".csv"), is_ours, remedy)
 
 
 @dataclass(frozen=True)
@@ -167,7 +190,8 @@ class Plot:
 
         Args:
             path: A file name that ends in .png, .pdf or .svg.
-            csv: Whether to write the numbers too, in a .csv of the same name.
+            csv: Whether to write the numbers too, in a .csv of the same name. It is refused if a file that we did
+                not write has that name.
             style: Draw it anew in this style, as `in_style` does. By default `.figure` is saved as it stands.
 
         Example:
@@ -175,11 +199,15 @@ class Plot:
         """
         check_flags(csv=csv)
         check_picture_path(path)
-        plot = self if style is None else self.in_style(style)
-        with atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
-            plot.figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=plot._dpi)
+        numbers, suffix = csv_text(self.rows), Path(path).suffix.lower()
         if csv:
-            write_csv(Path(path).with_suffix(".csv"), self.rows)
+            check_csv_beside(Path(path), "give the picture another name, or pass csv=False", numbers)
+        plot = self if style is None else self.in_style(style)
+        metadata = {_MAKER_KEYS[suffix]: f"{PICTURE_MARK} from the numbers {_digest(numbers.encode())}"}
+        with atomic_write(path) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
+            plot.figure.savefig(file, format=suffix[1:], dpi=plot._dpi, metadata=metadata)
+        if csv:
+            write_text(Path(path).with_suffix(".csv"), numbers)
 
 
 def plot_of(draw: Callable[[Style], Figure], rows: list[dict[str, Any]]) -> Plot:
@@ -188,8 +216,9 @@ def plot_of(draw: Callable[[Style], Figure], rows: list[dict[str, Any]]) -> Plot
 
 
 def save_in_folder(plot: Plot, folder: Path, name: str, pdf_style: str | None) -> None:
-    """Write a picture for the screen and its CSV, and a PDF too if it is given a style."""
-    plot.save(folder / f"{name}.png")
+    """Write a picture for the screen and its CSV, and a PDF too if it is given a style. The caller checks the names."""
+    plot.save(folder / f"{name}.png", csv=False)
+    write_text(folder / f"{name}.csv", csv_text(plot.rows))
     if pdf_style is not None:
         plot.save(folder / f"{name}.pdf", csv=False, style=pdf_style)
 

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +63,12 @@ def as_frame(rows: Sequence[Mapping[str, Any]]) -> "pandas.DataFrame":
     """A figure that does not apply is NaN."""
     filled = [{name: float("nan") if cell is None else cell for name, cell in row.items()} for row in rows]
     return require("pandas", "traces").DataFrame(filled)
+
+
+def digits_for(figures: Iterable[float | None], least: int) -> int:
+    """Return the decimals for a column of figures: more than the least if all are small, as in a small unit."""
+    largest = max((abs(figure) for figure in figures if figure), default=1.0)
+    return least + max(-1 - math.floor(math.log10(largest)), 0)
 
 
 def with_error(value: float | None, error: float | None, digits: int) -> str:

@@ -1,5 +1,6 @@
 """A batch of independent networks with their states and random streams."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -61,7 +62,8 @@ class Networks:
         check_choice("lifetime", lifetime, ("fixed", "geometric", "continuing"))
         check_reward_option(scenario, reward)
         check_flag("fusion", fusion)
-        check_flag("shared_sun", shared_sun)
+        if not check_flag("shared_sun", shared_sun) and replay is None:
+            raise InputError("shared_sun: would have no effect without replay. On the chain, shared_harvest sets that.")
         count = check_count("num_envs", count)
         check_memory(count * (200 * scenario.n_sensors + 100), f"num_envs: {count:,}", "Use fewer envs.")
         self.model = model = build_model(scenario)
@@ -150,8 +152,10 @@ class Networks:
         if options is not None and not isinstance(options, Mapping):
             raise InputError(f'options: give a dict, such as {{"state": […]}}, not {type(options).__name__}.')
         known = ("state", *other_options)
-        # It is no error, since a wrapper's own options may be passed down to the env.
+        # Only a misspelling is an error, since a wrapper's own options may be passed down to the env.
         for name in (name for name in options or () if name not in known):
+            if difflib.get_close_matches(str(name).lower(), known, cutoff=0.8):
+                raise InputError(f"options: {name!r} is no option of this env's reset. {suggest(name, known)}")
             warn(f"options: {name!r} is no option of this env's reset, and is ignored. {suggest(name, known)}")
         if not options or options.get("state") is None:
             return None

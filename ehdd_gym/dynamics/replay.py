@@ -74,6 +74,7 @@ def _check_has_light(readings: np.ndarray, source: str) -> None:
 
 def _without_clock(trace: Trace, model: Model) -> _Samples:
     scenario = model.scenario
+    traces.check_has_nights(trace)
     # A fitted scenario's slot is real time, which the trace has to match.
     values = (trace.averaged(scenario.slot_s) if scenario.trace_scale else trace).values
     values = values[~np.isnan(values)]
@@ -119,7 +120,7 @@ def _matched_to_chain(model: Model, mean_reading: float, scale: float | None) ->
     """For a scenario that was not fitted: the chain's mean harvest, and the level with the nearest units."""
     means = model.mean_harvest_units
     best_lit = model.harvest_units[means.argmax()]
-    are_alike = (model.harvest_units == best_lit).all() and np.ptp(means) <= 1e-9
+    are_alike = (model.harvest_units == best_lit).all() and np.ptp(means) <= 1e-9 * means.max()
     if not ((are_alike or model.scenario.shared_harvest) and (np.diff(best_lit) > 0).all() and means.max() > 0):
         raise InputError(
             "replay: needs trace_scale and trace_edges, which `ehdd fit-harvest` writes; or else one rising "

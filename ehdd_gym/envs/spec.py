@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ehdd_gym.registry import ENV_OPTIONS
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import Trace, as_trace, is_pandas
 
-_OURS = ("scenario", *Scenario.model_fields, *ENV_OPTIONS)
+_OURS = ("scenario", *Scenario.model_fields, *ENV_OPTIONS, "num_envs", "autoreset_mode", "max_episode_steps")
 
 
 def _as_json(value: Any) -> Any:
@@ -24,6 +25,8 @@ def _as_json(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, Mapping):
         return {key: _as_json(item) for key, item in value.items()}
     return [_as_json(item) for item in value] if isinstance(value, list | tuple | range) else value

@@ -43,15 +43,19 @@ class Reward:
     error_bound = 0.0  # The table is the reward, by definition.
 
     @cached_property
-    def _idle_by_kind(self) -> np.ndarray:
-        # Taken from the first level's, so that rounding does not move an idle reward that all the levels share.
-        at_rest = self.table[:, :, 0]
-        return at_rest[:, 0] + (self.level_distribution * (at_rest - at_rest[:, :1])).sum(axis=1)
+    def _above_first(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry less the first level's idle one, and each kind's mean of that at rest.
+
+        That difference is exact where gains are tiny, as on weak links, so they keep all the digits that they have.
+        """
+        above_first = self.table - self.table[:, :1, :1]
+        return above_first, (self.level_distribution * above_first[:, :, 0]).sum(axis=1)
 
     @cached_property
     def gains(self) -> np.ndarray:
         """As [kind, last level, units]. At 0 units they can differ by level, and their mean is 0."""
-        return self.table - self._idle_by_kind[:, None, None]
+        above_first, at_rest = self._above_first
+        return above_first - at_rest[:, None, None]
 
     @property
     def largest_gain(self) -> float:
@@ -61,7 +65,7 @@ class Reward:
     @property
     def idle(self) -> float:
         """The network's mean reward in a slot in which nothing is planned."""
-        return float(self._idle_by_kind[self.kind].sum())
+        return float((self.table[:, 0, 0] + self._above_first[1])[self.kind].sum())
 
     @property
     def gain_range(self) -> float:

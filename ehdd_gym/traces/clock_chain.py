@@ -8,7 +8,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.field_types import MAX_SHARED_LEVELS
-from ehdd_gym.traces.levels import Levels, transition_counts
+from ehdd_gym.traces.levels import Levels, starts_of_distinct, transition_counts
 from ehdd_gym.traces.trace import DAY_S, clocked_level_of
 
 # A time of day is dark if its readings all stay under this share of the brightest time's mean.
@@ -18,10 +18,11 @@ _ROUNDINGS_TRIED = 2000
 
 def _equal_edges(readings: np.ndarray, levels: int) -> np.ndarray:
     """Equal readings stay together, so there may be fewer levels."""
-    distinct, counts = np.unique(readings, return_counts=True)
+    starts = starts_of_distinct(readings := np.sort(readings))
+    distinct = readings[starts]
     if len(distinct) == 1:
         return np.zeros(1)
-    shares_below = np.cumsum(counts)[:-1] / len(readings)
+    shares_below = starts[1:] / len(readings)
     last_below = np.unique([np.abs(shares_below - level / levels).argmin() for level in range(1, levels)]).astype(int)
     return np.append(0.0, (distinct[last_below] + distinct[last_below + 1]) / 2)
 

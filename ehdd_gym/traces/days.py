@@ -8,6 +8,7 @@ from ehdd_gym.traces.trace import DAY_S, Trace, slot_means, spell_time_of_day
 HOUR_S = 3600.0
 # The share of the variance that the time of day has to explain for a daily cycle to be clear.
 _CLEAR_CYCLE = 0.3
+_SHORTEST_NIGHT_HOURS = 4
 
 
 def default_slot_s(trace: Trace) -> float:
@@ -49,6 +50,29 @@ def check_covers_the_day(days: np.ndarray, source: str) -> None:
             "them all. Use a longer trace or, if the logger sleeps in the dark, read it with missing_is_dark=True "
             "(--missing-is-dark)."
         )
+
+
+def unlogged_nights(trace: Trace) -> str:
+    """Return a message if some hours of the day have hardly any readings, while the others have several days'."""
+    is_missing, step_s = np.isnan(trace.values), trace.step_s
+    if not is_missing.any() or step_s is None or step_s >= DAY_S:
+        return ""
+    period_s = max(step_s, HOUR_S)
+    periods = (np.arange(len(is_missing)) * step_s % DAY_S // period_s).astype(np.int64)
+    seen, missed = np.bincount(periods, ~is_missing), np.bincount(periods, is_missing)
+    is_dark = (missed > 0) & (seen <= 0.1 * seen.max()) & (seen.max() * step_s > 1.5 * period_s)
+    if (hours := is_dark.sum() * period_s / HOUR_S) < _SHORTEST_NIGHT_HOURS:
+        return ""
+    return (
+        f"the readings are missing at the same times each day, for about {hours:g} hours. If those are nights in "
+        "which nothing is logged, read it with missing_is_dark=True (--missing-is-dark)."
+    )
+
+
+def check_has_nights(trace: Trace) -> None:
+    """Without a clock the gaps are skipped, which would leave a sun that never sets."""
+    if message := unlogged_nights(trace):
+        raise InputError(f"{trace.source}: {message} To leave those hours out, pass the other readings as an array.")
 
 
 def whole_days(days: np.ndarray) -> np.ndarray:

@@ -7,19 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, check_count, check_flag, check_positive, warn
+from ehdd_gym.errors import InputError, check_count, check_flag, check_positive
 from ehdd_gym.field_types import MAX_LEVELS
-from ehdd_gym.model import start_distribution
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import ScenarioLike, make_scenario
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.text import short_repr
 from ehdd_gym.traces.clock_chain import clock_levels
-from ehdd_gym.traces.days import by_day, check_covers_the_day, default_slot_s
+from ehdd_gym.traces.days import by_day, check_covers_the_day, check_has_nights, default_slot_s
 from ehdd_gym.traces.levels import clockless_levels
 from ehdd_gym.traces.reader import TraceLike, as_trace
 
-_MEAN_WARNING = 0.05
+_MOST_MEAN_ERROR = 0.05
+_FITTED_FIELDS = {
+    "harvest_units",
+    "harvest_matrix",
+    "harvest_persistence",
+    "trace_scale",
+    "trace_edges",
+    "trace_times_s",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +59,9 @@ class HarvestFit:
     def scenario(self, base: ScenarioLike | None = None, **fields: Any) -> Scenario:
         """Make a scenario that has this harvest and the fit's slot.
 
-        An `energy_unit_mj` that you give is kept, and so is the base's if there is an `airtime_s`. Otherwise the unit
-        grows with the slot, so that it stays the same power.
+        An `energy_unit_mj` that you give is kept, and so is the base's if there is an `airtime_s`. Otherwise a unit
+        of 1 mW, or the panel's, grows with the slot and stays that power. A slot or a unit that does not suit the fit
+        is refused.
 
         Args:
             base: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
@@ -66,16 +74,14 @@ class HarvestFit:
             >>> fit_harvest([0, 0, 500, 500] * 50, levels=2).scenario(n_sensors=2).harvest_units
             (0, 6)
         """
-        if self.unit_mw and base is None:
-            fields = {"energy_unit_mj": self.unit_mw * (self.step_s or fields.get("slot_s", 1.0))} | fields
-        scenario = with_slot(self.step_s, base, fields)
+        for name in _FITTED_FIELDS & set(fields):
+            raise InputError(f"{name}: is what the fit sets. Leave it out.")
+        scenario = with_slot(self.step_s, base, fields, self.unit_mw)
         if self.unit_mw and not math.isclose(panel_mj := self.unit_mw * scenario.slot_s, scenario.energy_unit_mj):
-            # The panel's own power, given as mJ in a slot of 1 s, can only mean the panel's unit.
-            if math.isclose(scenario.energy_unit_mj, self.unit_mw) and not scenario.airtime_s:
-                scenario = scenario.replace(energy_unit_mj=panel_mj)
-            warn(
-                f"energy_unit_mj: is now {scenario.energy_unit_mj:g}, and the panel's harvest was counted in units of "
-                f"{panel_mj:g} mJ. For another unit, fit again with unit_mw = energy_unit_mj / slot_s."
+            own_mw = scenario.energy_unit_mj / scenario.slot_s
+            raise InputError(
+                f"energy_unit_mj: is {scenario.energy_unit_mj:g}, but the panel's harvest was counted in units of "
+                f"{panel_mj:g} mJ. Give that, or fit again with unit_mw={own_mw:.12g}."
             )
         if self.times_s is not None and not fields.get("shared_harvest", True):
             raise InputError(
@@ -91,25 +97,33 @@ class HarvestFit:
         )
 
 
-def with_slot(slot_s: float | None, base: ScenarioLike | None, fields: Mapping[str, Any]) -> Scenario:
+def with_slot(
+    slot_s: float | None, base: ScenarioLike | None, fields: Mapping[str, Any], panel_unit_mw: float | None = None
+) -> Scenario:
     """Return the scenario with a trace's slot, if it has one, by the rule that `HarvestFit.scenario` states."""
-    if slot_s is None:
-        return make_scenario(base, **fields)
+    of_base = base if isinstance(base, Mapping) else vars(make_scenario(base))
     given = {**(base if isinstance(base, Mapping) else {}), **fields}
-    # An airtime may fit the new slot and not the old one.
-    before = make_scenario(base, **{**fields, "airtime_s": None})
-    if "slot_s" in fields and not math.isclose(before.slot_s, slot_s):
-        warn(f"slot_s: is {slot_s:g}, the fit's slot, and not {before.slot_s:g}. To change it, give it to fit_harvest.")
-    scenario = make_scenario(base, **{**fields, "slot_s": slot_s})
-    if "energy_unit_mj" in given or scenario.airtime_s:
-        return scenario
-    scenario = scenario.replace(energy_unit_mj=before.unit_mw * slot_s)
-    if before.energy_unit_mj != 1 and not math.isclose(before.slot_s, slot_s):
-        warn(
-            f"energy_unit_mj: grows with the slot from {before.energy_unit_mj:g} to {scenario.energy_unit_mj:g}, so "
-            "that a unit stays the same power. Give energy_unit_mj, or airtime_s, to choose it yourself."
+    before = Scenario(**{name: of_base[name] for name in ("slot_s", "energy_unit_mj") if name in of_base})
+    asked_s = Scenario(slot_s=given.get("slot_s", before.slot_s)).slot_s
+    slot_s = slot_s or asked_s
+    if ("slot_s" in given or asked_s != 1) and not math.isclose(asked_s, slot_s):
+        raise InputError(
+            f"slot_s: is {asked_s:g} in the scenario, but the chain is for slots of {slot_s:g} s. Set the "
+            f"scenario's to that, or fit with slot_s={asked_s:g} (--slot-s)."
         )
-    return scenario
+    changes, unit_mw = {**fields, "slot_s": slot_s}, panel_unit_mw or 1.0
+    has_airtime, is_default = {**of_base, **fields}.get("airtime_s"), before.energy_unit_mj == before.slot_s == 1
+    if "energy_unit_mj" in given or (has_airtime and not (panel_unit_mw and is_default)):
+        return make_scenario(base, **changes)
+    if is_default or math.isclose(before.unit_mw, unit_mw):
+        return make_scenario(base, **changes, energy_unit_mj=unit_mw * slot_s)
+    if not math.isclose(before.slot_s, slot_s):
+        raise InputError(
+            f"energy_unit_mj: is {before.energy_unit_mj:g} in a slot of {before.slot_s:g} s, and the fit's slot is "
+            f"{slot_s:g} s. Give {before.unit_mw * slot_s:.12g} to keep a unit's power, or "
+            f"{before.energy_unit_mj:.12g} to keep its energy."
+        )
+    return make_scenario(base, **changes)
 
 
 @reporting("Fitting the harvest")
@@ -156,6 +170,7 @@ def fit_harvest(
         # Each time of day counts once, however often it is missing.
         mean = float(np.nanmean(values, axis=0).mean())
     else:
+        check_has_nights(trace)
         trace = trace if slot_s is None else trace.averaged(check_positive("slot_s", slot_s))
         values, slot_s = trace.values, trace.step_s
         mean = float(np.sort(values[~np.isnan(values)]).mean())
@@ -168,11 +183,14 @@ def fit_harvest(
     if scale * highest > 1e9:
         raise InputError("mean_units: the harvest would pass 1e9 units a slot. Lower it, or use a larger unit.")
     chain = (clock_levels if clock else clockless_levels)(values, levels, scale, trace.source)
-    fitted, asked = float(start_distribution(chain.matrix) @ chain.units), scale * mean
-    if abs(fitted / asked - 1) > _MEAN_WARNING:
-        warn(
-            f"The chain harvests {fitted:.3g} units a slot, and the trace {asked:.3g}. Use a longer trace, "
-            "more levels or a smaller energy unit."
+    if not clock and not math.isclose(chain.mean_units, scale * mean, rel_tol=_MOST_MEAN_ERROR):
+        # The ends of a short trace, or of its gaps, can trap the chain. Joined up, as in a replay, they cannot.
+        present = values[~np.isnan(values)]
+        chain = clockless_levels(np.append(present, present[0]), levels, scale, trace.source)
+    if not math.isclose(fitted := chain.mean_units, scale * mean, rel_tol=_MOST_MEAN_ERROR):
+        raise InputError(
+            f"{trace.source}: harvests {scale * mean:.3g} units a slot, and the nearest chain in whole units would "
+            f"harvest {fitted:.3g}. Use a smaller energy unit (a larger mean_units), more levels or a longer trace."
         )
     units, edges = tuple(chain.units.tolist()), tuple(chain.edges.tolist())
     times_s = None if chain.times_s is None else tuple(chain.times_s.tolist())
@@ -183,6 +201,8 @@ def _scale(
     mean: float, mean_units: float | None, area_m2: float | None, efficiency: float | None, unit_mw: float
 ) -> float:
     if area_m2 is None and efficiency is None:
+        if unit_mw != 1:
+            raise InputError("unit_mw: applies only with area_m2 and efficiency. Give energy_unit_mj to fit.scenario.")
         return check_positive("mean_units", 3.0 if mean_units is None else mean_units) / mean
     if mean_units is not None:
         raise InputError("mean_units: give it, or area_m2 and efficiency, but not both.")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ehdd_gym.errors import InputError, warn
+from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
 from ehdd_gym.traces.calendar import Times
 from ehdd_gym.traces.choices import Choices
@@ -64,6 +64,12 @@ def read(data: pd.Series | pd.DataFrame, choices: Choices) -> Readings:
     if choices.time is not None:
         raise InputError("time: applies to files. Make the times the index, as with set_index.")
     found = times_of_index(data.index, choices.day_first)
+    if found is None and isinstance(data, pd.DataFrame):
+        stamped = [name for name, own in data.head(1).items() if len(own) and cell_kind(str(own.item())) in TIME_KINDS]
+        if len(stamped) > 1:
+            raise InputError(f"has times in {stamped}. Make them the index, as with set_index.")
+        if stamped:
+            return read(data.set_index(stamped[0]), choices)
     data = data.mask(data.isin(choices.missing)) if choices.missing else data
     if isinstance(data, pd.Series):
         readings = Readings(_values_of(data), found, None, "unnamed" if data.name is None else f"named {data.name!r}")
@@ -71,9 +77,6 @@ def read(data: pd.Series | pd.DataFrame, choices: Choices) -> Readings:
         readings = read_table(data, found, "table", choices.column)
         labels = {repr(name): own for name, own in data.items() if own.dtype.kind == "O" or is_id_name(str(name))}
         if found:
-            check_one_series(found, {name: list(map(str, own)) for name, own in labels.items()}, True)
-        stamped = [name for name, own in data.head(1).items() if len(own) and cell_kind(str(own.item())) in TIME_KINDS]
-        if stamped and not found:
-            warn(f"The trace is read without times. To use those in {stamped}, make them the index.")
+            check_one_series(found, readings.values, {name: list(map(str, own)) for name, own in labels.items()}, True)
     source = "times from its index" if found else "no times in its index"
     return readings._replace(description=f"{readings.description}, {source}")

@@ -11,6 +11,10 @@ from ehdd_gym.traces.trace import DAY_S, MAX_SAMPLES, MISSING_BELOW, slot_means
 
 # The most that the grid may drift from the stated times and still tell the time of day.
 _MOST_DRIFT_S = 1800.0
+# Over any run of rows it may drift by this share of their time, and so many slots more.
+_MOST_STRETCH, _MOST_SLOTS_OFF = 0.03, 3
+# Times without a unit may be in these. Past so many they are no seconds that `step_s` could be meant to average.
+_LIKELY_UNITS_S, _MOST_SECONDS = (1e-6, 1e-3, 1, 60, 3600, DAY_S), 1e8
 Grid = tuple[np.ndarray, float | None, float | None]  # a `Trace`'s values, step_s and start_s
 
 
@@ -88,7 +92,19 @@ def _strides(readings: Readings, steps: np.ndarray, rows: np.ndarray, values: np
             "the rows are one sensor's, average into even slots, at least that long, with step_s= (--step-s)."
             + readings.time_advice
         )
+    # Jitter cancels over the rows, and another step adds up. The grid would then stretch or squeeze the time.
+    for sign in (1, -1):
+        drift = np.cumsum(np.append(0, sign * (steps - strides) - _MOST_STRETCH * strides))
+        if (is_far := drift - np.minimum.accumulate(drift) > _MOST_SLOTS_OFF).any():
+            raise InputError(
+                f"{readings.place(rows[np.argmax(is_far)])}: the step changes, and here is not the usual {step_s:g} s. "
+                "Average into even slots, as long as the longest step, with step_s= (--step-s)." + readings.time_advice
+            )
     return strides
+
+
+def _is_their_step(step_s: float, numbers: np.ndarray) -> bool:
+    return bool(np.isclose(step_s / _usual_step(numbers), _LIKELY_UNITS_S, rtol=0.05, atol=0).any())
 
 
 def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: bool) -> Grid:
@@ -99,9 +115,14 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
         return values, step_s, None
     if times.how == NO_UNIT:  # They still give the order and the gaps.
         values = evenly_spaced(readings._replace(times=times._replace(how="")), None, missing_is_dark)[0]
+        remedy = "name their column as in 'time (s)', 'time (min)' or 'unix time'"
         if step_s is None:
-            remedy = "Give step_s= (--step-s), or name their column as in 'time (ms)' or 'unix time'."
-            warn(f"The times are large numbers, and nothing gives their unit, so no step is assumed. {remedy}")
+            warn(f"Nothing gives the times' unit, so no step is assumed. Give step_s= (--step-s), or {remedy}.")
+        elif times.seconds.max() < _MOST_SECONDS and not _is_their_step(step_s, times.seconds):
+            raise InputError(
+                f"step_s: nothing gives the times' unit, and in no usual one are they {step_s:g} s apart. To average "
+                f'them into slots, {remedy}. If that is their step, give time="none" (--time none).'
+            )
         return values, step_s, None
     if np.ptp(times.seconds) == 0:
         raise InputError(
@@ -130,14 +151,3 @@ def evenly_spaced(readings: Readings, step_s: float | None, missing_is_dark: boo
     if missing_is_dark:
         means = np.nan_to_num(means)
     return means, own_step_s, float(seconds[0] % DAY_S) if tells_time else None
-
-
-def hours_missing_each_day(values: np.ndarray, step_s: float) -> float:
-    """The hours of the day that have hardly any readings, in a trace whose other hours have those of several days."""
-    is_missing, period_s = np.isnan(values), max(step_s, 3600)
-    if not is_missing.any() or step_s >= DAY_S:
-        return 0
-    periods = (np.arange(len(values)) * step_s % DAY_S // period_s).astype(np.int64)
-    seen, missed = np.bincount(periods, ~is_missing), np.bincount(periods, is_missing)
-    is_dark = (missed > 0) & (seen <= 0.1 * seen.max()) & (seen.max() * step_s > 1.5 * period_s)
-    return float(is_dark.sum() * period_s / 3600)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ehdd_gym.errors import InputError, warn
+from ehdd_gym.errors import InputError
 from ehdd_gym.traces.choices import Choices
 from ehdd_gym.traces.columns import TextRows
 from ehdd_gym.traces.names import date_parts, is_counter_name, is_no_harvest, likeness, names_a_time
@@ -116,7 +116,7 @@ def _unnamed_position(names: list[str], body: Body) -> int:
         return 0
     if len(names) < body.filled_width and len(names) > 1 and not str(body.choices.column).isdecimal():
         remedy = "If it is the first's, give it as time= (--time). If not, give a position as column= (--column)."
-        warn(f"The header has one name too few, and {names[0]!r} is taken for the second column's. {remedy}")
+        raise InputError(f"has one name too few in its header, and {names[0]!r} may be the second column's. {remedy}")
     return 0 if len(names) < body.filled_width else len(names)
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.errors import InputError
+from ehdd_gym.model import start_distribution
 from ehdd_gym.traces.trace import level_of
 
 _CANDIDATE_CUTS = 200
@@ -25,6 +26,10 @@ class Levels(NamedTuple):
     edges: np.ndarray
     matrix: np.ndarray
     times_s: np.ndarray | None = None
+
+    @property
+    def mean_units(self) -> float:
+        return float(start_distribution(self.matrix) @ self.units)
 
 
 class _Sorted:
@@ -41,6 +46,11 @@ class _Sorted:
     def by_level(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts, sums = self.below(edges)
         return np.diff(counts, append=len(self.readings)), np.diff(sums, append=self._sums[-1])
+
+
+def starts_of_distinct(in_order: np.ndarray) -> np.ndarray:
+    """Return where each new reading begins. Those that differ only by rounding have no edge between them."""
+    return np.flatnonzero(np.diff(in_order, prepend=-np.inf) > 1e-9 * in_order[-1])
 
 
 def _least_squares_edges(data: _Sorted, distinct: np.ndarray, levels: int) -> np.ndarray:
@@ -93,7 +103,7 @@ def transition_counts(level_at: np.ndarray, is_present: np.ndarray, n_levels: in
 def clockless_levels(values: np.ndarray, levels: int, scale: float, source: str) -> Levels:
     is_present = ~np.isnan(values)
     data = _Sorted(values[is_present])
-    distinct = data.readings[np.diff(data.readings, prepend=-1.0) > 0]
+    distinct = data.readings[starts_of_distinct(data.readings)]
     if len(distinct) < levels:
         raise InputError(f"levels: {source} has only {len(distinct)} different readings. Ask for that many.")
     units, edges = _whole_units(data, _least_squares_edges(data, distinct, levels), scale)

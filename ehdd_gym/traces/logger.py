@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from ehdd_gym.errors import InputError, warn
+from ehdd_gym.errors import InputError
 from ehdd_gym.traces import times
 from ehdd_gym.traces.calendar import NO_UNIT, Times
 from ehdd_gym.traces.choices import Choices
@@ -179,7 +179,7 @@ def read(rows: Rows, choices: Choices) -> Readings:
     found = _parse_times(table, roles, others[: len(roles)], lines, choices, is_sample=False) if roles else None
     if found:
         by_name = dict(zip(map(table.columns.label, labels), others[len(roles) :], strict=True))
-        check_one_series(found, by_name, choices.time is not None)
+        check_one_series(found, values, by_name, choices.time is not None)
     if choices.column is None:
         table.columns.check_guess(chosen, numeric, values, found.seconds if found else None)
 
@@ -188,13 +188,13 @@ def read(rows: Rows, choices: Choices) -> Readings:
     description += f"times from {time_names}" + f" as {found.how}" * bool(found.how) if found else "no times"
     description += f"; unused, though like times: {unused_names}" * bool(unused_names)
     if unused_names and not roles and choices.time is None:
-        warn(
-            f"The trace is read without times, so gaps go unseen. {unused_names} looked like times, but could not be "
-            'used. Name the columns with time= (--time), or confirm with time="none".'
+        raise InputError(
+            f"has what look like times in {unused_names}, but they cannot be used, and gaps would go unseen. Name the "
+            'columns with time= (--time), or read the rows as evenly spaced with time="none".'
         )
     if found and found.doubt and choices.time is None:
         remedy = 'Confirm that with time= (--time), or give time="none" and step_s= (--step-s).'
-        warn(f"The times in {time_names} are taken as {found.doubt}. {remedy}", UserWarning)
+        raise InputError(f"has times in {time_names} that look like {found.doubt}. {remedy}")
     if found and candidate and candidate.is_guess:
         found = found._replace(is_guess=True)
     return Readings(values, found, lines, description, found_times_in=time_names if choices.time is None else "")

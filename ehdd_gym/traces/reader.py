@@ -16,6 +16,7 @@ from ehdd_gym.errors import InputError, check_choice, check_flag, check_flags, c
 from ehdd_gym.files import decode, read_bytes
 from ehdd_gym.paths import PathLike
 from ehdd_gym.progress import reporting
+from ehdd_gym.traces.days import unlogged_nights
 from ehdd_gym.traces.limits import MAX_TRACE_BYTES, check_line_lengths
 from ehdd_gym.traces.trace import Trace
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from ehdd_gym.traces.choices import Choices
     from ehdd_gym.traces.grid import Readings
 
-_SHORTEST_NIGHT_HOURS = 4
 
 # What `read_trace` returned, the path of a file for it, or the readings themselves, perhaps as a pandas Series.
 TraceLike: TypeAlias = Trace | PathLike | ArrayLike
@@ -88,18 +88,18 @@ def read_trace(
         raise InputError(f"path: give a file's name or a pandas Series, not {type(path).__name__}.")
     name = type(path).__name__ if is_pandas(path) else str(path)
     content = None if is_pandas(path) else _content_of(cast(PathLike, path))
+    if sheet is not None and not isinstance(content, bytes):
+        raise InputError(f"sheet: applies only to a workbook, and {name} is none. Leave it out.")
     try:
         readings = frames.read(path, choices) if content is None else _read_file(content, choices, sheet)
         readings.values[np.isin(readings.values, rough_numbers(choices.missing))] = np.nan
         values, step_s, start_s = grid.evenly_spaced(readings, step_s, missing_is_dark)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if step_s and (hours := grid.hours_missing_each_day(values, step_s)) >= _SHORTEST_NIGHT_HOURS:
-        warn(
-            f"{name}: the readings are missing at the same times each day, for about {hours:g} hours. If those are "
-            "nights in which nothing is logged, give missing_is_dark=True (--missing-is-dark)."
-        )
-    return Trace(values, step_s, f"{name} ({readings.description}{', missing as dark' * missing_is_dark})", start_s)
+    trace = Trace(values, step_s, f"{name} ({readings.description}{', missing as dark' * missing_is_dark})", start_s)
+    if message := unlogged_nights(trace):
+        warn(f"{name}: {message}")
+    return trace
 
 
 def _content_of(path: PathLike) -> str | bytes:

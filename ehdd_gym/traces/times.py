@@ -27,10 +27,11 @@ CLOCK = re.compile(
 )
 # Three numbers or more with spaces among them, as in 9 / 6 / 2024, unless the spaces group thousands.
 SPACED_DATE = re.compile(r"(?![\d ]{1,3}( \d{3})+([.,]\d+)?$)(?=.* )\d{1,4}(\W{1,3}\d{1,4}){2}")
-# 20240101:0930, 20240101T093000, 1.1.2024 9.30, and 0930 UTC.
+# 20240101:0930, 20240101T093000, 1.1.2024 9.30, 1/1/2024 9.30 PM, and 0930 UTC.
 COMPACT_CLOCK = re.compile(
     r"\s*(\d{8})[:T_ ]?(\d\d)(\d\d)(\d\d)?(Z?)\s*$"
-    r"|\s*(\S+ +|(?=\d{4} ?[UGZ]))(\d\d?)(?:[.h]|(?=\d\d ?[UGZ]))(\d\d)(?:\.(\d\d))? ?(?:UTC|GMT|Z)?\s*$"
+    r"|\s*(\S+ +|(?=\d{4} ?[UGZ]))(\d\d?)(?:[.h]|(?=\d\d ?[UGZ]))(\d\d)(?:\.(\d\d))? ?(?:UTC|GMT|Z)?"
+    r"(?i:(?P<half>[ap])\.?m\.?)?\s*$"
 )
 _END_OF_PERIOD = re.compile(r"(?<=[\dZM])(?:/(?=\d{4}-\d\d-)|\s+(?:-|–|to)\s+(?=\d)).*")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
@@ -59,8 +60,8 @@ def start_of_period(stamp: str) -> str:
 def _with_colons(stamp: str) -> str:
     if not (match := COMPACT_CLOCK.match(stamp)):
         return stamp
-    date, *clock = match.groups()[:4] if match[1] else match.groups()[5:]
-    return f"{date} {':'.join(filter(None, clock))}"
+    date, *clock = match.groups()[:4] if match[1] else match.groups()[5:9]
+    return f"{date} {':'.join(filter(None, clock))}" + (f" {match['half']}m" if match["half"] else "")
 
 
 def _clock_and_zone(text: str) -> tuple[float, float]:
@@ -187,8 +188,8 @@ def _clock_number_seconds(values: np.ndarray) -> np.ndarray | None:
     return 3600 * hours + sum(own * unit_s for own, unit_s in zip(smaller, (60, 1), strict=False))
 
 
-def _as_bare_seconds(values: np.ndarray) -> Times:
-    return Times(values, is_guess=True, how="seconds", doubt="seconds, though nothing gives their unit")
+def _without_unit(values: np.ndarray) -> Times:
+    return Times(values, is_guess=True, how=NO_UNIT)
 
 
 def _as_unix_time(seconds: np.ndarray, name: str) -> Times | None:
@@ -219,22 +220,24 @@ def _meanings_of_numbers(values: np.ndarray, name: str, lines: Sequence[int]) ->
     elif typical > 1e8:
         # Of seconds, milliseconds and so on, only one gives a date in our time.
         unix = _as_unix_time(values / 1000.0 ** int(np.log10(typical / 1e8) // 3), name)
-        if unix and typical < 1e10 and np.median(np.diff(values)) % 15 and not _UNIX_NAME.search(name):
+        # As milliseconds, a step of up to 20 would be too short for any logger of light.
+        step = np.median(np.abs(np.diff(values))) if len(values) > 1 else 0
+        if unix and unix.is_guess and typical < 1e10 and step > 20 and step % 15:
             unix = unix._replace(doubt="Unix time, though they could be a count of milliseconds")
-        yield unix or Times(values, is_guess=True, how=NO_UNIT)
+        yield unix or _without_unit(values)
         if typical < 1e10 and are_compact_dates(values + 2e11, 12):
             yield _from_compact_dates(values + 2e11, 12, lines)._replace(how="yymmddhhmm")
     elif values.min() > 20_000 and values.max() < 80_000 and ("dat" in name or (values % 1).any()):
         yield Times(np.round((values - _SPREADSHEET_EPOCH_DAY) * DAY_S), True, True, how="a spreadsheet's days")
     elif not is_clock_name:
-        yield _as_bare_seconds(values)
+        yield _without_unit(values)
     if (within_day := _clock_number_seconds(values)) is not None:
         yield Times(_past_midnights(within_day), has_clock=True, is_guess=not is_clock_name, how="a time such as 930")
 
 
 def from_number(values: np.ndarray, name: str, lines: Sequence[int]) -> Times:
     """One column of numbers. Its name and size suggest a meaning, which yields to one that is clearly more regular."""
-    meanings = list(_meanings_of_numbers(values, name, lines)) or [_as_bare_seconds(values)]
+    meanings = list(_meanings_of_numbers(values, name, lines)) or [_without_unit(values)]
     if len(meanings) == 1:
         return meanings[0]
     qualities = [(1 - repeats) * filled for repeats, filled in map(regularity, meanings)]

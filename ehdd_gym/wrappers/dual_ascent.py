@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ehdd_gym.envs import nesting
 from ehdd_gym.errors import InputError
+from ehdd_gym.validation import plain
 from ehdd_gym.wrappers.multiplier import LearntMultiplier
 from ehdd_gym.wrappers.spaces import base_env
 
@@ -67,16 +68,22 @@ class DualAscent(_OfTheEnvsKind, LearntMultiplier, gym.Wrapper, RecordConstructo
         decay: float = 0.7,
         episodes_per_update: int = 1,
     ) -> None:
-        RecordConstructorArgs.__init__(
-            self, multiplier=multiplier, step_size=step_size, decay=decay, episodes_per_update=episodes_per_update
-        )
+        options = {  # As plain numbers, since a spec has to go into JSON.
+            "multiplier": plain(multiplier),
+            "step_size": plain(step_size),
+            "decay": plain(decay),
+            "episodes_per_update": plain(episodes_per_update),
+        }
+        RecordConstructorArgs.__init__(self, **options)
         base_env(single := cast(gym.Env, env))  # It refuses any other env.
         gym.Wrapper.__init__(self, single)
-        self._begin(env, 1, multiplier, step_size, decay, episodes_per_update)
+        self._begin(env, 1, **options)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         self._restart()
-        return self.env.reset(seed=seed, options=options)
+        observation, info = self.env.reset(seed=seed, options=options)
+        # A recorder needs the keys of a step here too, wherever the env gives its own.
+        return observation, {**info, "multiplier": self.multiplier} if "penalty" in info else info
 
     def step(self, action: ArrayLike) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
@@ -107,20 +114,22 @@ class VectorDualAscent(LearntMultiplier, gym.vector.VectorWrapper):
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._restart(np.asarray((options or {}).get("reset_mask", True)))
-        return self.env.reset(seed=seed, options=options)
+        observations, info = self.env.reset(seed=seed, options=options)
+        return observations, self._relabelled(info, 0.0)
+
+    def _relabelled(self, info: dict[str, Any], penalties: np.ndarray | float) -> dict[str, Any]:
+        if "penalty" not in info:
+            return info
+        has = info["_penalty"]
+        return {**info, "penalty": penalties * has, "multiplier": self.multiplier * has, "_multiplier": has.copy()}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         power_mw, played = _of_played_slots(info, "power_mw", self.num_envs)
         penalties = self._penalty(power_mw) * played
         rewards = rewards + _of_played_slots(info, "penalty", self.num_envs)[0] - penalties
-
-        def relabelled(own: dict[str, Any]) -> dict[str, Any]:
-            if "penalty" not in own:
-                return own
-            has = own["_penalty"]
-            return {**own, "penalty": penalties * has, "multiplier": self.multiplier * has, "_multiplier": has.copy()}
-
-        info = relabelled(info) | ({"final_info": relabelled(info["final_info"])} if "final_info" in info else {})
+        info = self._relabelled(info, penalties)
+        if "final_info" in info:
+            info = {**info, "final_info": self._relabelled(info["final_info"], penalties)}
         self._count(power_mw, terminated | truncated, played)
         return observations, rewards, terminated, truncated, info

@@ -32,6 +32,7 @@ class CentredReward(gym.RewardWrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env, offset: float | None = None) -> None:
         if offset is not None and not math.isfinite(offset):
             raise InputError(f"offset: give a finite number, not {offset}.")
+        offset = None if offset is None else float(offset)  # A spec has to go into JSON.
         RecordConstructorArgs.__init__(self, offset=offset)
         gym.RewardWrapper.__init__(self, env)
         self.offset = build_model(base_env(env).scenario).slot_reward.idle if offset is None else offset

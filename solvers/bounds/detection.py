@@ -66,7 +66,7 @@ def _by_bhattacharyya(model: Model) -> float:
     distances = np.pad(-np.log(overlaps.clip(1e-300, 1)), ((0, 0), (0, 0), (1, 0)))
     summed = replace(model, scenario=scenario.replace(objective="divergence"), reward=distances)
     priced = solve_dual(summed) if model.enforces_budget or model.limits_mean else solve_priced(summed, 0.0)
-    distance = criterion_of(scenario).per_slot(max(priced.value + priced.error_bound, 0.0))
+    distance = criterion_of(scenario).per_slot(max(priced.priced_value + priced.error_bound, 0.0))
     reward = (1 + math.sqrt(1 - 4 * scenario.prior_h1 * (1 - scenario.prior_h1) * math.exp(-2 * distance))) / 2
     return criterion_of(scenario).value_of(reward + _largest_refund(model))
 

@@ -117,7 +117,7 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
     check_memory(16 * paths, f"paths: {paths:,}", "Use fewer.")
     priced = tightest_priced(model)
     if dual_is_exact(model):
-        return UpperBound(priced.value, priced.error_bound, priced.value)
+        return UpperBound(priced.priced_value, priced.error_bound, priced.priced_value)
 
     lagrangian = scenario_lagrangian(model)
     keys, gaps = stream_keys(np.random.default_rng([seed, 1]), paths), np.empty(paths)
@@ -129,4 +129,4 @@ def relaxed_bound(model: Model, paths: int | None, seed: int) -> UpperBound:
     # A share of the paths may gain nothing on the dual and yet not be among those drawn.
     unseen_share = -math.log(1 - CONFIDENCE) / paths
     error = max(half_width(gaps, CONFIDENCE), unseen_share * abs(float(gaps.mean()))) + lagrangian.error_bound
-    return UpperBound(lagrangian.value + float(gaps.mean()), error, priced.value)
+    return UpperBound(lagrangian.value + float(gaps.mean()), error, priced.priced_value)

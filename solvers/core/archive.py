@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehdd_gym.files import atomic_write, check_version
+from ehdd_gym.files import FORMAT_VERSION, atomic_write, check_version
 from ehdd_gym.paths import PathLike
-from ehdd_gym.scenario import format_version_for
 
-FORMAT, FORMAT_VERSION = "ehdd-policy", 4
+FORMAT = "ehdd-policy"
 
 
 class Archive(NamedTuple):
@@ -21,10 +20,10 @@ class Archive(NamedTuple):
     note: str = ""
 
 
-def write_archive(path: PathLike, archive: Archive, least_version: int) -> None:
+def write_archive(path: PathLike, archive: Archive) -> None:
     header = {
         "format": FORMAT,
-        "format_version": max(format_version_for(archive.scenario), least_version),
+        "format_version": FORMAT_VERSION,
         "kind": archive.kind,
         "scenario": archive.scenario,
         "results": archive.results,
@@ -39,7 +38,7 @@ def read_archive(path: PathLike) -> Archive:
         header = json.loads(arrays["header"].tobytes())
         if header["format"] != FORMAT:
             raise ValueError(f"its format is {header['format']!r}")
-        check_version(header["format_version"], FORMAT_VERSION, path)
+        check_version(header["format_version"], path)
         tables = {name: np.ascontiguousarray(arrays[name]) for name in arrays.files if name != "header"}
     if not isinstance(note := header.get("note", ""), str):
         raise ValueError(f"its note is {note!r}")

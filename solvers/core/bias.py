@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ehdd_gym.errors import warn
+from ehdd_gym.errors import UnsettledError
 from ehdd_gym.progress import Progress
 from solvers.core.criterion import Average
 from solvers.core.series import doublings, expected_next, future_sum
@@ -63,5 +63,5 @@ def bias_of(
             limit += Average.step_size * change
             progress.update(0, f"sweep {sweep:,}")
         else:
-            warn("The batteries settle too slowly for the bias's constant to be found. Use only its differences.")
+            raise UnsettledError("The batteries settle too slowly for the bias to be found. Use a discounted value.")
     return relative - limit + on_levels(level_bias, table[:, 0])[:, None]

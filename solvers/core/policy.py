@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ehdd_gym import spaces
 from ehdd_gym.model import Model, build_model
 from ehdd_gym.paths import PathLike
-from ehdd_gym.scenario import Scenario, stored_fields
+from ehdd_gym.scenario import Scenario
 from solvers.core.archive import Archive, write_archive
 from solvers.core.hints import Predictor
 from solvers.core.notes import Noted
@@ -121,14 +121,14 @@ _RANGES = {
 }
 
 
-def _is_sound(name: str, declared: object, result: Any, scenario: Scenario) -> bool:
+def _is_sound(name: str, declared: object, result: Any, may_be_unknown: bool) -> bool:
     """Return whether a result from a file has its field's type, and is within its range."""
     if declared not in (int, float):
         return isinstance(result, get_origin(declared) or declared)  # type: ignore[arg-type]
     if type(result) not in (int, declared):
         return False
-    if math.isnan(result):  # A policy that was solved for the divergence has no value under another objective.
-        return scenario.objective == "detection" and name in ("value", "error_bound", "dual_value")
+    if math.isnan(result):
+        return may_be_unknown
     least, most = _RANGES.get(name, (-sys.float_info.max, sys.float_info.max))
     return least <= result <= most
 
@@ -154,7 +154,6 @@ class SolvedPolicy(Policy):
     """
 
     file_kind: ClassVar[str]
-    file_version: ClassVar[int] = 1  # the first version of the format that has this kind
     is_tabular = True
     scenario: Scenario = dataclasses.field(repr=False)
 
@@ -172,13 +171,13 @@ class SolvedPolicy(Policy):
             >>> import solvers
             >>> solvers.solve_optimal("EHDD-Pair-v0").save("pair.npz")
         """
-        write_archive(path, self.to_archive(), self.file_version)
+        write_archive(path, self.to_archive())
 
     def to_archive(self) -> Archive:
         names = [field.name for field in dataclasses.fields(self) if field.name != "scenario"]
         results = {name: getattr(self, name) for name in names if not name.startswith("_")}
         tables = {name: getattr(self, f"_{name}") for name in self._table_specs()}
-        return Archive(self.file_kind, stored_fields(self.scenario), results, tables, self.note)
+        return Archive(self.file_kind, self.scenario.to_dict(), results, tables, self.note)
 
     @classmethod
     def from_archive(cls, archive: Archive) -> Self:
@@ -186,10 +185,15 @@ class SolvedPolicy(Policy):
         policy = cls(scenario=Scenario(**archive.scenario), **archive.results, **tables)
         for field in dataclasses.fields(cls):
             result = archive.results.get(field.name)
-            if field.name in archive.results and not _is_sound(field.name, field.type, result, policy.scenario):
+            may_be_unknown = field.name in policy._unknown_results()
+            if field.name in archive.results and not _is_sound(field.name, field.type, result, may_be_unknown):
                 raise ValueError(f"its {field.name} is {result!r:.60}")
         policy._check_tables()
         return policy.with_note(archive.note)
+
+    def _unknown_results(self) -> tuple[str, ...]:
+        """The results that are NaN in a sound policy."""
+        return ()
 
     def _check_tables(self) -> None:
         for name, spec in self._table_specs().items():

@@ -11,7 +11,7 @@ import numpy as np
 
 from ehdd_gym.errors import InputError
 from ehdd_gym.paths import PathLike
-from ehdd_gym.scenario import Scenario, stored_fields
+from ehdd_gym.scenario import Scenario
 from solvers.core.archive import Archive, write_archive
 from solvers.core.notes import join_notes
 from solvers.core.policy import ActionDistribution, MixedPolicy, Policy, SolvedPolicy
@@ -69,8 +69,7 @@ class SlotBudgetPolicy(MixedPolicy):
             raise InputError("policy: is a rule with no tables to save. Make it again where you need it.")
         results = {"parts": [{"kind": part.kind, "results": part.results} for part in parts]}
         tables = {f"{place}.{name}": own for place, part in enumerate(parts) for name, own in part.tables.items()}
-        archive = Archive(self.file_kind, stored_fields(self.scenario), results, tables, self.note)
-        write_archive(path, archive, least_version=4)
+        write_archive(path, Archive(self.file_kind, self.scenario.to_dict(), results, tables, self.note))
 
     @classmethod
     def from_archive(cls, archive: Archive, read_part: Callable[[Archive], Policy]) -> Self:
@@ -80,7 +79,7 @@ class SlotBudgetPolicy(MixedPolicy):
             tables = {
                 key.removeprefix(prefix): table for key, table in archive.tables.items() if key.startswith(prefix)
             }
-            parts.append(read_part(Archive(part["kind"], stored_fields(own), part["results"], tables)))
+            parts.append(read_part(Archive(part["kind"], own.to_dict(), part["results"], tables)))
         return cls(scenario, parts).with_note(archive.note)
 
 

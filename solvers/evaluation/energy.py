@@ -130,8 +130,7 @@ def _from_samples(plan: EvaluationPlan, watcher: Watcher) -> tuple[EnergyReport,
             "cannot be followed. Make the change with scenario fields, such as leakage or harvest_units."
         )
     figures = samples.figures.reshape(-1, scenario.n_sensors, samples.figures.shape[1])
-    if not watcher.is_drifting(samples):
-        of_chain = model.mean_harvest_units[model.kind, None]
-        harvested = figures[0] if is_played or plan.target.replay else np.broadcast_to(of_chain, figures[0].shape)
-        figures = _balanced(figures, harvested)
+    of_chain = model.mean_harvest_units[model.kind, None]
+    harvested = figures[0] if is_played or plan.target.replay else np.broadcast_to(of_chain, figures[0].shape)
+    figures = _balanced(figures, harvested)
     return _report(figures.mean(axis=2).clip(0), float(half_widths(figures).max())), samples

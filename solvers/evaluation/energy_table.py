@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ehdd_gym.model import Flows
-from solvers.evaluation.long_run import LongRunResult, still_drifting
+from solvers.evaluation.long_run import LongRunResult
 
 if TYPE_CHECKING:
     import pandas
@@ -54,11 +54,6 @@ class EnergyReport(LongRunResult):
     overflow_rate: np.ndarray
     battery_distribution: np.ndarray
     error_bound: float
-
-    @property
-    def caveats(self) -> list[str]:
-        """The sentences of the note that cast doubt on the figures."""
-        return [doubt] if (doubt := still_drifting(NAME)) in self.note else []
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as plain lists and numbers, for JSON."""

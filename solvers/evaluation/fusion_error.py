@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ehdd_gym.progress import reporting
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
-from solvers.evaluation.long_run import LongRunResult, Samples, Watcher, in_the_long_run, still_drifting
+from solvers.evaluation.long_run import LongRunResult, Samples, Watcher, in_the_long_run
 from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.simulated_errors import TOO_RARE, simulate_errors
 from solvers.evaluation.value import plan_with_warnings
@@ -30,7 +30,7 @@ class ErrorProbability(LongRunResult, LongRun):
     @property
     def caveats(self) -> list[str]:
         """The sentences of the note that cast doubt on the figure."""
-        return [caveat for caveat in (TOO_RARE, still_drifting("P_e")) if caveat in self.note]
+        return [TOO_RARE] * (TOO_RARE in self.note)
 
 
 @reporting("Scoring")
@@ -46,7 +46,7 @@ def error_probability(
     """Find P_e, the share of the slots in which the fusion centre decides wrongly, in the long run under a policy.
 
     It is exact wherever `evaluate` is, up to 1.2 million joint states, unless the batteries settle too slowly for a
-    proof. Otherwise it is simulated.
+    proof, and then it is refused. Otherwise it is simulated.
 
     Args:
         policy: As for `evaluate`.

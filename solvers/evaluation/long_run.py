@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ehdd_gym.dynamics import stream_keys
-from ehdd_gym.errors import UnplayableError, warn
+from ehdd_gym.errors import UnplayableError
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.adapters.playing import Player
@@ -20,7 +20,7 @@ from solvers.core.notes import Noted, join_notes
 from solvers.core.statistics import FEWEST_SAMPLES
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.simulated import affordable_share, independent_batches, rollout
-from solvers.evaluation.warm_up import Slot, is_drift, warm_up
+from solvers.evaluation.warm_up import Slot, is_drift, unsettled, warm_up
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import MOST_STATES
 
@@ -32,6 +32,8 @@ _DEFAULT_SENSORS = 6_000  # sensors times networks
 _MOST_SENSORS = 150_000
 _MOST_PLAYED_SLOTS = 200_000
 _USUAL_NETWORKS = 256
+# A drift can be chance, or the end of a warm-up that stopped too soon.
+_TRIES = 3
 
 
 class Samples(NamedTuple):
@@ -78,14 +80,14 @@ class Watcher:
     def method_note(self, figure: str) -> str:
         raise NotImplementedError
 
-    def is_drifting(self, samples: Samples) -> bool:
-        return self.is_slow or any(map(is_drift, samples.rises))
+    def wait_longer(self) -> None:
+        """Measure later from now on, where that can be done."""
 
 
 class ModelWatcher(Watcher):
     """Networks of the model, warmed up and then watched. Where they may share draws, a sample is a group of them."""
 
-    def __init__(self, plan: EvaluationPlan, options: Scoring, is_slow: bool) -> None:
+    def __init__(self, plan: EvaluationPlan, options: Scoring) -> None:
         self._plan, self._generator = plan, np.random.default_rng(options.seed)
         n_sensors, share = plan.target.scenario.n_sensors, affordable_share(plan)
         networks = max(options.episodes or int(min(_DEFAULT_SENSORS // n_sensors, 4000) * share), FEWEST_SAMPLES)
@@ -94,7 +96,7 @@ class ModelWatcher(Watcher):
         if options.episodes is None:
             self.usual_batches = max(min(int(_USUAL_NETWORKS * share) // networks, self.most_batches), 1)
         self._networks, self.networks_at_once = networks, networks * self.usual_batches
-        self._warm_up_slots, self.is_slow = 0, is_slow
+        self._warm_up_slots = 0
         if plan.probe.may_share_draws:
             # A group is too small to show a drift, so one whole batch sets the warm-up for all.
             self._warm_up(rollout(plan, self._keys(1)))
@@ -102,6 +104,9 @@ class ModelWatcher(Watcher):
     def _warm_up(self, slots: Iterator[Slot]) -> None:
         self._warm_up_slots, is_drifting = warm_up(slots, self._plan.target.scenario.battery_capacity)
         self.is_slow |= is_drifting
+
+    def wait_longer(self) -> None:
+        self._warm_up_slots *= 4
 
     def _keys(self, batches: int) -> np.ndarray:
         return stream_keys(self._generator, batches * self._networks)
@@ -161,10 +166,6 @@ class LongRunResult(Noted):
 Result = TypeVar("Result", bound=LongRunResult)
 
 
-def still_drifting(figure: str) -> str:
-    return f"{figure} is still drifting where it is measured, so the long run may lie outside its interval."
-
-
 def in_the_long_run(
     figure: str,
     plan: EvaluationPlan,
@@ -178,13 +179,18 @@ def in_the_long_run(
     """
 
     def simulated(reason: str, player: Player | None) -> Result:
-        is_slow = reason == SETTLES_TOO_SLOWLY
-        watcher = EnvWatcher(player, options) if player else ModelWatcher(plan, options, is_slow)
-        result, samples = from_samples(watcher)
-        if doubt := still_drifting(figure) if watcher.is_drifting(samples) else "":
-            warn(doubt)
-        how = f"{figure} is simulated: {reason}.", watcher.method_note(figure)
-        return result.with_note(join_notes(*how, doubt, result.note))
+        if reason == SETTLES_TOO_SLOWLY:
+            raise unsettled(figure, is_played=False)
+        watcher = EnvWatcher(player, options) if player else ModelWatcher(plan, options)
+        for _ in range(_TRIES):
+            result, samples = from_samples(watcher)
+            if watcher.is_slow:
+                break
+            if not any(map(is_drift, samples.rises)):
+                how = f"{figure} is simulated: {reason}.", watcher.method_note(figure)
+                return result.with_note(join_notes(*how, result.note))
+            watcher.wait_longer()
+        raise unsettled(figure, is_played=player is not None)
 
     def computed(chain: PolicyChain) -> Result:
         return replace(exactly(chain), exact=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.dynamics import stream_keys
-from ehdd_gym.errors import warn
 from ehdd_gym.model import Model
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
@@ -19,13 +18,12 @@ from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, group_means, in_groups
 from solvers.evaluation.plan import EvaluationPlan
-from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, warm_up
+from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, unsettled, warm_up
 from solvers.local.control import PricedControl
 
 _SENSOR_SLOTS, _MOST_WARMED_UP = 4e6, 1000
 # A run that still drifts is repeated with a warm-up that is so many times as long, unless it had this many slots.
 _WARM_UP_FACTORS, _LONGEST_TO_REPEAT = (1, 4, 16), 5000
-STILL_DRIFTING = "The batteries still drift where the gain is measured, so the long run may lie outside its interval"
 
 
 class Figures(NamedTuple):
@@ -39,7 +37,7 @@ class Figures(NamedTuple):
 
 def rollout(plan: EvaluationPlan, keys: np.ndarray) -> Iterator[Slot]:
     """Slots of the model without end, a network for each key. The same keys give every policy the same draws."""
-    trace, shared_sun = plan.target.replay or (None, False)
+    trace, shared_sun = plan.target.replay or (None, True)
     networks = started_networks(plan.target.scenario, keys, replay=trace, shared_sun=shared_sun)
     for slot in count():
         states = networks.states.copy()
@@ -86,12 +84,6 @@ class _Accounts:
         )
 
 
-def _long_run_notes(how: str, is_drifting: bool) -> list[str]:
-    if is_drifting:
-        warn(f"{STILL_DRIFTING}.")
-    return [how, STILL_DRIFTING] if is_drifting else [how]
-
-
 def _run(plan: EvaluationPlan, keys: np.ndarray, weights: np.ndarray) -> tuple[Figures, np.ndarray]:
     """Return each episode's figures, and its rise in the mean battery between the two halves of the slots that count.
 
@@ -123,8 +115,8 @@ def _trial_warm_up(plan: EvaluationPlan, keys: np.ndarray) -> tuple[int, bool]:
         return warm_up(rollout(plan, keys), plan.target.scenario.battery_capacity)
 
 
-def simulate_model(plan: EvaluationPlan, is_slow: bool) -> tuple[Figures, list[str]]:
-    """Return a sample for each episode, and notes. `is_slow` says that the chain is known to settle slowly."""
+def simulate_model(plan: EvaluationPlan) -> tuple[Figures, list[str]]:
+    """Return a sample for each episode, and notes."""
     scenario, is_replayed, episodes = plan.target.scenario, plan.target.replay is not None, plan.options.episodes
     criterion = criterion_of(scenario)
     slots = criterion.episode_slots() if criterion.discount else 1
@@ -139,15 +131,20 @@ def simulate_model(plan: EvaluationPlan, is_slow: bool) -> tuple[Figures, list[s
         return _run(plan, keys, weights)[0], []
 
     trial_slots, never_settled = _trial_warm_up(plan, stream_keys(generator, min(len(keys), _MOST_WARMED_UP)))
+    if never_settled:
+        raise unsettled("The average reward", is_played=False)
     # The trial can stop too soon, as where some batteries fill while others drain. The scored slots then show a drift.
     for factor in _WARM_UP_FACTORS:
         warm_up_slots = factor * max(2 * trial_slots, slots // 2)
         figures, rises = _run(plan, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
-        is_drifting = never_settled or is_drift(group_means(rises) if plan.probe.may_share_draws else rises)
-        if never_settled or not is_drifting or warm_up_slots > _LONGEST_TO_REPEAT:
+        is_drifting = is_drift(group_means(rises) if plan.probe.may_share_draws else rises)
+        if not is_drifting:
+            return figures, [
+                f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"
+            ]
+        if warm_up_slots > _LONGEST_TO_REPEAT:
             break
-    how = f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"
-    return figures, _long_run_notes(how, is_slow or is_drifting)
+    raise unsettled("The average reward", is_played=False)
 
 
 def _round_means(played: Round, accounts: _Accounts, criterion: Criterion) -> np.ndarray:
@@ -178,5 +175,7 @@ def simulate_env(plan: EvaluationPlan, player: Player) -> tuple[Figures, list[st
                 drifts.append(rise_weights(criterion.slot_weights(len(batteries))) @ batteries)
             progress.update(done / rounds)
     means = controlled_means if len(controlled_means) == rounds else plain_means
+    if drifts and is_drift(np.array(drifts)):
+        raise unsettled("The average reward", is_played=True)
     how = f"The gain is measured over the second half of episodes of {played.lengths.min():,} slots"
-    return Figures(*np.transpose(means)), _long_run_notes(how, is_drift(np.array(drifts))) if drifts else []
+    return Figures(*np.transpose(means)), [how] if drifts else []

@@ -15,6 +15,7 @@ from solvers.core.statistics import group_means, half_width
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.evaluation.table import MAX_STATES
+from solvers.evaluation.warm_up import unsettled
 from solvers.local.evaluation import evaluate_sensors
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import MOST_STATES
@@ -166,8 +167,9 @@ def score(plan: EvaluationPlan) -> Evaluation:
         return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True)
 
     def simulated(reason: str, player: Player | None) -> Evaluation:
-        is_slow = reason == SETTLES_TOO_SLOWLY
-        figures, notes = simulate_env(plan, player) if player else simulate_model(plan, is_slow)
+        if reason == SETTLES_TOO_SLOWLY:
+            raise unsettled("The average reward", is_played=False)
+        figures, notes = simulate_env(plan, player) if player else simulate_model(plan)
         return _from_samples(plan, figures, player, ". ".join([reason, *notes]))
 
     most_states = MOST_STATES if criterion_of(plan.target.scenario).is_long_run else MAX_STATES

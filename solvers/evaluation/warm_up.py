@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ehdd_gym.errors import UnsettledError
 from ehdd_gym.progress import stop_if_unwanted
 from ehdd_gym.spaces import split_states
 from solvers.core.statistics import half_width
@@ -32,6 +33,16 @@ def rise_weights(slot_weights: np.ndarray) -> np.ndarray:
 def is_drift(changes: np.ndarray, confidence: float = _DRIFT_CONFIDENCE) -> bool:
     """Return whether these independent samples of a change, in units for each sensor, have a mean that is not 0."""
     return abs(changes.mean()) > half_width(changes, confidence) + _LEAST_DRIFT
+
+
+def unsettled(figure: str, is_played: bool) -> UnsettledError:
+    """`figure` is its name, as it begins a sentence."""
+    remedy = (
+        "Give the env longer episodes, or make its wrappers' changes by scenario fields."
+        if is_played
+        else "The batteries settle too slowly. Use a discounted value, or fewer and larger energy units."
+    )
+    return UnsettledError(f"{figure} is still drifting where it is measured, so its long run is not known. {remedy}")
 
 
 def warm_up(slots: Iterator[Slot], capacity: int) -> tuple[int, bool]:

@@ -118,7 +118,6 @@ class MixedJointPolicy(MixedPolicy, JointPolicy):
     """
 
     file_kind: ClassVar[str] = "mixed-joint"
-    file_version: ClassVar[int] = 4
     multiplier: float
     bold_probability: float
     _bold_choice: np.ndarray = field(repr=False)

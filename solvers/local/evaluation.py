@@ -14,6 +14,7 @@ from ehdd_gym.progress import Progress
 from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.policy import SensorPlans
 from solvers.core.series import EPSILON
+from solvers.core.tolerance import reward_unit, unit_for
 from solvers.local.spending import indices_left, mean_over_sending
 from solvers.local.tables import later_values, local_shape, start_values
 
@@ -40,7 +41,8 @@ def evaluate_sensors(model: Model, plans: SensorPlans) -> LocalValue | None:
     def over_levels(by_levels: np.ndarray) -> float:
         return float(np.einsum("k,kge,kg,ke->", counts, by_levels, model.channel_start, model.harvest_start))
 
-    def value_of(rewards: np.ndarray) -> tuple[float, float]:
+    def value_of(rewards: np.ndarray, unit: float) -> tuple[float, float]:
+        """Return the value and its error. The tolerances are in this unit."""
         values, least_error, stalls = np.zeros(shape), np.inf, 0
         for sweep in range(int(min(_MOST_SWEEPS, _MOST_ENTRIES_SWEPT / if_sent.size)) + 1):
             values = criterion.relative(values)
@@ -51,7 +53,7 @@ def evaluate_sensors(model: Model, plans: SensorPlans) -> LocalValue | None:
             rounding = (8 + len(units)) * EPSILON * float(counts @ np.abs(values + change).max(axis=(1, 2, 3)))
             error = criterion.value_of(over_levels(high - low) / 2 + rounding)
             least_error, stalls = min(least_error, error), stalls + 1 if error >= least_error else 0
-            if error <= _TOLERANCE or (error <= _MOST_ERROR and stalls > 20):
+            if error <= _TOLERANCE * unit or (error <= _MOST_ERROR * unit and stalls > 20):
                 break
             values = values + criterion.step_size * change
             progress.update(0, f"sweep {sweep:,}")
@@ -60,9 +62,12 @@ def evaluate_sensors(model: Model, plans: SensorPlans) -> LocalValue | None:
         return float(counts @ start_values(model, values)) + criterion.value_of(over_levels(low + high) / 2), error
 
     with Progress("Evaluating each sensor") as progress:
-        value, error_bound = value_of(mean(model.summed_reward.gains[kind, level, units]))
-        if not error_bound <= _MOST_ERROR:
+        value, error_bound = value_of(mean(model.summed_reward.gains[kind, level, units]), reward_unit(model))
+        if error_bound == np.inf:
             return None
-        power, power_error = value_of(mean(criterion.per_slot(model.scenario.unit_mw) * units))
+        unit_mw = model.scenario.unit_mw
+        power, power_error = value_of(
+            mean(criterion.per_slot(unit_mw) * units), unit_mw * min(unit_for(model.limit_units), 1)
+        )
     value += idle_value(model)
-    return LocalValue(value, error_bound + 1e-14 * abs(value), max(power, 0.0)) if power_error <= _MOST_ERROR else None
+    return LocalValue(value, error_bound + 1e-14 * abs(value), max(power, 0.0)) if power_error < np.inf else None

@@ -52,7 +52,7 @@ class LagrangianRelaxation(NamedTuple):
 
 def _at_one_price(model: Model, priced: PricedPolicy) -> LagrangianRelaxation:
     prices = np.full(priced._values.shape[-1], priced.multiplier)
-    return LagrangianRelaxation(model, priced._values, prices, priced.value, priced.error_bound)
+    return LagrangianRelaxation(model, priced._values, prices, priced.priced_value, priced.error_bound)
 
 
 def _priced_by_sun(first: LagrangianRelaxation, ceiling: float) -> LagrangianRelaxation:

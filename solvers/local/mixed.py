@@ -28,7 +28,6 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
     """Where the two policies differ, each sensor takes the higher-power plan with `bold_probability`."""
 
     file_kind: ClassVar[str] = "mixed-priced"
-    file_version: ClassVar[int] = 2
     bold_probability: float
     _bold_choice: np.ndarray = field(repr=False)
 
@@ -80,7 +79,7 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
 
 
 def probability_at_limit(excess: Callable[[float], float]) -> float:
-    """Return the probability of the higher-power plans that just meets the limit, given the mean excess at each.
+    """Return the probability of the higher-power plans that just meets the limit, given the excess in units at each.
 
     In the long run the excess can jump, where the smallest chance of a plan takes a battery to another cycle. The
     result is then the last probability that keeps the limit.

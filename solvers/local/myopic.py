@@ -23,7 +23,6 @@ class SearchingMyopicPolicy(SolvedPolicy):
     """For a reward that is no sum over the sensors. It tries every joint action, and keeps its answers."""
 
     file_kind: ClassVar[str] = "searching-myopic"
-    file_version: ClassVar[int] = 2
 
     @cached_property
     def _actions(self) -> np.ndarray:

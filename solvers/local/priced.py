@@ -8,10 +8,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import NoSuchResultError
 from ehdd_gym.model import Model
+from solvers.core.archive import Archive
 from solvers.core.bias import bias_of
-from solvers.core.criterion import criterion_of
+from solvers.core.criterion import criterion_of, idle_value
 from solvers.core.policy import SensorPlans, SolvedPolicy, TableSpec
 from solvers.local.demand import mean_units
 from solvers.local.node_table import node_table
@@ -24,46 +25,65 @@ from solvers.local.tables import continuation, local_shape, start_values
 class PricedPolicy(SolvedPolicy):
     """A policy in which each sensor acts on its own state and pays for its power, as `solve_suboptimal` returns it.
 
-    Under `objective="detection"` it is the policy for the divergence, and `value` and `error_bound` are NaN.
+    Under `objective="detection"` it is the policy for the divergence, and has no `value` or `upper_bound`.
 
     Attributes:
         multiplier: The price of power, as reward per mW.
-        value: The dual bound. It is not what the policy earns, unless the scenario itself charges that price.
-        error_bound: The most that `value` can be off.
+        error_bound: The most that `upper_bound` and `value` can be off.
         sweeps: How many times the solver updated every state.
     """
 
     file_kind: ClassVar[str] = "priced"
     multiplier: float
-    value: float
+    priced_value: float = field(repr=False)
     error_bound: float
     sweeps: int
     _values: np.ndarray = field(repr=False)
     _choice: np.ndarray = field(repr=False)
 
     def __repr__(self) -> str:
-        shown = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
-        if not self.physics.has_summed_reward:
-            del shown["value"], shown["error_bound"]
-        elif not self._earns_its_value():
-            shown["value"] = f"{self.value} (the dual bound; solvers.evaluate gives what the policy earns)"
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+        shown = [name for name in ("value", "upper_bound") if hasattr(self, name)][:1]
+        shown += [own.name for own in fields(self) if own.repr]
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
 
     def _earns_its_value(self) -> bool:
         return self.physics.splits_by_sensor and self.multiplier == self.physics.multiplier
 
     @property
+    def value(self) -> float:
+        """What it earns. That is known only where it is the scenario's optimum; otherwise use `solvers.evaluate`."""
+        self._check_has_values("value")
+        if not self._earns_its_value():
+            raise NoSuchResultError(
+                "value: what this policy earns is not known from its solve. Use solvers.evaluate(policy, env).value. "
+                "The dual bound is its upper_bound."
+            )
+        # The paper's budget need not be whole units, as that of the scenario's own refund is.
+        model, criterion = self.physics, criterion_of(self.scenario)
+        refund = criterion.value_of(self.multiplier * model.limit_units * self.scenario.unit_mw)
+        return float(np.bincount(model.kind) @ start_values(model, self._values)) + idle_value(model) + refund
+
+    @property
     def upper_bound(self) -> float:
         """The dual bound. No policy that keeps the budget does better."""
         self._check_has_values("upper_bound")
-        return self.value
+        return self.priced_value
 
     def _check_has_values(self, name: str) -> None:
         if not self.physics.has_summed_reward:
-            raise InputError(
+            raise NoSuchResultError(
                 f'{name}: under objective="detection" this policy is solved for the divergence, so its priced values '
                 "say nothing of this reward. Use solvers.evaluate and solvers.upper_bound."
             )
+
+    @classmethod
+    def from_archive(cls, archive: Archive) -> Self:
+        # Before version 5 the bound was stored as "value".
+        results = {"priced_value" if name == "value" else name: own for name, own in archive.results.items()}
+        return super().from_archive(archive._replace(results=results))
+
+    def _unknown_results(self) -> tuple[str, ...]:
+        return () if self.physics.has_summed_reward else ("priced_value", "error_bound", "dual_value")
 
     def unused_budget_share(self) -> float:
         """How much of a binding budget it leaves unplanned; 0 where the budget does not bind."""
@@ -74,7 +94,7 @@ class PricedPolicy(SolvedPolicy):
 
     def carried_over_to(self, model: Model) -> Self:
         """To a model whose reward is no sum. The policy carries over, and its values do not."""
-        return replace(self, scenario=model.scenario, value=math.nan, error_bound=math.nan)
+        return replace(self, scenario=model.scenario, priced_value=math.nan, error_bound=math.nan)
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return self.physics.sensor_entries(self._choice, states).astype(np.int64)
@@ -115,7 +135,7 @@ class PricedPolicy(SolvedPolicy):
         if criterion_of(self.scenario).is_long_run:
             table, offset = self._bias, 0.0
         else:
-            table, offset = self._values, self.value - start_values(model, self._values)[model.kind].sum()
+            table, offset = self._values, self.priced_value - start_values(model, self._values)[model.kind].sum()
         return self._for_each(lambda states: model.sensor_entries(table, states).sum(axis=1) + offset, observation)
 
     @cached_property
@@ -139,7 +159,7 @@ def priced_fields(solver: LocalSolver, price: float, choice: np.ndarray | None =
     return {
         "scenario": solver.model.scenario,
         "multiplier": float(price),
-        "value": solver.dual_value(price),
+        "priced_value": solver.dual_value(price),
         "error_bound": solver.error_bound(),
         "sweeps": solver.sweeps,
         "_values": solver.values,

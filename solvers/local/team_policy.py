@@ -80,7 +80,6 @@ class TeamPolicy(SolvedPolicy):
     """
 
     file_kind: ClassVar[str] = "team"
-    file_version: ClassVar[int] = 3
     is_team = True
     value: float
     error_bound: float

@@ -47,12 +47,12 @@ def _joint_optimum(model: Model, tolerance: float, show_progress: bool) -> Mixed
         for allowed in _ALLOWED_LOSSES:
             first, second = (points.bellman.where_as_good(own.choice, allowed * tolerance) for own in (lower, higher))
 
-            def excess_mw(probability: float, pair: tuple[np.ndarray, np.ndarray] = (first, second)) -> float:
-                return points.figures(*pair, probability).mean_power_mw - scenario.power_budget_mw
+            def excess_units(probability: float, pair: tuple[np.ndarray, np.ndarray] = (first, second)) -> float:
+                return (points.figures(*pair, probability).mean_power_mw - scenario.power_budget_mw) / scenario.unit_mw
 
-            probability = probability_at_limit(excess_mw) if last.price else 0.0
+            probability = probability_at_limit(excess_units) if last.price else 0.0
             earned = points.figures(first, second, probability)
-            if not mixes or earned.mean_power_mw <= scenario.power_budget_mw + 1e-7:
+            if not mixes or earned.mean_power_mw <= scenario.power_budget_mw + 1e-7 * scenario.unit_mw:
                 error = max(last.most_priced_value + refund - earned.value, 0.0) + earned.error_bound
                 mixes.append((error, earned.value, probability, first, second))
             if mixes[-1][0] - reward_error_bound(model) <= tolerance:

@@ -20,7 +20,7 @@ from solvers.occupancy.numbering import Numbering
 from solvers.occupancy.value import TableValue, value_of
 
 _MOST_STATES, _BYTES_PER_STATE = 30_000_000, 200
-# On a policy's value. The mean power is then right to about the same, in mW.
+# On a policy's value. The mean power is then right to about the same, in units.
 _VALUE_TOLERANCE = 1e-8
 
 

@@ -36,7 +36,7 @@ def _solve(step: Step, b: np.ndarray, allowed: float, most_sweeps: float) -> tup
     return solver.x, largest + ROUNDING * float(np.abs(solver.x).max() + np.abs(b).max())
 
 
-def _in_the_classes(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray) -> Poisson:
+def _in_the_classes(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray, unit: float) -> Poisson:
     """Both tables are 0 outside the classes."""
     classes, expect = limit.classes, within(chain.expect, limit.classes.is_recurrent)
     slots = max(float(classes.slots_to_chosen.max()), 1.0)
@@ -46,13 +46,14 @@ def _in_the_classes(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray)
         expect(values, result)
         result -= classes.means(stationary, values)
 
-    x, residual = _solve(step, rewards * classes.is_recurrent, _TOLERANCE / (8 * slots), limit.most_sweeps)
+    x, residual = _solve(step, rewards * classes.is_recurrent, _TOLERANCE * unit / (8 * slots), limit.most_sweeps)
     gain = classes.means(stationary, x)
     return Poisson(x - gain, gain, 4 * residual * slots + distance * float(np.ptp(x)), residual)
 
 
-def solve_poisson(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray) -> Poisson:
-    inside, is_transient = _in_the_classes(chain, limit, rewards), ~limit.classes.is_recurrent
+def solve_poisson(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray, unit: float) -> Poisson:
+    """The errors are tolerated in this `unit` of reward."""
+    inside, is_transient = _in_the_classes(chain, limit, rewards, unit), ~limit.classes.is_recurrent
     if not is_transient.any():
         return inside
     expect = within(chain.expect, is_transient)
@@ -65,7 +66,7 @@ def solve_poisson(chain: PolicyChain, limit: CesaroLimit, rewards: np.ndarray) -
 
     to_enter, residual = extended(np.zeros(chain.shape), 1.0, 0.01)
     slots = float(to_enter.max()) / (1 - residual) if residual < 1 else np.inf
-    gain, gain_residual = extended(inside.gain * ~is_transient, 0.0, _TOLERANCE / (8 * slots**2))
-    bias, bias_residual = extended(inside.bias, rewards - gain, _TOLERANCE / (8 * slots))
+    gain, gain_residual = extended(inside.gain * ~is_transient, 0.0, _TOLERANCE * unit / (8 * slots**2))
+    bias, bias_residual = extended(inside.bias, rewards - gain, _TOLERANCE * unit / (8 * slots))
     gain_error = inside.gain_error + gain_residual * slots
     return Poisson(bias, gain, inside.bias_error + (gain_error + bias_residual) * slots, gain_error)

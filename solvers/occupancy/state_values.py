@@ -24,7 +24,7 @@ from solvers.occupancy.moves import count_reachable
 from solvers.occupancy.numbering import Numbering
 from solvers.occupancy.poisson import solve_poisson
 from solvers.occupancy.solver import OccupancySolver
-from solvers.occupancy.value import later_visits
+from solvers.occupancy.value import later_visits, reward_sizes
 
 _TOLERANCE = 4e-7
 _BYTES_PER_STATE, _BYTES_PER_REACHABLE_STATE = 32, 100
@@ -59,7 +59,7 @@ class StateValues:
         self._chain = chain if chain.numbering.by_channel else PolicyChain(Numbering(chain.model), chain.table)
         self.numbering, self._criterion = self._chain.numbering, criterion_of(chain.model.scenario)
         self._discount, self._channel_levels = self._criterion.discount, self.numbering.channel_levels()
-        self.values = self._slot_gains()
+        self.values, (_, _, self._unit) = self._slot_gains(), reward_sizes(chain)
         rewards = self.values.take(chain.reachable, axis=1)
         # The long-run mean reward in each state, less the idle one. With a discount, nothing is taken from a reward.
         self._long_run_means: np.ndarray | float = 0.0
@@ -87,14 +87,14 @@ class StateValues:
         solver = OccupancySolver(
             self._chain.expect, self._discount, gains, gains + criterion.value_of(gains.mean() * self._discount)
         )
-        largest = solver.solve_entrywise(criterion.per_slot(_TOLERANCE), "Finding the values")
+        largest = solver.solve_entrywise(criterion.per_slot(_TOLERANCE * self._unit), "Finding the values")
         rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
         error = criterion.value_of(largest + rounding) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())
         return solver.x, float(error) + reward_error_bound(model)
 
     def _solve_for_bias(self, rewards: np.ndarray) -> tuple[np.ndarray, float]:
         limit = CesaroLimit(self._chain)
-        solution, self._settled = solve_poisson(self._chain, limit, rewards), limit.distribution
+        solution, self._settled = solve_poisson(self._chain, limit, rewards, self._unit), limit.distribution
         if isinstance(solution.gain, float):
             self._long_run_means = solution.gain
         else:

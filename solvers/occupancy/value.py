@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.core.criterion import criterion_of, idle_value, reward_error_bound
+from solvers.core.tolerance import unit_for
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import CesaroLimit
 from solvers.occupancy.solver import OccupancySolver
@@ -29,12 +30,14 @@ class TableValue(NamedTuple):
     mean_power_mw: float
 
 
-def _reward_sizes(chain: PolicyChain) -> tuple[float, float]:
-    """Return bounds on the range of a slot's reward under this policy, and on its size."""
+def reward_sizes(chain: PolicyChain) -> tuple[float, float, float]:
+    """Return bounds on the range of a slot's reward under this policy and on its size, and the unit of its errors."""
     model = chain.model
     penalties = model.penalty(chain.table.actions.sum(axis=1))
-    reward_range = max(model.slot_reward.gain_range + float(np.ptp(penalties)), 1.0)
-    return reward_range, abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max()
+    own_range = model.slot_reward.gain_range + float(np.ptp(penalties))
+    unit = unit_for(own_range) if model.has_summed_reward else max(unit_for(own_range), 1.0)
+    reward_range = max(own_range, unit)
+    return reward_range, abs(model.slot_reward.idle) + reward_range + np.abs(penalties).max(), unit
 
 
 def later_visits(
@@ -45,12 +48,12 @@ def later_visits(
     `before_long_run` changes neither. It takes a little longer, and leaves the chain a better start for its long run.
     """
     model, criterion = chain.model, criterion_of(chain.model.scenario)
-    reward_range, largest_reward = _reward_sizes(chain)
+    reward_range, largest_reward, unit = reward_sizes(chain)
     error_per_residual = criterion.later_value_of(criterion.value_of(reward_range))
     _, second_slot = chain.first_slot
     solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
     estimate = solver.estimate_stationary() if before_long_run else None
-    solver.solve(tolerance / max(error_per_residual, tolerance), "Evaluating")
+    solver.solve(tolerance / max(error_per_residual / unit, tolerance), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
     rounding = 1e-13 * criterion.value_of(largest_reward) + 1e-15 * error_per_residual
@@ -63,8 +66,8 @@ def _visits(chain: PolicyChain, before_long_run: bool, tolerance: float) -> tupl
     if not criterion_of(chain.model.scenario).is_long_run:
         later, error_bound = later_visits(chain, before_long_run, tolerance)
         return chain.first_slot[0] + chain.visits(later), error_bound
-    limit, (reward_range, largest_reward) = CesaroLimit(chain), _reward_sizes(chain)
-    limit.tighten(tolerance / reward_range)
+    limit, (reward_range, largest_reward, unit) = CesaroLimit(chain), reward_sizes(chain)
+    limit.tighten(tolerance * unit / reward_range)
     chain.known_limit = limit if before_long_run else None
     visits = chain.visits(limit.distribution)
     error_bound = float(limit.distance * reward_range + 1e-13 * largest_reward) + reward_error_bound(chain.model)

@@ -39,7 +39,6 @@ class FittedPolicy(SolvedPolicy):
     """A joint action with much reward plus fitted value afterwards. It passes the budget only if it `overspends`."""
 
     file_kind: ClassVar[str] = "fitted"
-    file_version: ClassVar[int] = 3
     overspends: bool
     # The search starts from each sensor's own plan at the scenario's multiplier, or from a `KnapsackPolicy`'s.
     _plans_alone: np.ndarray = field(repr=False)

@@ -25,6 +25,7 @@ _MOST_PATHS, _MOST_PATH_OPERATIONS = 64, 1e9
 _STANDARD_ERRORS, _STEP_OPERATIONS = 2.5, 2000
 # Both are on the score's scale. A smaller difference between two policies is not worth finding.
 _NEGLIGIBLE, _NEAR_BOUND = 0.001, 0.025
+_ROUNDING = 1e-9
 # The rough series for P_e tells nothing apart below this.
 _NEGLIGIBLE_ERROR = 2e-5
 
@@ -91,7 +92,9 @@ class Trials:
         episodes = int(np.clip(affordable(policies) / 4, _FEWEST_EPISODES, _FIRST_EPISODES))
         random_returns, *first_returns = self._returns([self._random, *policies], episodes)
         rivals, returns = list(policies), np.array(first_returns)
-        negligible = _NEGLIGIBLE * abs(returns.mean(axis=1).max() - random_returns.mean())
+        # Where energy is rare a trial may see none, and rounding must not then choose.
+        rounding = _ROUNDING * self._criterion.value_of(self._model.slot_reward.largest_gain)
+        negligible = _NEGLIGIBLE * abs(returns.mean(axis=1).max() - random_returns.mean()) + rounding
         while True:
             operations -= self.least_operations(rivals) * episodes / _FEWEST_EPISODES
             means = returns.mean(axis=1)
@@ -122,7 +125,7 @@ class Trials:
             margins = np.append(margins, _NEAR_BOUND * random_gaps - own_gaps)
             margin, error = _mean_and_error(margins)
             if abs(margin) >= _STANDARD_ERRORS * error or len(margins) >= _MOST_PATHS:
-                return bool(margin >= -1e-9 * model.slot_reward.largest_gain)
+                return bool(margin >= -_ROUNDING * model.slot_reward.largest_gain)
 
     def _hardly_errs(self, policy: Planner) -> bool:
         """No bound under "detection" is both quick and tight, and users read P_e on a logarithmic scale."""

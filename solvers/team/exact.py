@@ -11,7 +11,7 @@ which counts all of that. It is only the value's slope, so a change is still kep
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ehdd_gym.model import Model
 from ehdd_gym.spaces import split_states
 from solvers.adapters.actors import StateActor
 from solvers.core.criterion import criterion_of
+from solvers.core.tolerance import reward_unit, without_noise
 from solvers.evaluation.table import chain_of
 from solvers.local.team_policy import TeamPolicy, planned_by
 from solvers.occupancy.chain import PolicyChain
@@ -34,22 +35,29 @@ _MOST_ACTION_VALUES, _RANDOM_STARTS = 2e6, 8
 _NEGLIGIBLE = 1e-6
 
 
+def first_of_the_best(teams: Sequence[np.ndarray], value: Callable[[np.ndarray], float], model: Model) -> np.ndarray:
+    """The errors of their values do not decide between teams that tie."""
+    values = np.array(list(map(value, teams)))
+    return teams[np.argmax(values >= values.max() - _NEGLIGIBLE * reward_unit(model) / 2)]
+
+
 class ExactSearch:
     def __init__(self, model: Model) -> None:
         self._model, self._evaluations_left = model, _EFFORT / (model.scenario.n_states + _OVERHEAD_STATES)
+        self._negligible = _NEGLIGIBLE * reward_unit(model)
         # Both go by the bytes of a team's rules.
         self._values: dict[bytes, float] = {}
         self._visited: set[bytes] = set()
 
     def best_from(self, rivals: Sequence[np.ndarray], other_starts: Sequence[np.ndarray]) -> np.ndarray:
         """Return rules at least as good as each rival's. The other starts are improved too, while the effort lasts."""
-        best = self._improved(max(rivals, key=self._value))
+        best = self._improved(first_of_the_best(rivals, self._value, self._model))
         # Random teams come last, and reach those that need several sensors to change at once.
         generator = np.random.default_rng([0, 6])
         drawn = generator.integers(self._most_units() + 1, size=(_RANDOM_STARTS, *best.shape), dtype=best.dtype)
         for rules in [*other_starts, *drawn]:
             if self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES:
-                best = max([best, self._improved(rules)], key=self._value)
+                best = first_of_the_best([best, self._improved(rules)], self._value, self._model)
         return best
 
     def _improved(self, rules: np.ndarray) -> np.ndarray:
@@ -57,7 +65,7 @@ class ExactSearch:
         while self._evaluations_left > _EVALUATIONS_IN_ADVANTAGES and rules.tobytes() not in self._visited:
             self._visited.add(rules.tobytes())
             for changed in self._changed_teams(rules):
-                if self._value(changed) > self._value(rules) + _NEGLIGIBLE:
+                if self._value(changed) > self._value(rules) + self._negligible:
                     rules = changed
                     break
                 if self._evaluations_left <= 0:
@@ -71,7 +79,8 @@ class ExactSearch:
         and so on. After that, single entries of any sensor are changed, the most promising first.
         """
         steps, advantages = self._best_steps(rules)
-        n_promising = np.count_nonzero(advantages > _NEGLIGIBLE)
+        advantages = without_noise(advantages, self._model.slot_reward.largest_gain, _NEGLIGIBLE)
+        n_promising = np.count_nonzero(advantages > self._negligible)
         promising = np.argsort(-advantages, axis=None, kind="stable")[:n_promising]  # flat indices of entries
         sensors = promising // rules[0].size
         of_one_sensor = promising[sensors == sensors[:1]]

@@ -11,6 +11,7 @@ from ehdd_gym.progress import stop_if_unwanted
 from ehdd_gym.spaces import split_states
 from solvers.core.criterion import criterion_of
 from solvers.core.rollouts import started_networks
+from solvers.core.tolerance import without_noise
 from solvers.local.control import PricedControl
 from solvers.local.team_policy import planned_by
 
@@ -57,7 +58,7 @@ class Sampler:
 
     def value(self, rules: np.ndarray) -> float:
         if (key := rules.tobytes()) not in self._values:
-            self._values[key] = self.sample(rules).value
+            self._values[key] = without_noise(self.sample(rules).value, self._model.slot_reward.largest_gain, 1e-8)
         return self._values[key]
 
     def _simulate(self, rules: np.ndarray) -> Sample:

@@ -18,7 +18,7 @@ from solvers.evaluation.value import Evaluation, score
 from solvers.local.dual import cached_suboptimal
 from solvers.local.tables import within_budget
 from solvers.local.team_policy import TeamPolicy
-from solvers.team.exact import MOST_STATES, ExactSearch
+from solvers.team.exact import MOST_STATES, ExactSearch, first_of_the_best
 from solvers.team.responses import Responses
 from solvers.team.sampling import Sampler
 from solvers.team.shares import FixedShares
@@ -92,7 +92,7 @@ def _search(model: Model, progress: Progress) -> np.ndarray:
         # The long run says nothing of the entries that a team never uses, and a change may lead to just those.
         discounted = build_model(scenario.replace(criterion="discounted", discount=_DISCOUNT_FOR_LONG_RUN))
         rivals, choosing = [*rivals, ExactSearch(discounted).best_from(rivals, [*found, *starts])], Scoring()
-    return max(_distinct(rivals), key=lambda rules: _evaluate(scenario, rules, choosing).value)
+    return first_of_the_best(_distinct(rivals), lambda rules: _evaluate(scenario, rules, choosing).value, model)
 
 
 @lru_cache(maxsize=4)

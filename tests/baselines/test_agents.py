@@ -8,8 +8,10 @@ import pytest
 import torch
 from stable_baselines3 import A2C, PPO
 from support import MDP, SMALL
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import baselines
+import ehdd_gym
 import solvers
 from baselines.agents.budgeted import BudgetedDistribution
 from baselines.agents.recipes import find_recipe, recipe_tables
@@ -52,7 +54,7 @@ def test_the_recipe_for_detection_learns_to_take_turns():
 def test_the_team_recipe_learns_and_each_sensor_acts_alone(tmp_path):
     baselines.train(SMALL, "team-ppo", steps=200_000, evaluations=1).save(tmp_path)
     run = baselines.load_run(tmp_path)
-    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 5
     states = np.array(MDP.states)
     alone = [policy(states[:, 3 * sensor : 3 * sensor + 3]) for sensor, policy in enumerate(run.policies)]
     assert (np.transpose(alone) == run.predict(states)[0]).all()
@@ -81,7 +83,7 @@ def test_a_sampled_reward_is_learnt_from_and_recorded(algo, objective, tmp_path)
 
     by_env = weights("env", gym.make("EHDD-v0", scenario=scenario, reward="sampled"))
     assert by_env == weights("keyword", scenario, reward="sampled") != weights("expected", scenario)
-    assert json.loads((tmp_path / "env" / "run.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "env" / "run.json").read_text())["format_version"] == 5
     assert baselines.load_run(tmp_path / "env").recipe.reward == "sampled"
 
 
@@ -167,3 +169,28 @@ def test_damaged_runs(name, content, message, tmp_path):
     (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=message):
         baselines.load_run(tmp_path)
+
+
+@pytest.mark.parametrize("scenario", ["EHDD-Wake-v0", {"n_sensors": 2, "objective": "detection"}])
+def test_a_q_table_holds_no_rounding_noise(scenario):
+    table = baselines.train(scenario, "q-learning", seed=1, steps=2048, evaluations=1).model.table
+    assert not ((table != 0) & (np.abs(table) < 1e-12)).any()
+
+
+def test_q_learning_does_not_depend_on_the_unit_of_reward():
+    table = np.sqrt(np.outer([1, 3], np.arange(4)))
+    scenarios = (SMALL.replace(power_budget_mw=1, reward_table=table * unit) for unit in (1, 2.0**-40))
+    first, second = (baselines.train(own, "q-learning", steps=50_000, evaluations=1).model.table for own in scenarios)
+    np.testing.assert_array_equal(first.argmax(axis=-1), second.argmax(axis=-1))
+
+
+def test_the_pooled_policy_shifts_its_scores_on_its_own_device(monkeypatch):
+    envs = ehdd_gym.sb3_vec_env(SMALL)
+    arguments = baselines.PooledPolicy.arguments(envs)
+    policy = baselines.PooledPolicy(envs.observation_space, envs.action_space, lambda _: 1e-3, **arguments)
+    monkeypatch.setattr(baselines.SharedWeightPolicy, "shift_unit_scores", lambda self, shift: None)
+    with FakeTensorMode():  # Fake tensors stand in for a GPU.
+        last = policy.totals[-1]
+        last.bias = torch.nn.Parameter(torch.empty(last.out_features, device="cuda"), requires_grad=False)
+        policy.shift_unit_scores(0.1)
+    assert last.bias.device.type == "cuda"

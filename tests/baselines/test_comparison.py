@@ -148,3 +148,10 @@ def test_the_fits_diagnostics():
         np.nanmean(centred[2:] * centred[:-2]) / np.nanvar(values)
     )
     assert harvest.chain_autocorrelation(fit_harvest([0, 1] * 9, 2), 3) == pytest.approx([1, -1, 1])
+
+
+def test_a_sensor_has_one_number_in_maps_and_tables():
+    policy = baselines.myopic_policy(SMALL)
+    for plot in (plots.power_map(SMALL, {"m": policy}), plots.regret_map(SMALL, policy)):
+        assert {row["sensor"] for row in plot.rows} == {0, 1}
+        assert [axes.get_title()[-8:] for axes in plot.figure.axes[:2]] == ["sensor 0", "sensor 1"]

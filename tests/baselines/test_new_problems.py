@@ -52,27 +52,22 @@ def test_past_the_reach_of_the_optimum_an_excess_is_charged_at_the_safe_multipli
     assert table["all"].kept_limit is False and table["all"].score < 1 and table["all"].below_frontier is None
 
 
-def test_other_results_keep_their_keys_and_version():
-    record = baselines.compare(A, fusion=False).to_dict()
-    assert record["format_version"] == 1 and not {"kept_limit", "criterion"} & {*record["rows"][0], *record["scenario"]}
-
-
 @pytest.mark.parametrize(("scenario", "field"), [(LONG, "criterion"), (LIMITED, "constraint")])
-def test_files_and_commands_carry_the_problem_in_version_four(ehdd, tmp_path, scenario, field):
+def test_files_and_commands_carry_the_problem(ehdd, tmp_path, scenario, field):
     scenario.save(tmp_path / "own.toml")
-    assert "format_version = 4" in (tmp_path / "own.toml").read_text() and Scenario.load("own.toml") == scenario
+    assert "format_version = 5" in (tmp_path / "own.toml").read_text() and Scenario.load("own.toml") == scenario
     solved = ehdd("solve", "own.toml", "-o", "best.npz", "--json").json
     compared = ehdd("compare", "--agent", "best.npz", "--no-fusion", "--json", "--frontier", "frontier.svg").json
     for record in (solved, compared):
-        assert record["format_version"] == 4 and Scenario(**record["scenario"]) == scenario
-    assert json.loads(np.load("best.npz")["header"].tobytes())["format_version"] == 4
+        assert record["format_version"] == 5 and Scenario(**record["scenario"]) == scenario
+    assert json.loads(np.load("best.npz")["header"].tobytes())["format_version"] == 5
     assert compared["rows"][-1]["score"] == pytest.approx(1) and (tmp_path / "frontier.svg").exists()
     assert field in ehdd("compare", "own.toml", "--no-fusion", "--csv").out.splitlines()[0]
     (tmp_path / "sweep.toml").write_text(
         'scenarios = ["own.toml"]\nalgorithms = ["q-learning"]\nseeds = [1]\nsteps = 512'
     )
     swept = ehdd("sweep", "sweep.toml", "-o", "out", "--workers", 1, "--json").json
-    assert swept["format_version"] == 4 and swept["summary"][0][field] == getattr(scenario, field)
+    assert swept["format_version"] == 5 and swept["summary"][0][field] == getattr(scenario, field)
 
 
 def test_tables_call_a_long_run_value_a_gain(ehdd):
@@ -101,7 +96,7 @@ def test_a_chart_does_not_say_that_a_mean_limit_was_enforced_on_an_agent():
 
 def test_a_power_map_says_where_it_shows_one_draw_of_a_random_policy():
     plot = baselines.plots.power_map(LIMITED, {"best": solvers.solve_optimal(LIMITED), "all": spend_all})
-    assert [axes.get_title() for axes in plot.figure.axes[:2]] == ["best\nsensor 1, one random draw", "all\nsensor 1"]
+    assert [axes.get_title() for axes in plot.figure.axes[:2]] == ["best\nsensor 0, one random draw", "all\nsensor 0"]
 
 
 def test_the_figure_against_the_discount_is_left_out_of_the_long_run(ehdd):
@@ -120,7 +115,7 @@ def test_every_recipe_trains_and_is_scored_on_both_new_problems(algo, tmp_path):
     earned = solvers.evaluate(baselines.load_run(tmp_path / "run"), scenario)
     assert earned.exact and earned.value == pytest.approx(run.curve[-1]["value"]) and earned.value < 5
     assert run.curve[-1]["kept_limit"] == (earned.mean_power_mw <= 0.7 + 1e-6)
-    assert json.loads((tmp_path / "run" / "run.json").read_text())["format_version"] == 4
+    assert json.loads((tmp_path / "run" / "run.json").read_text())["format_version"] == 5
 
 
 def test_differential_q_learning_finds_the_gain_where_a_short_discount_does_not():

@@ -91,7 +91,7 @@ def test_fig_5_marks_each_state_in_which_a_policy_is_not_the_optimal_one():
         == differing
         > 0
     )
-    assert plot.figure.axes[0].get_title() == "all the policies alike\nsensor 1, harvest level 1"
+    assert plot.figure.axes[0].get_title() == "all the policies alike\nsensor 0, harvest level 1"
 
 
 def test_a_style_that_cannot_be_had_is_refused(tmp_path, ehdd):

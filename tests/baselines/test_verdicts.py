@@ -15,7 +15,7 @@ IN_ORDER = ["optimal", "trimmed mixed suboptimal", "random"]
 
 
 def caption(number, **fields):
-    return Scenario(**CHARTS[number].fields | fields)
+    return Scenario.from_changes(CHARTS[number].fields, fields)
 
 
 def errors(number, **fields):

@@ -120,3 +120,11 @@ def test_a_continuing_episode_ends_only_at_a_time_limit_and_plays_as_a_fixed_one
         assert ends == [False, False] and (slot > 20 or (fixed.step([1, 2])[0] == observation).all())
         assert limited.step([1, 2])[2:4] == (False, slot == 50) == tuple(np.ravel(vector.step([[1, 2]])[2:4]))
         assert team.step(dict.fromkeys(team.agents, 1)) and team.agents
+
+
+def test_a_seeded_reset_has_the_keys_of_a_step():
+    limited = {"constraint": "mean", "power_budget_mw": 2}
+    single = DualAscent(gym.make("EHDD-Pair-v0", **limited))
+    several = DualAscent(gym.make_vec("EHDD-Pair-v0", 2, vectorization_mode="sync", **limited))
+    for env in (single, several):
+        assert set(env.reset(seed=0)[1]) == set(env.step(env.action_space.sample())[4])

@@ -44,7 +44,7 @@ def test_prefixed_id_needs_no_import_and_loads_nothing_heavy():
 @pytest.mark.parametrize("reward", ["expected", "sampled"])
 def test_rollouts_agree_with_evaluate(constraint, lifetime, reward):
     scenario = SMALL.replace(
-        constraint=constraint, multiplier=0.3, divergence="mixture" if constraint == "hard" else "gaussian"
+        constraint=constraint, **{"divergence": "mixture"} if constraint == "hard" else {"multiplier": 0.3}
     )
     envs = gym.make_vec("EHDD-v0", 40_000, scenario=scenario, lifetime=lifetime, reward=reward)
     observations, _ = envs.reset(seed=1)

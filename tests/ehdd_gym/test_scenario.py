@@ -92,7 +92,7 @@ def test_files_saved_on_windows(encoding, tmp_path):
     [
         (b"n_sensor = 2", "n_sensor.*n_sensors"),
         (b"n_sensors = 2\ndiscount = 0,9\n", "discount = 0,9"),
-        (b"format_version = 5", "Upgrade"),
+        (b"format_version = 99", "Upgrade"),
         (b"", "sets no field"),
         (b"\x89PNG\x00\x00\x01\xff" * 9, "text|TOML"),
         (b" " * (files.MAX_SETTINGS_BYTES + 1), "16 MiB"),

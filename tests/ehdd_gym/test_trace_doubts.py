@@ -38,6 +38,7 @@ def stamped(i, t, v):
         ("uptime_ms_as_unix.txt", {"step_s": 0.001}, 600, 0.001, None, 2.000222),
         ("inverter_nan_nights.csv", {"missing_is_dark": True}, 144, 3600, 0, 1287.095833),
         ("starts_in_summer_time.csv", {}, 144, 3600, 3600, 253.191667),
+        ("dotted_am_pm.csv", {}, 191, 900, 900, 2.559162),
         ("openmeteo_unixtime.csv", {}, 72, 3600, 0, 200.830556),
     ],
 )
@@ -45,6 +46,49 @@ def test_files_in_the_shapes_of_real_ones(name, options, count, step_s, start_s,
     trace = read_trace(FILES / name, **options)
     assert (len(trace.values), trace.step_s, trace.start_s) == (count, step_s, start_s)
     assert trace.values.mean() == pytest.approx(mean, abs=1e-6)
+
+
+@pytest.mark.parametrize("minutes", [(5, 3), (3, 5), (10, 9), (15, 10), (10, 15), (1, 1.25)])
+def test_a_logger_that_changes_its_step_is_not_stretched(minutes):
+    steps = np.repeat(minutes, [2880 // step for step in minutes])
+    times = pd.Timestamp("2024-06-01") + pd.to_timedelta(np.cumsum(steps), "min")
+    series = pd.Series(500 * np.sin(np.cumsum(steps) * np.pi / 720).clip(0), times)
+    with pytest.raises(InputError, match="step_s="):
+        read_trace(series)
+    assert len(read_trace(series, step_s=3600).values) in (96, 97)
+
+
+def test_jitter_and_outages_are_no_change_of_step():
+    rng = np.random.default_rng(0)
+    for steps_s in (300 + np.diff(rng.uniform(-30, 30, 20_001)), rng.normal(300, 15, 20_000)):
+        steps_s[::2000] += rng.uniform(1000, 5000, 10)
+        times = pd.Timestamp("2024-06-01") + pd.to_timedelta(np.cumsum(steps_s), "s")
+        assert read_trace(pd.Series(rng.random(20_000), times)).step_s == pytest.approx(300, abs=1)
+
+
+@pytest.mark.parametrize(("name", "message"), [("sensors_in_turn", "'sensor_id'"), ("step_changes", "step changes")])
+def test_files_that_are_no_one_even_series(name, message):
+    with pytest.raises(InputError, match=message):
+        read_trace(FILES / f"{name}.csv")
+
+
+def test_sensors_that_report_in_turn_are_told_from_a_flag_and_a_new_sensor(read):
+    with pytest.raises(InputError, match="'where'"):
+        read("time,where,ghi", lambda i, t, v: f"{t},{('roof', 'shed')[i % 2]},{(v + 300) / (1 + 9 * (i % 2))}")
+    with pytest.raises(InputError, match="'node'"):
+        read("time,node,ghi", lambda i, t, v: f"{t},{i % 3},{v}")
+    assert read("time,sky,ghi", lambda i, t, v: f"{t},{'day' if v else 'night'},{v}").step_s == 3600
+    assert read("time,node,ghi", lambda i, t, v: f"{t},{i // 40},{v}").step_s == 3600
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "time"}])
+def test_small_numbers_without_a_unit_are_not_taken_for_seconds(options, read):
+    with pytest.warns(UserWarning, match="no step is assumed"):
+        assert read("time,ghi", lambda i, t, v: f"{15 * i},{v}", **options).step_s is None
+    assert len(read("time,ghi", lambda i, t, v: f"{15 * i},{v}", step_s=900, **options).values) == len(LIGHT)
+    with pytest.raises(InputError, match=r"time \(s\)"):
+        read("time,ghi", lambda i, t, v: f"{15 * i},{v}", step_s=3600, **options)
+    assert read("time (min),ghi", lambda i, t, v: f"{15 * i},{v}").step_s == 900
 
 
 def test_two_columns_of_times_must_agree(read):
@@ -107,11 +151,11 @@ def test_a_count_from_the_loggers_start_is_no_unix_time(name, first, step, read)
 def test_the_evidence_for_unix_time(read):
     assert read("unix,ghi", lambda i, t, v: f"{123_456_000 + i},{v}").start_s == 123_456_000 % 86_400
     assert read("x,ghi", lambda i, t, v: f"{631_152_000 + 600 * i},{v}").start_s == 0
-    with pytest.warns(UserWarning, match="could be a count of milliseconds.*time="):
-        assert read("x,ghi", lambda i, t, v: f"{1_700_000_003 + 10 * i},{v}").step_s == 10
-    assert read("x,ghi", lambda i, t, v: f"{1_700_000_003 + 10 * i},{v}", time="x").step_s == 10
-    with pytest.warns(UserWarning, match="nothing gives their unit"):
-        assert read("time,ghi", lambda i, t, v: f"{500 * i},{v}").step_s == 500
+    assert read("x,ghi", lambda i, t, v: f"{1_700_000_003 + 10 * i},{v}").step_s == 10
+    assert read("timestamp,ghi", lambda i, t, v: f"{1_700_000_003 + 100 * i},{v}").step_s == 100
+    with pytest.raises(InputError, match=r"could be a count of milliseconds.*time="):
+        read("x,ghi", lambda i, t, v: f"{1_700_000_003 + 100 * i},{v}")
+    assert read("x,ghi", lambda i, t, v: f"{1_700_000_003 + 100 * i},{v}", time="x").step_s == 100
 
 
 @pytest.mark.parametrize(("zone", "start"), [("Europe/Berlin", "2022-06-01"), ("Australia/Sydney", "2022-01-01")])
@@ -145,15 +189,16 @@ def test_a_rule_under_the_header_hides_no_name(rule, read):
 
 @pytest.mark.parametrize("spelling", ["%Y %m %d %H %M", "%d / %m / %Y", "%Y - %m - %d %H : %M", "%d %m %y"])
 def test_a_date_with_spaces_is_not_lost_in_silence(spelling, read):
-    with pytest.warns(UserWarning, match="'when' looked like times"):
+    with pytest.raises(InputError, match="look like times in 'when'"):
         read("when,ghi", lambda i, t, v: f"{t:{spelling}},{v}")
     with pytest.raises(InputError, match="column="):
         read("date ghi", lambda i, t, v: f"{t:{spelling}} {v}")
 
 
 def test_a_frames_column_of_times_is_not_lost_in_silence():
-    with pytest.warns(UserWarning, match=r"\['when'\]"):
-        read_trace(pd.DataFrame({"when": TIMES, "ghi": LIGHT}))
+    assert read_trace(pd.DataFrame({"when": TIMES, "ghi": LIGHT})).step_s == 3600
+    with pytest.raises(InputError, match=r"\['when', 'sent'\]"):
+        read_trace(pd.DataFrame({"when": TIMES, "sent": TIMES, "ghi": LIGHT}))
 
 
 def test_a_mangled_first_row_of_two_cells_is_no_header(read):

@@ -45,11 +45,30 @@ def test_no_transition_is_counted_across_a_gap():
     assert fit_harvest([0, 0, np.nan, 5, 5, np.nan] * 9, 2).harvest_matrix.tolist() == [[1, 0], [0, 1]]
 
 
+def test_a_chain_has_the_traces_mean_or_is_refused():
+    assert fit_harvest(np.arange(40), 4).mean_units == pytest.approx(3, rel=0.05)
+    with pytest.raises(InputError, match="smaller energy unit"):
+        fit_harvest(Trace([0, 400] * 50, 60), 2, area_m2=1e-6, efficiency=0.2)
+
+
+@pytest.mark.parametrize("clock", [False, True])
+def test_readings_that_differ_only_by_rounding(clock):
+    light = 800 * np.sin((np.arange(0, 1440 * 5, 15) / 1440 - 0.25) * 2 * np.pi).clip(0)
+    fit = fit_harvest(Trace(light, 900, start_s=0), mean_units=1.5, clock=clock)
+    assert min(fit.harvest_units) == 0 and fit.mean_units == pytest.approx(1.5, rel=0.05)
+
+
+def test_nights_that_were_not_logged_are_not_skipped():
+    by_day = Trace(np.tile([np.nan] * 12 + [100, 300, 500] * 4, 5), 3600)
+    for job in (fit_harvest, lambda trace: gym.make("EHDD-v0", replay=trace)):
+        with pytest.raises(InputError, match="missing_is_dark"):
+            job(by_day)
+
+
 def test_a_panel_sets_the_scale():
     fit = fit_harvest(Trace([0, 400] * 50, 60), 2, area_m2=1e-4, efficiency=0.2, unit_mw=2)
     assert fit.harvest_units == (0, 4)
-    with pytest.warns(UserWarning, match="energy_unit_mj: is now 120"):
-        scenario = fit.scenario(energy_unit_mj=2)
+    scenario = fit.scenario()
     assert (scenario.slot_s, scenario.energy_unit_mj, scenario.budget_units) == (60, 120, 2)
 
 

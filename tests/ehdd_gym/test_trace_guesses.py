@@ -154,8 +154,9 @@ def test_time_names_the_columns(read):
 
 
 def test_times_that_cannot_be_used_are_not_dropped_in_silence(read):
-    with pytest.warns(UserWarning, match="'ora' looked like times"):
-        assert read("ora,ghi", "{t.day} giu {t:%H:%M},{v}").step_s is None
+    with pytest.raises(InputError, match="look like times in 'ora'"):
+        read("ora,ghi", "{t.day} giu {t:%H:%M},{v}")
+    assert read("ora,ghi", "{t.day} giu {t:%H:%M},{v}", time="none").step_s is None
 
 
 def test_times_that_leave_most_slots_empty(read):

@@ -78,7 +78,7 @@ def test_a_days_number_is_no_harvest(read):
 
 def test_a_header_that_could_lack_its_first_or_its_last_name(read):
     lines = "Messpunkt,foo,ghi", *rows("{t},12.5,{v},2.5")
-    with pytest.warns(UserWarning, match="one name too few"):
+    with pytest.raises(InputError, match="one name too few"):
         read(*lines)
     check(read(*lines, column=2))
     check(read(*lines, time="Messpunkt"))
@@ -131,7 +131,7 @@ def test_a_table_of_means_is_no_series(read):
 
 def test_an_unknown_column_that_changes_at_midnight(read):
     lines = "D,time,ghi", *rows("{t.day},{t:%H:%M},{v}", TIMES[:24].append(TIMES[24:] + pd.Timedelta(days=1)))
-    with pytest.warns(UserWarning, match="starts again wherever 'D' changes"):
+    with pytest.raises(InputError, match="starts again wherever 'D' changes"):
         read(*lines)
     assert np.isnan(read(*lines, time="D,time").values).sum() == 24
     check(read(*lines, time="time"))

@@ -61,7 +61,7 @@ def test_options_that_cannot_apply_are_refused():
 
 
 def test_a_channel_matrix_replaces_the_doppler():
-    fast = gym.make("EHDD-v0", scenario=WIDE, doppler=50).unwrapped.scenario
+    fast = Scenario(**WIDE.to_dict() | {"doppler": 50})
     assert solvers.solve_optimal(fast).value == solvers.solve_optimal(WIDE).value
 
 
@@ -114,20 +114,20 @@ def test_the_centred_reward_is_the_mean_idle_reward():
     assert wrappers.CentredReward(gym.make("EHDD-v0", scenario=WIDE)).offset == pytest.approx(-0.5)
 
 
-@pytest.mark.parametrize(("scenario", "version"), [(SMALL, 1), (WIDE, 2)])
-def test_files_take_the_oldest_version_that_holds_them(scenario, version, tmp_path):
+@pytest.mark.parametrize("scenario", [SMALL, WIDE])
+def test_files_hold_every_field_in_the_current_version(scenario, tmp_path):
     scenario.save(tmp_path / "scenario.toml")
     text = (tmp_path / "scenario.toml").read_text()
-    assert f"format_version = {version}" in text and ("leakage" in text) == (version == 2)
+    assert "format_version = 5" in text and "leakage" in text
     assert Scenario.load(tmp_path / "scenario.toml") == scenario
 
     for solve in (solvers.solve_optimal, solvers.solve_suboptimal, solvers.solve_lookahead):
         solve(scenario).save(tmp_path / "policy.npz")
-        assert json.loads(np.load(tmp_path / "policy.npz")["header"].tobytes())["format_version"] == version
+        assert json.loads(np.load(tmp_path / "policy.npz")["header"].tobytes())["format_version"] == 5
         loaded = solvers.load_policy(tmp_path / "policy.npz", scenario)
         assert solvers.evaluate(loaded, scenario) == solvers.evaluate(solve(scenario), scenario)
     record = baselines.compare(scenario, fusion=False).to_dict()
-    assert record["format_version"] == version and Scenario(**record["scenario"]) == scenario
+    assert record["format_version"] == 5 and Scenario(**record["scenario"]) == scenario
 
 
 def test_a_file_that_could_not_be_read_back_is_not_written(tmp_path, monkeypatch):

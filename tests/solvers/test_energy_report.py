@@ -124,13 +124,12 @@ def test_a_replayed_harvest_counts_what_no_battery_could_hold(leakage):
     assert figures(report)[0, :6] == pytest.approx(expected)
 
 
-def test_batteries_that_still_fill_are_warned_of_and_not_forced_to_balance():
+def test_batteries_that_still_fill_are_refused_and_not_forced_to_balance():
     scenario = Scenario(
         n_sensors=1, battery_capacity=100, harvest_units=[0, 1], harvest_matrix=[[0.999, 0.001], [1, 0]]
     )
-    with pytest.warns(UserWarning, match="still drifting"):
-        report = solvers.energy_report(lambda seen: 0 * seen[:, ::3], scenario, method="simulate", episodes=100)
-    assert report.caveats and imbalance(report) > 1e-4
+    with pytest.raises(InputError, match="still drifting"):
+        solvers.energy_report(lambda seen: 0 * seen[:, ::3], scenario, method="simulate", episodes=100)
 
 
 def test_a_layer_that_changes_the_actions_is_followed():

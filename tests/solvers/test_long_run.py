@@ -8,11 +8,11 @@ import baselines
 import solvers
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.envs.single import EHDDEnv
+from ehdd_gym.errors import UnsettledError
 from solvers.occupancy import limit, shifted, solver
 from solvers.occupancy.value import value_of
 from solvers.toolkit import EvaluationPlan, Scoring, Target, measure_errors, score
 
-pytestmark = pytest.mark.filterwarnings("ignore:P_e is still drifting")
 ONE_SENSOR = {"n_sensors": 1, "channel_levels": 1, "harvest_units": [1], "mean_gain": 10}
 
 
@@ -76,10 +76,11 @@ def errors_after_the_value(policy, scenario, episodes=None):
 
 
 def check_against_the_limit(scenario, policy, find=solvers.error_probability):
-    found = find(policy, scenario, episodes=32)
-    if not found.exact:
-        assert "too slowly" in found.note and "still drifting" in found.note
+    try:
+        found = find(policy, scenario, episodes=32)
+    except UnsettledError:
         return False
+    assert found.exact
     error, slot_error, false_alarm, miss, consumed_mw = cesaro_figures(scenario, policy)
     assert abs(found.value - error) <= found.error_bound + slot_error + 1e-12 and found.error_bound < 1e-6
     assert [found.false_alarm_rate, found.miss_rate] == pytest.approx([false_alarm, miss], abs=2e-4)
@@ -149,23 +150,25 @@ def test_what_cannot_be_proven_is_not_exact():
     def policy(observations):
         return 60 * (observations[:, ::3] < 60)
 
-    with pytest.warns(UserWarning, match="still drifting"):
-        table = baselines.compare(scenario, {"sleepy": policy})
-    assert not table["sleepy"].error_probability_exact and "sleepy: P_e is still drifting" in str(table)
+    table = baselines.compare(scenario, {"sleepy": policy})
+    assert table["sleepy"].error_probability is None and "sleepy: P_e is left out" in str(table)
+    with pytest.raises(InputError, match="still drifting"):
+        solvers.evaluate(policy, {**scenario, "criterion": "average"})
     with pytest.raises(InputError, match="too slowly"):
         solvers.error_probability(policy, scenario, method="exact")
 
 
 @pytest.mark.filterwarnings("ignore::ehdd_gym.ChangedProblemWarning")
 @pytest.mark.parametrize("is_played", [False, True])
-def test_a_simulated_error_rate_says_whether_it_still_drifts(is_played):
+def test_a_simulated_error_rate_is_refused_if_it_still_drifts(is_played):
     def notes(**fields):
         scenario = Scenario(**ONE_SENSOR | fields, battery_capacity=20)
         env = type("Own", (EHDDEnv,), {})(scenario) if is_played else scenario
         return solvers.error_probability(lambda o: (o[:, ::3] < 0) * 1, env, method="simulate", episodes=100).note
 
-    assert "still drifting" in notes(harvest_units=[0], leakage=1e-3 if is_played else 1e-4)
-    assert "still drifting" not in notes()
+    with pytest.raises(InputError, match="still drifting"):
+        notes(harvest_units=[0], leakage=1e-3 if is_played else 1e-4)
+    assert "is simulated" in notes()
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -116,7 +116,7 @@ def test_one_scenario_gives_one_policy_which_a_file_keeps(tmp_path):
         assert again is not first and np.array_equal(again._own_values, first._own_values)
         assert np.array_equal(again.predict(states)[0], first.predict(states)[0])
     with np.load(tmp_path / "policy.npz") as arrays:
-        assert json.loads(arrays["header"].tobytes())["format_version"] == 3
+        assert json.loads(arrays["header"].tobytes())["format_version"] == 5
 
 
 def test_it_keeps_the_budget_unless_it_may_overspend(ehdd):
@@ -206,3 +206,11 @@ def test_a_fit_leaves_a_value_that_meets_its_equation_as_it_is():
     corrected = fitting._corrected(policy, samples._replace(rewards=rewards), own_basis(policy._own_values), 1.0)
     np.testing.assert_allclose(corrected._own_values, policy._own_values, atol=1e-7)
     np.testing.assert_allclose(corrected._value_weights, policy._value_weights, atol=1e-7)
+
+
+@pytest.mark.parametrize("chance", [1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("fields", [{}, {"n_sensors": 1}, {"wake_cost_units": 1, "snr_db": 10}])
+def test_rare_energy_is_not_spent_at_random(chance, fields):
+    rare = {"n_sensors": 2, "criterion": "average", "harvest_units": [0, 1], **fields}
+    table = baselines.compare(rare | {"harvest_matrix": [[1 - chance, chance], [1, 0]]}, fusion=False)
+    assert table["lookahead"].score > 0.99

@@ -202,4 +202,4 @@ def test_no_slot_has_a_limit_or_a_penalty():
     assert env.action_space.n == 16 and env.action_masks().sum() == 12
     _, reward, _, _, info = env.step(15)
     assert (info["cost"], info["penalty"], reward) == (10, 0, info["divergence"]) and "OVER" not in env.render()
-    assert build_model(limited(A, 0.5).replace(multiplier=3)).penalty(np.arange(7)).tolist() == [0] * 7
+    assert build_model(limited(A, 0.5)).penalty(np.arange(7)).tolist() == [0] * 7

@@ -77,7 +77,7 @@ def test_it_is_saved_whole(ehdd):
     loaded, solved = solvers.load_policy("mixed.npz"), solvers.solve_suboptimal("EHDD-v0", mix=True)
     assert solvers.evaluate(loaded, "EHDD-v0") == solvers.evaluate(solved, "EHDD-v0")
     with np.load("mixed.npz") as arrays:
-        assert json.loads(arrays["header"].tobytes())["format_version"] == 2
+        assert json.loads(arrays["header"].tobytes())["format_version"] == 5
     for options in ({"mix": "yes"}, {"mix": True, "method": "subgradient"}):
         with pytest.raises(InputError, match="mix"):
             solvers.solve_suboptimal(SMALL, **options)
@@ -96,7 +96,7 @@ def test_the_iterations_are_near_or_say_that_they_have_not_converged(seed):
             warnings.simplefilter("always")
             found = solve(scenario, method="subgradient", max_steps=150, **options)
         assert [own.category for own in said] == [solvers.NotConvergedWarning] * (not found.converged)
-        assert not found.converged or found.dual_value == pytest.approx(solve(scenario).value, rel=0.01)
+        assert not found.converged or found.dual_value == pytest.approx(exact_bound(solve(scenario)), rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::solvers.NotConvergedWarning")
@@ -112,6 +112,26 @@ def test_the_steps_do_not_depend_on_the_unit_of_power(solve):
 
 def test_the_dual_bound_is_not_shown_as_what_the_policy_earns(ehdd):
     for options in ({}, {"mix": True}, {"method": "subgradient"}):
-        assert "the dual bound" in repr(solvers.solve_suboptimal("EHDD-v0", **options))
-    assert "dual" not in repr(solvers.solve_optimal({"constraint": "price", "multiplier": 0.1}))
+        policy = solvers.solve_suboptimal("EHDD-v0", **options)
+        assert "upper_bound=59.3" in repr(policy) and not hasattr(policy, "value")
+        with pytest.raises(InputError, match=r"solvers\.evaluate"):
+            _ = policy.value
     assert "the dual bound" in ehdd("solve", "--policy", "suboptimal").out
+    assert {"value", "upper_bound"} & set(ehdd("solve", "--policy", "suboptimal", "--json").json) == {"upper_bound"}
+
+
+def exact_bound(policy):
+    return policy.upper_bound if hasattr(policy, "upper_bound") else policy.value
+
+
+@pytest.mark.filterwarnings("ignore::solvers.NotConvergedWarning")
+def test_a_policys_value_is_what_it_earns():
+    uneven = SMALL.replace(power_budget_mw=1.5)
+    priced = uneven.replace(constraint="price", multiplier=solvers.solve_suboptimal(uneven).multiplier)
+    for policy in (
+        solvers.solve_optimal(priced),
+        solvers.solve_suboptimal(priced),
+        solvers.solve_suboptimal(uneven.replace(constraint="mean"), mix=True),
+        solvers.solve_optimal(uneven, method="subgradient", max_steps=3),
+    ):
+        assert policy.value == pytest.approx(solvers.evaluate(policy, policy.scenario).value, abs=1e-6)

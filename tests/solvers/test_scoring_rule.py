@@ -107,6 +107,16 @@ def test_two_different_maps_conflict():
         solvers.evaluate(PPO("MlpPolicy", HidesBatteries(make())), other)
 
 
+def train_briefly(env):
+    return baselines.train(env, "q-learning", steps=500, evaluations=1, progress=False)
+
+
+@pytest.mark.parametrize("bound", [solvers.upper_bound, solvers.frontier])
+def test_the_chain_gives_no_bound_under_replay(bound):
+    with pytest.raises(InputError, match="no bound to give"):
+        bound(make(replay=[0, 1, 5, 2]))
+
+
 @pytest.mark.parametrize(
     "job",
     [
@@ -116,7 +126,7 @@ def test_two_different_maps_conflict():
         solvers.export_mdp,
         lambda env: solvers.upper_bound(env, paths=2),
         solvers.solve_team,
-        lambda env: baselines.train(env, "q-learning", steps=500, evaluations=1, progress=False),
+        train_briefly,
         baselines.myopic_policy,
         baselines.trimmed_suboptimal_policy,
         baselines.tuned_rule_policy,
@@ -129,7 +139,11 @@ def test_whatever_sees_the_scenario_alone_refuses_another_problem(job):
     with pytest.warns(ChangedProblemWarning, match='TransformReward may change.*constraint="price"') as caught:
         assert "own reward" in job(gym.wrappers.TransformReward(make(), abs)).note
     assert [warning.filename for warning in caught] == [__file__]
-    assert "not what HidesBatteries shows" in job(HidesBatteries(make())).note
+    if job is train_briefly:
+        with pytest.raises(InputError, match="not from what HidesBatteries shows"):
+            job(HidesBatteries(make()))
+    else:
+        assert "not what HidesBatteries shows" in job(HidesBatteries(make())).note
     assert job(CentredReward(Monitor(make()))).note == job(SMALL).note
 
 

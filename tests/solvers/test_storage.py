@@ -63,7 +63,7 @@ def test_damaged_bytes(saved, damage):
         (
             "header",
             lambda table: np.frombuffer(
-                json.dumps(json.loads(table.tobytes()) | {"format_version": 5}).encode(), np.uint8
+                json.dumps(json.loads(table.tobytes()) | {"format_version": 99}).encode(), np.uint8
             ),
             "Upgrade",
         ),
@@ -91,8 +91,15 @@ def test_a_header_that_holds_junk_or_no_longer_fits_its_tables(solve, tmp_path):
     edits += [("results", "error_bound", -1), ("scenario", "wake_cost_units", 2)]
     edits += [("results", "exact", "no") if solve is solvers.solve_team else ("results", "sweeps", 1.5)]
     for edit in edits:
-        with pytest.raises(InputError, match=rf"its {edit[1]} is|does not fit its scenario"):
+        with pytest.raises(InputError, match=rf"its (priced_)?{edit[1]} is|does not fit its scenario"):
             solvers.load_policy(with_edited_header(tmp_path / "policy.npz", *edit))
+
+
+@pytest.mark.parametrize("solve", [solvers.solve_optimal, solvers.solve_team])
+def test_no_value_is_nan_under_detection_either(solve, tmp_path):
+    solve(SMALL.replace(objective="detection")).save(tmp_path / "policy.npz")
+    with pytest.raises(InputError, match="its value is nan"):
+        solvers.load_policy(with_edited_header(tmp_path / "policy.npz", "results", "value", float("nan")))
 
 
 @pytest.mark.parametrize("constraint", ["penalty", "mean"])
