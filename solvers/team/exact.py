@@ -38,7 +38,7 @@ _NEGLIGIBLE = 1e-6
 def first_of_the_best(teams: Sequence[np.ndarray], value: Callable[[np.ndarray], float], model: Model) -> np.ndarray:
     """The errors of their values do not decide between teams that tie."""
     values = np.array(list(map(value, teams)))
-    return teams[np.argmax(values >= values.max() - _NEGLIGIBLE * reward_unit(model) / 2)]
+    return teams[int(np.argmax(values >= values.max() - _NEGLIGIBLE * reward_unit(model) / 2))]
 
 
 class ExactSearch:
