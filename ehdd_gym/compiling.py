@@ -1,52 +1,32 @@
-"""Compiles loops with numba. Whatever this takes from numba's private parts only saves time, and may be missing."""
+"""Compiles loops with numba, and keeps the machine code for the next process."""
 
 import gc
-import signal
-import threading
+import hashlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 from numba.extending import is_jitted, register_jitable
+
+from ehdd_gym.errors import OUR_PACKAGES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Hot loops make their indices unsigned, which spares numba's check for negative ones.
 Index: TypeAlias = int | np.uint64
 
 
-def _if_known(**options: Any) -> dict[str, Any]:
-    """Those of these options that this version of numba has."""
-    with suppress(ImportError):
-        from numba.core.options import DefaultOptions
-
-        return {name: value for name, value in options.items() if hasattr(DefaultOptions, name)}
-    return {}
-
-
-# No kernel is called from C, and none needs a check at each division.
-_COMMON_OPTIONS = {**_if_known(no_cfunc_wrapper=True), "error_model": "numpy"}
-# At each call numba counts the references to every array in a named tuple, which costs more than a small step does.
-# Code that makes no array needs no counts.
-_UNCOUNTED = _if_known(_nrt=False)
-# Nor has it any array expression for numba to rewrite. A kernel then keeps its dead branches, but a `jitable` does not.
-_NOT_REWRITTEN = _if_known(no_rewrites=True)
-
-
-def _holding_ctrl_c(compile_for: Callable[[Any], Any], signature: Any) -> Any:
-    """An interrupt that arrives in one of LLVM's callbacks would be lost, so it waits until the loop is compiled."""
-    handler, arrived = signal.getsignal(signal.SIGINT), list[Any]()
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        return compile_for(signature)
-    signal.signal(signal.SIGINT, lambda *details: arrived.append(details))
-    try:
-        return compile_for(signature)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if arrived:
-            handler(*arrived[0])
+@cache
+def _source_digest(package: str) -> str:
+    """Of a package and those below it. The CPU counts too, since machines that share a folder write without a lock."""
+    below = OUR_PACKAGES[: OUR_PACKAGES.index(package)]
+    digest = hashlib.sha256((_source_digest(below[-1]) if below else get_host_cpu_name()).encode())
+    for path in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def _without_collecting(compile_for: Callable[[Any], Any], signature: Any) -> Any:
@@ -60,39 +40,38 @@ def _without_collecting(compile_for: Callable[[Any], Any], signature: Any) -> An
             gc.enable()
 
 
-def compiled(makes_arrays: bool = True, **options: Any) -> Callable[[Function], Function]:
-    """A kernel: like `numba.njit(**options)`, cached wherever a folder allows it.
-
-    One that is given all its arrays is quicker to compile and to call with `makes_arrays=False`.
-    """
-    options = {**_COMMON_OPTIONS, **({} if makes_arrays else _UNCOUNTED | _NOT_REWRITTEN), **options}
+def compiled(**options: Any) -> Callable[[Function], Function]:
+    """A kernel, as from `numba.njit(cache=True, **options)`. None is called from C, or checks its divisions."""
+    njit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True, **options)
 
     def decorate(function: Function) -> Function:
-        dispatcher: Any = numba.njit(**options)(function)
-        if dispatcher is not function:  # With NUMBA_DISABLE_JIT it is the plain function.
-            dispatcher.compile = partial(_holding_ctrl_c, partial(_without_collecting, dispatcher.compile))
-            with suppress(Exception):  # No folder is writable, or numba's private classes have changed.
-                from ehdd_gym.compile_cache import ForgivingCache
-
-                dispatcher._cache = ForgivingCache(function, options)
-        return dispatcher
+        # numba sees an edit only to the kernel's own file. But it finds its cache by this name, which sees them all.
+        function.__qualname__ += f"_{_source_digest(function.__module__.partition('.')[0])}"
+        try:
+            kernel: Any = njit(function, cache=True)
+        except RuntimeError:  # No folder is writable.
+            kernel = njit(function)
+        if is_jitted(kernel):  # With NUMBA_DISABLE_JIT it is the plain function.
+            kernel.compile = partial(_without_collecting, kernel.compile)
+        return kernel
 
     return decorate
 
 
 def kernel_step(function: Function) -> Function:
-    """A named part of a kernel. numba pastes it into the kernel, so it costs nothing to call and little to compile."""
+    """A named part of a kernel. numba pastes it into the kernel, so it takes little time to compile."""
     step: Any = numba.njit(inline="always")(function)
     return step
 
 
 def jitable(function: Function) -> Function:
-    """A function that any kernel can call. There it cannot make or return an array.
+    """A function that any kernel can call.
 
     From Python it is still the plain function, so a law that is written this way also works on NumPy arrays. Unlike a
-    step it is compiled apart for each type of argument, which lets numba drop the code behind a table that is None.
+    step it is compiled apart for each type of argument. So numba can drop the code behind a table that is None and,
+    unless it calls a kernel or swaps arrays, the counting of references to each array that it is given.
     """
-    return register_jitable(**_if_known(forceinline=True), **_COMMON_OPTIONS, **_UNCOUNTED)(function)
+    return register_jitable(forceinline=True, error_model="numpy")(function)
 
 
 class FixedTypes:

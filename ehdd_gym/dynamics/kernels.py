@@ -87,7 +87,7 @@ def batch_of(states: np.ndarray, streams: np.ndarray, ages: np.ndarray, resting:
     return Batch(states.view(SENSOR_STATE), streams, ages, resting, total_units, uniforms)
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def restart(physics: Physics, batch: Batch, rows: np.ndarray) -> None:
     """Uniform batteries and stationary levels."""
     channel, harvest = physics.channel_boundaries, physics.harvest_boundaries
@@ -125,7 +125,7 @@ def _draw_events(physics: Physics, batch: Batch, slot: Slot, rows: range) -> Non
 
 @jitable
 def _plan(physics: Physics, batch: Batch, slot: Slot, rows: range, requested: np.ndarray) -> None:
-    """Clip the requests to the batteries and, under the hard constraint, trim them to the budget."""
+    """Clip the requests to the batteries."""
     for row in rows:
         batch.total_units[row] = 0
     for sensor in range(np.uint64(len(physics.kind))):
@@ -135,16 +135,19 @@ def _plan(physics: Physics, batch: Batch, slot: Slot, rows: range, requested: np
             units = min(requested[row, sensor], most_units) * ~batch.resting[row]
             slot.applied[row, sensor] = units
             batch.total_units[row] += units
-    if physics.budget.is_trimmed_to:
-        for row in rows:
-            if batch.total_units[row] > physics.budget.units:
-                trim(slot.applied, row, batch.total_units[row] - int(physics.budget.units))
-                batch.total_units[row] = int(physics.budget.units)
+
+
+@jitable
+def _trim_plans(budget: Budget, applied: np.ndarray, total_units: np.ndarray, rows: range) -> None:
+    for row in rows:
+        if total_units[row] > budget.units:
+            trim(applied, row, total_units[row] - int(budget.units))
+            total_units[row] = int(budget.units)
 
 
 @jitable
 def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
-    """The reward of the plan at the last channel levels, and its penalty."""
+    """The reward of the plan at the last channel levels."""
     figures = slot.figures
     for row in rows:
         figures[DIVERGENCE, row] = 0.0
@@ -153,15 +156,20 @@ def _pay(physics: Physics, batch: Batch, slot: Slot, rows: range) -> None:
         for row in rows:
             level, units = np.uint64(batch.sensors[row, sensor].channel_level), np.uint64(slot.applied[row, sensor])
             figures[DIVERGENCE, row] += physics.reward[kind, level, units]
+
+
+@jitable
+def _charge(budget: Budget, totals: np.ndarray, resting: np.ndarray, figures: np.ndarray, rows: range) -> None:
+    """The penalty, and the figures that follow from it and from the total."""
     for row in rows:
-        total_units, playing = batch.total_units[row], not batch.resting[row]
+        total_units, playing = totals[row], not resting[row]
         divergence = figures[DIVERGENCE, row] if playing else 0.0
-        penalty = penalty_for(physics.budget, total_units) if playing else 0.0
+        penalty = penalty_for(budget, total_units) if playing else 0.0
         figures[REWARD, row] = divergence - penalty
         figures[DIVERGENCE, row] = divergence
         figures[PENALTY, row] = penalty
-        figures[COST_MW, row] = cost_of(physics.budget, total_units)
-        figures[POWER_MW, row] = total_units * physics.budget.unit_mw
+        figures[COST_MW, row] = cost_of(budget, total_units)
+        figures[POWER_MW, row] = total_units * budget.unit_mw
 
 
 @jitable
@@ -211,7 +219,7 @@ def _end_episodes(lifetime: Lifetime, batch: Batch, slot: Slot, rows: range) -> 
         slot.flags[TRUNCATED, row] = playing and batch.ages[row] >= lifetime.horizon
 
 
-@compiled(makes_arrays=False)
+@compiled()
 def advance(
     physics: Physics, lifetime: Lifetime, batch: Batch, slot: Slot, requested: np.ndarray, replayed: np.ndarray
 ) -> bool:
@@ -226,7 +234,10 @@ def advance(
         rows = range(np.uint64(first), np.uint64(min(first + _GROUP, count)))
         _draw_events(physics, batch, slot, rows)
         _plan(physics, batch, slot, rows, requested)
+        if physics.budget.is_trimmed_to:
+            _trim_plans(physics.budget, slot.applied, batch.total_units, rows)
         _pay(physics, batch, slot, rows)
+        _charge(physics.budget, batch.total_units, batch.resting, slot.figures, rows)
         for sensor in range(np.uint64(len(physics.kind))):
             _draw_ahead(batch, rows, sensor)
             _move_sensor(physics, batch, slot, rows, sensor, replayed)
@@ -234,7 +245,7 @@ def advance(
     return True
 
 
-@compiled(makes_arrays=False)
+@compiled()
 def pay_from_table(
     table: np.ndarray, shape: tuple[int, int], batch: Batch, slot: Slot, last_levels: np.ndarray
 ) -> None:

@@ -67,7 +67,7 @@ def trim(units: np.ndarray, row: Index, excess_units: int) -> None:
         largest -= 1
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _trim_rows(units: np.ndarray, budget_units: float) -> None:
     for row in range(len(units)):
         total_units = 0

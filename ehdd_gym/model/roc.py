@@ -62,7 +62,7 @@ def _both_tails(score: float) -> tuple[float, float]:
     return (smaller, 1 - smaller) if score < 0 else (1 - smaller, smaller)
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _fill_report_tests(report: Report, amplitudes: np.ndarray, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
     """The likelihood ratio rises with the evidence that the sensor sent, which is N(±snr / 2, snr)."""
     false_alarm, detection, quiet, miss = report.rates[0], report.rates[1], report.rates[2], report.rates[3]
@@ -89,7 +89,7 @@ def report_tests(report: Report, log_thresholds: np.ndarray) -> np.ndarray:
     return tests
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _fill_pair_tests(first: Roc, second: Roc, log_thresholds: np.ndarray, tests: np.ndarray) -> None:
     for place in range(len(log_thresholds)):
         test, false_alarms, misses = len(first.log_ratios), 0.0, 0.0

@@ -208,7 +208,7 @@ def _move_prices(descent: _Descent, ceiling: float) -> None:
         descent.steps[slot], descent.last_excess[slot] = step, excess
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _descend(
     first: int,
     stop: int,

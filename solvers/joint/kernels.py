@@ -26,7 +26,7 @@ class Refilling(NamedTuple):
     column_rank: np.ndarray  # [column]
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def refill_rows(
     first: int, stop: int, refilling: Refilling, values: np.ndarray, after: np.ndarray, next_rows: np.ndarray
 ) -> None:
@@ -83,9 +83,7 @@ class Tile(NamedTuple):
 
     after: np.ndarray  # [row, lane]
     flat_after: np.ndarray  # the same numbers
-    rewards: np.ndarray  # [action, lane]
-    value: np.ndarray  # [lane], of one action in one row
-    spare: np.ndarray  # another such
+    rewards: np.ndarray  # [action, lane], and then two rows of scratch for an action's value so far
     best: np.ndarray  # [lane], in that row so far
     chosen: np.ndarray  # [lane]
     columns: np.ndarray  # [lane], in W, for that row
@@ -107,13 +105,13 @@ def _load(tile: Tile, sorting: Sorting, choices: Choices, after: np.ndarray, lef
             for lane in range(used):
                 tile.after[row, lane] = after[sorted_row, np.uint64(tile.columns[lane])]
     expect_over_losses(tile.after, choices.retention)
-    for action in range(len(tile.rewards)):
+    for action in range(len(choices.actions)):
         for lane in range(used):
             vector = np.uint64(choices.vector_of_column[np.uint64(left + lane)])
             tile.rewards[action, lane] = choices.rewards[action, vector]
 
 
-@kernel_step
+@jitable
 def _is_affordable(choices: Choices, row: int, action: int) -> bool:
     is_affordable = True
     for sensor in range(choices.actions.shape[1]):
@@ -147,34 +145,35 @@ def _pick(condition: bool, new: float, old: float) -> float:
     return (new if condition else old) + 0.0
 
 
-@kernel_step
+@jitable
 def _search(tile: Tile, choices: Choices, multipliers: np.ndarray, row: int, left: int, used: int) -> None:
     """The best action of one row, in each lane."""
-    outcomes, value, spare, best, chosen = choices.outcomes, tile.value, tile.spare, tile.best, tile.chosen
+    outcomes, sums, best, chosen = choices.outcomes, tile.rewards, tile.best, tile.chosen
+    scratch = np.uint64(len(choices.actions)), np.uint64(len(choices.actions) + 1)
     for lane in range(LANES):
         best[lane], chosen[lane] = -np.inf, 0
     for action in range(len(choices.actions)):
         if not _is_affordable(choices, row, action):
             continue
-        so_far, last = tile.rewards[action], outcomes.starts[action + 1] - np.uint64(4)
+        (value, spare), so_far, last = scratch, np.uint64(action), outcomes.starts[action + 1] - np.uint64(4)
         if len(multipliers):
             for lane in range(used):
-                value[lane] = so_far[lane] - multipliers[row, left + lane] * choices.excess_mw[action]
+                sums[value, lane] = sums[so_far, lane] - multipliers[row, left + lane] * choices.excess_mw[action]
             so_far = value
         for first in range(outcomes.starts[action], last, np.uint64(4)):
             weights, indices = _four_outcomes(outcomes, first, row * LANES)
             for lane in range(LANES):
-                spare[lane] = so_far[lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
+                sums[spare, lane] = sums[so_far, lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
             so_far, value, spare = spare, spare, value
         # The last four outcomes share their pass with the comparison.
         weights, indices = _four_outcomes(outcomes, last, row * LANES)
         for lane in range(LANES):
-            own = so_far[lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
+            own = sums[so_far, lane] + _mean(tile.flat_after, weights, indices, np.uint64(lane))
             is_better = own > best[lane] + choices.tie
             best[lane], chosen[lane] = _pick(is_better, own, best[lane]), _pick(is_better, action, chosen[lane])
 
 
-@kernel_step
+@jitable
 def _follow(tile: Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: int, used: int) -> None:
     """The value of the action that was last chosen, in each lane."""
     for lane in range(used):
@@ -189,7 +188,7 @@ def _follow(tile: Tile, outcomes: Outcomes, choice: np.ndarray, row: int, left: 
         tile.best[lane] = value
 
 
-@kernel_step
+@jitable
 def _store(tile: Tile, iterate: Iterate, row: int, left: int, used: int) -> None:
     for lane in range(used):
         column = np.uint64(left + lane)
@@ -202,7 +201,7 @@ def _store(tile: Tile, iterate: Iterate, row: int, left: int, used: int) -> None
         iterate.choice[row, np.uint64(left + lane)] = tile.chosen[lane]
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def improve(
     first: int, stop: int, sorting: Sorting, choices: Choices, after: np.ndarray, iterate: Iterate, tile: Tile
 ) -> None:
@@ -224,5 +223,5 @@ def new_tile(n_rows: int, n_actions: int) -> Tile:
     memory = np.zeros(size + _NUMBERS_IN_CACHE_LINE)
     first = -memory.ctypes.data // memory.itemsize % _NUMBERS_IN_CACHE_LINE
     rows = memory[first : first + size].reshape(-1, LANES)
-    after, rewards, (value, spare, best, chosen) = rows[:n_rows], rows[n_rows:-4], rows[-4:]
-    return Tile(after, after.ravel(), rewards, value, spare, best, chosen, columns=np.empty(LANES, np.int64))
+    after, rewards, (best, chosen) = rows[:n_rows], rows[n_rows:-2], rows[-2:]
+    return Tile(after, after.ravel(), rewards, best, chosen, columns=np.empty(LANES, np.int64))

@@ -44,23 +44,23 @@ def _bands(chains: list[np.ndarray], run: int) -> _Bands:
 @kernel_step
 def _mix_run(source: np.ndarray, target: np.ndarray, start: np.uint64, bands: _Bands, padded: np.ndarray) -> None:
     weights, run = bands.weights, np.uint64(bands.weights.shape[2])
-    old, new = padded[0], padded[1]
+    old, new = np.uint64(0), np.uint64(1)
     for index in range(run):
-        new[run + index] = source[start + index]
+        padded[new, run + index] = source[start + index]
     for step in range(len(weights)):
         kept = 1.0
         if bands.begins_chain[step]:
             old, new, kept = new, old, 0.0
         first, second, third = bands.shifts[step, 0], bands.shifts[step, 1], bands.shifts[step, 2]
         for index in range(run):
-            new[run + index] = (
-                kept * new[run + index]
-                + weights[step, 0, index] * old[first + index]
-                + weights[step, 1, index] * old[second + index]
-                + weights[step, 2, index] * old[third + index]
+            padded[new, run + index] = (
+                kept * padded[new, run + index]
+                + weights[step, 0, index] * padded[old, first + index]
+                + weights[step, 1, index] * padded[old, second + index]
+                + weights[step, 2, index] * padded[old, third + index]
             )
     for index in range(run):
-        target[start + index] = new[run + index]
+        target[start + index] = padded[new, run + index]
 
 
 @kernel_step
@@ -78,7 +78,7 @@ def _mix_axis(source: np.ndarray, target: np.ndarray, chains: np.ndarray, sensor
                         target[into + offset] += weight * source[origin + offset]
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _mix_conditions(
     table: np.ndarray, chains: np.ndarray, bands: _Bands, spare: np.ndarray, padded: np.ndarray
 ) -> None:

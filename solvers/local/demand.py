@@ -74,7 +74,7 @@ def _move_and_recharge(
     return total
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _add_up(
     first: int, stop: int, sensors: Sensors, task: _Task, distributions: np.ndarray, demand: np.ndarray
 ) -> None:

@@ -81,7 +81,7 @@ def _expect(sensors: Sensors, kind: int, values: np.ndarray, after: np.ndarray, 
         average_over_losses(sensors.battery.retention, kind, after[:, condition])
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _expect_each(sensors: Sensors, values: np.ndarray, after: np.ndarray, by_new_harvest: np.ndarray) -> None:
     for kind in range(len(values)):
         _expect(sensors, kind, values, after[kind], by_new_harvest)
@@ -141,7 +141,7 @@ def sweep_until_settled(first: int, stop: int, sensors: Sensors, task: Task, ite
     _sweep_kinds(first, stop, sensors, task, iterate, scratch)
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _sweep_kinds(
     first: int, stop: int, sensors: Sensors, task: Task, iterate: Iterate, scratch: tuple[np.ndarray, ...]
 ) -> None:

@@ -55,7 +55,7 @@ def _share_out(first: int, stop: int, parameters: _Parameters, states: np.ndarra
     _share_out_rows(first, stop, parameters, states, actions, (values, most, best))
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _share_out_rows(
     first: int,
     stop: int,

@@ -128,7 +128,7 @@ def _spend(arrays: Arrays, block: int, table: PolicyTable, outcomes: Outcomes, s
             entry += 1
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def move_within_blocks(
     first: int, stop: int, arrays: Arrays, table: PolicyTable, outcomes: Outcomes, sources: Sources, moves: Moves
 ) -> None:
@@ -138,7 +138,7 @@ def move_within_blocks(
         _apply_moves(moves, arrays.spent, arrays.result[block], arrays.spare, arrays.spent)
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def expect_within_blocks(
     first: int, stop: int, arrays: Arrays, table: PolicyTable, outcomes: Outcomes, sources: Sources, moves: Moves
 ) -> None:
@@ -160,7 +160,7 @@ def expect_within_blocks(
             arrays.result[block, source] = mean
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def move_channels(
     first: int, stop: int, moves: Moves, distribution: np.ndarray, spare: np.ndarray, n_blocks: int
 ) -> None:

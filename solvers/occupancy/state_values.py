@@ -38,7 +38,7 @@ def check_size(model: Model) -> None:
     check_memory(needed, job, "Use fewer sensors or levels, or solvers.evaluate for the value from the start.")
 
 
-@compiled(makes_arrays=False, nogil=True)
+@compiled(nogil=True)
 def _fill_means(
     after: np.ndarray, outcomes: Outcomes, numbers: np.ndarray, chosen: np.ndarray, means: np.ndarray
 ) -> None:

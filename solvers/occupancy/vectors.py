@@ -13,7 +13,7 @@ class Sums(NamedTuple):
     norm: float
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract", "reassoc"})
+@compiled(nogil=True, fastmath={"contract", "reassoc"})
 def _combine_flat(
     weights: tuple[float, float, float], total: np.ndarray, second: np.ndarray, third: np.ndarray, other: np.ndarray
 ) -> tuple[float, float, float]:

@@ -26,7 +26,7 @@ def multiply(first: np.ndarray, second: np.ndarray, product: np.ndarray) -> None
         product[REAL, term], product[IMAGINARY, term] = real, imaginary
 
 
-@compiled(makes_arrays=False, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def real_dot(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
     for term in range(first.shape[1]):
@@ -42,7 +42,7 @@ def mix(share: float, first: np.ndarray, second: np.ndarray, target: np.ndarray,
             target[part, np.uint64(first_term) + term] = share * first[part, term] + (1 - share) * second[part, term]
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _fill_rows(
     first: int, stop: int, factors: np.ndarray, indices: np.ndarray, fires: np.ndarray, products: np.ndarray
 ) -> None:

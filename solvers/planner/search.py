@@ -93,51 +93,52 @@ def _present_value(parameters: Parameters, choices: _Choices, beam: _Beam) -> fl
 
 
 @kernel_step
-def _offer(parameters: Parameters, beam: _Beam, sensor: int, parent: int, units: int, total: float) -> None:
-    """The extended plan takes the place of the worst with the same total, if it is better."""
-    value = total + real_dot(beam.products[sensor % 2, parent], beam.with_later)
-    worst = first = (parent // parameters.width + units - beam.plan[sensor]) * parameters.width
-    for entry in range(first + 1, first + parameters.width):
-        worst = entry if beam.values[entry] < beam.values[worst] - parameters.tie else worst
-    if value > beam.values[worst] + parameters.tie:
-        beam.values[worst], beam.sums[1 - sensor % 2, worst] = value, total
-        beam.units[sensor, worst], beam.parents[sensor, worst] = units, parent
+def _worst_entry(values: np.ndarray, first: int, width: int, tie: float) -> int:
+    worst = first
+    for entry in range(first + 1, first + width):
+        worst = entry if values[entry] < values[worst] - tie else worst
+    return worst
 
 
-@kernel_step
-def _add_sensor(parameters: Parameters, choices: _Choices, beam: _Beam, sensor: int, spare_units: int) -> None:
-    """The plans so far may take `spare_units` more than the present ones do."""
-    now, n_entries = sensor % 2, len(beam.values)
-    n_allowed = min(n_entries, (parameters.reach + spare_units + 1) * parameters.width)
-    for entry in range(n_entries):
-        beam.values[entry] = beam.sums[1 - now, entry] = -np.inf
-    for units in range(choices.most_units[sensor] + 1):
-        multiply(choices.factors[sensor, units], beam.later[sensor + 1], beam.with_later)
-        shift = (units - beam.plan[sensor]) * parameters.width
-        for parent in range(max(-shift, 0), min(n_allowed - shift, n_entries)):
-            if beam.sums[now, parent] > -np.inf:
-                _offer(parameters, beam, sensor, parent, units, beam.sums[now, parent] + choices.own[sensor, units])
-    for entry in range(n_allowed if sensor + 1 < len(parameters.kind) else 0):
-        if beam.values[entry] > -np.inf:
-            before = beam.products[now, beam.parents[sensor, entry]]
-            multiply(before, choices.factors[sensor, beam.units[sensor, entry]], beam.products[1 - now, entry])
+@jitable
+def _add_sensors(parameters: Parameters, choices: _Choices, beam: _Beam) -> int:
+    """Extend the partial plans by one sensor after another, and return the present plan's total."""
+    n_entries, width, total_units = len(beam.values), parameters.width, 0
+    for sensor in range(len(beam.plan)):
+        now, total_units = sensor % 2, total_units + beam.plan[sensor]
+        n_allowed = min(n_entries, (parameters.reach + len(parameters.penalties) - total_units) * width)
+        for entry in range(n_entries):
+            beam.values[entry] = beam.sums[1 - now, entry] = -np.inf
+        for units in range(choices.most_units[sensor] + 1):
+            multiply(choices.factors[sensor, units], beam.later[sensor + 1], beam.with_later)
+            shift = (units - beam.plan[sensor]) * width
+            for parent in range(max(-shift, 0), min(n_allowed - shift, n_entries)):
+                total = beam.sums[now, parent] + choices.own[sensor, units]
+                if total == -np.inf:
+                    continue
+                # The extended plan takes the place of the worst with the same total, if it is better.
+                value = total + real_dot(beam.products[now, parent], beam.with_later)
+                worst = _worst_entry(beam.values, parent // width * width + shift, width, parameters.tie)
+                if value > beam.values[worst] + parameters.tie:
+                    beam.values[worst], beam.sums[1 - now, worst] = value, total
+                    beam.units[sensor, worst] = units
+                    beam.parents[sensor, worst] = parent
+        for entry in range(n_allowed if sensor + 1 < len(beam.plan) else 0):
+            if beam.values[entry] > -np.inf:
+                before = beam.products[now, beam.parents[sensor, entry]]
+                multiply(before, choices.factors[sensor, beam.units[sensor, entry]], beam.products[1 - now, entry])
+    return total_units
 
 
 @kernel_step
 def _improve(parameters: Parameters, choices: _Choices, beam: _Beam) -> int:
     """One pass, which returns the change in the total. It takes a plan that is better, or as good with fewer units."""
-    present_value, unchanged, total_units = (
-        _present_value(parameters, choices, beam),
-        parameters.reach * parameters.width,
-        0,
-    )
+    present_value, unchanged = _present_value(parameters, choices, beam), parameters.reach * parameters.width
     for entry in range(len(beam.values)):
         beam.sums[0, entry] = 0.0 if entry == unchanged else -np.inf
     for term in range(beam.products.shape[-1]):
         beam.products[0, unchanged, REAL, term], beam.products[0, unchanged, IMAGINARY, term] = 1.0, 0.0
-    for sensor in range(len(beam.plan)):
-        total_units += beam.plan[sensor]
-        _add_sensor(parameters, choices, beam, sensor, len(parameters.penalties) - 1 - total_units)
+    total_units = _add_sensors(parameters, choices, beam)
     best_value, best = -np.inf, unchanged
     for entry in range(len(beam.values)):
         if beam.values[entry] > -np.inf:
@@ -150,7 +151,8 @@ def _improve(parameters: Parameters, choices: _Choices, beam: _Beam) -> int:
         return 0
     change = best // parameters.width - parameters.reach
     for sensor in range(len(beam.plan) - 1, -1, -1):
-        beam.plan[sensor], best = beam.units[sensor, best], beam.parents[sensor, best]
+        beam.plan[sensor] = beam.units[sensor, best]
+        best = beam.parents[sensor, best]
     return change
 
 
@@ -160,7 +162,7 @@ def _copy_plan(source: np.ndarray, target: np.ndarray) -> None:
         target[sensor] = units
 
 
-@compiled(makes_arrays=False, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _search_rows(
     first: int, stop: int, parameters: Parameters, states: np.ndarray, plans: np.ndarray, choices: _Choices, beam: _Beam
 ) -> None:

@@ -12,7 +12,7 @@ from solvers.local.tables import start_values
 _MOST_BLOCKS = 12
 
 
-@compiled(makes_arrays=False)
+@compiled()
 def _choose_caps(values: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, caps: np.ndarray) -> None:
     best_within_budget(values, most, tie, best, caps)
 
