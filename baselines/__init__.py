@@ -4,15 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import baselines.name_clash  # noqa: F401 (it has to come before anything that imports `solvers`)
-from baselines.agents.runs import load_run
+from baselines.agents.runs import Run, load_run
 from baselines.agents.training import train
-from baselines.comparison import compare
-from baselines.heuristics import greedy_policy, myopic_policy, random_policy, trimmed_suboptimal_policy
-from baselines.suite.scoring import score_suite
-from baselines.tuned_rule import tuned_rule_policy
+from baselines.comparison.rows import compare
+from baselines.comparison.table import Comparison, Row
+from baselines.experiments.suite import score_suite
+from baselines.experiments.suite_report import SuiteReport
+from baselines.policies.heuristics import greedy_policy, myopic_policy, random_policy, trimmed_suboptimal_policy
+from baselines.policies.tuned_rule import tuned_rule_policy
 from ehdd_gym.errors import require
 
 __all__ = [
+    "Comparison",
+    "Row",
+    "Run",
+    "SuiteReport",
     "compare",
     "greedy_policy",
     "load_run",

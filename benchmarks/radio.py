@@ -9,7 +9,7 @@ import baselines
 import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.model import build_model
-from solvers.toolkit import Policy
+from solvers.core.policy import Policy
 
 FIGURES = (solvers.error_probability, solvers.energy_report, solvers.roc)
 

@@ -20,8 +20,9 @@ import solvers
 from ehdd_gym import Scenario
 from ehdd_gym.registry import make_scenario
 from ehdd_gym.spaces import random_states
+from solvers.adapters.target import inspect_env
 from solvers.core.threads import split
-from solvers.toolkit import EvaluationPlan, Scoring, inspect_env
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 
 # Each sensor has its own rule, so the policy has no symmetry.
 ONE_POLICY = """

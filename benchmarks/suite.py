@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 
 import baselines
 import solvers
-from baselines.tuned_rule import RulePolicy, RuleSettings
+from baselines.policies.tuned_rule import RulePolicy, RuleSettings
 from ehdd_gym import SUITE, Scenario, sb3_vec_env
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario

@@ -98,7 +98,7 @@ def other_starts() -> None:
 
     def lifetime_error(scenario: Scenario, start: list[int]) -> str:
         envs = gym.make_vec("EHDD-v0", num_envs=100_000, scenario=scenario, fusion=True)
-        policy, errors = solve_mixed(scenario).reseeded(0), np.zeros(envs.num_envs)
+        policy, errors = solve_mixed(scenario).drawing_from(np.random.default_rng(0)), np.zeros(envs.num_envs)
         observations, _ = envs.reset(seed=0, options={"state": start * scenario.n_sensors})
         for slot in range(80):
             observations, *_, info = envs.step(policy.predict(observations)[0])
@@ -115,7 +115,9 @@ def other_starts() -> None:
 
 def gambling() -> None:
     for snr_db in (9, 15):
-        policy = solve_mixed(Scenario(**CHARTS[11].fields, n_sensors=5, snr_db=snr_db)).reseeded(0)
+        policy = solve_mixed(Scenario(**CHARTS[11].fields, n_sensors=5, snr_db=snr_db)).drawing_from(
+            np.random.default_rng(0)
+        )
         plans = [policy.predict([[10, level, 1] * 5] * 1000)[0].mean() for level in range(4)]
         print(f"Fig. 11 at {snr_db} dB, a full sensor's mean units by channel level:", np.round(plans, 1))
 

@@ -16,7 +16,8 @@ from ehdd_gym.files import atomic_write, write_text
 from ehdd_gym.registry import PRESETS, make_scenario
 from ehdd_gym.resources import spell_count
 from ehdd_gym.text import short_repr
-from solvers.toolkit import Policy, optimum_in_reach
+from solvers.core.policy import Policy
+from solvers.solve import optimum_in_reach
 
 DOCS = Path(__file__).parent
 DESCRIPTIONS = tomllib.loads((DOCS / "ids" / "descriptions.toml").read_text(encoding="utf-8"))

@@ -51,7 +51,7 @@ def compiled(**options: Any) -> Callable[[Function], Function]:
             kernel: Any = njit(function, cache=True)
         except RuntimeError:  # No folder is writable.
             kernel = njit(function)
-        if is_jitted(kernel):  # With NUMBA_DISABLE_JIT it is the plain function.
+        if kernel is not function:  # With NUMBA_DISABLE_JIT it is the plain function.
             kernel.compile = partial(_without_collecting, kernel.compile)
         return kernel
 

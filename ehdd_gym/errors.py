@@ -100,13 +100,6 @@ def check_flag(field: str, value: object) -> bool:
     return bool(value)
 
 
-def check_flags(**flags: object) -> None:
-    """Refuse text such as "no", which Python takes as true. Programs may pass 0, 1 or None to these flags."""
-    for field, value in flags.items():
-        if not (value is None or (isinstance(value, numbers.Integral) and value in (0, 1))):
-            check_flag(field, value)
-
-
 def check_count(field: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{field}: give a whole number of at least {least}, not {value!r}.")

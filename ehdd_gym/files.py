@@ -1,17 +1,12 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
-import codecs
 import io
 import os
 import re
-import shutil
-import socket
 import stat
 import sys
-import time
 import tomllib
 import uuid
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,21 +20,10 @@ from ehdd_gym.paths import PathLike, check_writable, is_stream, note_input
 # All the formats share it. CHANGELOG.md says what each version added.
 FORMAT_VERSION = 5
 MAX_SETTINGS_BYTES = 16 * 2**20
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# A draft's name holds its writer's machine and process, and then a random part.
-_DRAFT_NAME = re.compile(r"\.([0-9a-f]{8})([0-9a-f]{8})[0-9a-f]{16}\.part")
-_LONGEST_WRITE_S = 3600
 # A settings file that we write has these two comments, so that one that was cut short can be told from an edited one.
 _FIRST_LINE = '# Written by ehdd-gym. Edit it freely, but keep the line "# end", or else remove this line too.'
 _LAST_LINE = "# end"
-_LEGACY_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "mac_roman", "cp850"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1250", "cp1251", "cp932", "gb18030"]
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
@@ -59,35 +43,13 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, path: PathLike, allow_nul: bool = False) -> str:
+def decode(data: bytes, path: PathLike) -> str:
     """Text with LF line ends, from any Unicode encoding or a common code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    # In UTF-16 every other byte of plain letters is 0.
-    if encoding is None and abs(lead := head[1::2].count(0) - head[::2].count(0)) > len(head) // 4:
-        encoding = "utf-16-le" if lead > 0 else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path}: is not valid {encoding} text. Save it again as UTF-8.") from None
-        text = data.decode(_code_page(data), errors="replace")
-    # Loggers pad with NULs, and DOS tools end with Ctrl-Z.
-    text = text.rstrip("\0\x1a").lstrip("\ufeff")
-    if "\0" in text and (not allow_nul or re.search(r"[\x01-\x08\x0e-\x19]", text[:65536])):
-        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-
-
-def _code_page(data: bytes) -> str:
-    """Digits and ASCII names read alike in all of them, so a wrong guess changes no number."""
-    sample = data[:65536]
-    if not re.search(rb"[\x80-\xff]{3}", sample):
-        return "cp1252"
     import charset_normalizer
 
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_LEGACY_CODE_PAGES).best()
-    return best.encoding if best else "cp1252"
+    if (match := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
+    return io.StringIO(str(match), newline=None).read()
 
 
 def read_toml(path: PathLike) -> tuple[dict[str, Any], int]:
@@ -121,27 +83,9 @@ def check_version(version: object, path: PathLike) -> None:
         )
 
 
-def _machine_tag() -> str:
-    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
-
-
-def clear_stale_drafts(folder: Path) -> None:
-    """Remove the drafts that a killed process left: those whose writer has ended, or that are too old to be in use."""
-    for draft in folder.glob(".*.part"):
-        if name := _DRAFT_NAME.fullmatch(draft.name):
-            import psutil
-
-            with suppress(OSError):
-                has_ended = name[1] == _machine_tag() and not psutil.pid_exists(int(name[2], 16))
-                if has_ended or time.time() - draft.lstat().st_mtime > _LONGEST_WRITE_S:
-                    shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
-
-
 def draft_beside(target: Path) -> Path:
     """A new name under which to write a file or a folder, until it is complete."""
-    with suppress(OSError):
-        clear_stale_drafts(target.parent)
-    return target.with_name(f".{_machine_tag()}{os.getpid():08x}{uuid.uuid4().hex[:16]}.part")
+    return target.with_name(f".{uuid.uuid4().hex}.part")
 
 
 def copy_permissions(target: Path, draft: Path) -> None:

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, Self, TypeVar
 
-from ehdd_gym.errors import check_flags
+from ehdd_gym.errors import check_flag
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -101,8 +101,7 @@ def reporting(label: str) -> Callable[[Callable[Arguments, Result]], Callable[Ar
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def job(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            check_flags(progress=keywords.get("progress"))
-            with Progress(label, bool(keywords.get("progress", True))):
+            with Progress(label, check_flag("progress", keywords.get("progress", True))):
                 return function(*arguments, **keywords)
 
         return job

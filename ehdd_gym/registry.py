@@ -11,7 +11,6 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ehdd_gym.errors import InputError, suggest
-from ehdd_gym.files import read_toml
 from ehdd_gym.paths import PathLike, note_input
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.suite import SUITE_FIELDS
@@ -45,7 +44,7 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
     },
     "EHDD-Large-v0": {"n_sensors": 10, "battery_capacity": 10, "power_budget_mw": 15, "channel_levels": 4, "snr_db": 5},
     # Fitted to NREL's TMY3 year for Greensboro, NC; CONTRIBUTING.md has the command that writes this file.
-    "EHDD-Solar-v0": read_toml(Path(__file__).with_name("solar.toml"))[0],
+    "EHDD-Solar-v0": Path(__file__).with_name("solar.toml"),
     "EHDD-Detect-v0": {
         "objective": "detection",
         "battery_capacity": 6,
@@ -57,7 +56,7 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
         "detection_probability": 0.99,
         "mean_gain": 30,
     },
-    # The same year, with a clock. It is long, so it is read only when it is needed.
+    # The same year, with a clock.
     "EHDD-Day-v0": Path(__file__).with_name("day.toml"),
     **SUITE_FIELDS,
 }

@@ -2,13 +2,11 @@
 
 import codecs
 import sys
-import unicodedata
 from typing import Any
 
 import numpy as np
 
 _LONGEST_VALUE = 60
-_IN_ASCII = str.maketrans({"─": "-", "≤": "<=", "≥": ">=", "±": "+/-", "×": "x", "−": "-", "…": "..."})
 # The name of the error handler below, for a stream's `errors`.
 SPELL_IN_ASCII = "ehdd_gym.spell_in_ascii"
 
@@ -24,23 +22,16 @@ def _is_short(text: str) -> bool:
     return len(text) <= _LONGEST_VALUE and "\n" not in text
 
 
-def _spelt(letter: str) -> str:
-    plain = unicodedata.normalize("NFKD", letter.translate(_IN_ASCII)).encode("ascii", "ignore").decode()
-    if name := unicodedata.name(letter, "").partition("GREEK SMALL LETTER ")[2]:
-        return name.lower().replace("lamda", "lambda")
-    return plain or letter.encode("ascii", "backslashreplace").decode()
-
-
 def _spell_in_ascii(error: Any) -> tuple[str, int]:
-    return "".join(map(_spelt, error.object[error.start : error.end])), error.end
+    from anyascii import anyascii
+
+    return anyascii(error.object[error.start : error.end]), error.end
 
 
 codecs.register_error(SPELL_IN_ASCII, _spell_in_ascii)
 
 
 def for_stdout(text: str) -> str:
-    """The text itself, unless standard output is in a code page, as it is when it is redirected on Windows."""
+    """With ASCII for the signs that standard output lacks, as it does when it is redirected on Windows."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    if codecs.lookup(encoding).name.startswith("utf"):
-        return text
-    return text.translate(_IN_ASCII).encode(encoding, SPELL_IN_ASCII).decode(encoding)
+    return text.encode(encoding, SPELL_IN_ASCII).decode(encoding)

@@ -12,8 +12,8 @@ from solvers.planner.effort import Effort
 from solvers.planner.lookahead import lookahead
 
 # These share the suite's tables of rewards and its tuned rules, which take minutes to find and are kept in memory.
-# Run first and in this order, they stay with one worker. scoring.py has the example of `score_suite`.
-FIRST_FILES = ["test_suite_ids.py", "test_score_suite.py", "scoring.py", "test_docs.py"]
+# Run first and in this order, they stay with one worker. suite.py has the example of `score_suite`.
+FIRST_FILES = ["test_suite.py", "suite.py", "test_docs.py"]
 
 
 def pytest_collection_modifyitems(items):
@@ -34,7 +34,7 @@ def jobs_in_this_process(monkeypatch):
     def one_by_one(function, jobs, workers):
         yield from ((job, function(job)) for job in jobs)
 
-    for module in ("baselines.sweeps.executors", "baselines.cli.figures"):
+    for module in ("baselines.experiments.executors", "baselines.cli.figures"):
         monkeypatch.setattr(f"{module}.in_processes", one_by_one)
 
 

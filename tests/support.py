@@ -34,6 +34,15 @@ SMALL = Scenario(
     mean_gain=(1, 3),
     discount=0.8,
 )
+WIDE = SMALL.replace(
+    wake_cost_units=[1, 2],
+    leakage=0.1,
+    shared_harvest=True,
+    harvest_units=[[0, 4], [0, 2]],
+    channel_matrix=[[0.7, 0.3], [0.1, 0.9]],
+    reward_table=[[-1, -1.2, 0.5, 0.6], [0, 1, 1.5, 1.4]],
+)
+RADIO = {"feedback_delay": 0, "channel_model": "independent", "airtime_s": 0.5}
 # With `worked_policy`, it has reference values for the energy report and the ROC.
 WORKED = Scenario(
     n_sensors=2,

@@ -14,7 +14,7 @@ from markdown_it import MarkdownIt
 from nbclient import NotebookClient
 from support import PUBLIC_PACKAGES, ROOT
 
-from baselines.sweeps.plan import read_plan
+from baselines.experiments.sweep_plan import read_plan
 from ehdd_gym import SUITE, Scenario
 from ehdd_gym.registry import PRESETS
 

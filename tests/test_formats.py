@@ -9,7 +9,7 @@ from support import ROOT, SMALL
 
 import baselines
 import solvers
-from baselines.sweeps.plan import read_plan
+from baselines.experiments.sweep_plan import read_plan
 from ehdd_gym import Scenario
 
 FORMATS = ROOT / "tests" / "formats"

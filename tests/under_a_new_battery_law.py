@@ -7,7 +7,7 @@ from support import SMALL, PlainMDP, figures_of, spend_by_level
 
 import baselines
 import solvers
-from solvers.toolkit import regret_by_state
+from solvers.evaluation.regret import regret_by_state
 
 UNEVEN = SMALL.replace(battery_capacity=4, harvest_units=(0, 3), power_budget_mw=2, wake_cost_units=1, leakage=0.2)
 TWINS = UNEVEN.replace(snr_db=7, mean_gain=3, constraint="hard")

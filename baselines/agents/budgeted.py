@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ehdd_gym.compiling import compiled, kernel_step
-from solvers.toolkit import best_within_budget
+from solvers.local.knapsack import best_within_budget
 
 # Keeps every allowed action's odds above zero in a float.
 _LOWEST_LOG_ODDS = -60.0

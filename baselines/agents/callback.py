@@ -7,7 +7,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 
 from baselines.agents.curve import Curve, LearningCurve
 from ehdd_gym.errors import check_count, check_flag
-from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, inspect_env
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 
 
 def _with_statistics(env: Any, statistics: Any) -> VecEnv:

@@ -5,24 +5,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from baselines.score_scale import ScoreScale, scale_for
+from baselines.comparison.scale import ScoreScale, scale_for
 from ehdd_gym.display.tables import as_frame
 from ehdd_gym.errors import UnsettledError
 from ehdd_gym.progress import reporting
-from solvers.toolkit import EnvLike, EvaluationPlan, PolicyLike, Scoring, ScoringMethod, Target, inspect_env, score
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import score
 
 if TYPE_CHECKING:
     import pandas
+
+FIGURES = ("value", "error_bound", "exact", "score", "mean_power_mw", "kept_limit")
 
 
 def _clocks_s() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
 
 
-def describe_score(point: dict[str, Any], digits: int) -> str:
+def describe_score(point: dict[str, Any], digits: int, has_limit: bool) -> str:
     """Return a point's score as the end of a sentence. It never stands without the word on a broken limit."""
     score = "" if point.get("score") is None else f", score {point['score']:.{digits}f}"
-    if point.get("kept_limit", True) or point["mean_power_mw"] is None:
+    if not has_limit or point.get("kept_limit") or point.get("mean_power_mw") is None:
         return score
     return f"{score}, {'perhaps ' * (point['kept_limit'] is None)}over its limit at {point['mean_power_mw']:.4g} mW"
 
@@ -41,10 +46,7 @@ class LearningCurve(list[dict[str, Any]]):
 
 
 class Curve:
-    """`points` has steps, seconds and cpu_seconds (scoring not counted), value, error_bound, exact and score.
-
-    Under a limit on the mean power it also has mean_power_mw and kept_limit.
-    """
+    """Each of its `points` has steps, seconds and cpu_seconds (scoring not counted), and the `FIGURES`."""
 
     def __init__(
         self, method: ScoringMethod = "auto", deterministic: bool = True, training_env: EnvLike | None = None
@@ -66,17 +68,18 @@ class Curve:
         return self.points[-1]
 
     def _figures(self, policy: PolicyLike, target: Target) -> dict[str, Any]:
-        figures: dict[str, Any] = {"value": None, "error_bound": None, "exact": False, "score": None}
-        if target.scenario.constraint == "mean":
-            figures |= {"mean_power_mw": None, "kept_limit": None}
         try:
             self._scale = self._scale or scale_for(target, self._options)
             result = score(EvaluationPlan(policy, target, self._options, self._training_env))
         except UnsettledError as error:  # The point has no figures, and the training is not lost for that.
             self.last_note = str(error)
-            return figures
+            return dict.fromkeys(FIGURES)
         self.last_note = result.note
-        figures |= {"value": result.value, "error_bound": result.error_bound, "exact": result.exact}
-        if limit := self._scale.limit:
-            figures |= {"mean_power_mw": result.mean_power_mw, "kept_limit": limit.is_kept(result)}
-        return figures | {"score": self._scale.score(result)[0]}
+        return {
+            "value": result.value,
+            "error_bound": result.error_bound,
+            "exact": result.exact,
+            "score": self._scale.score(result)[0],
+            "mean_power_mw": result.mean_power_mw,
+            "kept_limit": self._scale.limit.is_kept(result) if self._scale.limit else None,
+        }

@@ -30,8 +30,10 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.wrappers import DualAscent
+from ehdd_gym.wrappers.multiplier import LearntMultiplier
+from solvers.core.hints import PolicyLike, ScoringMethod
+from solvers.core.policy import Policy
 from solvers.core.tolerance import reward_unit
-from solvers.toolkit import Policy, PolicyLike, ScoringMethod
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS = 20
@@ -139,13 +141,17 @@ class _Reporter(ScoreCallback):
     def _scored_policy(self) -> PolicyLike:
         return self._sampled or self.model
 
+    @property
+    def _has_limit(self) -> bool:
+        return isinstance(self.training_env, LearntMultiplier)
+
     def _on_training_end(self) -> None:
         self.model.num_timesteps += self._finish()
         super()._on_training_end()
 
     def _on_step(self) -> bool:
-        detail = f"{self.num_timesteps:,} steps" + (describe_score(self.history[-1], 3) if self.history else "")
-        self._progress.update(self.num_timesteps / self._last_step, detail)
+        score = describe_score(self.history[-1], 3, self._has_limit) if self.history else ""
+        self._progress.update(self.num_timesteps / self._last_step, f"{self.num_timesteps:,} steps{score}")
         return super()._on_step()
 
 

@@ -12,7 +12,8 @@ import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from baselines.agents.sampled import SampledPolicy
 from ehdd_gym.dynamics import stream_keys
-from solvers.toolkit import criterion_of, started_networks
+from solvers.core.criterion import criterion_of
+from solvers.core.rollouts import started_networks
 
 # Each round corrects what the one before left, since a change of the policy also changes the states that it meets.
 _SHARES_OF_ROUNDS = (0.03,) * 7 + (0.09, 0.2, 0.5)

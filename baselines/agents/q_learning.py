@@ -22,8 +22,9 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
+from solvers.core.hints import ScoringMethod
+from solvers.core.policy import Policy
 from solvers.core.tolerance import without_noise
-from solvers.toolkit import Policy, ScoringMethod
 
 SETTINGS = ("exploration", "rate_decay", "multiplier_step")
 

@@ -24,13 +24,13 @@ from ehdd_gym.files import (
     atomic_write,
     check_version,
     copy_permissions,
-    decode,
     draft_beside,
     read_bytes,
 )
 from ehdd_gym.paths import PathLike, check_writable, note_input
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import MixedPolicy, Policy, SensorPlans, SensorPolicies, TeamPolicy
+from solvers.core.policy import MixedPolicy, Policy, SensorPlans
+from solvers.local.team_policy import SensorPolicies, TeamPolicy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -70,7 +70,7 @@ class Run(Policy):
     def __repr__(self) -> str:
         last = self.curve[-1] if self.curve else {}
         steps = f", {last['steps']:,} steps" if "steps" in last else ""
-        score = describe_score(last, 4)
+        score = describe_score(last, 4, self.scenario.constraint == "mean")
         return f"<Run of {self.recipe.name!r}, seed {self.seed}{steps}{score}, on {self.scenario!r}>"
 
     @property
@@ -182,10 +182,10 @@ def read_record(path: PathLike) -> dict[str, Any]:
     file = Path(path) / "run.json"
     if not file.exists():
         raise InputError(f"{path}: has no run.json. Give a folder that `ehdd train -o` wrote.")
-    text = decode(read_bytes(file, _MAX_RECORD_BYTES), file)
+    content = read_bytes(file, _MAX_RECORD_BYTES)
     version = FORMAT_VERSION
     try:
-        record = json.loads(text)
+        record = json.loads(content)
         version = record["format_version"]
         complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
     except (ValueError, KeyError, TypeError):

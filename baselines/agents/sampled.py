@@ -9,7 +9,7 @@ from baselines.agents.shared_policy import SharedWeightPolicy
 from ehdd_gym import spaces
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import MixedPolicy, SensorPlans
+from solvers.core.policy import MixedPolicy, SensorPlans
 
 _MOST_LISTED_ACTIONS = 100_000
 

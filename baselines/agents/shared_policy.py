@@ -13,7 +13,8 @@ from torch import nn
 from baselines.agents.budgeted import BudgetedDistribution
 from ehdd_gym.model import build_model
 from ehdd_gym.spaces import STATE_PARTS, split_states
-from solvers.toolkit import EnvLike, inspect_env
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike
 
 _KIND_CODE_SIZE, _ONE_HOT_SCALE = 4, 3.0
 

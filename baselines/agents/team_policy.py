@@ -9,7 +9,8 @@ from stable_baselines3.common.type_aliases import PyTorchObs
 from baselines.agents.pooled_policy import encoder, pooled
 from baselines.agents.shared_policy import SensorBatch, SharedWeightPolicy, small_network
 from ehdd_gym.model import build_model
-from solvers.toolkit import EnvLike, inspect_env
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike
 
 # A plan that the battery cannot pay for has this score. It is finite, so that the entropy has a gradient.
 _RULED_OUT = -1e4

@@ -6,10 +6,11 @@ from typing import Unpack
 from baselines.agents import q_learning
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run, make_run
-from ehdd_gym.errors import InputError, check_count, check_flags, require
+from ehdd_gym.errors import InputError, check_count, require
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnvLike, ScoringMethod, Target, inspect_env
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.hints import EnvLike, ScoringMethod
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
@@ -68,7 +69,6 @@ def train(
         >>> [point["steps"] for point in run.curve]
         [1024, 2048]
     """
-    check_flags(progress=progress)
     target = inspect_env(env)
     scenario, note = scenario_to_train_on(target)
     recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, scenario)

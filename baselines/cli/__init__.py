@@ -16,7 +16,7 @@ from ehdd_gym import __version__
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, MissingExtraError
 from ehdd_gym.paths import protecting_inputs
-from ehdd_gym.text import SPELL_IN_ASCII, for_stdout
+from ehdd_gym.text import SPELL_IN_ASCII
 
 app = typer.Typer(
     help="Energy-harvesting distributed detection: a reinforcement-learning benchmark with a known right answer.",
@@ -43,7 +43,7 @@ def _options_of_all(
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:
-    print(for_stdout(f"warning: {message}"), file=sys.stderr)
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
@@ -60,5 +60,5 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED_STATUS)
     except (InputError, MissingExtraError, OSError) as error:
-        print(for_stdout(f"error: {printable(error)}"), file=sys.stderr)
+        print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(2)

@@ -6,18 +6,20 @@ from typing import Annotated, Any
 import typer
 
 import solvers
-from baselines import comparison
 from baselines.agents import training
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
-from baselines.tuned_rule import RULE_ROW
+from baselines.comparison import rows
+from baselines.policies.tuned_rule import RULE_ROW
 from ehdd_gym.display.tables import csv_text, printable
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import InputError
 from ehdd_gym.paths import check_outputs
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import read_trace
-from solvers.toolkit import EvaluationPlan, Scoring, ScoringMethod, inspect_env
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import ScoringMethod
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 
 _TRACE_OPTIONS = ("column", "time", "sheet", "decimal", "step_s", "day_first", "missing", "missing_is_dark")
 
@@ -107,7 +109,7 @@ def compare(
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
-    table = comparison.compare(
+    table = rows.compare(
         env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team, rule=rule, energy=energy
     )
     record = table.to_dict()
@@ -120,6 +122,6 @@ def compare(
         options.tell(f"The frontier is in {frontier}.")
     if recipe:
         # The curve was scored on the scenario alone, and so are its reference lines.
-        lines = table if isinstance(env, Scenario) else comparison.compare(run.scenario, fusion=False, method=method)
+        lines = table if isinstance(env, Scenario) else rows.compare(run.scenario, fusion=False, method=method)
         training_plot(recipe.name, run.curve, lines).save(plot, csv=False, style=style)
         options.tell(f"The learning curve is in {plot}.")

@@ -8,14 +8,13 @@ from typing import Annotated, Any
 import typer
 
 from baselines.cli import options
-from baselines.processes import in_processes
+from baselines.experiments.processes import in_processes
 from ehdd_gym.display.tables import text_table
 from ehdd_gym.errors import InputError
-from ehdd_gym.files import clear_stale_drafts
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike
 from ehdd_gym.resources import core_count
-from solvers.toolkit import inspect_env
+from solvers.adapters.target import inspect_env
 
 
 def figures(
@@ -86,11 +85,10 @@ def _draw_in_parallel(paths: dict[int, Path], quick: bool, style: str | None, wo
     started = in_processes(partial(_draw, quick=quick, style=style), sorted(paths.items(), reverse=True), workers)
     failures = {}
     with closing(started) as finished, Progress("Drawing") as progress:
-        for done, ((number, path), error) in enumerate(finished, 1):
+        for done, ((number, _), error) in enumerate(finished, 1):
             progress.update(done / len(paths), f"{done} of {len(paths)} figures")
             if error:
                 failures[number] = error
-                clear_stale_drafts(path.parent)
     if failures:
         causes = "; ".join(f"figure {number} was not drawn: {error}" for number, error in sorted(failures.items()))
         again = " ".join(map(str, sorted(failures)))

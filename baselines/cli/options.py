@@ -15,14 +15,13 @@ from typer.core import TyperCommand
 import solvers
 from baselines.agents.recipes import RecipeChanges
 from baselines.agents.runs import load_run
-from baselines.references import J_OPTIMUM_ROW, RESERVED_NAMES
+from baselines.policies.references import RESERVED_NAMES, TEAM_ROW
 from ehdd_gym.display.styles import checked_style
 from ehdd_gym.errors import InputError
 from ehdd_gym.progress import Progress
 from ehdd_gym.registry import ScenarioLike, make_own_env, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
-from ehdd_gym.text import for_stdout
-from solvers.toolkit import EnvLike
+from solvers.core.hints import EnvLike
 
 DEFAULT_ID = "EHDD-v0"
 _SCENARIO_HELP = "A registered id (module:id for your own) or a scenario file."
@@ -136,7 +135,7 @@ def load_agents(paths: list[Path] | None, taken: Collection[str | None] = ()) ->
     agents: dict[str, Any] = {}
     for path in paths or []:
         choices = (path.resolve().name if path.is_dir() else path.stem, str(path), f"{path} ({len(agents) + 1})")
-        name = next(name for name in choices if name not in (*RESERVED_NAMES, J_OPTIMUM_ROW, *taken, *agents))
+        name = next(name for name in choices if name not in (*RESERVED_NAMES, TEAM_ROW, *taken, *agents))
         agents[name] = load_run(path) if path.is_dir() else solvers.load_policy(path)
     return agents
 
@@ -160,4 +159,4 @@ def report(as_json: bool, record: dict[str, Any], text: str) -> None:
 
 
 def tell(message: str) -> None:
-    typer.echo(for_stdout(message), err=True)
+    typer.echo(message, err=True)

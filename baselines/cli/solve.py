@@ -8,13 +8,13 @@ import typer
 
 import solvers
 from baselines.cli import options
-from baselines.comparison_notes import ON_GAINS
-from baselines.comparison_table import value_name
+from baselines.comparison.notes import ON_GAINS
+from baselines.comparison.table import value_name
 from ehdd_gym.display.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
 from ehdd_gym.files import FORMAT_VERSION
 from ehdd_gym.paths import check_outputs
-from solvers.toolkit import inspect_env
+from solvers.adapters.target import inspect_env
 
 _RESULTS = "error_bound", "multiplier", "bold_probability", "sweeps", "converged", "dual_value", "over_budget_share"
 _DUAL_BOUND = "upper_bound is the dual bound, and not what this policy earns. `ehdd compare` gives that."

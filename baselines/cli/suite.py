@@ -7,10 +7,10 @@ import typer
 
 from baselines.agents.recipes import find_recipe
 from baselines.cli import options
-from baselines.suite.jobs import recipe_algorithm
-from baselines.suite.report import ENOUGH_SEEDS
-from baselines.suite.scoring import DEFAULT_STEPS, run_suite
-from baselines.sweeps.report_files import check_report_files
+from baselines.experiments.report_files import check_report_files
+from baselines.experiments.suite import DEFAULT_STEPS, run_suite
+from baselines.experiments.suite_jobs import recipe_algorithm
+from baselines.experiments.suite_report import ENOUGH_SEEDS
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import SUITE
 from ehdd_gym.resources import core_count

@@ -20,7 +20,7 @@ def sweep(
     **fields: Any,
 ) -> None:
     """Train each algorithm on each scenario and seed. Run it again to resume; it exits with 1 if any run failed."""
-    from baselines.sweeps.running import run_sweep
+    from baselines.experiments.sweep import run_sweep
 
     folder = output or Path("sweeps") / file.stem
     result = run_sweep(file, folder, workers=workers, scheduler=scheduler, style=style, **fields)

@@ -11,10 +11,13 @@ from baselines.agents import training
 from baselines.agents.recipes import BEST_BY_OBJECTIVE, find_recipe, recipe_tables
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
-from baselines.comparison import Comparison, compare
+from baselines.comparison.rows import compare
+from baselines.comparison.table import Comparison
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.progress import reporting
-from solvers.toolkit import ScoringMethod, inspect_env, optimum_in_reach
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import ScoringMethod
+from solvers.solve import optimum_in_reach
 
 
 def train(

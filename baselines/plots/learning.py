@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from baselines.comparison import Comparison
+from baselines.comparison.table import Comparison
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import solvers
-from baselines.comparison import Comparison
-from baselines.comparison_table import problem_columns, value_name
+from baselines.comparison.table import Comparison, problem_columns, value_name
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
-from ehdd_gym.errors import InputError, check_flags
+from ehdd_gym.errors import InputError, check_flag
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnvLike, PolicyLike, inspect_env
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike, PolicyLike
 
 
 def _points(env: EnvLike, policies: Mapping[str, PolicyLike] | Comparison, deterministic: bool) -> list[dict[str, Any]]:
@@ -51,7 +51,7 @@ def frontier(
         >>> import baselines
         >>> frontier("EHDD-Pair-v0", {"greedy": baselines.greedy_policy("EHDD-Pair-v0")}).save("frontier.png")
     """
-    check_flags(deterministic=deterministic)
+    check_flag("deterministic", deterministic)
     scenario, best = inspect_env(env).scenario, solvers.frontier(env)
     points = _points(env, {} if policies is None else policies, deterministic)
     curve = [

@@ -17,18 +17,13 @@ from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import by_sensor
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.hints import EnvLike, PolicyLike
+from solvers.core.policy import MixedPolicy
 from solvers.core.tolerance import default_tolerance
-from solvers.toolkit import (
-    EnvLike,
-    EvaluationPlan,
-    MixedPolicy,
-    PolicyLike,
-    Scoring,
-    Target,
-    inspect_env,
-    optimum_in_reach,
-    regret_by_state,
-)
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.regret import regret_by_state
+from solvers.solve import optimum_in_reach
 
 _MOST_SENSORS_SHOWN = 3
 _MOST_BATTERIES_SHOWN = 21

@@ -7,24 +7,21 @@ from typing import Any
 import numpy as np
 
 import solvers
-from baselines.heuristics import random_policy
-from baselines.references import MIXED_ROW, REFERENCE_POLICIES, trimmed_mixed_policy
+from baselines.policies.heuristics import random_policy
+from baselines.policies.references import MIXED_ROW, REFERENCE_POLICIES, trimmed_mixed_policy
 from ehdd_gym.errors import InputError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import (
-    EvaluationPlan,
-    Policy,
-    PolicyLike,
-    Scoring,
-    Target,
-    cached_mixed,
-    criterion_of,
-    inner_sweeps,
-    measure_errors,
-    optimum_in_reach,
-    score,
-)
+from solvers.adapters.target import Target
+from solvers.core.criterion import criterion_of
+from solvers.core.hints import PolicyLike
+from solvers.core.policy import Policy
+from solvers.evaluation.fusion_error import measure_errors
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import score
+from solvers.local.mixed import cached_mixed
+from solvers.solve import optimum_in_reach
+from solvers.subgradient import inner_sweeps
 
 POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: optimum_in_reach(scenario) or solvers.solve_optimal(scenario),
@@ -73,7 +70,7 @@ def measure(
     if metric == "sweeps":
         return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = dict(vars(measure_errors(plan)))
+        figures = {name: value for name, value in vars(measure_errors(plan)).items() if name != "caveats"}
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and (scenario.reward_table is not None or not model.has_summed_reward):

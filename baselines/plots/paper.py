@@ -12,11 +12,12 @@ from baselines.plots.maps import draw_maps, measure_maps
 from baselines.plots.measures import POLICIES, is_enforced
 from baselines.plots.parameter import Chart, Panel, draw_chart, policy_label
 from ehdd_gym.display.pictures import Plot, plot_of
-from ehdd_gym.errors import InputError, check_flags
+from ehdd_gym.errors import InputError, check_flag
 from ehdd_gym.model import build_model
 from ehdd_gym.progress import reporting
 from ehdd_gym.registry import PRESETS, make_scenario
-from solvers.toolkit import EnvLike, PolicyLike, Target, inspect_env
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.hints import EnvLike, PolicyLike
 
 
 def _each(**choices: tuple) -> list[dict[str, Any]]:
@@ -149,7 +150,7 @@ def paper_figure(
         >>> paper_figure(5, n_sensors=2).save("fig05.png")
     """
     check_number(number)
-    check_flags(quick=quick)
+    check_flag("quick", quick)
     # With agents, such a field chooses the points at which they are drawn.
     for name in () if agents else varied_in(number) & set(fields):
         raise InputError(f"{name}: would have no effect, since Fig. {number} varies it. Leave it out.")

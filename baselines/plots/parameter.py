@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from baselines.plots.measures import AS_IN_THE_PAPER, METRIC_LABELS, POLICIES, is_enforced, measure
-from baselines.references import RESERVED_NAMES
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
-from ehdd_gym.errors import InputError, check_choice, check_flags
+from ehdd_gym.errors import InputError, check_choice, check_flag
 from ehdd_gym.progress import Progress
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnvLike, PolicyLike, Target, inspect_env
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.hints import EnvLike, PolicyLike
 
 # Each field's symbol and unit.
 _FIELD_NAMES = {
@@ -111,8 +111,7 @@ def draw_chart(chart: Chart, env: EnvLike, agents: Mapping[str, PolicyLike] | No
     if view.unknown or view.replay or len(set(view.stacks)) > 1:
         raise InputError("env: a scenario cannot be varied behind unknown wrappers or replay. Pass a plain env.")
     view.warn_of_changes()
-    taken = (POLICIES.keys() & RESERVED_NAMES) | {name for panel in chart.panels for name in panel.policies}
-    if clashes := taken & set(agents):
+    if clashes := set(POLICIES) & set(agents):
         raise InputError(f"agents: {clashes.pop()!r} is the name of a reference policy. Choose another.")
     rows = _measure_chart(chart, view, agents, quick)
     return plot_of(partial(_draw_figure, chart, rows), rows)
@@ -211,7 +210,7 @@ def parameter_sweep(
         >>> [row["snr_db"] for row in plot.rows]
         [0, 10]
     """
-    check_flags(quick=quick)
+    check_flag("quick", quick)
     check_choice("field", field, Scenario.model_fields)
     check_choice("metric", metric, METRIC_LABELS)
     for name in policies:

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 import solvers
 from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
-from ehdd_gym.errors import InputError, check_flag, check_flags
+from ehdd_gym.errors import InputError, check_flag
 from ehdd_gym.progress import reporting
-from solvers.toolkit import EnvLike, PolicyLike, RocCurve
+from solvers.core.hints import EnvLike, PolicyLike
+from solvers.evaluation.roc_curve import RocCurve
 
 _LEAST_FALSE_ALARM_RATE, _POINTS, _POINTS_A_MARKER = 1e-3, 400, 50
 
@@ -36,7 +37,7 @@ def roc(
         >>> import baselines
         >>> roc("EHDD-Pair-v0", {"greedy": baselines.greedy_policy("EHDD-Pair-v0")}).save("roc.pdf", style="one-column")
     """
-    check_flags(deterministic=deterministic)
+    check_flag("deterministic", deterministic)
     check_flag("log", log)
     if not (isinstance(policies, Mapping) and policies):
         raise InputError('policies: give a dict of names and policies, such as {"ppo": model}.')

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 from ehdd_gym.display.styles import WIDTHS_IN
 from ehdd_gym.display.tables import csv_text, printable
-from ehdd_gym.errors import InputError, check_choice, check_flags
+from ehdd_gym.errors import InputError, check_choice, check_flag
 from ehdd_gym.files import atomic_write, write_text
 from ehdd_gym.paths import PICTURE_MARK, PathLike, check_ours_to_replace, check_writable
 
@@ -197,7 +197,7 @@ class Plot:
         Example:
             >>> Plot(Figure(), [{"x": 1}]).save("empty.svg")
         """
-        check_flags(csv=csv)
+        check_flag("csv", csv)
         check_picture_path(path)
         numbers, suffix = csv_text(self.rows), Path(path).suffix.lower()
         if csv:

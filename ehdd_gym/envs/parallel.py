@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from ehdd_gym import spaces
 from ehdd_gym.dynamics import Networks, Slot, stream_keys
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
-from ehdd_gym.errors import InputError, check_flags
+from ehdd_gym.errors import InputError, check_flag
 from ehdd_gym.registry import ScenarioLike
 
 
@@ -34,7 +34,7 @@ class EHDDParallelEnv(ParallelEnv):
         team_reward: bool = False,
         **fields: Any,
     ) -> None:
-        check_flags(team_reward=team_reward)
+        check_flag("team_reward", team_reward)
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, 1, fields)
         self._started = False

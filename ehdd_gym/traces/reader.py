@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehdd_gym.errors import InputError, check_choice, check_flag, check_flags, check_positive, require, warn
+from ehdd_gym.errors import InputError, check_choice, check_flag, check_positive, require, warn
 from ehdd_gym.files import decode, read_bytes
 from ehdd_gym.paths import PathLike
 from ehdd_gym.progress import reporting
@@ -81,7 +81,8 @@ def read_trace(
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     step_s = None if step_s is None else check_positive("step_s", step_s)
-    check_flags(day_first=day_first)
+    if day_first is not None:
+        check_flag("day_first", day_first)
     check_flag("missing_is_dark", missing_is_dark)
     choices = Choices(column, time, decimal, day_first, list(map(str, np.ravel(missing))))
     if not (is_pandas(path) or isinstance(path, str | bytes | os.PathLike)):
@@ -117,7 +118,7 @@ def _content_of(path: PathLike) -> str | bytes:
         raise InputError(f"{path}: is an old or protected Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         return data
-    text = decode(data, path, allow_nul=True)
+    text = decode(data, path).rstrip("\x1a")  # DOS tools end a file with that.
     if "\0" not in text:
         return text
     # A logger that loses power leaves a run of NULs, and what it had written of that line cannot be trusted.

@@ -1,12 +1,12 @@
 """`error_probability`: the fusion centre's long-run error rate, exactly where that is in reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ehdd_gym.progress import reporting
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.evaluation.long_run import LongRunResult, Samples, Watcher, in_the_long_run
 from solvers.evaluation.plan import EvaluationPlan, Scoring
-from solvers.evaluation.simulated_errors import TOO_RARE, simulate_errors
+from solvers.evaluation.simulated_errors import simulate_errors
 from solvers.evaluation.value import plan_with_warnings
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import LongRun, long_run_of
@@ -27,10 +27,7 @@ class ErrorProbability(LongRunResult, LongRun):
         exact: Whether these were computed and not simulated. If not, `note` says why.
     """
 
-    @property
-    def caveats(self) -> list[str]:
-        """The sentences of the note that cast doubt on the figure."""
-        return [TOO_RARE] * (TOO_RARE in self.note)
+    caveats: tuple[str, ...] = field(default=(), repr=False)  # the sentences of the note that cast doubt on the figure
 
 
 @reporting("Scoring")
@@ -77,6 +74,6 @@ def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> Erro
 
     def from_samples(watcher: Watcher) -> tuple[ErrorProbability, Samples]:
         figures, doubt, samples = simulate_errors(plan.model, watcher, chosen.seed)
-        return ErrorProbability(**vars(figures)).with_note(doubt), samples
+        return ErrorProbability(**vars(figures), caveats=(doubt,) if doubt else ()).with_note(doubt), samples
 
     return in_the_long_run("P_e", plan, chosen, exactly, from_samples)

@@ -15,10 +15,10 @@ from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.errors import UnplayableError
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
-from solvers.adapters.playing import Player
 from solvers.core.notes import Noted, join_notes
 from solvers.core.statistics import FEWEST_SAMPLES
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
+from solvers.evaluation.playing import Player
 from solvers.evaluation.simulated import affordable_share, independent_batches, rollout
 from solvers.evaluation.warm_up import Slot, is_drift, unsettled, warm_up
 from solvers.occupancy.chain import PolicyChain

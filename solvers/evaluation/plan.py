@@ -22,7 +22,7 @@ from ehdd_gym.errors import (
     TooLargeError,
     check_choice,
     check_count,
-    check_flags,
+    check_flag,
     warn,
 )
 from ehdd_gym.model import build_model
@@ -33,12 +33,12 @@ from solvers.adapters.borrowing import leaving_no_trace
 from solvers.adapters.caller import Question
 from solvers.adapters.layers import names_of
 from solvers.adapters.pairing import pair
-from solvers.adapters.playing import Player, shown_at_starts
 from solvers.adapters.probe import Probe
 from solvers.adapters.target import Target
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
 from solvers.core.policy import Policy, SensorPlans
+from solvers.evaluation.playing import Player, shown_at_starts
 from solvers.evaluation.table import MAX_STATES, chain_of
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import UnprovenError
@@ -63,7 +63,7 @@ class Scoring:
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("auto", "exact", "simulate"))
         check_count("seed", self.seed, 0)
-        check_flags(deterministic=self.deterministic)
+        check_flag("deterministic", self.deterministic)
         if self.episodes is not None:
             check_count("episodes", self.episodes, 2)
 
@@ -99,16 +99,18 @@ class EvaluationPlan:
             self._simulate("", lambda _, player: player and player.play_round())
 
     @property
-    def note(self) -> str:
-        target, supplied = self.target, self._pairing.supplied
+    def own_notes(self) -> tuple[str, ...]:
+        """What the policy's training env adds, or would add."""
+        supplied = self._pairing.supplied
         maps = names_of(layer for layer in supplied.stacks[0] if layer.is_map)
-        return join_notes(
-            target.describe_changes(),
-            "" if self.probe.reason_to_play else target.time_limit_note,
-            target.multiplier_note,
-            f"The model acts through {maps}, from its training env." if maps else "",
-            supplied.warning,
+        return tuple(
+            filter(None, [maps and f"The model acts through {maps}, from its training env.", supplied.warning])
         )
+
+    @property
+    def note(self) -> str:
+        time_limit = "" if self.probe.reason_to_play else self.target.time_limit_note
+        return join_notes(self.target.describe_changes(), time_limit, self.target.multiplier_note, *self.own_notes)
 
     def sensor_plans(self) -> SensorPlans | None:
         """Return each sensor's own plans, if the figures of the network follow from those alone."""

@@ -9,9 +9,9 @@ import numpy as np
 from ehdd_gym.errors import InputError, TooLargeError, check_count
 from ehdd_gym.progress import reporting
 from ehdd_gym.resources import check_memory, spell_count
-from solvers.adapters.decoding import Decoder
 from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, PolicyLike
+from solvers.evaluation.decoding import Decoder
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
 from solvers.evaluation.table import check_state_count
 from solvers.occupancy.limit import UnprovenError

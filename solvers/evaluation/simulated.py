@@ -13,11 +13,11 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.adapters.layers import Part
-from solvers.adapters.playing import Player, Round
 from solvers.core.criterion import Criterion, criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.core.statistics import FEWEST_SAMPLES, group_means, in_groups
 from solvers.evaluation.plan import EvaluationPlan
+from solvers.evaluation.playing import Player, Round
 from solvers.evaluation.warm_up import Slot, is_drift, rise_weights, unsettled, warm_up
 from solvers.local.control import PricedControl
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.progress import reporting
-from solvers.adapters.playing import Player
 from solvers.adapters.target import inspect_env
 from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.core.notes import join_notes
 from solvers.core.statistics import group_means, half_width
 from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
+from solvers.evaluation.playing import Player
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.evaluation.table import MAX_STATES
 from solvers.evaluation.warm_up import unsettled
@@ -54,6 +55,8 @@ class Evaluation:
     violation_rate: float
     mean_power_mw: float
     note: str = field(default="", compare=False)
+    # The part of the note that is about this policy, and not about the env.
+    own_notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
     _samples: _Samples | None = field(default=None, repr=False, compare=False)
 
     def minus(self, other: "Evaluation") -> tuple[float, float]:
@@ -174,9 +177,10 @@ def score(plan: EvaluationPlan) -> Evaluation:
 
     most_states = MOST_STATES if criterion_of(plan.target.scenario).is_long_run else MAX_STATES
     if (plans := plan.sensor_plans()) and (own := evaluate_sensors(plan.model, plans)):
-        return Evaluation(own.value, own.error_bound, True, own.value, 0.0, own.mean_power_mw, plan.note)
-    result = plan.run("value", plan.options.method, exactly, simulated, most_states)
-    return replace(result, note=". ".join(filter(None, [result.note, plan.note])))
+        result = Evaluation(own.value, own.error_bound, True, own.value, 0.0, own.mean_power_mw)
+    else:
+        result = plan.run("value", plan.options.method, exactly, simulated, most_states)
+    return replace(result, note=join_notes(*result.own_notes, plan.note), own_notes=result.own_notes + plan.own_notes)
 
 
 def _from_samples(plan: EvaluationPlan, figures: Figures, player: Player | None, reason: str) -> Evaluation:
@@ -186,5 +190,5 @@ def _from_samples(plan: EvaluationPlan, figures: Figures, player: Player | None,
     samples = _Samples(figures.value, draws, are_grouped, reward_error_bound(plan.model), figures.mean_power_mw)
     means = {name: float(own.mean()) for name, own in zip(Figures._fields, figures, strict=True)}
     error = _sampling_error(samples) + _ROUNDING * abs(means["value"]) + reward_error_bound(plan.model)
-    note = f"simulated over {episodes:,} episodes: {reason}"
-    return Evaluation(**means, error_bound=error, exact=False, note=note, _samples=samples)
+    note = f"simulated over {episodes:,} episodes: {reason}."
+    return Evaluation(**means, error_bound=error, exact=False, note="", own_notes=(note,), _samples=samples)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehdd_gym.model import Model
-from ehdd_gym.spaces import blank_states, check_one_sun, sizes_of, split_states
+from ehdd_gym.spaces import check_one_sun, sizes_of, split_states
 
 
 def strides(size: int, n_sensors: int) -> np.ndarray:
@@ -126,15 +126,3 @@ class Layout:
         places = self.column_places[number]
         rows = (batteries * self.batteries.strides[places]).sum(axis=1)
         return Location(rows, self.column_rank[number], places)
-
-    def states_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        states = blank_states(rows.shape, len(self.groups))
-        parts = split_states(states)
-        parts.batteries[:] = self.batteries.vectors[rows]
-        parts.channel_levels[:] = self.channel_levels[columns]
-        parts.harvest_levels[:] = self.harvest_levels[self.sorted_numbers[columns]]
-        return states
-
-
-def unsorted_layout(model: Model) -> Layout:
-    return Layout(model, np.arange(len(model.kind)))

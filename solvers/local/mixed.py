@@ -5,7 +5,7 @@ its power, so its divergence is the dual value. Under `constraint="mean"` it is 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import ClassVar
 
@@ -33,12 +33,6 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
 
     def __post_init__(self) -> None:
         vars(self)["_generator"] = np.random.default_rng()  # It is no field, since it is not saved.
-
-    def reseeded(self, seed: int) -> "MixedPricedPolicy":
-        """The same policy, with draws that follow from this seed."""
-        own = replace(self)
-        vars(own)["_generator"] = np.random.default_rng([seed, 5])
-        return own
 
     def _plans(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return PricedPolicy.act(self, states), self.physics.sensor_entries(self._bold_choice, states)

@@ -17,7 +17,7 @@ def test_a_simulation_says_where_it_cannot_tell_whether_the_limit_is_kept():
     table = baselines.compare(LIMITED, agents, fusion=False, method="simulate", episodes=500)
     assert [table[name].kept_limit for name in (*agents, "optimal", "random")] == [True, None, False, True, True]
     assert "undecided" in str(table) and "near: is too near the limit" in str(table)
-    assert "perhaps over its limit" in describe_score(Curve("simulate").add(agents["near"], 0, LIMITED), 2)
+    assert "perhaps over its limit" in describe_score(Curve("simulate").add(agents["near"], 0, LIMITED), 2, True)
 
 
 @pytest.mark.parametrize("limit_mw", [2, 1e-3, 1e-7])

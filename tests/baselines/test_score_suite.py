@@ -20,10 +20,10 @@ import baselines
 import ehdd_gym
 import solvers
 from baselines.agents.recipes import find_recipe, recipe_tables
-from baselines.suite.fingerprint import fingerprint
-from baselines.suite.jobs import TUNED_RULE, Algorithm, SuiteJob, recipe_algorithm
-from baselines.suite.report import make_report
-from baselines.sweeps.statistics import interquartile_mean
+from baselines.experiments.fingerprint import fingerprint
+from baselines.experiments.statistics import interquartile_mean
+from baselines.experiments.suite_jobs import TUNED_RULE, Algorithm, SuiteJob, recipe_algorithm
+from baselines.experiments.suite_report import make_report
 from ehdd_gym import SUITE, InputError
 from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import NewerFormatError
@@ -188,7 +188,7 @@ def helper():
 def train(env, depth=2):
     return helper()
 """
-PRINT_FINGERPRINT = "from baselines.suite.fingerprint import fingerprint\nprint(fingerprint(train))"
+PRINT_FINGERPRINT = "from baselines.experiments.fingerprint import fingerprint\nprint(fingerprint(train))"
 
 
 def fingerprint_of(script):

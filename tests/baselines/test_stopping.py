@@ -12,7 +12,7 @@ import pytest
 from support import run_python
 
 from baselines.cli import figures
-from baselines.processes import in_processes
+from baselines.experiments.processes import in_processes
 from ehdd_gym import files
 from ehdd_gym.progress import Progress
 from solvers.core import threads
@@ -144,7 +144,7 @@ def test_a_worker_that_dies_as_it_starts_while_its_pipe_stays_open(tmp_path):
         "    if os.fork() == 0:\n"
         "        while os.path.exists('running'): time.sleep(0.1)\n"
         "    os._exit(1)\n"
-        "from baselines.processes import in_processes\n"
+        "from baselines.experiments.processes import in_processes\n"
         "print([type(outcome).__name__ for _, outcome in in_processes(len, ['x' * 10**7], 1)])\n"
         "os.remove('running')\n"
     )

@@ -9,10 +9,10 @@ import psutil
 import pytest
 from support import ROOT
 
+from baselines.experiments.sweep import run_sweep
+from baselines.experiments.sweep_plan import read_plan
+from baselines.experiments.sweep_report import interquartile_mean
 from baselines.sweeps import executors
-from baselines.sweeps.plan import read_plan
-from baselines.sweeps.report import interquartile_mean
-from baselines.sweeps.running import run_sweep
 from ehdd_gym import InputError
 from ehdd_gym.errors import NewerFormatError
 

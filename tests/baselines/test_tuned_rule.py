@@ -8,7 +8,7 @@ from support import SMALL, PlainMDP, plain_value, random_wider_scenario, trim
 
 import baselines
 import solvers
-from baselines.tuned_rule import RulePolicy, RuleSettings
+from baselines.policies.tuned_rule import RulePolicy, RuleSettings
 from ehdd_gym import InputError, Scenario
 
 

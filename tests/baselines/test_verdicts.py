@@ -86,7 +86,7 @@ def test_the_mixture_reward_errs_less_with_good_sensors():
 
 def lifetime_errors(scenario, start):
     envs = gym.make_vec("EHDD-v0", num_envs=20_000, scenario=scenario, fusion=True)
-    policy, total = solvers.solve_suboptimal(scenario, mix=True).reseeded(0), 0.0
+    policy, total = solvers.solve_suboptimal(scenario, mix=True).drawing_from(np.random.default_rng(0)), 0.0
     observations, _ = envs.reset(seed=0, options={"state": start * scenario.n_sensors})
     for slot in range(40):
         observations, *_, info = envs.step(policy.predict(observations)[0])

@@ -7,7 +7,7 @@ from support import SMALL
 
 import baselines
 import solvers
-from baselines.sweeps.plan import read_plan
+from baselines.experiments.sweep_plan import read_plan
 from ehdd_gym import progress
 from solvers.local.solver import LocalSolver
 

@@ -6,7 +6,7 @@ import pytest
 
 import ehdd_gym
 from baselines import plots
-from baselines.sweeps.plan import read_plan
+from baselines.experiments.sweep_plan import read_plan
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario

@@ -11,8 +11,8 @@ from support import random_wider_scenario
 import baselines
 import ehdd_gym
 import solvers
-from baselines.comparison_notes import _understatement
-from baselines.comparison_table import Row
+from baselines.comparison.notes import _understatement
+from baselines.comparison.table import Row
 from ehdd_gym import Scenario
 from ehdd_gym.model import build_model
 from ehdd_gym.registry import make_scenario

@@ -26,7 +26,7 @@ import ehdd_gym
 import solvers
 from ehdd_gym import InputError, TooLargeError
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations
-from solvers.toolkit import regret_by_state
+from solvers.evaluation.regret import regret_by_state
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -9,9 +9,12 @@ import solvers
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.envs.single import EHDDEnv
 from ehdd_gym.errors import UnsettledError
+from solvers.adapters.target import Target
+from solvers.evaluation.fusion_error import measure_errors
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import score
 from solvers.occupancy import limit, shifted, solver
 from solvers.occupancy.value import value_of
-from solvers.toolkit import EvaluationPlan, Scoring, Target, measure_errors, score
 
 ONE_SENSOR = {"n_sensors": 1, "channel_levels": 1, "harvest_units": [1], "mean_gain": 10}
 

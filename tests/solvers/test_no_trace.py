@@ -319,7 +319,7 @@ def test_the_callback_does_not_change_the_training(algorithm, actions, settings,
         return torch.nn.utils.parameters_to_vector(model.learn(192, callback).policy.parameters()).tolist()
 
     is_played = wrap in (noisy, Played)
-    monkeypatch.setattr("solvers.adapters.playing._DEFAULT_SLOTS", 1)
+    monkeypatch.setattr("solvers.evaluation.playing._DEFAULT_SLOTS", 1)
     monkeypatch.setattr("solvers.evaluation.simulated._SENSOR_SLOTS", 1)
     callback = baselines.ScoreCallback(every=170, env=build() if is_played else None, deterministic=False)
     assert weights(callback) == weights(None)

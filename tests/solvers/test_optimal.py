@@ -7,7 +7,7 @@ from support import REFERENCE, SMALL, PlainMDP, random_scenario
 
 import baselines
 import solvers
-from baselines.heuristics import Trimmed
+from baselines.policies.heuristics import Trimmed
 from ehdd_gym import InputError, Scenario, TooLargeError
 from ehdd_gym.model.arrays import build_model
 from solvers.bounds import relaxation as bounds

@@ -12,11 +12,11 @@ from baselines.plots.measures import POLICIES
 from ehdd_gym import InputError, Scenario
 from ehdd_gym.model import build_model
 from solvers.core.criterion import idle_value
+from solvers.evaluation.regret import regret_by_state
 from solvers.local.demand import planned_units
 from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.solver import LocalSolver
 from solvers.local.tables import start_values
-from solvers.toolkit import regret_by_state
 
 CASES = [name for name, case in WIDER.items() if "objective" not in case["fields"]]
 DAY = Scenario(

@@ -13,17 +13,12 @@ from ehdd_gym.errors import TooLargeError, check_count
 from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.progress import reporting
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import (
-    EnvLike,
-    MixedPolicy,
-    Policy,
-    SlotBudgetPolicy,
-    SolvedPolicy,
-    cached_suboptimal,
-    inspect_env,
-    keeping_the_limit,
-    myopic,
-)
+from solvers.adapters.target import inspect_env
+from solvers.core.hints import EnvLike
+from solvers.core.policy import MixedPolicy, Policy, SolvedPolicy
+from solvers.core.slot_budgets import SlotBudgetPolicy, keeping_the_limit
+from solvers.local.dual import cached_suboptimal
+from solvers.local.myopic import myopic
 
 _MOST_LISTED_ACTIONS = 2e6
 _BISECTIONS = 16

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Protocol
 
-from baselines.processes import in_processes
+from baselines.experiments.processes import in_processes
 from ehdd_gym.errors import InputError, require
 
 

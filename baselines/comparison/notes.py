@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from baselines.comparison_table import Row, value_name
-from baselines.references import BOUND_ROW, J_OPTIMUM_ROW
-from baselines.score_scale import ON_SCENARIO_ALONE, MeanLimit
+from baselines.comparison.scale import MeanLimit
+from baselines.comparison.table import Row, value_name
+from baselines.policies.references import BOUND_ROW, J_OPTIMUM_ROW
 from ehdd_gym.resources import spell_count
 from ehdd_gym.scenario import differing_fields
-from solvers.toolkit import ErrorProbability, Policy, PolicyLike, Target
+from solvers.adapters.target import Target
+from solvers.core.hints import PolicyLike
+from solvers.core.policy import Policy
 
 ON_GAINS = "Each value is a gain: the long-run mean reward a slot."
 # A best score against the upper bound that needs no comment.
@@ -71,7 +73,7 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
 
 def limit_notes(limit: MeanLimit, rows: list[Row]) -> list[str]:
     """Return the notes on a limit on the mean power."""
-    price = "the safe multiplier, as λ* is not known" if rows[0].policy == BOUND_ROW else "λ*"
+    price = "the safe multiplier" if rows[0].policy == BOUND_ROW else "the optimum's own multiplier"
     notes = [
         f"The limit is {limit.limit_mw:g} mW on the mean power. Scores and gaps charge any excess at "
         f"{limit.multiplier:.4g} per mW ({price})."
@@ -85,21 +87,12 @@ def limit_notes(limit: MeanLimit, rows: list[Row]) -> list[str]:
     return notes
 
 
-def row_notes(
-    target: Target, rows: list[Row], agents: Mapping[str, PolicyLike], error_rates: Mapping[str, ErrorProbability]
-) -> list[str]:
-    """Return the notes on single rows, each after the names of the rows that it is about."""
-    notes = []
-    if alone := [row.policy for row in rows if row.note == ON_SCENARIO_ALONE]:
-        notes.append(f"{', '.join(alone)}: {ON_SCENARIO_ALONE}.")
-    for caveat in dict.fromkeys(caveat for errors in error_rates.values() for caveat in errors.caveats):
-        notes.append(f"{', '.join(name for name in error_rates if caveat in error_rates[name].caveats)}: {caveat}")
-    for row in rows:
-        # What holds for the whole env has been said once already.
-        own_note = row.note.replace(target.describe_changes(), "").replace(target.time_limit_note, "")
-        own_note = own_note.replace(target.multiplier_note, "").strip(" .")
-        if row.policy in agents and own_note and row.note != rows[1].note:
-            notes.append(f"{row.policy}: {own_note}.")
+def row_notes(target: Target, remarks: Mapping[str, list[str]], agents: Mapping[str, PolicyLike]) -> list[str]:
+    """Return each remark once, after the names of the rows that it is about."""
+    notes = [
+        f"{', '.join(name for name in remarks if remark in remarks[name])}: {remark}"
+        for remark in dict.fromkeys(remark for own in remarks.values() for remark in own)
+    ]
     for name, agent in agents.items():
         if isinstance(agent, Policy) and (fields := differing_fields(agent.scenario, target.scenario)):
             notes.append(f"{name}: was made for another scenario ({fields}).")

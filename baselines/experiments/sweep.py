@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from baselines.sweeps.plan import read_plan
-from baselines.sweeps.report import REPORT_FILES, Report, write_report
-from baselines.sweeps.report_files import check_report_files
-from baselines.sweeps.store import run_missing
+from baselines.experiments.report_files import check_report_files
+from baselines.experiments.store import run_missing
+from baselines.experiments.sweep_plan import read_plan
+from baselines.experiments.sweep_report import REPORT_FILES, Report, write_report
 from ehdd_gym.errors import check_count
 from ehdd_gym.paths import PathLike
 from ehdd_gym.resources import core_count

@@ -10,16 +10,16 @@ from pathlib import Path
 import cloudpickle
 
 from baselines.agents.recipes import find_recipe
-from baselines.suite.fingerprint import fingerprint
-from baselines.suite.jobs import TUNED_RULE, Algorithm, SuiteJob, keywords_for, recipe_algorithm
-from baselines.suite.report import ENOUGH_SEEDS, REPORT_FILES, SuiteReport, doubts_about, make_report
-from baselines.sweeps.plan import MAX_JOBS
-from baselines.sweeps.report_files import check_report_files
-from baselines.sweeps.store import run_missing
+from baselines.experiments.fingerprint import fingerprint
+from baselines.experiments.report_files import check_report_files
+from baselines.experiments.store import run_missing
+from baselines.experiments.suite_jobs import TUNED_RULE, Algorithm, SuiteJob, keywords_for, recipe_algorithm
+from baselines.experiments.suite_report import ENOUGH_SEEDS, REPORT_FILES, SuiteReport, doubts_about, make_report
+from baselines.experiments.sweep_plan import MAX_JOBS
 from ehdd_gym.errors import InputError, check_choice, check_count, check_flag, warn
 from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import SUITE
-from solvers.toolkit import PolicyLike
+from solvers.core.hints import PolicyLike
 
 DEFAULT_STEPS = 100_000
 

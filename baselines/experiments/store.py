@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from baselines.agents.runs import write_run
-from baselines.sweeps.executors import Runnable, in_this_process, on_cluster, on_processes
+from baselines.experiments.executors import Runnable, in_this_process, on_cluster, on_processes
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
 from ehdd_gym.progress import Progress

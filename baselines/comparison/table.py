@@ -8,13 +8,10 @@ from ehdd_gym.display.tables import as_frame, digits_for, html_table, noted_tabl
 from ehdd_gym.files import FORMAT_VERSION
 from ehdd_gym.model import Flows
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import EnergyReport, energy_table
+from solvers.evaluation.energy_table import EnergyReport, energy_table
 
 if TYPE_CHECKING:
     import pandas
-
-# Only a limit on the mean power has these, so other results keep their format.
-_LIMIT_KEYS = ("kept_limit", "below_frontier", "below_frontier_error")
 
 
 def value_name(scenario: Scenario) -> str:
@@ -23,9 +20,8 @@ def value_name(scenario: Scenario) -> str:
 
 
 def problem_columns(scenario: Scenario) -> dict[str, str]:
-    """Return the columns by which a row that stands without its scenario says that it is for an unusual problem."""
-    unusual = {"criterion": "average", "constraint": "mean"}
-    return {name: value for name, value in unusual.items() if getattr(scenario, name) == value}
+    """Return the columns by which a row that stands without its scenario says what its value means."""
+    return {"criterion": scenario.criterion, "constraint": scenario.constraint}
 
 
 @dataclass(frozen=True)
@@ -67,13 +63,13 @@ class Row:
     mean_power_mw: float | None
     versus_lookahead: float
     versus_lookahead_error: float
-    error_probability: float | None = None
-    error_probability_bound: float | None = None
-    note: str = ""
-    error_probability_exact: bool | None = None
+    error_probability: float | None
+    error_probability_bound: float | None
+    error_probability_exact: bool | None
     kept_limit: bool | None = None
     below_frontier: float | None = None
     below_frontier_error: float | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -112,15 +108,14 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `ehdd compare --json` prints."""
-        unused = () if self.scenario.constraint == "mean" else _LIMIT_KEYS
-        rows = [{key: cell for key, cell in asdict(row).items() if key not in unused} for row in self.rows]
-        rows, fields = [row | problem_columns(self.scenario) for row in rows], self.scenario.to_dict()
-        record = {"format_version": FORMAT_VERSION, "scenario": fields, "rows": rows, "notes": self.notes}
-        if self.energy:
-            record["energy"] = {name: report.to_dict() for name, report in self.energy.items()}
-            for row in rows:
-                row |= _mean_flows(self.energy.get(row["policy"]))
-        return record
+        problem, energy = problem_columns(self.scenario), self.energy
+        return {
+            "format_version": FORMAT_VERSION,
+            "scenario": self.scenario.to_dict(),
+            "rows": [asdict(row) | problem | (_mean_flows(energy.get(row.policy)) if energy else {}) for row in self],
+            "notes": self.notes,
+            "energy": {name: report.to_dict() for name, report in energy.items()},
+        }
 
     def _header_and_cells(self) -> tuple[list[str], list[list[str]]]:
         is_divergence = self.scenario.objective == "divergence" and self.scenario.reward_table is None

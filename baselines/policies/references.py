@@ -1,18 +1,23 @@
 """The reference rows of a comparison: their names and their policies."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import solvers
-from baselines import heuristics
-from baselines.tuned_rule import RULE_ROW, tuned_rule_policy
+from baselines.policies import heuristics
+from baselines.policies.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import NO_TEAM_UNDER_MEAN, Policy, cached_mixed, cached_suboptimal, optimum_in_reach
+from solvers.core.policy import Policy
+from solvers.local.dual import cached_suboptimal
+from solvers.local.mixed import cached_mixed
+from solvers.solve import optimum_in_reach
+from solvers.team.search import NO_TEAM_UNDER_MEAN
 
 BOUND_ROW, CHAIN_OPTIMUM_ROW = "upper bound", "chain optimal"
 # These rows stand only in some comparisons.
 J_OPTIMUM_ROW, MIXED_ROW, OVERSPENDING_ROW = "J-optimal", "trimmed mixed suboptimal", "overspending lookahead"
+TEAM_ROW = "team"
 REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "lookahead": solvers.solve_lookahead,
     "myopic": heuristics.myopic_policy,
@@ -20,7 +25,16 @@ REFERENCE_POLICIES: dict[str, Callable[[Scenario], Policy]] = {
     "trimmed suboptimal": heuristics.trimmed_suboptimal_policy,
     "suboptimal": lambda scenario: cached_suboptimal(build_model(scenario)),
 }
-RESERVED_NAMES = ("optimal", BOUND_ROW, CHAIN_OPTIMUM_ROW, *REFERENCE_POLICIES, "random")
+RESERVED_NAMES = (
+    "optimal",
+    BOUND_ROW,
+    CHAIN_OPTIMUM_ROW,
+    J_OPTIMUM_ROW,
+    MIXED_ROW,
+    OVERSPENDING_ROW,
+    *REFERENCE_POLICIES,
+    "random",
+)
 _MOST_UNUSED_SHARE = 0.05
 
 
@@ -56,30 +70,23 @@ def _reason_to_overspend(scenario: Scenario) -> str:
     )
 
 
-def _team_reference(scenario: Scenario, taken: Collection[str]) -> tuple[dict[str, Policy], str]:
-    """The team's row, under a name that no agent has, and a note on it."""
+def _team_reference(scenario: Scenario) -> tuple[dict[str, Policy], str]:
+    """The team's row, and a note on it."""
     if scenario.constraint == "mean":
         return {}, f"The team is left out. {NO_TEAM_UNDER_MEAN}"
-    name = "team"
-    while name in taken:
-        name = f"reference {name}"
     try:
         team = solvers.solve_team(scenario)
     except TooLargeError as error:
         return {}, f"The team is left out. {error}"
-    note = f"The row {name!r} is the best team that we find, whose sensors each see only their own state."
-    return {name: team}, f"{note} It is a team to beat, and no proven optimum."
+    note = f"The row {TEAM_ROW!r} is the best team that we find, whose sensors each see only their own state."
+    return {TEAM_ROW: team}, f"{note} It is a team to beat, and no proven optimum."
 
 
 def references_below_the_top(
-    scenario: Scenario, taken: Collection[str], with_team: bool, with_rule: bool
+    scenario: Scenario, with_team: bool, with_rule: bool
 ) -> tuple[dict[str, Policy], list[str]]:
-    """Return the policies between the top row and the random one, in the table's order, and notes on the unusual ones.
-
-    `taken` has the agents' names. An agent keeps its name even if that is the name of an unusual row.
-    """
-    why_mixed = "" if MIXED_ROW in taken else _reason_to_mix(scenario)
-    why_overspending = "" if OVERSPENDING_ROW in taken else _reason_to_overspend(scenario)
+    """Return the policies between the top row and the random one, in order, and notes on the unusual ones."""
+    why_mixed, why_overspending = _reason_to_mix(scenario), _reason_to_overspend(scenario)
     references = {}
     if scenario.objective == "detection" and (for_divergence := j_optimum(scenario)):
         references[J_OPTIMUM_ROW] = for_divergence
@@ -96,5 +103,5 @@ def references_below_the_top(
         references[MIXED_ROW] = trimmed_mixed_policy(scenario)
     if with_rule:
         references[RULE_ROW] = tuned_rule_policy(scenario)
-    team_row, on_team = _team_reference(scenario, taken) if with_team else ({}, "")
+    team_row, on_team = _team_reference(scenario) if with_team else ({}, "")
     return references | team_row, [note for note in (why_overspending, why_mixed, on_team) if note]

@@ -7,7 +7,8 @@ each value is first charged for any excess.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -15,17 +16,9 @@ from itertools import chain
 import numpy as np
 
 import solvers
-from baselines.comparison_notes import limit_notes, row_notes, table_notes
-from baselines.comparison_table import Comparison, Row
-from baselines.heuristics import random_policy
-from baselines.references import (
-    BOUND_ROW,
-    CHAIN_OPTIMUM_ROW,
-    J_OPTIMUM_ROW,
-    RESERVED_NAMES,
-    references_below_the_top,
-)
-from baselines.score_scale import (
+from baselines.comparison.notes import limit_notes, row_notes, table_notes
+from baselines.comparison.scale import (
+    ON_SCENARIO_ALONE,
     MeanLimit,
     ScoreScale,
     bound_as_result,
@@ -35,33 +28,32 @@ from baselines.score_scale import (
     top_policy,
     with_solved_value,
 )
-from baselines.tuned_rule import RULE_ROW
+from baselines.comparison.table import Comparison, Row
+from baselines.policies.heuristics import random_policy
+from baselines.policies.references import (
+    BOUND_ROW,
+    CHAIN_OPTIMUM_ROW,
+    RESERVED_NAMES,
+    TEAM_ROW,
+    references_below_the_top,
+)
+from baselines.policies.tuned_rule import RULE_ROW
 from ehdd_gym.display.tables import printable
 from ehdd_gym.envs import nesting
-from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, UnsettledError, check_flag, check_flags
+from ehdd_gym.errors import InputError, TooLargeError, UnplayableError, UnsettledError, check_flag
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.resources import usable_bytes
-from ehdd_gym.scenario import Scenario
-from solvers.toolkit import (
-    EnergyReport,
-    EnvLike,
-    ErrorProbability,
-    Evaluation,
-    EvaluationPlan,
-    Policy,
-    PolicyLike,
-    Scoring,
-    ScoringMethod,
-    Target,
-    criterion_of,
-    inspect_env,
-    measure_energy,
-    measure_errors,
-    optimum_in_reach,
-    score,
-    side_by_side,
-    with_power_charged,
-)
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.criterion import criterion_of
+from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
+from solvers.core.policy import Policy
+from solvers.core.threads import side_by_side
+from solvers.evaluation.energy import measure_energy
+from solvers.evaluation.energy_table import EnergyReport
+from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import Evaluation, score, with_power_charged
+from solvers.solve import optimum_in_reach
 
 # Scoring one row takes less memory than this.
 _ROW_BYTES_PER_STATE, _ROW_BYTES = 130, 5 * 10**8
@@ -103,11 +95,15 @@ def compare(
         >>> round(compare("EHDD-Pair-v0", fusion=False)["greedy"].score, 3)
         0.989
     """
-    check_flags(fusion=fusion)
+    check_flag("fusion", fusion)
     options, target = Scoring(deterministic, method, episodes, seed, errors_follow=fusion), inspect_env(env)
-    agents = _checked(agents, target.scenario, check_flag("rule", rule))
-    scorer = _Scorer(target, options, agents, check_flag("energy", energy))
+    if agents is not None and not isinstance(agents, Mapping):
+        raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
+    agents = {str(name): agent for name, agent in (agents or {}).items()}
     has_team = _is_about_teams(target, agents) if team is None else check_flag("team", team)
+    for name in set(agents) & {*RESERVED_NAMES, *[TEAM_ROW] * has_team, *[RULE_ROW] * check_flag("rule", rule)}:
+        raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
+    scorer = _Scorer(target, options, agents, check_flag("energy", energy))
     target.warn_of_changes()
     scorer.check_agents()
 
@@ -119,7 +115,7 @@ def compare(
         top = BOUND_ROW if best is None else _name_of_top_policy(target)
         if best is None:
             scorer.results[top] = bound_as_result(target.scenario, seed)
-        middle, on_references = references_below_the_top(target.scenario, agents, has_team, rule)
+        middle, on_references = references_below_the_top(target.scenario, has_team, rule)
         references = ({} if best is None else {top: best}) | middle | {"random": random}
         scorer.score_all(references, progress)
 
@@ -131,11 +127,9 @@ def compare(
         rows = _beside_the_limit(rows, results, scale.limit, target, agents)
         on_references[:0] = limit_notes(scale.limit, rows)
     on_references += [f"{name}: {policy.note}" for name, policy in references.items() if policy.note]
-    notes = [*table_notes(target, rows), *on_references, *row_notes(target, rows, agents, scorer.error_rates)]
-    if unsettled := [name for name in names if name in scorer.unsettled]:
-        notes.append(f"{', '.join(unsettled)}: P_e is left out, since it is still drifting where it is measured.")
+    notes = [*table_notes(target, rows), *on_references, *row_notes(target, scorer.remarks_by_row(names), agents)]
     reports = {name: scorer.energy[name] for name in names if name in scorer.energy}
-    return Comparison(target.scenario, rows, [*notes, *dict.fromkeys(scorer.notes_on_left_out)], reports)
+    return Comparison(target.scenario, rows, [*notes, *dict.fromkeys(scorer.notes_on_energy)], reports)
 
 
 class _Scorer:
@@ -149,8 +143,8 @@ class _Scorer:
         self.results: dict[str, Evaluation] = {}
         self.error_rates: dict[str, ErrorProbability] = {}
         self.energy: dict[str, EnergyReport] = {}
-        self.notes_on_left_out: list[str] = []
-        self.unsettled: set[str] = set()  # the rows whose P_e still drifts
+        self.notes_on_energy: list[str] = []
+        self._remarks: defaultdict[str, list[str]] = defaultdict(list)  # on single rows
 
     def check_agents(self) -> None:
         """Raise now, and not after the solve, if an agent does not fit the env."""
@@ -161,45 +155,54 @@ class _Scorer:
         self.results[name], plan = score_reference(reference, self._target, self._options)
         if plan is not None:
             self._plans[name] = plan
-        elif self._with_energy:
-            self.notes_on_left_out.append("The reference policies have no energy report on this env.")
+            return
+        self._remarks[name].append(f"{ON_SCENARIO_ALONE}.")
+        if self._with_energy:
+            self.notes_on_energy.append("The reference policies have no energy report on this env.")
 
     def _find_energy(self, name: str, plan: EvaluationPlan) -> None:
         try:
             self.energy[name] = measure_energy(plan, _for_the_long_run(plan.options))
         except UnplayableError as error:
-            self.notes_on_left_out.append(f"An energy report is left out. {error}")
+            self.notes_on_energy.append(f"An energy report is left out. {error}")
 
-    def _error_rate(self, name: str, plan: EvaluationPlan) -> ErrorProbability | None:
+    def _find_error_rate(self, name: str, plan: EvaluationPlan) -> None:
         try:
-            return measure_errors(plan, _for_the_long_run(plan.options))
+            self.error_rates[name] = errors = measure_errors(plan, _for_the_long_run(plan.options))
+            self._remarks[name] += errors.caveats
         except UnsettledError:
-            self.unsettled.add(name)
+            self._remarks[name].append("P_e is left out, since it is still drifting where it is measured.")
         except UnplayableError:
             pass  # An env that ends its own episodes has no long run, and so no P_e.
-        return None
+
+    def remarks_by_row(self, names: Iterable[str]) -> dict[str, list[str]]:
+        """An agent's own are left out where lookahead has them too, since they are then about the env."""
+        usual = self.results["lookahead"].own_notes
+        of_agents = {
+            name: self.results[name].own_notes for name in self._agents if self.results[name].own_notes != usual
+        }
+        return {name: [*of_agents.get(name, ()), *self._remarks[name]] for name in names}
 
     def score_all(self, references: dict[str, Policy], progress: Progress) -> None:
         """Score the references side by side, and then the agents in turn, since those may not be safe in a thread."""
 
-        def score_row(name: str) -> ErrorProbability | None:
+        def score_row(name: str) -> None:
             if name in self._agents:
                 self.results[name] = score(self._plans[name])
             elif name not in self.results:
                 self.score_value(name, references[name])
             if (plan := self._plans.pop(name, None)) is None:
-                return None
+                return
             if self._with_energy:
                 self._find_energy(name, plan)
-            return self._error_rate(name, plan) if self._options.errors_follow else None
+            if self._options.errors_follow:
+                self._find_error_rate(name, plan)
 
         names = [*references, *self._agents]
         of_references = side_by_side(score_row, list(references), _rows_at_once(self._target))
         scored = zip(names, chain(of_references, map(score_row, self._agents)), strict=True)
-        for done, (name, errors) in enumerate(scored, 1):
+        for done, (name, _) in enumerate(scored, 1):
             progress.update(done / len(names), f"{printable(name)} is scored")
-            if errors:
-                self.error_rates[name] = errors
 
 
 def _is_about_teams(target: Target, agents: dict[str, PolicyLike]) -> bool:
@@ -220,16 +223,6 @@ def _rows_at_once(target: Target) -> int:
 def _for_the_long_run(options: Scoring) -> Scoring:
     """Return the options without `method="exact"` and `episodes`, which are for the value alone."""
     return replace(options, method="simulate" if options.method == "simulate" else "auto", episodes=None)
-
-
-def _checked(agents: Mapping[str, PolicyLike] | None, scenario: Scenario, with_rule: bool) -> dict[str, PolicyLike]:
-    if agents is not None and not isinstance(agents, Mapping):
-        raise InputError('agents: give a dict of names and policies, such as {"ppo": model}.')
-    reserved = [*RESERVED_NAMES, *[J_OPTIMUM_ROW] * (scenario.objective == "detection"), *[RULE_ROW] * with_rule]
-    for name in agents or {}:
-        if name in reserved:
-            raise InputError(f"agents: {name!r} is the name of a reference row. Choose another.")
-    return {str(name): agent for name, agent in (agents or {}).items()}
 
 
 def _name_of_top_policy(target: Target) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from baselines.comparison_table import problem_columns
+from baselines.comparison.table import problem_columns
+from baselines.experiments.statistics import interquartile_mean
+from baselines.experiments.sweep_plan import Job
 from baselines.plots.learning import sweep_plot
-from baselines.sweeps.plan import Job
-from baselines.sweeps.statistics import interquartile_mean
 from ehdd_gym.display.pictures import save_in_folder
 from ehdd_gym.display.tables import printable, text_table, with_error, write_csv
 from ehdd_gym.files import FORMAT_VERSION
@@ -41,7 +41,7 @@ class Report:
         over_limit = [
             f"{row['scenario']}, {row['algorithm']}: {count} of {row['runs']} runs broke the limit on the mean power."
             for row in self.summary
-            if (count := row.get("runs_over_limit"))
+            if (count := row["runs_over_limit"])
         ]
         return "\n".join([table, *map(printable, [*over_limit, *failed])])
 
@@ -76,9 +76,8 @@ def write_report(folder: Path, jobs: list[Job], outcomes: dict[str, Any], pdf_st
         middle, low, high = interquartile_mean([run["score"] for run in own if run["score"] is not None])
         cost = {"steps": own[0]["steps"], "cpu_seconds": float(np.mean([run["cpu_seconds"] for run in own]))}
         scores: dict[str, Any] = {"runs": len(own), "iqm_score": middle, "low": low, "high": high}
-        if "kept_limit" in own[0]:
-            scores["runs_over_limit"] = sum(run["kept_limit"] is False for run in own)
-        problem: dict[str, Any] = {name: own[0][name] for name in ("criterion", "constraint") if name in own[0]}
+        scores["runs_over_limit"] = sum(run["kept_limit"] is False for run in own)
+        problem: dict[str, Any] = {name: own[0][name] for name in ("criterion", "constraint")}
         summary.append({"scenario": scenario, "algorithm": algorithm, **problem, **scores, **cost})
     write_csv(folder / "results.csv", runs)
     write_csv(folder / "summary.csv", summary)

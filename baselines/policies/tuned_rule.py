@@ -19,21 +19,14 @@ from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.quantizer import level_probabilities
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
-from solvers.toolkit import (
-    EnvLike,
-    Evaluation,
-    EvaluationPlan,
-    MixedPolicy,
-    Policy,
-    Scoring,
-    Target,
-    criterion_of,
-    inspect_env,
-    join_notes,
-    keeping_the_limit,
-    power_error_mw,
-    score,
-)
+from solvers.adapters.target import Target, inspect_env
+from solvers.core.criterion import criterion_of
+from solvers.core.hints import EnvLike
+from solvers.core.notes import join_notes
+from solvers.core.policy import MixedPolicy, Policy
+from solvers.core.slot_budgets import keeping_the_limit
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import Evaluation, power_error_mw, score
 
 RULE_ROW = "tuned rule"
 # A larger problem is tuned by simulation, in which every rule meets the same draws.

@@ -23,13 +23,15 @@ from baselines.agents import training
 from baselines.agents.curve import Curve
 from baselines.agents.recipes import Recipe
 from baselines.agents.runs import Run
-from baselines.score_scale import scale_for
-from baselines.tuned_rule import RULE_ROW, tuned_rule_policy
+from baselines.comparison.scale import scale_for
+from baselines.policies.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import FORMAT_VERSION, MAX_SETTINGS_BYTES, check_version, read_bytes
 from ehdd_gym.registry import make_scenario
-from solvers.toolkit import EnvLike, PolicyLike, Scoring, inspect_env, is_readable
+from solvers.adapters.target import inspect_env, is_readable
+from solvers.core.hints import EnvLike, PolicyLike
+from solvers.evaluation.plan import Scoring
 
 FORMAT = "ehdd-suite-run"
 # Stored runs are found by a hash of their recipe, which leaves these fields out at their defaults.
@@ -49,7 +51,7 @@ class _Figures(BaseModel):
     error_bound: float
     exact: bool
     score: float
-    mean_power_mw: float | None = None  # This and the next are there under a limit on the mean power.
+    mean_power_mw: float | None = None  # Version 4 has this and the next only under a limit on the mean power.
     kept_limit: bool | None = None
     all_steps_counted: bool
     note: str
@@ -176,6 +178,6 @@ class SuiteJob:
             record = {}
         check_version(record.pop("format_version", FORMAT_VERSION), file)
         with suppress(ValidationError):
-            if record.pop("format", None) == FORMAT and ("kept_limit" in record) == self._has_mean_limit:
-                return _Figures.model_validate(record).model_dump(exclude_unset=True)
+            if record.pop("format", None) == FORMAT and ("kept_limit" in record or not self._has_mean_limit):
+                return _Figures.model_validate(record).model_dump()
         raise InputError(f"{file}: is damaged, or is not the record of a run of the suite.")

@@ -4,22 +4,16 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import solvers
-from baselines.heuristics import random_policy
+from baselines.policies.heuristics import random_policy
 from ehdd_gym.errors import UnplayableError
 from ehdd_gym.model import build_model
 from ehdd_gym.scenario import Scenario
-from solvers.toolkit import (
-    Evaluation,
-    EvaluationPlan,
-    Policy,
-    Scoring,
-    Target,
-    criterion_of,
-    optimum_in_reach,
-    power_error_mw,
-    score,
-    with_power_charged,
-)
+from solvers.adapters.target import Target
+from solvers.core.criterion import criterion_of
+from solvers.core.policy import Policy
+from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.value import Evaluation, power_error_mw, score, with_power_charged
+from solvers.solve import optimum_in_reach
 
 ON_SCENARIO_ALONE = "cannot be run through this env, so its figures are for the scenario alone"
 

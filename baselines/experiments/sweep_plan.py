@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
+from baselines.agents.curve import FIGURES
 from baselines.agents.recipes import Recipe, find_recipe
 from baselines.agents.runs import read_record
 from baselines.agents.training import learner_for, scenario_to_train_on, train
@@ -20,7 +21,7 @@ from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
-from solvers.toolkit import inspect_env
+from solvers.adapters.target import inspect_env
 
 MAX_JOBS = 100_000
 
@@ -64,7 +65,8 @@ class Job:
 
     def read(self, folder: Path) -> list[dict[str, Any]]:
         """Return the run's learning curve."""
-        return read_record(folder)["curve"]
+        # Before version 5, a point had no figures of power unless its scenario limited the mean.
+        return [point | {name: point.get(name) for name in FIGURES} for point in read_record(folder)["curve"]]
 
     def __str__(self) -> str:
         return f"{self.scenario_name}, {self.recipe.name}, seed {self.seed}"

@@ -7,9 +7,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from baselines.suite.jobs import TUNED_RULE, SuiteJob
-from baselines.sweeps.report_files import check_report_files
-from baselines.sweeps.statistics import interquartile_mean
+from baselines.experiments.report_files import check_report_files
+from baselines.experiments.statistics import interquartile_mean
+from baselines.experiments.suite_jobs import TUNED_RULE, SuiteJob
 from ehdd_gym.display.tables import as_frame, html_table, noted_table, with_error, write_csv
 from ehdd_gym.files import FORMAT_VERSION, write_text
 from ehdd_gym.paths import PathLike

@@ -1,0 +1,1 @@
+"""The reference policies: simple rules, and which of them a comparison shows."""

@@ -1,1 +1,0 @@
-"""Scenarios × algorithms × seeds, on local processes or a Dask cluster."""
