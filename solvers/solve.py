@@ -54,8 +54,8 @@ def solve_optimal(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
-        tolerance: The largest `error_bound` to accept. By default 1e-6, which is scaled with the reward if a sensor
-            can gain under 1 or over 1,000 in a slot. Under `objective="detection"` the reward's own error is added.
+        tolerance: The largest `error_bound` to accept. By default 1e-6, which is scaled with the reward if sending
+            earns under 1 or over 1,000 in a slot. Under `objective="detection"` the reward's own error is added.
         method: `"exact"`, or `"subgradient"` for the paper's Algorithm 1.
         progress: Whether a long solve reports on standard error.
         **options: For `"subgradient"` only: `step_size`, `max_steps`, `value_tolerance` and `multiplier_tolerance`.

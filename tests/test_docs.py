@@ -43,7 +43,7 @@ def trace_file(tmp_path):
     (tmp_path / "site.csv").write_bytes((resources.files("pvlib") / "data" / "723170TYA.CSV").read_bytes())
 
 
-# The example of a suite id's page is run in test_suite_ids.py, which has that id's table of rewards at hand.
+# The example of a suite id's page is run in ehdd_gym/test_suite.py, which has that id's table of rewards at hand.
 @pytest.mark.usefixtures("trace_file", "quick_planner")
 @pytest.mark.filterwarnings("ignore::ehdd_gym.ChangedProblemWarning")
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_the_files_that_a_page_names_exist(page):
 @pytest.mark.parametrize("env_id", PRESETS)
 def test_an_ids_page_is_what_its_scenario_gives(env_id):
     text = markdown_of(ROOT / "docs" / "ids" / f"{env_id}.md")
-    # The suite's optima are held to their pages in test_suite_ids.py, which solves them.
+    # The suite's optima are held to their pages in ehdd_gym/test_suite.py, which solves them.
     stated = text.partition("## The optimum\n\n")[2].partition("\n\n")[0]
     assert text == ID_PAGES.page(env_id, stated if env_id in SUITE else ID_PAGES.describe_optimum(env_id))
     assert markdown_of(ROOT / "docs" / "ids.md") == ID_PAGES.overview()

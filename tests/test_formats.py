@@ -4,6 +4,7 @@ import json
 import shutil
 import tomllib
 
+import pandas as pd
 import pytest
 from support import ROOT, SMALL
 
@@ -53,14 +54,16 @@ def test_a_sweep_finds_the_runs_that_it_stored():
 def test_a_stored_sweep_resumes(ehdd, tmp_path):
     shutil.copytree(V4 / "sweep", tmp_path / "sweep")
     assert "2 of 2 runs are stored" in ehdd("sweep", V4 / "sweep.toml", "-o", "sweep").err
-    assert (tmp_path / "sweep" / "curves.csv").read_bytes() == (V4 / "sweep" / "curves.csv").read_bytes()
+    stored, now = (pd.read_csv(folder / "sweep" / "curves.csv") for folder in (V4, tmp_path))
+    assert now[stored.columns].equals(stored)
 
 
 def test_a_stored_suite_resumes(tmp_path, capsys):
     shutil.copytree(V4 / "suite", tmp_path / "suite")
     ids, stored = ["EHDD-Wake-v0", "EHDD-MeanPower-v0"], json.loads((V4 / "suite" / "suite.json").read_text())
     report = baselines.score_suite("q-learning", steps=2048, seeds=1, ids=ids, output=tmp_path / "suite")
-    assert "4 of 4 runs are stored" in capsys.readouterr().err and report.runs == stored["runs"]
+    assert "4 of 4 runs are stored" in capsys.readouterr().err
+    assert all(before.items() <= now.items() for before, now in zip(stored["runs"], report.runs, strict=True))
 
 
 @pytest.mark.parametrize("folder", [V2, V3, V4], ids=["v2", "v3", "v4"])

@@ -30,6 +30,8 @@ OTHER_NAMES = [
 ]
 # Users get these from a function, and do not make them.
 RESULTS = ["ehdd_gym.traces:HarvestFit", "baselines.plots:Plot"]
+RESULTS += [f"baselines:{name}" for name in ("Comparison", "Row", "Run", "SuiteReport")]
+RESULTS += [f"solvers:{name}" for name in pkgutil.resolve_name("solvers").__all__ if name[0].isupper()]
 
 
 def public_names():

@@ -1,4 +1,4 @@
-"""Run by test_battery_law.py, in a copy of the project that has that file's law."""
+"""Run by test_battery.py, in a copy of the project that has that file's law."""
 
 import gymnasium as gym
 import numpy as np

@@ -8,7 +8,7 @@ import typer
 
 import solvers
 from baselines.cli import options
-from baselines.comparison.notes import ON_GAINS
+from baselines.comparison.notes import ON_THE_LONG_RUN
 from baselines.comparison.table import value_name
 from ehdd_gym.display.tables import text_table, write_csv
 from ehdd_gym.errors import InputError, check_choice, warn
@@ -82,7 +82,7 @@ def solve(
     )
     caution = _DUAL_BOUND if "upper_bound" in record and "value" not in record else ""
     if solved.scenario.criterion == "average" and results:
-        caution = f"{ON_GAINS} {caution}"
+        caution = f"{ON_THE_LONG_RUN} {caution}"
     note, about = f"{solved.note} {caution}".strip(), {"format_version": FORMAT_VERSION, "scenario": own.to_dict()}
     options.report(as_json, {**about, **record, "note": note}, f"{text}\n{caution}".rstrip())
     if solved.note and not as_json:

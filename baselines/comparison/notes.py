@@ -12,7 +12,7 @@ from solvers.adapters.target import Target
 from solvers.core.hints import PolicyLike
 from solvers.core.policy import Policy
 
-ON_GAINS = "Each value is a gain: the long-run mean reward a slot."
+ON_THE_LONG_RUN = "Each value is the average reward a slot, in the long run."
 # A best score against the upper bound that needs no comment.
 _NEAR_BOUND = 0.97
 
@@ -39,7 +39,7 @@ def table_notes(target: Target, rows: list[Row]) -> list[str]:
     if any(row.error_probability_exact for row in rows):
         notes[0] += " A P_e with no ± is exact."
     if target.scenario.criterion == "average":
-        notes.append(ON_GAINS)
+        notes.append(ON_THE_LONG_RUN)
     if top == BOUND_ROW:
         notes.append(
             f"The optimum ({spell_count(target.scenario.n_states)} states) is out of reach. The upper bound "

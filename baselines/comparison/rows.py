@@ -52,6 +52,7 @@ from solvers.evaluation.energy import measure_energy
 from solvers.evaluation.energy_table import EnergyReport
 from solvers.evaluation.fusion_error import ErrorProbability, measure_errors
 from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.simulated_errors import TOO_RARE
 from solvers.evaluation.value import Evaluation, score, with_power_charged
 from solvers.solve import optimum_in_reach
 
@@ -169,7 +170,7 @@ class _Scorer:
     def _find_error_rate(self, name: str, plan: EvaluationPlan) -> None:
         try:
             self.error_rates[name] = errors = measure_errors(plan, _for_the_long_run(plan.options))
-            self._remarks[name] += errors.caveats
+            self._remarks[name] += [TOO_RARE] * errors.rests_on_few
         except UnsettledError:
             self._remarks[name].append("P_e is left out, since it is still drifting where it is measured.")
         except UnplayableError:

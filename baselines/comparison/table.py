@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def value_name(scenario: Scenario) -> str:
     """Return what a table calls a value."""
-    return "gain" if scenario.criterion == "average" else "value"
+    return "average reward" if scenario.criterion == "average" else "value"
 
 
 def problem_columns(scenario: Scenario) -> dict[str, str]:

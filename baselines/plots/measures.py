@@ -70,7 +70,7 @@ def measure(
     if metric == "sweeps":
         return {"sweeps": inner_sweeps(model)}
     if metric in ("error_probability", "consumed_power_mw"):
-        figures = {name: value for name, value in vars(measure_errors(plan)).items() if name != "caveats"}
+        figures = dict(vars(measure_errors(plan)))
         return {"error_probability": figures.pop("value"), "error": figures.pop("error_bound"), **figures}
 
     if metric == "J" and (scenario.reward_table is not None or not model.has_summed_reward):

@@ -55,7 +55,7 @@ def _reason_to_mix(scenario: Scenario) -> str:
     mixed = "solve_suboptimal(mix=True)" if scenario.constraint == "mean" else f"The row {MIXED_ROW!r}"
     return (
         f"The suboptimal policy leaves {unused:.0%} of a binding budget unused, because it spends whole units and "
-        f"takes the thriftier of two tied policies. {mixed} mixes the two."
+        f"takes the lower-power one of two tied policies. {mixed} mixes the two."
     )
 
 

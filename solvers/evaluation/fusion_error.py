@@ -1,6 +1,6 @@
 """`error_probability`: the fusion centre's long-run error rate, exactly where that is in reach."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ehdd_gym.progress import reporting
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
@@ -25,9 +25,10 @@ class ErrorProbability(LongRunResult, LongRun):
         consumed_power_mw: The mean power of the sensors that really transmit, in mW.
         violation_rate: The share of slots over budget.
         exact: Whether these were computed and not simulated. If not, `note` says why.
+        rests_on_few: Whether a few of the simulated networks account for most of the errors.
     """
 
-    caveats: tuple[str, ...] = field(default=(), repr=False)  # the sentences of the note that cast doubt on the figure
+    rests_on_few: bool = False
 
 
 @reporting("Scoring")
@@ -74,6 +75,6 @@ def measure_errors(plan: EvaluationPlan, options: Scoring | None = None) -> Erro
 
     def from_samples(watcher: Watcher) -> tuple[ErrorProbability, Samples]:
         figures, doubt, samples = simulate_errors(plan.model, watcher, chosen.seed)
-        return ErrorProbability(**vars(figures), caveats=(doubt,) if doubt else ()).with_note(doubt), samples
+        return ErrorProbability(**vars(figures), rests_on_few=bool(doubt)).with_note(doubt), samples
 
     return in_the_long_run("P_e", plan, chosen, exactly, from_samples)

@@ -139,9 +139,7 @@ def simulate_model(plan: EvaluationPlan) -> tuple[Figures, list[str]]:
         figures, rises = _run(plan, keys, np.append(np.zeros(warm_up_slots), weights[slots // 2 :]))
         is_drifting = is_drift(group_means(rises) if plan.probe.may_share_draws else rises)
         if not is_drifting:
-            return figures, [
-                f"The gain is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"
-            ]
+            return figures, [f"It is measured after a warm-up of {warm_up_slots:,} slots, and misses any slower change"]
         if warm_up_slots > _LONGEST_TO_REPEAT:
             break
     raise unsettled("The average reward", is_played=False)
@@ -177,5 +175,5 @@ def simulate_env(plan: EvaluationPlan, player: Player) -> tuple[Figures, list[st
     means = controlled_means if len(controlled_means) == rounds else plain_means
     if drifts and is_drift(np.array(drifts)):
         raise unsettled("The average reward", is_played=True)
-    how = f"The gain is measured over the second half of episodes of {played.lengths.min():,} slots"
+    how = f"It is measured over the second half of episodes of {played.lengths.min():,} slots"
     return Figures(*np.transpose(means)), [how] if drifts else []

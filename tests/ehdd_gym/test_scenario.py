@@ -3,9 +3,15 @@ import re
 
 import numpy as np
 import pytest
-from support import REFERENCE, random_scenario
+from support import (
+    REFERENCE,
+    WIDE,
+    random_scenario,
+)
 
-from ehdd_gym import InputError, Scenario, files
+import ehdd_gym
+import solvers
+from ehdd_gym import InputError, Scenario, TooLargeError, files
 from ehdd_gym.errors import require
 from ehdd_gym.registry import make_scenario
 
@@ -131,3 +137,26 @@ def test_a_written_file_that_is_cut_short_is_refused_and_an_edited_one_is_not(tm
     assert Scenario.load(path) == scenario.replace(n_sensors=4)
     path.write_text("".join(lines[1:3]))
     assert Scenario.load(path) == Scenario(n_sensors=2)
+
+
+def test_a_discount_of_one_points_to_the_criterion():
+    with pytest.raises(InputError, match=r'discount: .*criterion="average"'):
+        Scenario(discount=1)
+
+
+def test_a_channel_matrix_replaces_the_doppler():
+    fast = Scenario(**WIDE.to_dict() | {"doppler": 50})
+    assert solvers.solve_optimal(fast).value == solvers.solve_optimal(WIDE).value
+
+
+def test_a_file_that_could_not_be_read_back_is_not_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(ehdd_gym.files, "MAX_SETTINGS_BYTES", 100)
+    with pytest.raises(TooLargeError, match="read back"):
+        WIDE.save(tmp_path / "large.toml")
+    assert not (tmp_path / "large.toml").exists()
+
+
+@pytest.mark.parametrize(("name", "value"), [("feedback_delay", 2), ("airtime_s", 0), ("airtime_s", 1.5)])
+def test_a_bad_value_is_refused_by_name(name, value):
+    with pytest.raises(InputError, match=name):
+        Scenario(**{name: value})

@@ -3,9 +3,11 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import quad
 from support import SMALL, random_wider_scenario
 
+import ehdd_gym
 from ehdd_gym import InputError, tabulate_reward
 from ehdd_gym.model import build_model
 from ehdd_gym.model.divergence import gaussian_divergence
@@ -70,3 +72,17 @@ def test_sensors_get_their_own_tables_only_where_those_differ():
 def test_a_function_that_cannot_be_averaged_is_refused(function, message):
     with pytest.raises(InputError, match=f"^function: .*{message}"):
         tabulate_reward(SMALL, function)
+
+
+def test_a_reward_table_follows_the_delay():
+    # Half of all gains are in the upper level, where one unit always passes this SNR.
+    fields = {"channel_levels": 2, "mean_gain": 1, "feedback_delay": 0}
+    table = ehdd_gym.tabulate_reward(fields, lambda snr: snr > np.log(2))
+    np.testing.assert_allclose(table[:, 1], [0, ehdd_gym.sensor_rates(fields).transmit_probability[0]], atol=1e-6)
+
+
+def test_each_sensors_own_rates():
+    rates = ehdd_gym.sensor_rates(gym.make("EHDD-v0", snr_db=[0, 6, 0], llr_threshold=[0, 0, 1]))
+    signals, thresholds = 10 ** (np.array([0, 6, 0]) / 20), np.array([0, 0, 1])
+    np.testing.assert_allclose(rates.false_alarm_rate, stats.norm.sf(thresholds / signals + signals / 2))
+    np.testing.assert_allclose(rates.detection_rate, stats.norm.sf(thresholds / signals - signals / 2))

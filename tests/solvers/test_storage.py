@@ -1,11 +1,19 @@
 import json
+import tomllib
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from support import SMALL, PlainMDP
+from support import (
+    RADIO,
+    SMALL,
+    WIDE,
+    PlainMDP,
+)
 
+import baselines
 import solvers
-from ehdd_gym import InputError
+from ehdd_gym import InputError, Scenario
 
 
 @pytest.mark.filterwarnings("ignore::solvers.NotConvergedWarning")
@@ -107,3 +115,38 @@ def test_a_note_is_saved(constraint, tmp_path):
     policy = solvers.solve_lookahead({"n_sensors": 1, "constraint": constraint}).with_note("It leaves out a wrapper.")
     policy.save(tmp_path / "policy.npz")
     assert solvers.load_policy(tmp_path / "policy.npz").note == "It leaves out a wrapper."
+
+
+@pytest.mark.parametrize("scenario", [SMALL, WIDE])
+def test_files_hold_every_field_in_the_current_version(scenario, tmp_path):
+    scenario.save(tmp_path / "scenario.toml")
+    text = (tmp_path / "scenario.toml").read_text()
+    assert "format_version = 5" in text and "leakage" in text
+    assert Scenario.load(tmp_path / "scenario.toml") == scenario
+
+    for solve in (solvers.solve_optimal, solvers.solve_suboptimal, solvers.solve_lookahead):
+        solve(scenario).save(tmp_path / "policy.npz")
+        assert json.loads(np.load(tmp_path / "policy.npz")["header"].tobytes())["format_version"] == 5
+        loaded = solvers.load_policy(tmp_path / "policy.npz", scenario)
+        assert solvers.evaluate(loaded, scenario) == solvers.evaluate(solve(scenario), scenario)
+    record = baselines.compare(scenario, fusion=False).to_dict()
+    assert record["format_version"] == 5 and Scenario(**record["scenario"]) == scenario
+
+
+@pytest.mark.parametrize("name", RADIO)
+def test_each_field_is_stored(name, tmp_path):
+    scenario = SMALL.replace(**{name: RADIO[name]})
+    scenario.save(tmp_path / "s.toml")
+    solvers.solve_optimal(scenario).save(tmp_path / "p.npz")
+    assert tomllib.loads((tmp_path / "s.toml").read_text())["format_version"] == 5
+    assert Scenario.load(tmp_path / "s.toml") == solvers.load_policy(tmp_path / "p.npz").scenario == scenario
+    with pytest.raises(InputError, match=name):
+        solvers.load_policy(tmp_path / "p.npz", SMALL)
+
+
+def test_an_sb3_zip_is_named_for_what_it_is(ehdd, tmp_path):
+    from stable_baselines3 import PPO
+
+    PPO("MlpPolicy", gym.make("EHDD-v0")).save(tmp_path / "ppo.zip")
+    result = ehdd("compare", "--agent", "ppo.zip")
+    assert result.code == 2 and "Stable-Baselines3" in result.err and "baselines.compare" in result.err
