@@ -23,7 +23,7 @@ MAX_SETTINGS_BYTES = 16 * 2**20
 # A settings file that we write has these two comments, so that one that was cut short can be told from an edited one.
 _FIRST_LINE = '# Written by ehdd-gym. Edit it freely, but keep the line "# end", or else remove this line too.'
 _LAST_LINE = "# end"
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1250", "cp1251", "cp932", "gb18030"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "cp932", "gb18030"]
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
@@ -43,11 +43,22 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return data
 
 
+def _unlikeliness(match: Any) -> tuple[bool, float, bool]:
+    """Valid UTF-8 is UTF-8. Among code pages that fit about as well, the Western one is the commonest."""
+    return (
+        "utf_8" not in match.could_be_from_charset,
+        round(match.chaos, 1),
+        "cp1252" not in match.could_be_from_charset,
+    )
+
+
 def decode(data: bytes, path: PathLike) -> str:
     """Text with LF line ends, from any Unicode encoding or a common code page."""
     import charset_normalizer
 
-    if (match := charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()) is None:
+    # Its letters are mostly in its header. Numbers alone look equally tidy in every code page.
+    matches = charset_normalizer.from_bytes(data, steps=1, chunk_size=128, cp_isolation=_ENCODINGS, threshold=1.0)
+    if (match := min(matches, key=_unlikeliness, default=None)) is None:
         raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
     return io.StringIO(str(match), newline=None).read()
 
