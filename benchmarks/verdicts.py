@@ -24,7 +24,7 @@ solve_mixed = partial(solvers.solve_suboptimal, mix=True)
 def show_errors(title: str, base: dict[str, Any], changes: list[dict[str, Any]], solve: Any = solve_mixed) -> None:
     print(title)
     for change in changes:
-        scenario = Scenario(**base | change)
+        scenario = Scenario.from_changes(base, change)
         found = solvers.error_probability(solve(scenario), scenario, episodes=EPISODES)
         print(f"  {change}: {found.value:.4f} ± {found.error_bound:.4f}, {found.mean_power_mw:.2f} mW", flush=True)
 
@@ -55,7 +55,7 @@ def show_effect(title: str, base: dict[str, Any], field: str, pair: tuple[float,
     print(title)
     for values in product(*readings.values()):
         reading = dict(zip(readings, values, strict=True))
-        scenarios = [Scenario(**base | reading | {field: value}) for value in pair]
+        scenarios = [Scenario.from_changes(base | reading, {field: value}) for value in pair]
         before, after = (solvers.error_probability(solve_mixed(own), own, episodes=EPISODES) for own in scenarios)
         error = math.hypot(before.error_bound, after.error_bound)
         print(f"  {reading}: {before.value:.4f}, {after.value - before.value:+.4f} ± {error:.4f}", flush=True)
