@@ -17,6 +17,8 @@ from ehdd_gym.errors import OUR_PACKAGES
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Hot loops make their indices unsigned, which spares numba's check for negative ones.
 Index: TypeAlias = int | np.uint64
+# No kernel is called from C, and none needs a check at each division.
+_COMMON_OPTIONS: dict[str, Any] = {"no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 @cache
@@ -41,8 +43,8 @@ def _without_collecting(compile_for: Callable[[Any], Any], signature: Any) -> An
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
-    """A kernel, as from `numba.njit(cache=True, **options)`. None is called from C, or checks its divisions."""
-    njit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True, **options)
+    """A kernel, as from `numba.njit(cache=True, **options)`."""
+    njit = partial(numba.njit, **_COMMON_OPTIONS, **options)
 
     def decorate(function: Function) -> Function:
         # numba sees an edit only to the kernel's own file. But it finds its cache by this name, which sees them all.
@@ -71,7 +73,7 @@ def jitable(function: Function) -> Function:
     step it is compiled apart for each type of argument. So numba can drop the code behind a table that is None and,
     unless it calls a kernel or swaps arrays, the counting of references to each array that it is given.
     """
-    return register_jitable(forceinline=True, error_model="numpy")(function)
+    return register_jitable(forceinline=True, **_COMMON_OPTIONS)(function)
 
 
 class FixedTypes:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ehdd_gym.compiling import kernel_step
+from ehdd_gym.compiling import jitable
 
 
-@kernel_step
+@jitable
 def best_within_budget(values: np.ndarray, most: np.ndarray, tie: float, best: np.ndarray, chosen: np.ndarray) -> None:
     """Maximise Σ values[n, a_n] over a ≤ most, into `chosen`. Ties go to the smaller action.
 
@@ -19,7 +19,7 @@ def best_within_budget(values: np.ndarray, most: np.ndarray, tie: float, best: n
         _trace_back(values, best, tie, chosen)
 
 
-@kernel_step
+@jitable
 def _choose_alone(values: np.ndarray, most: np.ndarray, tie: float, budget: int, chosen: np.ndarray) -> int:
     """What each sensor wants if it ignores the others. Returns their total."""
     total_units = 0
@@ -33,7 +33,7 @@ def _choose_alone(values: np.ndarray, most: np.ndarray, tie: float, budget: int,
     return total_units
 
 
-@kernel_step
+@jitable
 def _fill(values: np.ndarray, wanted: np.ndarray, still_wanted: int, best: np.ndarray) -> None:
     budget = best.shape[1] - 1
     # No sensor gains by taking more than it wants, which narrows the budgets that can be left for it.
@@ -48,7 +48,7 @@ def _fill(values: np.ndarray, wanted: np.ndarray, still_wanted: int, best: np.nd
                 best[sensor + 1, total] = max(best[sensor + 1, total], best[sensor, total - np.uint64(units)] + own)
 
 
-@kernel_step
+@jitable
 def _trace_back(values: np.ndarray, best: np.ndarray, tie: float, chosen: np.ndarray) -> None:
     """From the last sensor to the first, the fewest units that still reach the best."""
     left = best.shape[1] - 1

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, kernel_step
+from ehdd_gym.compiling import compiled, jitable
 from ehdd_gym.model import BatteryLaw, Model
 from ehdd_gym.resources import check_memory, core_count
 from ehdd_gym.spaces import SENSOR_STATE
@@ -30,7 +30,7 @@ class _Parameters(NamedTuple):
     tie: float
 
 
-@kernel_step
+@jitable
 def _weigh_plans(parameters: _Parameters, states: np.ndarray, row: int, values: np.ndarray, most: np.ndarray) -> None:
     """Fill `values` with the value of each sensor's plans, up to a constant, and `most` with its largest plan."""
     law, after = parameters.battery, parameters.after
