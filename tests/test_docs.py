@@ -24,7 +24,7 @@ NOTEBOOK = ROOT / "examples" / "tour.ipynb"
 # Shortens the documented commands and examples without changing what they exercise.
 SHORTER = {"train": "--steps 4096 --n-sensors 2", "figures": "6 --quick"}
 SHORTER |= {"compare": "--no-fusion --n-sensors 2 --episodes 64"}
-SHORTER |= {"solve": "--n-sensors 1", "suite": "--steps 4096 --seeds 1 --id EHDD-Wake-v0"}
+SHORTER |= {"solve": "--n-sensors 1", "suite": "--steps 10000 --seeds 1 --id EHDD-Wake-v0"}
 SHORTER_PYTHON = {
     "steps=500_000": "steps=4096",
     "steps=2_000_000": "steps=4096",

@@ -43,7 +43,7 @@ def score_suite(
             has parameters called `steps` or `seed`, it is given those too. A policy is whatever `solvers.evaluate`
             takes, on the observations of the env that was given.
         steps: The budget of env steps for each run. The standard ones are 100,000 and 1,000,000. The steps that are
-            really taken are counted, and a run that takes more is marked.
+            really taken are counted, and a run that takes over 5% more fails.
         seeds: The seeds, or how many to take from 1 up.
         name: What the report calls the algorithm. By default it is the function's name.
         ids: Some of the suite's ids, for a quick trial.

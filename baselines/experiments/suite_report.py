@@ -24,6 +24,8 @@ Row = dict[str, Any]
 # With fewer seeds than this, the bootstrap's interval is far too narrow.
 ENOUGH_SEEDS = 5
 BROKEN_MARK = "*"
+# A learner may finish its last rollout, and so pass the budget a little.
+_MOST_OF_BUDGET = 1.05
 REPORT_FILES = ("suite.json", "results.csv", "summary.csv", "suite.png")
 
 
@@ -119,6 +121,11 @@ def _mean_cell(runs: list[Row]) -> str:
 
 def _run_row(job: SuiteJob, outcome: Row | str) -> Row:
     names = {"scenario": job.env_id, "algorithm": job.algorithm.name, "seed": job.seed}
+    if not isinstance(outcome, str) and outcome["steps"] > _MOST_OF_BUDGET * job.budget_steps:
+        outcome = (
+            f"it took {outcome['steps']:,} steps, which is over 5% more than the budget of {job.budget_steps:,}. "
+            "Train for the `steps` that are given, in whole rollouts that fit, or raise the budget"
+        )
     if isinstance(outcome, str):
         return {**names, "status": "failed", "failure": outcome}
     return {**names, "status": "done", **outcome, "over_budget": outcome["steps"] > job.budget_steps}

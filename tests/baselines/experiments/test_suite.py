@@ -118,8 +118,10 @@ def test_a_stock_learner_is_seeded_and_its_whole_rollouts_are_counted():
         return PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(steps)
 
     with pytest.warns(UserWarning, match="took up to 128"):
-        first, second = (baselines.score_suite(train, 100, [4], ids=WAKE) for _ in range(2))
+        first, second = (baselines.score_suite(train, 125, [4], ids=WAKE) for _ in range(2))
     assert scores(first) == scores(second)
+    with pytest.raises(InputError, match="took 128 steps, which is over 5% more"):
+        baselines.score_suite(train, 100, [4], ids=WAKE)
 
 
 @pytest.mark.parametrize("name", recipe_tables())
