@@ -224,7 +224,9 @@ def test_a_function_that_cannot_be_pickled_runs_here_and_is_never_resumed(tmp_pa
     assert len(list(tmp_path.glob("runs/train*"))) == 2
 
 
-def test_a_cluster_and_local_processes_give_the_results_of_this_process(tmp_path):
+def test_a_cluster_and_local_processes_give_the_results_of_this_process(tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__OFFLOAD", "False")  # As the manual says to start the workers.
+
     def call(**where):
         # The tuned rule's run stays, since each new process would take ten seconds to tune it again.
         for folder in tmp_path.glob("runs/lambda*"):
