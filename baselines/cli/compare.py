@@ -64,8 +64,7 @@ def compare(
     recipe = None if train is None else find_recipe(train)
     options.check_applies(context, ["steps", "reward", "plot"], recipe is not None, "with --train")
     options.check_applies(context, _TRACE_OPTIONS, replay is not None, "with --replay")
-    if style and not (recipe or frontier):
-        raise InputError("--style: applies only to the pictures of --train and --frontier.")
+    options.check_applies(context, ["style"], bool(recipe or frontier), "to the pictures of --train and --frontier")
     agents = options.load_agents(agent, taken=[recipe.name if recipe else None, RULE_ROW if rule else None])
     # Without a scenario, an agent is scored on its own.
     own = next((policy.scenario for policy in agents.values()), options.DEFAULT_ID)
@@ -99,12 +98,8 @@ def compare(
         solvers.frontier(on_chain)  # One that is too large fails before any training, and the result is kept.
     if recipe:
         from baselines.plots.learning import training_plot
-        from ehdd_gym.display.pictures import check_picture_path, check_unnamed_picture
 
-        if options.is_given(context, "plot"):
-            check_picture_path(plot)
-        else:
-            check_unnamed_picture(plot, "name the picture with --plot")
+        options.check_plot(plot, options.is_given(context, "plot"))
         for policy in agents.values():
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
         run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))

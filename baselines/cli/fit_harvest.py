@@ -67,12 +67,7 @@ def fit_harvest(
         note_input(scenario)
     check_outputs({"--plot": plot, "--output": output})
     if plot:
-        from ehdd_gym.display.pictures import check_picture_path, check_unnamed_picture
-
-        if is_named:
-            check_picture_path(plot)
-        else:
-            check_unnamed_picture(plot, "name the picture with --plot")
+        options.check_plot(plot, is_named)
     asks_for_slot = "slot_s" in fields
     slot_s = Scenario(slot_s=fields.pop("slot_s")).slot_s if asks_for_slot else None
     if not clock:

@@ -153,6 +153,16 @@ def check_applies(context: typer.Context, names: Iterable[str], applies: bool, w
             raise InputError(f"--{name.replace('_', '-')}: applies only {where}.")
 
 
+def check_plot(path: Path, is_named: bool) -> None:
+    """A picture that `--plot` did not name replaces only one of our own."""
+    from ehdd_gym.display.pictures import check_picture_path, check_unnamed_picture
+
+    if is_named:
+        check_picture_path(path)
+    else:
+        check_unnamed_picture(path, "name the picture with --plot")
+
+
 def report(as_json: bool, record: dict[str, Any], text: str) -> None:
     _until_the_report.close()
     print(json.dumps(record, indent=1) if as_json else text)
