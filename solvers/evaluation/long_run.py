@@ -17,7 +17,7 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.spaces import split_states
 from solvers.core.notes import Noted, join_notes
 from solvers.core.statistics import FEWEST_SAMPLES
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.playing import Player
 from solvers.evaluation.simulated import affordable_share, independent_batches, rollout
 from solvers.evaluation.warm_up import Slot, is_drift, unsettled, warm_up
@@ -179,8 +179,6 @@ def in_the_long_run(
     """
 
     def simulated(reason: str, player: Player | None) -> Result:
-        if reason == SETTLES_TOO_SLOWLY:
-            raise unsettled(figure, is_played=False)
         watcher = EnvWatcher(player, options) if player else ModelWatcher(plan, options)
         for _ in range(_TRIES):
             result, samples = from_samples(watcher)

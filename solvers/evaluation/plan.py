@@ -40,12 +40,12 @@ from solvers.core.notes import join_notes
 from solvers.core.policy import Policy, SensorPlans
 from solvers.evaluation.playing import Player, shown_at_starts
 from solvers.evaluation.table import MAX_STATES, chain_of
+from solvers.evaluation.warm_up import unsettled
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import UnprovenError
 
 Result = TypeVar("Result")
 
-SETTLES_TOO_SLOWLY = "the batteries settle too slowly for the long run to be proven"
 # A map is called once for each state, so beyond this a table would take minutes.
 _MOST_MAPPED_STATES = 2_000_000
 
@@ -148,8 +148,9 @@ class EvaluationPlan:
             except TooLargeError as error:
                 if method == "exact":
                     raise
-                size = f"{spell_count(n_states)} joint states"
-                too_large = SETTLES_TOO_SLOWLY if isinstance(error, UnprovenError) else size
+                if isinstance(error, UnprovenError):  # A simulation would not reach the long run either.
+                    raise unsettled(f"The {figure}", is_played=False) from None
+                too_large = f"{spell_count(n_states)} joint states"
             reason = probe.reason_to_play or ("asked for" if method == "simulate" else self._obstacle or too_large)
             if method == "exact":
                 raise InputError(f'method: no exact {figure} is possible, as {reason}. Use method="auto".')

@@ -12,7 +12,7 @@ from ehdd_gym.resources import check_memory, spell_count
 from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, PolicyLike
 from solvers.evaluation.decoding import Decoder
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.table import check_state_count
 from solvers.occupancy.limit import UnprovenError
 from solvers.occupancy.state_values import StateValues, check_size
@@ -140,7 +140,8 @@ def state_values_by(plan: EvaluationPlan) -> StateValues:
         return StateValues(plan.exact_chain())
     except UnprovenError:
         raise TooLargeError(
-            f"policy: has no proven bias, as {SETTLES_TOO_SLOWLY}. solvers.evaluate can simulate its gain."
+            "policy: has no proven bias, as the batteries settle too slowly for the long run to be proven. "
+            "Use a discounted value, or fewer and larger energy units."
         ) from None
 
 

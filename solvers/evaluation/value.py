@@ -12,11 +12,10 @@ from solvers.core.criterion import criterion_of, reward_error_bound
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
 from solvers.core.notes import join_notes
 from solvers.core.statistics import group_means, half_width
-from solvers.evaluation.plan import SETTLES_TOO_SLOWLY, EvaluationPlan, Scoring
+from solvers.evaluation.plan import EvaluationPlan, Scoring
 from solvers.evaluation.playing import Player
 from solvers.evaluation.simulated import Figures, simulate_env, simulate_model
 from solvers.evaluation.table import MAX_STATES
-from solvers.evaluation.warm_up import unsettled
 from solvers.local.evaluation import evaluate_sensors
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.long_run import MOST_STATES
@@ -170,8 +169,6 @@ def score(plan: EvaluationPlan) -> Evaluation:
         return Evaluation(**value_of(chain, before_long_run)._asdict(), exact=True)
 
     def simulated(reason: str, player: Player | None) -> Evaluation:
-        if reason == SETTLES_TOO_SLOWLY:
-            raise unsettled("The average reward", is_played=False)
         figures, notes = simulate_env(plan, player) if player else simulate_model(plan)
         return _from_samples(plan, figures, player, ". ".join([reason, *notes]))
 
