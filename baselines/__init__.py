@@ -7,6 +7,7 @@ import baselines.name_clash  # noqa: F401 (it has to come before anything that i
 from baselines.agents.runs import Run, load_run
 from baselines.agents.training import train
 from baselines.comparison.rows import compare
+from baselines.comparison.single import score
 from baselines.comparison.table import Comparison, Row
 from baselines.experiments.suite import score_suite
 from baselines.experiments.suite_report import SuiteReport
@@ -24,6 +25,7 @@ __all__ = [
     "load_run",
     "myopic_policy",
     "random_policy",
+    "score",
     "score_suite",
     "train",
     "trimmed_suboptimal_policy",

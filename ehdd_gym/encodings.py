@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ehdd_gym import spaces
 from ehdd_gym.errors import InputError, TooLargeError, check_choice
@@ -109,8 +109,24 @@ class BoxObservations(RawObservations):
         return (2 * states / self._largest - 1).astype(np.float32)
 
 
+class OneHotStates(RawObservations):
+    def __init__(self, scenario: Scenario) -> None:
+        self._sizes = spaces.state_sizes(scenario)
+        self.space = Box(0.0, 1.0, (int(self._sizes.sum()),), np.float32)
+
+    def encode(self, states: np.ndarray) -> np.ndarray:
+        return one_hot(states, self._sizes, np.float32)
+
+
+def one_hot(numbers: np.ndarray, sizes: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """A block for each number on the last axis, with a 1 in that number's place."""
+    blocks = np.zeros((*np.shape(numbers)[:-1], sizes.sum()), dtype)
+    np.put_along_axis(blocks, np.asarray(numbers, np.int64) + (np.cumsum(sizes) - sizes), 1, axis=-1)
+    return blocks
+
+
 ACTION_ENCODINGS = {"raw": RawActions, "discrete": JointActions, "box": BoxActions}
-OBSERVATION_ENCODINGS = {"raw": RawObservations, "scaled": BoxObservations}
+OBSERVATION_ENCODINGS = {"raw": RawObservations, "scaled": BoxObservations, "one-hot": OneHotStates}
 
 
 def action_encoding(name: str, scenario: Scenario) -> RawActions:

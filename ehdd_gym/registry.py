@@ -1,9 +1,12 @@
 """The registered ids, and the ways to name a scenario."""
 
+import hashlib
 import importlib
+import json
 import os
 import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -63,16 +66,28 @@ PRESETS: dict[str, dict[str, Any] | Path] = {
 SUITE = tuple(SUITE_FIELDS)
 
 
+def _register(env_id: str, scenario: ScenarioLike) -> None:
+    # It travels as `scenario`, so that a user's own `scenario=` replaces it whole.
+    if env_id not in gym.registry:
+        vector_entry_point = "ehdd_gym.envs.vector:EHDDVectorEnv"
+        gym.register(env_id, _ENTRY_POINT, vector_entry_point=vector_entry_point, kwargs={"scenario": scenario})
+
+
 def register_envs() -> None:
-    # A preset travels as `scenario`, so that a user's own `scenario=` replaces it whole.
     for env_id, fields in PRESETS.items():
-        if env_id not in gym.registry:
-            gym.register(
-                env_id,
-                entry_point=_ENTRY_POINT,
-                vector_entry_point="ehdd_gym.envs.vector:EHDDVectorEnv",
-                kwargs={"scenario": env_id if isinstance(fields, Path) else fields},
-            )
+        _register(env_id, env_id if isinstance(fields, Path) else fields)
+
+
+@cache
+def id_for(scenario: Scenario) -> str:
+    """Return our id for a scenario, or register one. A learner can then make more envs from `env.spec.id`."""
+    for env_id in reversed(PRESETS):  # The suite's come first, and need no file to be read.
+        if make_scenario(env_id) == scenario:
+            return env_id
+    # Fields at their defaults are left out, so that a field added later changes no id.
+    fields = json.dumps(scenario.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
+    _register(env_id := f"EHDD-{hashlib.sha256(fields.encode()).hexdigest()[:12]}-v0", scenario)
+    return env_id
 
 
 def own_spec(source: object) -> EnvSpec | None:

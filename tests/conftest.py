@@ -11,7 +11,7 @@ from baselines import cli
 from solvers.planner.effort import Effort
 from solvers.planner.lookahead import lookahead
 
-# These share the suite's tables of rewards and its tuned rules, which take minutes to find and are kept in memory.
+# These share the suite's tables of rewards and its optima, which take long to find and are kept in memory.
 # Run first and in this order, they stay with one worker. suite.py has the example of `score_suite`.
 FIRST_FILES = ["test_suite.py", "suite.py", "test_docs.py"]
 
@@ -29,7 +29,7 @@ def quick_planner(monkeypatch):
 
 @pytest.fixture
 def jobs_in_this_process(monkeypatch):
-    """For a test that is not about workers. Each would import PyTorch again, and tune its own rule for the suite."""
+    """For a test that is not about workers. Each would import PyTorch again, and solve its own ids."""
 
     def one_by_one(function, jobs, workers):
         yield from ((job, function(job)) for job in jobs)

@@ -66,6 +66,19 @@ def test_a_stored_suite_resumes(tmp_path, capsys):
     assert all(before.items() <= now.items() for before, now in zip(stored["runs"], report.runs, strict=True))
 
 
+@pytest.mark.parametrize("steps", [100, 200])
+def test_a_functions_stored_runs_resume_under_their_own_budget(steps, tmp_path):
+    # The folder has the runs of two versions of the function. Its report is of the later one.
+    shutil.copytree(V4 / "function-suite", output := tmp_path / "suite")
+    stored = json.loads((output / "suite.json").read_text())
+    for _ in range(2):
+        report = baselines.score_suite(
+            {"spend": baselines.myopic_policy}, steps, 2, ids="EHDD-Wake-v0", output=output, resume=True
+        )
+        are_kept = [before.items() <= now.items() for before, now in zip(stored["runs"], report.runs, strict=True)]
+        assert are_kept == [steps == 100] * 3
+
+
 @pytest.mark.parametrize("folder", [V2, V3, V4], ids=["v2", "v3", "v4"])
 def test_a_comparison_keeps_its_keys_and_its_optimum(folder):
     stored = json.loads((folder / "comparison.json").read_text())
@@ -77,7 +90,7 @@ def test_a_comparison_keeps_its_keys_and_its_optimum(folder):
 
 def test_scenario_and_sweep_files():
     assert Scenario.load(V1 / "scenario.toml") == SMALL
-    assert [(job.scenario, job.recipe.steps, job.seed) for job in read_plan(V1 / "sweep.toml")] == [
+    assert [(job.scenario, job.train.steps, job.seed) for job in read_plan(V1 / "sweep.toml")] == [
         (SMALL, 1000, 1),
         (SMALL, 1000, 2),
     ]

@@ -5,11 +5,11 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from baselines.agents.curve import Curve, LearningCurve
-from ehdd_gym.errors import check_count, check_flag
+from baselines.agents.curve import Curve
+from ehdd_gym.errors import check_count
 from solvers.adapters.target import inspect_env
 from solvers.core.hints import EnvLike, PolicyLike, ScoringMethod
-from solvers.evaluation.plan import EvaluationPlan, Scoring
+from solvers.evaluation.plan import EvaluationPlan
 
 
 def _with_statistics(env: Any, statistics: Any) -> VecEnv:
@@ -55,18 +55,17 @@ class ScoreCallback(BaseCallback):
     ) -> None:
         super().__init__(verbose)
         self._every, self._env = check_count("every", every), env
-        self._method, self._deterministic = Scoring(method=method).method, check_flag("deterministic", deterministic)
-        self.history = LearningCurve()
+        self._curve = Curve(method, deterministic)
+        self.history = self._curve.points
 
     def __repr__(self) -> str:
         return f"<ScoreCallback, every {self._every:,} steps, with {len(self.history):,} scores>"
 
     def _on_training_start(self) -> None:
         target = inspect_env(self._scored_env())
-        EvaluationPlan(self.model, target, Scoring(self._deterministic, self._method), self.training_env).check()
+        EvaluationPlan(self.model, target, self._curve.options, self.training_env).check()
         target.warn_of_changes()
-        self._curve = Curve(self._method, self._deterministic, self.training_env)
-        self._curve.points = self.history
+        self._curve.restart()
         self._due = self.model.num_timesteps + self._every
         self._last_step = self.locals["total_timesteps"]
 
@@ -82,7 +81,7 @@ class ScoreCallback(BaseCallback):
         return self.model
 
     def _record(self) -> None:
-        point = self._curve.add(self._scored_policy(), self.model.num_timesteps, self._scored_env())
+        point = self._curve.add(self._scored_policy(), self.model.num_timesteps, self._scored_env(), self.training_env)
         for name in ("score", "value", "mean_power_mw"):
             if point.get(name) is not None:
                 self.logger.record(f"ehdd/{name}", point[name])

@@ -17,7 +17,7 @@ from solvers.evaluation.value import score
 if TYPE_CHECKING:
     import pandas
 
-FIGURES = ("value", "error_bound", "exact", "score", "mean_power_mw", "kept_limit")
+FIGURES = ("value", "error_bound", "exact", "score", "score_error", "mean_power_mw", "kept_limit")
 
 
 def _clocks_s() -> np.ndarray:
@@ -48,38 +48,40 @@ class LearningCurve(list[dict[str, Any]]):
 class Curve:
     """Each of its `points` has steps, seconds and cpu_seconds (scoring not counted), and the `FIGURES`."""
 
-    def __init__(
-        self, method: ScoringMethod = "auto", deterministic: bool = True, training_env: EnvLike | None = None
-    ) -> None:
-        self._training_env = training_env  # It is never stepped.
-        self._options = Scoring(deterministic, method)
-        self._scale: ScoreScale | None = None
-        self._started_s = _clocks_s()
+    def __init__(self, method: ScoringMethod = "auto", deterministic: bool = True) -> None:
+        self.options = Scoring(deterministic, method)
+        self.restart()
         self.points = LearningCurve()
         self.last_note = ""  # why the last point was simulated, and what it leaves out
 
+    def restart(self) -> None:
+        """For the start of a training, which may be on another env than the last."""
+        self._scale: ScoreScale | None = None
+        self._started_s = _clocks_s()
+
     @reporting("Scoring the learning curve")
-    def add(self, policy: PolicyLike, steps: int, env: EnvLike) -> dict[str, Any]:
-        """`env` is looked at anew each time, since a wrapper's statistics move during training."""
+    def add(self, policy: PolicyLike, steps: int, env: EnvLike, training_env: EnvLike | None = None) -> dict[str, Any]:
+        """`env` is looked at anew each time, since a wrapper's statistics move. `training_env` is never stepped."""
         paused_s = _clocks_s()
         cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
-        self.points.append({"steps": steps, **cost, **self._figures(policy, inspect_env(env))})
+        self.points.append({"steps": steps, **cost, **self._figures(policy, inspect_env(env), training_env)})
         self._started_s += _clocks_s() - paused_s
         return self.points[-1]
 
-    def _figures(self, policy: PolicyLike, target: Target) -> dict[str, Any]:
+    def _figures(self, policy: PolicyLike, target: Target, training_env: EnvLike | None) -> dict[str, Any]:
         try:
-            self._scale = self._scale or scale_for(target, self._options)
-            result = score(EvaluationPlan(policy, target, self._options, self._training_env))
+            self._scale = self._scale or scale_for(target, self.options)
+            result = score(EvaluationPlan(policy, target, self.options, training_env))
         except UnsettledError as error:  # The point has no figures, and the training is not lost for that.
             self.last_note = str(error)
             return dict.fromkeys(FIGURES)
-        self.last_note = result.note
+        self.last_note, (own_score, score_error) = result.note, self._scale.score(result)
         return {
             "value": result.value,
             "error_bound": result.error_bound,
             "exact": result.exact,
-            "score": self._scale.score(result)[0],
+            "score": own_score,
+            "score_error": score_error,
             "mean_power_mw": result.mean_power_mw,
             "kept_limit": self._scale.limit.is_kept(result) if self._scale.limit else None,
         }

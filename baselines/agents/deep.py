@@ -15,7 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
-from baselines.agents.curve import describe_score
+from baselines.agents.curve import Curve, describe_score
 from baselines.agents.mean_power import meet_the_limit
 from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
@@ -31,12 +31,12 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.wrappers import DualAscent
 from ehdd_gym.wrappers.multiplier import LearntMultiplier
-from solvers.core.hints import PolicyLike, ScoringMethod
+from solvers.core.hints import PolicyLike
 from solvers.core.policy import Policy
 from solvers.core.tolerance import reward_unit
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
-_CALIBRATION_SLOTS = 20
+_CALIBRATION_SLOTS, _ROLLOUTS_IN_A_SMALL_BUDGET = 20, 16
 _DUAL_STEP, _DUAL_DECAY = 0.05, 0.3
 # Of a random policy's steps under a limit on the mean power.
 _SHARE_TO_MEET_LIMIT = 0.2
@@ -133,9 +133,10 @@ class _Reporter(ScoreCallback):
     """`sampled` is scored in the model's place. `finish` trains on before the last score, and returns its steps."""
 
     def __init__(
-        self, every: int, method: ScoringMethod, progress: Progress, sampled: Policy | None, finish: Callable[[], int]
+        self, every: int, curve: Curve, progress: Progress, sampled: Policy | None, finish: Callable[[], int]
     ) -> None:
-        super().__init__(every, method=method)
+        super().__init__(every)
+        self._curve, self.history = curve, curve.points
         self._progress, self._sampled, self._finish = progress, sampled, finish
 
     def _scored_policy(self) -> PolicyLike:
@@ -178,23 +179,34 @@ def _share_to_meet_limit(recipe: Recipe, scenario: Scenario) -> float:
     return _SHARE_TO_MEET_LIMIT if recipe.stochastic and scenario.constraint == "mean" else 0
 
 
-def steps_within(recipe: Recipe, scenario: Scenario, budget_steps: int) -> int:
-    """Return the `steps` with which the recipe takes as much of a budget of env steps as it can, and no more.
+def within_budget(recipe: Recipe, scenario: Scenario, budget_steps: int) -> Recipe:
+    """Return the recipe that takes as much of a budget of env steps as it can, and no more.
 
-    It first measures the reward's scale, and then learns in whole rollouts, of which it needs at least one.
+    It first measures the reward's scale, and then learns in whole rollouts. If two do not fit, it gets fewer envs.
     """
-    rollout = recipe.envs * recipe.settings.get("n_steps", recipe.settings.get("train_freq", 1))
-    available = budget_steps - _CALIBRATION_SLOTS * recipe.envs
-    learning_share = 1 - _share_to_meet_limit(recipe, scenario)
-    rollouts = max(int(learning_share * available) // rollout, 1)
+    slots, learning_share = (
+        recipe.settings.get("n_steps", recipe.settings.get("train_freq", 1)),
+        1 - _share_to_meet_limit(recipe, scenario),
+    )
+
+    def rollouts_with(envs: int) -> int:
+        return int(learning_share * (budget_steps - _CALIBRATION_SLOTS * envs)) // (envs * slots)
+
+    envs, settings = recipe.envs, {}
+    if rollouts_with(envs) < 2:
+        while envs > 1 and rollouts_with(envs) < _ROLLOUTS_IN_A_SMALL_BUDGET:
+            envs //= 2
+        if "batch_size" in recipe.settings and "n_steps" in recipe.settings:
+            settings["batch_size"] = max(recipe.settings["batch_size"] * envs // recipe.envs, 2)
+    if (steps := rollouts_with(envs) * envs * slots) < 1:
+        raise InputError(f"steps: {budget_steps:,} are too few for one update of {recipe.name}. Give 100 or more.")
     # Rounding must not leave a step over for another rollout.
-    return rollouts * rollout if learning_share == 1 else int((rollouts * rollout - 1) / learning_share)
+    steps = steps if learning_share == 1 else int((steps - 1) / learning_share)
+    return recipe.changed(steps=steps, envs=envs, settings=settings)
 
 
-def learn(
-    recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
-) -> tuple[Any, list[dict]]:
-    """The trained model and its learning curve."""
+def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, curve: Curve, progress: Progress) -> Any:
+    """Return the trained model. It is added to the curve after `every` so many steps, and at the end."""
     with _one_thread():
         model = build(recipe, scenario, seed)
         sampled = SampledPolicy(scenario, model.policy) if recipe.stochastic else None
@@ -206,12 +218,12 @@ def learn(
                 return 0
             return meet_the_limit(sampled, last_steps, model.get_env().multiplier > 0, seed)
 
-        reporter = _Reporter(math.ceil((1 - share) * every), method, progress, sampled, finish)
+        reporter = _Reporter(math.ceil((1 - share) * every), curve, progress, sampled, finish)
         _calibrate_rewards(model.get_env().unwrapped, recipe.reward_scale)
         quiet = {} if _wants_log(recipe) else {"log_interval": None}
         model.learn(recipe.steps - last_steps, callback=[_MovingSettings(recipe), reporter], **quiet)
         model.logger.close()
-    return model, reporter.history
+    return model
 
 
 def restore(recipe: Recipe, scenario: Scenario, weights: dict[str, np.ndarray], steps_trained: int) -> Any:

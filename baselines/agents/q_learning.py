@@ -22,7 +22,6 @@ from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
-from solvers.core.hints import ScoringMethod
 from solvers.core.policy import Policy
 from solvers.core.tolerance import without_noise
 
@@ -80,14 +79,13 @@ def _own_gains(model: Model, last_levels: np.ndarray, played: Slot) -> np.ndarra
     return without_noise(gains, model.slot_reward.largest_gain, 1e-9)
 
 
-def steps_within(recipe: Recipe, scenario: Scenario, budget_steps: int) -> int:
-    """Return the most `steps` that are within a budget of env steps. It takes at least one slot of each env."""
-    return max(budget_steps // recipe.envs, 1) * recipe.envs
+def within_budget(recipe: Recipe, scenario: Scenario, budget_steps: int) -> Recipe:
+    """Return the recipe that takes as much of a budget of env steps as it can, and no more."""
+    envs = min(recipe.envs, budget_steps)
+    return recipe.changed(envs=envs, steps=budget_steps // envs * envs)
 
 
-def learn(
-    recipe: Recipe, scenario: Scenario, seed: int, every: int, method: ScoringMethod, progress: Progress
-) -> tuple[TabularPolicy, list[dict]]:
+def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, curve: Curve, progress: Progress) -> TabularPolicy:
     is_differential = recipe.algorithm == "Differential Q-learning"
     for name in recipe.settings:
         check_choice("settings", name, (*SETTINGS, "gain_step") if is_differential else SETTINGS)
@@ -97,7 +95,8 @@ def learn(
     networks = Networks(scenario.replace(constraint="price", multiplier=0.0), recipe.envs, reward=recipe.reward)
     networks.streams[:] = stream_keys(generator, recipe.envs)
     model, table = networks.model, _blank_table(networks.model)
-    policy, updates, curve = TabularPolicy(scenario, table), np.zeros(table.size), Curve(method)
+    policy, updates = TabularPolicy(scenario, table), np.zeros(table.size)
+    curve.restart()
     fixed_price = scenario.constraint == "price"
     multiplier = (scenario.multiplier or 0.0) if fixed_price else 0.0
     limit_units = policy.physics.limit_units  # The scenario's own, since `model` only prices the power.
@@ -132,4 +131,4 @@ def learn(
         progress.update(slot / slots, f"{steps:,} steps")
         if slot == slots - 1 or steps // every > (steps - recipe.envs) // every:
             curve.add(policy, steps, scenario)
-    return policy, curve.points
+    return policy

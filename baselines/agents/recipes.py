@@ -28,7 +28,7 @@ class Recipe(Checked):
     policy: Literal["mlp", "shared", "pooled", "team", "by-objective"] = "mlp"
     ordered_harvest: bool = True
     actions: Literal["raw", "discrete", "box"] = "raw"
-    observations: Literal["raw", "scaled"] = "raw"
+    observations: Literal["raw", "scaled", "one-hot"] = "raw"
     reward: Literal["expected", "sampled"] = "expected"
     reward_scale: float = Field(1.0, gt=0, allow_inf_nan=False)
     anneal: bool = True

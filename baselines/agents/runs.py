@@ -188,7 +188,7 @@ def read_record(path: PathLike) -> dict[str, Any]:
         record = json.loads(content)
         version = record["format_version"]
         complete = record["format"] == FORMAT and {"scenario", "recipe", "seed"} <= set(record) and record["curve"]
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         complete = False
     check_version(version, file)
     if not complete:

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Unpack
 
 from baselines.agents import q_learning
+from baselines.agents.curve import Curve
 from baselines.agents.recipes import Recipe, RecipeChanges, find_recipe
 from baselines.agents.runs import Run, make_run
 from ehdd_gym.errors import InputError, check_count, require
@@ -73,15 +74,19 @@ def train(
     scenario, note = scenario_to_train_on(target)
     recipe = algo if isinstance(algo, Recipe) else find_recipe(algo, scenario)
     recipe = recipe.changed(reward="sampled" if target.samples_reward else recipe.reward).changed(**changes)
+    if steps is not None:
+        recipe = recipe.changed(steps=check_count("steps", steps))
+    return run_recipe(scenario, recipe, seed, evaluations, Curve(method), progress).with_note(note)
+
+
+def run_recipe(scenario: Scenario, recipe: Recipe, seed: int, evaluations: int, curve: Curve, progress: bool) -> Run:
     recipe = recipe.fitted_to(scenario)
     if recipe.stochastic and (recipe.is_tabular or recipe.policy not in ("shared", "pooled")):
         raise InputError('stochastic: needs the "shared" or "pooled" policy. Score another with deterministic=False.')
-    if steps is not None:
-        recipe = recipe.changed(steps=check_count("steps", steps))
     if check_count("seed", seed, 0) >= 2**32:
         raise InputError("seed: give a number below 2**32.")
     every = -(-recipe.steps // check_count("evaluations", evaluations))
     learner = learner_for(recipe)
     with Progress(f"Training {recipe.name}", progress) as bar:
-        model, curve = learner.learn(recipe, scenario, seed, every, method, bar)
-    return make_run(scenario, recipe, seed, model, curve).with_note(note)
+        model = learner.learn(recipe, scenario, seed, every, curve, bar)
+    return make_run(scenario, recipe, seed, model, curve.points)

@@ -77,7 +77,7 @@ def _parse(name: str, text: str) -> Any:
         return None
     try:
         value = json.loads(f"[{text}]")
-    except ValueError:
+    except (ValueError, RecursionError):
         if "[" in text:
             raise InputError(f"{name}: {text!r} is not a list. Write it as 1,2,3 or [[0,1],[0,2]].") from None
         value = text.split(",")

@@ -123,7 +123,7 @@ def compare(
     results = scorer.results | {top: with_solved_value(scorer.results[top], target)}
     scale = ScoreScale(results[top], results["random"], mean_limit_of(target.scenario))
     names = dict.fromkeys([top, *references, *agents])
-    rows = [_row(name, results, scorer.error_rates.get(name), scale, has_ceiling(target)) for name in names]
+    rows = [row_of(name, results, scorer.error_rates.get(name), scale, has_ceiling(target)) for name in names]
     if scale.limit:
         rows = _beside_the_limit(rows, results, scale.limit, target, agents)
         on_references[:0] = limit_notes(scale.limit, rows)
@@ -263,12 +263,12 @@ def _known(figure: float) -> float | None:
     return None if math.isnan(figure) else figure
 
 
-def _row(
+def row_of(
     name: str, results: dict[str, Evaluation], errors: ErrorProbability | None, scale: ScoreScale, has_gap: bool
 ) -> Row:
     result = results[name]
     own_score, score_error = scale.score(result)
-    difference, difference_error = result.minus(results["lookahead"])
+    difference, difference_error = result.minus(results["lookahead"]) if "lookahead" in results else (None, None)
     return Row(
         policy=name,
         value=result.value,

@@ -1,5 +1,6 @@
 """The two ends of the score: the random policy, and the optimum or a bound on it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -64,7 +65,7 @@ def mean_limit_of(scenario: Scenario) -> MeanLimit | None:
 
 @dataclass(frozen=True)
 class ScoreScale:
-    """`best` is the `top_policy`'s result, or the upper bound."""
+    """`best` is the optimum's value, the `top_policy`'s result, or the upper bound."""
 
     best: Evaluation
     random: Evaluation
@@ -126,18 +127,20 @@ def _measure(target: Target, options: Scoring) -> ScoreScale:
     random, _ = score_reference(random_policy(target.scenario), target, options)
     if (policy := top_policy(target)) is None:
         best = bound_as_result(target.scenario, options.seed)
+    elif has_ceiling(target) and (optimum := optimum_in_reach(target.scenario)):
+        best = Evaluation(optimum.value, optimum.error_bound, True, math.nan, math.nan, math.nan)
     else:
-        best = with_solved_value(score_reference(policy, target, options)[0], target)
+        best = score_reference(policy, target, options)[0]
     return ScoreScale(best, random, mean_limit_of(target.scenario))
 
 
 @lru_cache(maxsize=16)  # It holds every id of the suite, whose runs take them in turn.
-def _standard_scale(scenario: Scenario) -> ScoreScale:
-    return _measure(Target(scenario), Scoring())
+def _standard_scale(scenario: Scenario, options: Scoring) -> ScoreScale:
+    return _measure(Target(scenario), options)
 
 
 def scale_for(target: Target, options: Scoring) -> ScoreScale:
     options = replace(options, deterministic=True)
-    if has_ceiling(target) and options == Scoring():
-        return _standard_scale(target.scenario)
+    if has_ceiling(target):
+        return _standard_scale(target.scenario, options)
     return _measure(target.as_yardstick(), options)

@@ -26,7 +26,7 @@ def problem_columns(scenario: Scenario) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Row:
-    """One policy's figures in a `Comparison`. A figure that does not apply is None.
+    """One policy's figures, in a `Comparison` or from `score`. A figure that does not apply is None.
 
     Attributes:
         policy: The row's name.
@@ -61,8 +61,8 @@ class Row:
     divergence: float | None
     violation_rate: float | None
     mean_power_mw: float | None
-    versus_lookahead: float
-    versus_lookahead_error: float
+    versus_lookahead: float | None
+    versus_lookahead_error: float | None
     error_probability: float | None
     error_probability_bound: float | None
     error_probability_exact: bool | None

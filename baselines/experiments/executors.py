@@ -1,61 +1,65 @@
 """Where jobs run. Each executor yields a job with its files, or with why it failed, as soon as it ends."""
 
-import threading
+import multiprocessing
+import os
+import traceback
 from collections.abc import Generator, Sequence
-from contextlib import closing
-from pathlib import Path
-from typing import Any, Protocol
+from contextlib import chdir, closing
+from typing import NamedTuple
 
+from baselines.experiments.job import Job
 from baselines.experiments.processes import in_processes
-from ehdd_gym.errors import InputError, require
+from ehdd_gym.errors import OUR_PACKAGES, InputError, require
 
 
-class Runnable(Protocol):
-    """One run of a sweep or of the suite."""
-
-    @property
-    def folder_name(self) -> str:
-        """It changes with anything that would change the result."""
-
-    def run(self) -> dict[str, bytes]:
-        """Train, and return the files of the run's folder. They travel as bytes, so workers need no shared disk."""
-
-    def read(self, folder: Path) -> Any:
-        """Return what a report needs from those files. It raises `InputError` if they are damaged."""
+class Failure(NamedTuple):
+    reason: str
+    traceback: str = ""  # It is left out where a message of our own says all.
 
 
-Outcomes = Generator[tuple[Runnable, dict[str, bytes] | str], None, None]
+Outcome = dict[str, bytes] | Failure
+Outcomes = Generator[tuple[Job, Outcome], None, None]
 
 _CONNECT_TIMEOUT_S = 15
-# torch's seed is global, so a worker with several threads still trains one job at a time.
-_one_at_a_time = threading.Lock()
 
 
-def run_job(job: Runnable) -> dict[str, bytes] | str:
+def run_job(job: Job) -> Outcome:
     try:
-        with _one_at_a_time:
+        with chdir(os.getcwd()):  # It undoes any change of directory by the user's function.
             return job.run()
-    except Exception as error:  # One run's failure must not stop the rest.
-        return _describe(error)
+    except (Exception, SystemExit) as error:  # One run's failure must not stop the rest.
+        return _failure(error)
 
 
-def _describe(error: BaseException) -> str:
-    is_ours = isinstance(error, InputError | ChildProcessError)
-    return " ".join((str(error) if is_ours else f"{type(error).__name__}: {error}").split())[:500]
+def _failure(error: BaseException) -> Failure:
+    has_our_words = isinstance(error, InputError | ChildProcessError)
+    reason = str(error) if has_our_words else f"{type(error).__name__}: {error}"
+    if isinstance(error, SystemExit):
+        reason = f"it called sys.exit({error.code!r})"
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+    says_all = has_our_words and all(name.partition(".")[0] in (*OUR_PACKAGES, "contextlib") for name in modules)
+    return Failure(" ".join(reason.split())[:500], "" if says_all else "".join(traceback.format_exception(error)))
 
 
-def in_this_process(jobs: Sequence[Runnable]) -> Outcomes:
+def in_this_process(jobs: Sequence[Job]) -> Outcomes:
     for job in jobs:
         yield job, run_job(job)
 
 
-def on_processes(jobs: Sequence[Runnable], workers: int) -> Outcomes:
+def on_processes(jobs: Sequence[Job], workers: int) -> Outcomes:
     with closing(in_processes(run_job, jobs, workers)) as finished:
         for job, outcome in finished:
-            yield job, _describe(outcome) if isinstance(outcome, Exception) else outcome
+            yield job, _failure(outcome) if isinstance(outcome, Exception) else outcome
 
 
-def on_cluster(jobs: Sequence[Runnable], address: str) -> Outcomes:
+def _in_own_process(job: Job) -> Outcome:
+    """A Dask worker's threads share the global generators, and its heartbeat draws from Python's."""
+    multiprocessing.current_process().daemon = False  # A daemon may not have children.
+    ((_, outcome),) = on_processes([job], 1)
+    return outcome
+
+
+def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
     """The scheduler gives a dead worker's job to another."""
     distributed = require("distributed", "cluster")
     try:
@@ -65,11 +69,11 @@ def on_cluster(jobs: Sequence[Runnable], address: str) -> Outcomes:
             f"scheduler: cannot reach {address!r} ({error}). Give a running scheduler's address."
         ) from None
     with client:
-        futures = {client.submit(run_job, job, pure=False): job for job in jobs}
+        futures = {client.submit(_in_own_process, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 outcome = future.result()
             except Exception as error:  # Such as a job that killed several workers, or a lost scheduler.
-                outcome = _describe(error)
+                outcome = _failure(error)
             yield futures.pop(future), outcome
             future.release()

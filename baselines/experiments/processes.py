@@ -32,6 +32,7 @@ def _exit_with(parent: Any) -> None:
 def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is left to the parent, which ends its workers.
     threading.Thread(target=_exit_with, args=(multiprocessing.parent_process(),), daemon=True).start()
+    multiprocessing.set_start_method(None, force=True)  # A job starts its own processes as it would in the parent.
     with suppress(EOFError), Progress("Working", shown=False):
         pipe.send(None)
         while True:
@@ -67,7 +68,7 @@ def in_processes(
     def start_worker() -> Any:
         pipe, far_end = spawn.Pipe()
         with far_end:  # Only the worker may keep its end open, so that its death closes the pipe.
-            process = spawn.Process(target=_serve, args=(far_end,), daemon=True)
+            process = spawn.Process(target=_serve, args=(far_end,))
             process.start()
         processes[pipe] = process
         starting.add(pipe)

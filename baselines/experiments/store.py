@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from baselines.agents.runs import write_run
-from baselines.experiments.executors import Runnable, in_this_process, on_cluster, on_processes
+from baselines.experiments.executors import Failure, in_this_process, on_cluster, on_processes
+from baselines.experiments.job import Job
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
 from ehdd_gym.progress import Progress
@@ -18,8 +19,8 @@ def _say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def _stored(job: Runnable, folder: Path) -> Any:
-    """Return the job's result, or None if it has none yet."""
+def _stored(job: Job, folder: Path) -> Any:
+    """Return the job's learning curve, or None if it has none yet."""
     if not folder.exists():
         return None
     try:
@@ -33,9 +34,9 @@ def _stored(job: Runnable, folder: Path) -> Any:
 
 
 def run_missing(
-    jobs: Sequence[Runnable], output: Path, workers: int | None, scheduler: str | None, *, is_kept: bool = True
+    jobs: Sequence[Job], output: Path, workers: int | None, scheduler: str | None, *, is_kept: bool = True
 ) -> dict[str, Any]:
-    """Return each job's result, or the text of why it failed, under its folder's name.
+    """Return each job's learning curve, or its `Failure`, under its folder's name.
 
     With neither `workers` nor a `scheduler`, the jobs run in this process. `is_kept` is False for a temporary folder.
     """
@@ -50,14 +51,19 @@ def run_missing(
         started = on_cluster(missing, scheduler)
     else:
         started = in_this_process(missing) if workers is None else on_processes(missing, workers)
+    told: set[str] = set()
     with closing(started) as finished, Progress("Training the runs") as progress:
         for done, (job, result) in enumerate(finished, 1):
             progress.update(done / len(missing), f"{done:,} of {len(missing):,} have ended")
             folder = output / "runs" / job.folder_name
             # Another sweep into the same folder may have got there first.
-            if not (isinstance(result, str) or folder.exists()):
+            if not (isinstance(result, Failure) or folder.exists()):
                 write_run(folder, result)
-            outcomes[job.folder_name] = result if isinstance(result, str) else _stored(job, folder)
-            status = f"FAILED: {result}" if isinstance(result, str) else "stored" if is_kept else "done"
+            outcomes[job.folder_name] = result if isinstance(result, Failure) else _stored(job, folder)
+            status = f"FAILED: {result.reason}" if isinstance(result, Failure) else "stored" if is_kept else "done"
             _say(f"[{done}/{len(missing)}] {job}: {status}")
+            if isinstance(result, Failure) and result.traceback not in told:
+                told.add(result.traceback)
+                for line in result.traceback.splitlines():
+                    _say(line)
     return outcomes

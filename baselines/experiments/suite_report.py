@@ -1,54 +1,73 @@
-"""The result of `score_suite`: every run's score, and their interquartile mean, as a table, files and a picture."""
+"""The result of `score_suite`: each algorithm's figures over all the scenarios, and how the algorithms compare."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from baselines.experiments.report_files import check_report_files
-from baselines.experiments.statistics import interquartile_mean
-from baselines.experiments.suite_jobs import TUNED_RULE, SuiteJob
-from ehdd_gym.display.tables import as_frame, html_table, noted_table, with_error, write_csv
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.experiments import statistics
+from baselines.experiments.job import Job
+from baselines.experiments.report import (
+    BROKEN_MARK,
+    Report,
+    Results,
+    Row,
+    grouped,
+    notes_on,
+    runs_and_curves,
+    score_cells,
+    scores_by_scenario,
+    summary_of,
+)
+from baselines.policies.tuned_rule import RULE_ROW
+from ehdd_gym.display.tables import with_error
+from ehdd_gym.errors import InputError, check_choice
 from ehdd_gym.files import FORMAT_VERSION, write_text
 from ehdd_gym.paths import PathLike
 from ehdd_gym.registry import SUITE
 
 if TYPE_CHECKING:
-    import pandas
-
     from baselines.plots import Plot
 
-Row = dict[str, Any]
-# With fewer seeds than this, the bootstrap's interval is far too narrow.
-ENOUGH_SEEDS = 5
-BROKEN_MARK = "*"
-# A learner may finish its last rollout, and so pass the budget a little.
-_MOST_OF_BUDGET = 1.05
-REPORT_FILES = ("suite.json", "results.csv", "summary.csv", "suite.png")
+REPORT_FILE = "suite.json"
 
 
 @dataclass(frozen=True, repr=False)
-class SuiteReport:
+class SuiteReport(Report):
     """What `score_suite` returns. It prints as a table, with the mean score on each id.
 
+    Its figures are of each run's `counted_score`. That is its `score`, or 0 if that is negative or if the run is over a
+    limit on the mean power by more than 1%. An algorithm has no figures if one of its runs failed.
+
     Attributes:
-        steps: The budget of env steps for each run.
         runs: A row for each run, the failed ones too.
         summary: A row for each algorithm, with the tuned rule last.
+        curves: A row for each policy that was scored in training, with its run's names, its `steps` and its `score`.
         notes: What the figures mean, and what is wrong with any of them.
+        steps: The budget of env steps for each run.
+        reward: The reward that the algorithms learnt from.
+        improvements: A row for each pair of algorithms, with the `probability` that `algorithm` beats `rival`.
     """
 
     steps: int
-    runs: list[Row]
-    summary: list[Row]
-    notes: list[str]
+    reward: str
+    improvements: list[Row]
+
+    @staticmethod
+    def file_names(pdf_style: str | None = None) -> list[str]:
+        pictures = [f"{name}.{kind}" for name in ("suite", "profiles") for kind in ["png", *["pdf"] * bool(pdf_style)]]
+        return [REPORT_FILE, *Report.file_names(pdf_style), *pictures]
 
     @property
     def score(self) -> float | None:
-        """The interquartile mean of all the first algorithm's runs. It is None if one of them failed."""
-        return self.summary[0]["iqm_score"]
+        """The mean over all the first algorithm's runs. `summary` has this and the next three for every algorithm."""
+        return self.summary[0]["score"]
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -57,148 +76,154 @@ class SuiteReport:
         return None if first["low"] is None else (first["low"], first["high"])
 
     @property
-    def failures(self) -> list[Row]:
-        return [run for run in self.runs if run["status"] == "failed"]
+    def iqm(self) -> float | None:
+        """The mean of the middle half of those runs."""
+        return self.summary[0]["iqm_score"]
+
+    @property
+    def worst_id(self) -> str | None:
+        """The id on which their mean is least."""
+        return self.summary[0]["worst_id"]
+
+    def to_rliable(self) -> dict[str, np.ndarray]:
+        """Return each algorithm's counted scores as an array of [seed, id], which is what rliable takes."""
+        names = [row["algorithm"] for row in self.summary[:-1] if row["score"] is not None]
+        return {name: np.transpose(self._scores_of(name)) for name in names}
+
+    def probability_of_improvement(self, algorithm: str, rival: str) -> float:
+        """Give the chance that a run of one algorithm beats a run of another on the same id. A tie counts as a half.
+
+        Args:
+            algorithm: An algorithm's name.
+            rival: Another's, or `"tuned rule"`.
+
+        Returns:
+            The probability, as a mean over the ids.
+        """
+        return statistics.probability_of_improvement(self._scores_of(algorithm), self._scores_of(rival))
+
+    def profiles(self, thresholds: ArrayLike) -> dict[str, np.ndarray]:
+        """Give each algorithm's performance profile.
+
+        Args:
+            thresholds: The scores to take it at.
+
+        Returns:
+            For each algorithm, the share of its runs that score above each threshold.
+        """
+        return {name: statistics.profile(scores.tolist(), thresholds) for name, scores in self.to_rliable().items()}
+
+    def _scores_of(self, algorithm: str) -> list[list[float]]:
+        check_choice("algorithm", algorithm, [row["algorithm"] for row in self.summary])
+        if not (scores := scores_by_scenario(grouped(self.runs, "algorithm")[algorithm,])):
+            raise InputError(f"algorithm: {algorithm!r} has no scores, since a run of it failed. Run it again.")
+        return list(scores.values())
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `ehdd suite --json` prints."""
-        return {"format_version": FORMAT_VERSION, **vars(self)}
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """Return a pandas frame with a row for each run."""
-        return as_frame(self.runs)
+        return {"format_version": FORMAT_VERSION, "steps": self.steps} | super().to_dict()
 
     def plot(self) -> "Plot":
-        """Return a picture of each run's score, and of their interquartile mean."""
+        """Return a picture of each run's score, and of their mean with its interval."""
         from baselines.plots.suite import suite_plot
 
         return suite_plot(self.steps, self.runs, self.summary)
 
-    def save(self, folder: PathLike) -> None:
-        """Write suite.json, results.csv (the runs), summary.csv and suite.png, each whole or not at all.
+    def plot_curves(self) -> "Plot":
+        """Return the learning curves, over all the ids and on each, shaded from the worst seed to the best."""
+        from baselines.plots.learning import curves_plot
+
+        return curves_plot(self.curves, [run for run in self.runs if run["algorithm"] == RULE_ROW])
+
+    def plot_profiles(self) -> "Plot":
+        """Return a picture of the performance profiles."""
+        from baselines.plots.suite import profiles_plot
+
+        # A profile steps down at each run's score.
+        thresholds = np.unique([0, 1, *(run["counted_score"] or 0 for run in self.runs)])
+        return profiles_plot(thresholds, self.profiles(thresholds))
+
+    def _pictures(self) -> dict[str, "Plot | None"]:
+        has_curves = len(self.curves) > len(grouped(self.curves, "scenario", "algorithm", "seed"))
+        curves = self.plot_curves() if has_curves else None
+        return {"suite": self.plot(), "curves": curves, "profiles": self.plot_profiles() if self.improvements else None}
+
+    def save(self, folder: PathLike, style: str | None = None) -> None:
+        """Write suite.json, the tables results.csv, summary.csv and curves.csv, and the pictures.
 
         Args:
             folder: Where to write them. It is made if need be. A file of your own with such a name is not replaced.
+            style: `"one-column"` or `"two-column"` adds a PDF of each picture, for print.
         """
-        check_report_files(folder, REPORT_FILES)
-        write_text(Path(folder, "suite.json"), json.dumps(self.to_dict(), indent=1))
-        write_csv(Path(folder, "results.csv"), self.runs)
-        write_csv(Path(folder, "summary.csv"), self.summary)
-        self.plot().save(Path(folder, "suite.png"), csv=False)
+        super().save(folder, style)
+        write_text(Path(folder, REPORT_FILE), json.dumps(self.to_dict(), indent=1))
 
-    def _header_and_cells(self) -> tuple[list[str], list[list[str]]]:
-        ids = list(dict.fromkeys(run["scenario"] for run in self.runs))
-        header = ["algorithm", "IQM score", "95% interval", *map(short_name, ids), "most steps"]
-        lines = []
-        for row in self.summary:
-            own = [run for run in self.runs if run["algorithm"] == row["algorithm"]]
-            middle = with_error(row["iqm_score"], None, 3) + BROKEN_MARK * bool(row["runs_over_limit"])
-            interval = "-" if row["low"] is None else f"{row['low']:.3f} to {row['high']:.3f}"
-            by_id = [_mean_cell([run for run in own if run["scenario"] == env_id]) for env_id in ids]
-            lines.append([row["algorithm"], middle, interval, *by_id, f"{row['most_steps']:,}"])
-        return header, lines
-
-    def _repr_html_(self) -> str:
-        """What a notebook shows."""
-        return html_table(*self._header_and_cells(), self.notes)
-
-    def __str__(self) -> str:
-        return noted_table(*self._header_and_cells(), self.notes)
-
-    __repr__ = __str__
+    def _cells(self, row: Row) -> dict[str, str]:
+        own = grouped(grouped(self.runs, "algorithm")[row["algorithm"],], "scenario")
+        # Two ids may have one short name, and a user's may be another column's. A space keeps the columns apart.
+        by_id = {f" {_short_name(name)}": _mean_cell(runs) for (name,), runs in own.items()}
+        worst, steps = _short_name(row["worst_id"] or "-"), f"{row['most_steps']:,}"
+        return {"algorithm": row["algorithm"], **score_cells(row), "worst id": worst, **by_id, "most steps": steps}
 
 
-def short_name(env_id: str) -> str:
-    return env_id.removeprefix("EHDD-").removesuffix("-v0")
+def _short_name(name: str) -> str:
+    return name.removeprefix("EHDD-").removesuffix("-v0") if name in SUITE else name
 
 
 def _mean_cell(runs: list[Row]) -> str:
     if any(run["status"] == "failed" for run in runs):
         return "failed"
-    mark = BROKEN_MARK if any(run.get("kept_limit") is False for run in runs) else ""
-    return with_error(fmean(run["score"] for run in runs), None, 3) + mark
-
-
-def _run_row(job: SuiteJob, outcome: Row | str) -> Row:
-    names = {"scenario": job.env_id, "algorithm": job.algorithm.name, "seed": job.seed}
-    if not isinstance(outcome, str) and outcome["steps"] > _MOST_OF_BUDGET * job.budget_steps:
-        outcome = (
-            f"it took {outcome['steps']:,} steps, which is over 5% more than the budget of {job.budget_steps:,}. "
-            "Train for the `steps` that are given, in whole rollouts that fit, or raise the budget"
-        )
-    if isinstance(outcome, str):
-        return {**names, "status": "failed", "failure": outcome}
-    return {**names, "status": "done", **outcome, "over_budget": outcome["steps"] > job.budget_steps}
-
-
-def _scores_by_id(runs: list[Row]) -> list[list[float]]:
-    ids = dict.fromkeys(run["scenario"] for run in runs)
-    return [[run["score"] for run in runs if run["scenario"] == env_id] for env_id in ids]
+    mark = BROKEN_MARK * any(run["far_over_limit"] for run in runs)
+    return with_error(fmean(run["counted_score"] for run in runs), None, 3) + mark
 
 
 def _summary_row(name: str, runs: list[Row]) -> Row:
-    done = [run for run in runs if run["status"] == "done"]
-    # A score that left out the failed runs could flatter the algorithm.
-    middle, low, high = interquartile_mean(*_scores_by_id(done)) if done == runs else (None, None, None)
+    means = {scenario: fmean(scores) for scenario, scores in scores_by_scenario(runs).items()}
     return {
         "algorithm": name,
-        "runs": len(done),
-        "iqm_score": middle,
-        "low": low,
-        "high": high,
-        "runs_over_limit": sum(run.get("kept_limit") is False for run in done),
-        "runs_over_budget": sum(run["over_budget"] for run in done),
-        "most_steps": max((run["steps"] for run in done), default=0),
-        "cpu_seconds": fmean(run["cpu_seconds"] for run in done) if done else None,
+        **summary_of(runs),
+        "worst_id": min(means, key=means.__getitem__, default=None),
+        "worst_score": min(means.values(), default=None),
+        "runs_over_budget": sum(run.get("over_budget", 0) for run in runs),
+        "most_steps": max(run.get("steps", 0) for run in runs),
     }
 
 
-def doubts_about(row: Row, runs: list[Row], budget_steps: int) -> list[str]:
-    """Return the reasons why an algorithm's score is not what the budget and the seeds would lead one to think."""
-    done, doubts = [run for run in runs if run["status"] == "done"], []
-    if row["runs_over_budget"]:
-        doubts.append(
-            f"{row['runs_over_budget']} of {len(runs)} runs passed the budget of {budget_steps:,} steps, and took up "
-            f"to {row['most_steps']:,}."
-        )
-    if not all(run["all_steps_counted"] for run in done):
-        doubts.append(
-            "It started other processes. Steps there are counted only if it returns a Stable-Baselines3 model."
-        )
-    return doubts + [
-        f"FAILED on {run['scenario']}, seed {run['seed']}: {run['failure']}" for run in runs if run not in done
-    ]
-
-
 def _algorithm_notes(row: Row, runs: list[Row], budget_steps: int) -> list[str]:
-    notes = []
-    if row["runs_over_limit"]:
-        notes.append(f"{row['runs_over_limit']} of its runs broke the limit on the mean power ({BROKEN_MARK}).")
-    if simulated := [run for run in runs if run.get("exact") is False]:
-        notes.append(f"{len(simulated)} of its scores are not exact. One was {simulated[0]['note'].rstrip('.')}.")
-    if row["low"] is not None and row["most_steps"] and all(len(set(own)) == 1 for own in _scores_by_id(runs)):
-        notes.append("Every seed gave the same scores. If its function fixes a seed, let it take `seed` instead.")
-    return [f"{row['algorithm']}: {note}" for note in [*notes, *doubts_about(row, runs, budget_steps)]]
+    name, notes = row["algorithm"], []
+    if row["runs_over_budget"]:
+        notes.append(
+            f"{name}: {row['runs_over_budget']} of {len(runs)} runs passed the budget of {budget_steps:,} steps, and "
+            f"took up to {row['most_steps']:,}."
+        )
+    are_alike = all(len({run.get("score") for run in own}) == 1 for own in grouped(runs, "scenario").values())
+    if row["low"] is not None and row["most_steps"] and are_alike:
+        notes.append(f"{name}: Every seed gave the same scores. If its function fixes a seed, let it take `seed`.")
+    return notes + notes_on(name, row, runs)
 
 
-def make_report(jobs: Sequence[SuiteJob], outcomes: Mapping[str, Row | str]) -> SuiteReport:
-    """`outcomes` maps the name of a job's folder to its figures, or to why it failed."""
-    runs, budget_steps = [_run_row(job, outcomes[job.folder_name]) for job in jobs], jobs[0].budget_steps
-    ids, seeds = {job.env_id for job in jobs}, {job.seed for job in jobs if job.algorithm is not TUNED_RULE}
-    notes = [
-        f"A score is 0 for the random policy and 1 for the optimum. An id's column has the mean over {len(seeds)} "
-        f"seed{'s' * (len(seeds) > 1)}, and IQM is the mean of the middle half of all the runs. The budget is "
-        f"{budget_steps:,} steps."
+def suite_report(jobs: Sequence[Job], results: Results, budget_steps: int, reward: str) -> SuiteReport:
+    runs, curves = runs_and_curves(jobs, results)
+    by_algorithm = {name: own for (name,), own in grouped(runs, "algorithm").items()}
+    summary = [_summary_row(name, own) for name, own in by_algorithm.items()]
+    scores = {name: list(scores_by_scenario(own).values()) for name, own in by_algorithm.items() if name != RULE_ROW}
+    improvements = [
+        {"algorithm": name, "rival": rival, "probability": statistics.probability_of_improvement(own, other)}
+        for (name, own), (rival, other) in combinations(scores.items(), 2)
+        if own and other
     ]
-    if ids != set(SUITE):
-        notes.append("These are not all the ids of the suite, so the IQM is not the suite's score.")
-    if 1 < len(seeds) < ENOUGH_SEEDS:
-        notes.append(f"With under {ENOUGH_SEEDS} seeds, the interval is too narrow.")
-    if any(run.get("kept_limit") is False for run in runs):
-        notes.append(f"{BROKEN_MARK} A run that breaks its limit is no solution. Its score is charged for the excess.")
-    summary = []
-    for name in dict.fromkeys(run["algorithm"] for run in runs):
-        own = [run for run in runs if run["algorithm"] == name]
-        summary.append(_summary_row(name, own))
-        notes += _algorithm_notes(summary[-1], own, budget_steps)
-    return SuiteReport(budget_steps, runs, summary, notes)
+    seeds = len({job.seed for job in jobs if job.algorithm != RULE_ROW})
+    notes = [
+        f"A run scores 0 if it is no better than random, and 1 if it is optimal. The figures are over {seeds} "
+        f"seed{'s' * (seeds > 1)}, with the {reward} reward and a budget of {budget_steps:,} steps.",
+        "The suite cannot see steps in other processes, or the use of a solver.",
+    ]
+    if {job.scenario_name for job in jobs} != set(SUITE):
+        notes.append("These are not the six ids of the suite, so this is not the suite's score.")
+    notes += [
+        "A run of {algorithm} beats one of {rival} with probability {probability:.2f}.".format(**own)
+        for own in improvements
+    ]
+    notes += [note for row in summary for note in _algorithm_notes(row, by_algorithm[row["algorithm"]], budget_steps)]
+    learnt = [point for point in curves if point["algorithm"] != RULE_ROW]
+    return SuiteReport(runs, summary, learnt, notes, budget_steps, reward, improvements)

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from baselines.experiments.report import Report, sweep_report
 from baselines.experiments.report_files import check_report_files
 from baselines.experiments.store import run_missing
 from baselines.experiments.sweep_plan import read_plan
-from baselines.experiments.sweep_report import REPORT_FILES, Report, write_report
 from ehdd_gym.errors import check_count
 from ehdd_gym.paths import PathLike
 from ehdd_gym.resources import core_count
@@ -23,5 +23,7 @@ def run_sweep(
 ) -> Report:
     jobs, output = read_plan(path, **fields), Path(output)
     workers = core_count() if workers is None else check_count("workers", workers)
-    check_report_files(output, [*REPORT_FILES, *["curves.pdf"] * bool(style)])
-    return write_report(output, jobs, run_missing(jobs, output, workers, scheduler), style)
+    check_report_files(output, Report.file_names(style))
+    report = sweep_report(jobs, run_missing(jobs, output, workers, scheduler))
+    report.save(output, style)
+    return report

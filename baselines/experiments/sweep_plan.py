@@ -1,19 +1,15 @@
 """A sweep file, expanded into jobs."""
 
-import hashlib
-import json
 import re
-from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
-from baselines.agents.curve import FIGURES
 from baselines.agents.recipes import Recipe, find_recipe
-from baselines.agents.runs import read_record
-from baselines.agents.training import learner_for, scenario_to_train_on, train
+from baselines.agents.training import learner_for, scenario_to_train_on
+from baselines.experiments.job import MAX_JOBS, Job, digest_of
 from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import read_toml
@@ -22,8 +18,6 @@ from ehdd_gym.registry import PRESETS, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.validation import Checked, Whole
 from solvers.adapters.target import inspect_env
-
-MAX_JOBS = 100_000
 
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -39,37 +33,6 @@ class _Grid(Checked):
     method: Literal["auto", "simulate"] = "auto"
     recipes: dict[str, dict[str, Any]] = Field(default_factory=dict)
     also: tuple[dict[str, Any], ...] = ()
-
-
-@dataclass(frozen=True)
-class Job:
-    scenario_name: str
-    scenario: Scenario
-    recipe: Recipe
-    seed: int
-    evaluations: int
-    method: Literal["auto", "simulate"] = "auto"
-
-    @property
-    def folder_name(self) -> str:
-        """Holds a hash of all that decides the result, so that a changed job never finds an old one."""
-        # Fields at their defaults are left out, so that a field added later changes no hash.
-        parts = [part.model_dump(mode="json", exclude_defaults=True) for part in (self.scenario, self.recipe)]
-        scoring = [self.evaluations] if self.method == "auto" else [self.evaluations, self.method]
-        digest = hashlib.sha256(json.dumps([*parts, *scoring], sort_keys=True).encode()).hexdigest()
-        return f"{self.recipe.name}-{digest[:12]}-seed{self.seed}"
-
-    def run(self) -> dict[str, bytes]:
-        options: dict[str, Any] = {"seed": self.seed, "evaluations": self.evaluations, "method": self.method}
-        return train(self.scenario, self.recipe, progress=False, **options).files()
-
-    def read(self, folder: Path) -> list[dict[str, Any]]:
-        """Return the run's learning curve."""
-        # Before version 5, a point had no figures of power unless its scenario limited the mean.
-        return [point | {name: point.get(name) for name in FIGURES} for point in read_record(folder)["curve"]]
-
-    def __str__(self) -> str:
-        return f"{self.scenario_name}, {self.recipe.name}, seed {self.seed}"
 
 
 class _Problem(NamedTuple):
@@ -115,6 +78,25 @@ def _recipe(name: str, grid: _Grid) -> Recipe:
     return recipe
 
 
+def _job(problem: _Problem, recipe: Recipe, seed: int, grid: _Grid) -> Job:
+    recipe = recipe.changed(reward=problem.reward or recipe.reward)
+    check_reward_option(problem.scenario, recipe.reward)
+    # Fields at their defaults are left out, so that a field added later changes no hash.
+    parts = [part.model_dump(mode="json", exclude_defaults=True) for part in (problem.scenario, recipe)]
+    scoring = [grid.evaluations] if grid.method == "auto" else [grid.evaluations, grid.method]
+    folder_name = f"{recipe.name}-{digest_of([*parts, *scoring])}-seed{seed}"
+    return Job(
+        problem.name,
+        problem.scenario,
+        recipe.name,
+        recipe,
+        seed,
+        folder_name,
+        method=grid.method,
+        evaluations=grid.evaluations,
+    )
+
+
 def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
     """Every job, checked before any runs. `overrides` are scenario fields for all of them."""
     table, _ = read_toml(path)
@@ -127,11 +109,9 @@ def read_plan(path: PathLike, **overrides: Any) -> list[Job]:
                 raise InputError(f"seeds: the sweep has over {MAX_JOBS:,} runs. Split it.")
             problems = [_problem(entry, Path(path).parent, overrides, grid.reward) for entry in grid.scenarios]
             recipes = [_recipe(name, grid) for name in grid.algorithms]
-            for (name, scenario, reward), recipe, seed in product(problems, recipes, grid.seeds):
-                rewarded = recipe.changed(reward=reward or recipe.reward)
-                job = Job(name, scenario, rewarded, seed, grid.evaluations, grid.method)
-                check_reward_option(scenario, job.recipe.reward)
-                jobs[name, job.folder_name] = job
+            for problem, recipe, seed in product(problems, recipes, grid.seeds):
+                job = _job(problem, recipe, seed, grid)
+                jobs[problem.name, job.folder_name] = job
         _check_names(list(jobs.values()))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -142,7 +122,7 @@ def _check_names(jobs: list[Job]) -> None:
     """Runs that the report will pool must differ in their seed alone."""
     pooled: dict[Any, Any] = {}
     for job in jobs:
-        training = job.recipe, job.evaluations, job.method
-        own = {job.scenario_name: job.scenario, (job.scenario_name, job.recipe.name): training}
+        training = job.train, job.evaluations, job.method
+        own = {job.scenario_name: job.scenario, (job.scenario_name, job.algorithm): training}
         if any(pooled.setdefault(key, value) != value for key, value in own.items()):
             raise InputError(f"scenarios: {job.scenario_name!r} names two different set-ups. Give each its own name.")

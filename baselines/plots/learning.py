@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from baselines.comparison.table import Comparison
-from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of
+from ehdd_gym.display.pictures import Plot, Style, label, legend_outside, line_style, plot_of
+
+RULE_LINE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+_MOST_MARKERS = 12
 
 
 def _height(point: Mapping[str, Any]) -> float:
@@ -34,33 +38,55 @@ def _draw_training(name: str, curve: Sequence[Mapping[str, Any]], comparison: Co
     return figure
 
 
-def sweep_plot(rows: list[dict[str, Any]]) -> Plot:
-    """A panel for each scenario: each algorithm's mean score, shaded from its worst seed to its best."""
-    return plot_of(partial(_draw_sweep, rows), rows)
+def curves_plot(points: list[dict[str, Any]], rule_runs: Sequence[dict[str, Any]] = ()) -> Plot:
+    """A panel for each scenario: each algorithm's mean score, shaded from its worst seed to its best.
+
+    The suite gives its `rule_runs`, which are drawn as lines, and has a first panel for all its scenarios together.
+    """
+    return plot_of(partial(_draw_curves, points, rule_runs), points)
 
 
-def _draw_sweep(rows: list[dict[str, Any]], style: Style) -> Figure:
-    scenarios, algorithms = (list(dict.fromkeys(row[key] for row in rows)) for key in ("scenario", "algorithm"))
-    figure, panels = style.panels(len(scenarios), (4.6, 3.8))
-    for scenario, axes in zip(scenarios, panels, strict=True):
+def _seeds_curves(points: list[dict[str, Any]], n_scenarios: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return some step counts, and each seed's mean score over the scenarios there. None if a run is missing."""
+    runs: dict[int, dict[str, dict[int, float]]] = {}
+    for point in points:
+        runs.setdefault(point["seed"], {}).setdefault(point["scenario"], {})[point["steps"]] = point["counted_score"]
+    if not runs or any(len(own) < n_scenarios for own in runs.values()):
+        return None
+    # Runs may be scored at different steps. Their mean starts once each has a score.
+    steps = np.unique([point["steps"] for point in points])
+    steps = steps[steps >= max(min(curve) for own in runs.values() for curve in own.values())]
+    scores = [
+        [np.interp(steps, *np.transpose(sorted(curve.items()))) for curve in own.values()] for own in runs.values()
+    ]
+    return steps, np.mean(scores, axis=1)
+
+
+def _draw_curves(points: list[dict[str, Any]], rule_runs: Sequence[dict[str, Any]], style: Style) -> Figure:
+    scenarios, algorithms = (list(dict.fromkeys(own[key] for own in points)) for key in ("scenario", "algorithm"))
+    all_names = [run["scenario"] for run in rule_runs] or scenarios
+    shown = [("mean over all", all_names)] * (len(rule_runs) > 1) + [(name, [name]) for name in all_names]
+    figure, panels = style.panels(len(shown), (3.4, 2.9), most_columns=4 if rule_runs else 3)
+    for (title, names), axes in zip(shown, panels, strict=True):
+        here = [point for point in points if point["scenario"] in names and point["counted_score"] is not None]
         for index, algorithm in enumerate(algorithms):
-            by_steps: dict[float, list[float]] = {}
-            for row in rows:
-                if (row["scenario"], row["algorithm"]) == (scenario, algorithm):
-                    by_steps.setdefault(row["steps"] / 1e6, []).append(_height(row))
-            if by_steps:
-                line, steps = line_style(index, style), list(by_steps)
-                low, mean, high = ([pick(scores) for scores in by_steps.values()] for pick in (np.min, np.mean, np.max))
-                axes.plot(steps, mean, label=label(algorithm), **line)
-                axes.fill_between(steps, low, high, color=line["color"], alpha=0.15, linewidth=0)
-        axes.set(title=label(scenario), xlabel="env steps (millions)", ylabel="score")
+            if found := _seeds_curves([point for point in here if point["algorithm"] == algorithm], len(names)):
+                (steps, scores), line = found, line_style(index, style, markevery=-(-len(found[0]) // _MOST_MARKERS))
+                axes.plot(steps, scores.mean(axis=0), label=label(algorithm), clip_on=False, **line)
+                axes.fill_between(steps, scores.min(axis=0), scores.max(axis=0), color=line["color"], alpha=0.15, lw=0)
+        rule_scores = [run["counted_score"] for run in rule_runs if run["scenario"] in names]
+        if rule_scores and None not in rule_scores:
+            axes.axhline(np.mean(rule_scores), label=rule_runs[0]["algorithm"], **RULE_LINE)
+        axes.set(title=label(title), xlabel="env steps", ylabel="score")
         # Recipes of very different lengths would crowd the short ones against the edge.
-        all_steps = [row["steps"] for row in rows if row["scenario"] == scenario]
-        if max(all_steps) > 30 * min(all_steps):
+        last_steps = {(point["algorithm"], point["scenario"]): point["steps"] for point in here}.values()
+        if max(last_steps, default=0) > 8 * min(last_steps, default=0) > 0:
             axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
         else:
             axes.set_xlim(left=0)
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
-    style.legend(figure, panels, fontsize=8, handlelength=3.5)
+    entries = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
+    if handles := {name: handle for own in entries for handle, name in own}:
+        legend_outside(figure, handles)
     return figure

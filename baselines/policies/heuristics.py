@@ -115,6 +115,19 @@ class _RandomPolicy(MixedPolicy):
         allowed = spaces.affordable(self.physics.most_units(states), actions)
         return actions, allowed / allowed.sum(axis=1, keepdims=True)
 
+    def chances_of(self, states: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The allowed actions are counted a sensor at a time, since a large network has too many to list."""
+        most_units, budget = self.physics.most_units(states), self.physics.spendable_units
+        chances = 1.0 * (((units >= 0) & (units <= most_units)).all(axis=1) & (units.sum(axis=1) <= budget))
+        shares = np.eye(1, budget + 1).repeat(len(states), axis=0)  # of the actions so far, by their total
+        for most in most_units.T:
+            before, shares = shares, shares.copy()
+            for added in range(1, min(most.max(initial=0), budget) + 1):
+                shares[:, added:] += before[:, :-added] * (added <= most[:, None])
+            growth = shares.sum(axis=1)
+            shares, chances = shares / growth[:, None], chances / growth
+        return chances
+
 
 class _GreedyPolicy(Policy):
     ignores_levels = is_tabular = True

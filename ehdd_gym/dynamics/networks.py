@@ -11,7 +11,7 @@ from ehdd_gym.compiling import FixedTypes
 from ehdd_gym.dynamics import kernels
 from ehdd_gym.dynamics.replay import Replay
 from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
-from ehdd_gym.dynamics.step_count import open_counts
+from ehdd_gym.dynamics.step_count import count_steps, note_first_step, open_counts
 from ehdd_gym.dynamics.streams import GAIN_DRAW, NOISE_DRAW, sensor_uniforms
 from ehdd_gym.dynamics.transition_log import TransitionLog
 from ehdd_gym.errors import InputError, UnknownArgumentError, check_choice, check_count, check_flag, suggest, warn
@@ -32,10 +32,12 @@ def episode_slots(discount: float) -> int:
 
 def check_reward_option(scenario: Scenario, reward: str) -> None:
     check_choice("reward", reward, ("expected", "sampled"))
-    if reward == "sampled" and scenario.reward_table is not None:
+    if reward == "expected" or scenario.reward_table is None:
+        return
+    if (table := build_model(scenario).reward).min() < 0 or table.max() > 1:
         raise InputError(
-            'reward: "sampled" needs a reward at the realised gain, and reward_table gives only its mean. '
-            'Use reward="expected", or remove reward_table.'
+            'reward: "sampled" takes the entries of reward_table as chances, and some are outside 0 to 1. '
+            'Use reward="expected", or scale the table.'
         )
 
 
@@ -75,7 +77,7 @@ class Networks:
         self.log: TransitionLog | None = None
         self.replay = None if replay is None else Replay(replay, model, count, shared_sun)
         self._action_shape, self._counts_steps = (count, scenario.n_sensors), counts_steps
-        self._physics = kernels.physics_of(model)
+        self._physics, self._pays, self._is_just_reset = kernels.physics_of(model), pays, False
         self._pays_jointly = pays and not model.has_summed_reward and not self.samples_reward
         self._joint_table = model.detection_reward.flat_table if self._pays_jointly else None
         self._table_shape = (model.edges.shape[1], scenario.battery_capacity + 1)
@@ -168,6 +170,7 @@ class Networks:
         """Begin new episodes in the chosen rows, or in all."""
         rows = np.arange(len(self.states)) if chosen is None else np.ascontiguousarray(chosen, np.int64)
         self._restart.call(self._physics, self._batch, rows)
+        self._is_just_reset |= len(rows) == len(self.states)
         if self.replay is not None:
             # No gain is drawn at a restart, so the start in the trace takes that draw.
             uniforms = sensor_uniforms(self.streams[rows], self.model.scenario.n_sensors, GAIN_DRAW)
@@ -195,8 +198,10 @@ class Networks:
         if self.log is not None:
             self.log.note_slot(before, applied, ~self.resting, self.states)
         elif open_counts and self._counts_steps:
-            for open_count in open_counts:
-                open_count.steps += count - int(np.count_nonzero(self.resting))
+            count_steps(count - int(np.count_nonzero(self.resting)))
+            if self._is_just_reset and self._pays:
+                note_first_step(self.samples_reward)
+            self._is_just_reset = False
         if self._pays_jointly:
             if self._joint_table is None:
                 self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))
@@ -212,10 +217,15 @@ class Networks:
     def _with_realised_gains(self, slot: Slot, last_levels: np.ndarray) -> Slot:
         model, n_sensors = self.model, self.model.scenario.n_sensors
         levels = self._channel_levels if model.scenario.feedback_delay else last_levels
-        snr = model.received_snr(levels, slot.applied, sensor_uniforms(self.streams, n_sensors, GAIN_DRAW))
+        gain_draws = sensor_uniforms(self.streams, n_sensors, GAIN_DRAW)
+        snr = model.received_snr(levels, slot.applied, gain_draws)
         decision = self._decide(slot, snr) if self.fusion or not model.has_summed_reward else None
         if self.samples_reward and model.has_summed_reward:
-            rewards = model.sampled_rewards(snr) * ~self.resting[:, None]
+            if model.scenario.reward_table is None:
+                rewards = model.sampled_rewards(snr)
+            else:  # Each entry is the chance of a 1, which goes to the best gains.
+                rewards = 1.0 * (gain_draws >= 1 - model.summed_reward.of_sensors(last_levels, slot.applied))
+            rewards = rewards * ~self.resting[:, None]
             self._pay(slot, rewards.sum(axis=1))
             slot = slot._replace(sampled_rewards=rewards)
         elif self.samples_reward:

@@ -16,8 +16,8 @@ from ehdd_gym.registry import ScenarioLike
 class EHDDVecEnv(VecEnv):
     """`num_envs` networks in one compiled loop.
 
-    `actions` is `"raw"`, `"discrete"` or `"box"`, and `observations` is `"raw"` or `"scaled"`: the encodings
-    of `ehdd_gym.wrappers`, applied to the whole batch. The reward paid is
+    `actions` is `"raw"`, `"discrete"` or `"box"`, and `observations` is `"raw"`, `"scaled"` or `"one-hot"`: the
+    encodings of `ehdd_gym.wrappers`, applied to the whole batch. The reward paid is
     (reward − `reward_offset`) · `reward_scale`; both are attributes, at first 0 and 1.
     """
 

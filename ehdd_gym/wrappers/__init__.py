@@ -2,6 +2,6 @@
 
 from ehdd_gym.wrappers.dual_ascent import DualAscent
 from ehdd_gym.wrappers.rewards import CentredReward
-from ehdd_gym.wrappers.spaces import BoxActions, DiscreteActions, ScaledObservations
+from ehdd_gym.wrappers.spaces import BoxActions, DiscreteActions, OneHotObservations, ScaledObservations
 
-__all__ = ["BoxActions", "CentredReward", "DiscreteActions", "DualAscent", "ScaledObservations"]
+__all__ = ["BoxActions", "CentredReward", "DiscreteActions", "DualAscent", "OneHotObservations", "ScaledObservations"]

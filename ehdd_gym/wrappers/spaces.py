@@ -83,7 +83,22 @@ class BoxActions(_EncodedActions):
     encoding_class = encodings.BoxActions
 
 
-class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
+class _EncodedObservations(gym.ObservationWrapper, RecordConstructorArgs):
+    encoding_class = encodings.RawObservations
+
+    def __init__(self, env: gym.Env) -> None:
+        base = base_env(env)
+        _check_unencoded(env.observation_space, base.observation_space, self)
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.encoding = self.encoding_class(base.scenario)
+        self.observation_space = self.encoding.space
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return self.encoding.encode(observation)
+
+
+class ScaledObservations(_EncodedObservations):
     """Give the env float32 observations, with each entry scaled to [-1, 1].
 
     Args:
@@ -95,13 +110,21 @@ class ScaledObservations(gym.ObservationWrapper, RecordConstructorArgs):
         [1.0, 0.0, -1.0]
     """
 
-    def __init__(self, env: gym.Env) -> None:
-        base = base_env(env)
-        _check_unencoded(env.observation_space, base.observation_space, self)
-        RecordConstructorArgs.__init__(self)
-        gym.ObservationWrapper.__init__(self, env)
-        self.encoding = encodings.BoxObservations(base.scenario)
-        self.observation_space = self.encoding.space
+    encoding_class = encodings.BoxObservations
 
-    def observation(self, observation: np.ndarray) -> np.ndarray:
-        return self.encoding.encode(observation)
+
+class OneHotObservations(_EncodedObservations):
+    """Give the env float32 observations with a block for each entry, which has a 1 in the place of that entry's value.
+
+    This suits levels that have no order, such as the hours of a day.
+
+    Args:
+        env: One EHDD env with its raw observations.
+
+    Example:
+        >>> env = OneHotObservations(gym.make("ehdd_gym:EHDD-v0", n_sensors=1, battery_capacity=2))
+        >>> env.reset(options={"state": [2, 1, 0]})[0].tolist()
+        [0.0, 0.0, 1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 0.0]
+    """
+
+    encoding_class = encodings.OneHotStates

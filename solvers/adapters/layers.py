@@ -42,6 +42,8 @@ _TRANSPARENT = {
     *("RenderCollection", "RecordVideo", "HumanRendering", "VecVideoRecorder"),
     *("CentredReward", "NormalizeReward", "DualAscent", "VectorDualAscent", "VecDualAscent"),
 }
+_OUR_ENCODINGS: dict[type, str] = {encodings.JointActions: "DiscreteActions", encodings.BoxActions: "BoxActions"}
+_OUR_ENCODINGS |= {encodings.BoxObservations: "ScaledObservations", encodings.OneHotStates: "OneHotObservations"}
 # These would do as maps. But we can encode a whole batch at once, which is far quicker, and can decode it.
 _STATELESS = {"FlattenObservation", "DtypeObservation", "ReshapeObservation", "RescaleObservation"}
 # These have a `step` of their own, but change only what a policy is shown.
@@ -141,10 +143,8 @@ def _stateless_layer(wrapper: Any, inner: gym.Space) -> list[Layer] | None:
 
     def encode(observations: np.ndarray) -> np.ndarray:
         if name == "FlattenObservation" and isinstance(inner, gym.spaces.MultiDiscrete):
-            one_hot, firsts = np.zeros((len(observations), *space.shape), space.dtype), np.cumsum(inner.nvec)
-            places = observations.reshape(len(one_hot), -1) + (firsts - (inner.nvec + inner.start).ravel())
-            one_hot[np.arange(len(one_hot))[:, None], places.astype(np.int64, copy=False)] = 1
-            return one_hot
+            numbers = (observations - inner.start).reshape(len(observations), -1)
+            return encodings.one_hot(numbers, inner.nvec.ravel(), space.dtype)
         observations = function(observations) if name == "RescaleObservation" else observations
         return observations.reshape(len(observations), *space.shape).astype(space.dtype)
 
@@ -154,12 +154,12 @@ def _stateless_layer(wrapper: Any, inner: gym.Space) -> list[Layer] | None:
 
 def _encoding_layers(*candidates: Any) -> list[Layer] | None:
     """Named as the wrappers are, so that a native env's encodings equal theirs. None if one is not ours."""
-    layers, names = [], {encodings.JointActions: "DiscreteActions", encodings.BoxActions: "BoxActions"}
+    layers = []
     for own in candidates:
-        if type(own) is encodings.BoxObservations:
-            layers.append(Layer("ScaledObservations", Part.OBSERVATIONS, encoder=own.encode))
-        elif type(own) in names:
-            layers.append(Layer(names[type(own)], Part.ACTIONS, decoder=own.decode, action_encoding=own))
+        if (name := _OUR_ENCODINGS.get(type(own))) and isinstance(own, encodings.RawObservations):
+            layers.append(Layer(name, Part.OBSERVATIONS, encoder=own.encode))
+        elif name:
+            layers.append(Layer(name, Part.ACTIONS, decoder=own.decode, action_encoding=own))
     return layers if all(map(_is_untouched, candidates)) else None
 
 
@@ -167,7 +167,7 @@ def _known_layers(env: Any, inner_space: gym.Space) -> list[Layer] | None:
     name = type(env).__name__
     if name == "EHDDVecEnv":
         return _encoding_layers(env.action_encoding, env.observation_encoding)
-    if name in ("DiscreteActions", "BoxActions", "ScaledObservations"):
+    if name in _OUR_ENCODINGS.values():
         return _encoding_layers(env.encoding)
     if name in _STATELESS:
         return _stateless_layer(env, inner_space)

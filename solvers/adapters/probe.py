@@ -54,7 +54,7 @@ class Probe:
             self.reason_to_play = self.reason_to_play or self._try_on_model()
         if self._callers and self.reason_to_play:
             shown = shown_by_env(self.reason_to_play)
-            self._try_agents(shown.rows, shown.size)
+            self._check_other_envs(self._try_agents(shown.rows, shown.size))
 
     @property
     def is_asked_row_by_row(self) -> bool:
@@ -136,19 +136,13 @@ class Probe:
         if self._is_stock:
             return ""
 
-        held = list(filter(is_readable, trial.last.envs))
-        others = [own for own in held if not nesting.overlap(own, env)]
         self._can_replay_draws = trial.can_replay_draws()
         if self._can_replay_draws and env is not None and trial.goes_by_state(env):
             return "the policy reads the env"
-        if not self._can_replay_draws or self.needs_plain_loop:
-            if len(others) < len(held):
-                return "the policy holds the env, and may read it"
-        elif any(trial.goes_by_state(own, writes_count=False) for own in others):
-            raise InputError(
-                "policy: reads the state of an env that is not the one being scored, and so acts on wherever that "
-                "env was left. Pass the env that it reads."
-            )
+        is_unsure = not self._can_replay_draws or self.needs_plain_loop
+        if is_unsure and any(nesting.overlap(own, env) for own in filter(is_readable, trial.last.envs)):
+            return "the policy holds the env, and may read it"
+        self._check_other_envs(trial)
         if isinstance(actor, AgentActor) and actor.is_mixed:
 
             def stated(rows: np.ndarray, first: bool) -> np.ndarray:
@@ -160,6 +154,15 @@ class Probe:
         elif not self.obstacle and (self.has_maps or not self.is_asked_row_by_row):
             trial.ask_again(_SMALL_BATCHES)
         return ""
+
+    def _check_other_envs(self, trial: Trial) -> None:
+        others = [own for own in filter(is_readable, trial.last.envs) if not nesting.overlap(own, self._target.env)]
+        is_testable = others and not self.needs_plain_loop and trial.can_replay_draws()
+        if is_testable and any(trial.goes_by_state(own, writes_count=False) for own in others):
+            raise InputError(
+                "policy: reads the state of an env that is not the one being scored, and so acts on wherever that "
+                "env was left. Pass the env that it reads."
+            )
 
     def _try_agents(self, shown_at: Callable[[np.ndarray], Question], size: int) -> Trial:
         """Set each caller's form, and refuse a policy that has no one value."""

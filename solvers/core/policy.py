@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehdd_gym import spaces
+from ehdd_gym.encodings import JointActions
+from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.model import Model, build_model
 from ehdd_gym.paths import PathLike
 from ehdd_gym.scenario import Scenario
@@ -90,12 +92,58 @@ class Policy(Noted):
         """
         return self._for_each(self.act, observation), None
 
+    def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of an `ActionDistribution`."""
+        return self.act(states)[:, None], np.ones((len(states), 1))
+
+    def chances_of(self, states: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The probability of requesting each row of units in that row's state."""
+        actions, probabilities = self.distribution(states)
+        return (probabilities * (actions == units[:, None]).all(axis=-1)).sum(axis=1)
+
+    def action_probabilities(self, observation: ArrayLike, action: ArrayLike | None = None) -> np.ndarray:
+        """Give the probabilities with which `predict` chooses, as off-policy evaluation needs.
+
+        Args:
+            observation: One raw observation, or a batch.
+            action: The energy units for each sensor, with a row for each observation.
+
+        Returns:
+            The probability of each row's action. Without `action`, each row has one for every joint action, as
+            `DiscreteActions` numbers them.
+
+        Example:
+            >>> import baselines
+            >>> baselines.random_policy({"n_sensors": 2}).action_probabilities([1, 0, 0, 1, 0, 0], [0, 1]).item()
+            0.25
+        """
+        if action is None:
+            return self._for_each(self._chances_by_index, observation)
+        units, shape = spaces.as_integers(action, "action"), (*np.shape(observation)[:-1], self.scenario.n_sensors)
+        if units.shape != shape:
+            raise InputError(
+                f"action: has shape {units.shape}. Give {shape}: each sensor's units for each observation."
+            )
+        return self._for_each(lambda states: self.chances_of(states, np.atleast_2d(units)), observation)
+
+    def _chances_by_index(self, states: np.ndarray) -> np.ndarray:
+        try:
+            numbered, (actions, probabilities) = JointActions(self.scenario), self.distribution(states)
+        except TooLargeError:
+            raise TooLargeError("action: there are too many joint actions to list. Give the actions taken.") from None
+        rows, columns = np.nonzero(probabilities)
+        indices = numbered.encode(actions[columns] if actions.ndim == 2 else actions[rows, columns])
+        if indices is None:
+            raise InputError("action: the policy may pass the budget, where no action has a number. Give those taken.")
+        chances = np.zeros((len(states), len(numbered.table)))
+        np.add.at(chances, (rows, indices.astype(np.int64)), probabilities[rows, columns])
+        return chances
+
 
 class MixedPolicy(Policy):
     """A policy that draws its action, even when asked to be deterministic."""
 
     def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The two parts of an `ActionDistribution`."""
         raise NotImplementedError
 
     def drawing_from(self, seeds: np.random.Generator) -> Self:

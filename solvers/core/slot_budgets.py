@@ -31,12 +31,6 @@ def _slot_budgets(scenario: Scenario) -> list[tuple[float, Scenario]]:
     ]
 
 
-def _listed(policy: Policy, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(policy, MixedPolicy):
-        return policy.distribution(states)
-    return policy.act(states)[:, None], np.ones((len(states), 1))
-
-
 class SlotBudgetPolicy(MixedPolicy):
     """It has a policy for each of the budgets that a slot can draw."""
 
@@ -58,9 +52,12 @@ class SlotBudgetPolicy(MixedPolicy):
         return units
 
     def distribution(self, states: np.ndarray) -> ActionDistribution:
-        actions, probabilities = zip(*(_listed(part, states) for part in self._parts), strict=True)
+        actions, probabilities = zip(*(part.distribution(states) for part in self._parts), strict=True)
         weighted = [chance * own for chance, own in zip(self._chances, probabilities, strict=True)]
         return ActionDistribution(np.concatenate(actions, axis=-2), np.hstack(weighted))
+
+    def chances_of(self, states: np.ndarray, units: np.ndarray) -> np.ndarray:
+        return np.dot(self._chances, [part.chances_of(states, units) for part in self._parts])
 
     def save(self, path: PathLike) -> None:
         """Write a policy file, whole or not at all. Each part's tables have its number before their names."""

@@ -199,7 +199,8 @@ class EvaluationPlan:
         if reason and nesting.overlap(self.target.env, self._training_env):
             raise InputError(
                 f"env: the model cannot be scored without stepping its training env, as {reason}. That would change "
-                "the training. Give ScoreCallback a separate env, wrapped alike, with env=."
+                "the training. Give ScoreCallback a separate env, wrapped alike, with env=. In the suite, yield a "
+                "policy that needs only its observations, or return it at the end."
             )
 
     def _shown_by_env(self, reason: str) -> Question:

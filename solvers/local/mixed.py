@@ -59,6 +59,10 @@ class MixedPricedPolicy(MixedPolicy, PricedPolicy):
             np.where(is_higher, higher, lower), np.where(is_higher, chances, 1 - chances).prod(axis=2)
         )
 
+    def chances_of(self, states: np.ndarray, units: np.ndarray) -> np.ndarray:
+        lower, higher = self._plans(states)
+        return ((1 - self.bold_probability) * (units == lower) + self.bold_probability * (units == higher)).prod(axis=1)
+
     def table(self) -> list[dict[str, float]]:
         """As for the lower-power policy, with the higher plan and its probability beside each row's own."""
         rows, bold_units = PricedPolicy.table(self), self._bold_choice[self.physics.kind].ravel().tolist()

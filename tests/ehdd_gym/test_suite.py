@@ -1,5 +1,6 @@
 """The ids of the suite have the optima that we publish, and no simple policy comes near them."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from plain_day import PlainDay
@@ -7,6 +8,7 @@ from support import ROOT, SMALL, PlainMDP, check_spec, run_checkers
 
 import baselines
 import solvers
+from baselines.policies.tuned_rule import search_rules
 from ehdd_gym import SUITE, tabulate_reward
 from ehdd_gym.registry import make_scenario
 
@@ -54,6 +56,23 @@ def test_it_passes_the_checkers_has_a_plain_solvers_optimum_and_is_hard_for_simp
         result = solvers.evaluate(simple_policy(scenario), scenario)
         assert result.exact and random.exact
         assert (result.value - random.value) / (best.value - random.value) <= 0.7, simple_policy.__name__
+
+
+@pytest.mark.parametrize("env_id", SUITE)
+def test_the_search_ends_at_the_rule_that_is_kept_for_an_id(env_id):
+    kept, found = baselines.tuned_rule_policy(env_id), search_rules(make_scenario(env_id))
+    assert (type(kept), kept.note) == (type(found), found.note)
+
+
+def test_a_table_of_chances_has_a_sampled_reward_of_the_same_mean():
+    expected, sampled = (gym.make_vec("EHDD-Uneven-v0", 40_000, reward=own) for own in ("expected", "sampled"))
+    start, plans = {"state": [6, 0, 0, 6, 1, 0, 6, 1, 0]}, np.tile([2, 3, 2], (40_000, 1))
+    (_, means), (_, draws) = [
+        (envs.reset(seed=0, options=start), envs.step(plans)[4]["divergence"]) for envs in (expected, sampled)
+    ]
+    chances = np.array([0.3589, 0.0316, 0.1675])
+    assert set(draws) == {0, 1, 2, 3} and means == pytest.approx(chances.sum())
+    assert (draws.mean(), draws.var()) == pytest.approx((chances.sum(), chances @ (1 - chances)), abs=0.01)
 
 
 def test_the_suite_covers_each_reward_criterion_and_limit():

@@ -12,7 +12,7 @@ SWEEP = "sweep sweep.toml --workers 1 --style one-column -o out"
 SUITE = "suite --algo q-learning --steps 512 --seeds 1 --id EHDD-Wake-v0 --workers 1 --style one-column -o out"
 OUTPUTS = {
     SWEEP: "out/results.csv out/summary.csv out/curves.csv out/curves.png out/curves.pdf",
-    SUITE: "out/results.csv out/summary.csv out/suite.json out/suite.png out/suite.pdf",
+    SUITE: "out/results.csv out/summary.csv out/curves.csv out/suite.json out/suite.png out/suite.pdf",
     "figures 5 --n-sensors 2 -o out": "out/fig05.png out/fig05.csv",
     "fit-harvest light.csv -o site.toml": "site.png",
     "compare --n-sensors 1 --train q-learning --steps 512 --no-fusion": "ehdd-training.png",

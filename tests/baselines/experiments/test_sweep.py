@@ -10,9 +10,9 @@ import pytest
 from support import ROOT
 
 from baselines.experiments import executors
+from baselines.experiments.statistics import mean_interval
 from baselines.experiments.sweep import run_sweep
 from baselines.experiments.sweep_plan import read_plan
-from baselines.experiments.sweep_report import interquartile_mean
 from ehdd_gym import InputError
 from ehdd_gym.errors import NewerFormatError
 
@@ -55,10 +55,12 @@ def local(plan):
 
 def test_the_report(local, plan):
     assert [(row["algorithm"], row["runs"]) for row in local.summary] == [("ppo", 3), ("q-learning", 3)]
-    assert all(row["low"] <= row["iqm_score"] <= row["high"] + 1e-12 for row in local.summary)
+    assert all(row["low"] <= row["score"] <= row["high"] + 1e-12 for row in local.summary)
     assert "'=tiny" in (plan.parent / "local" / "results.csv").read_text()
     assert (plan.parent / "local" / "curves.png").exists()
-    assert interquartile_mean([-100, 1, 2, 3, 4, 5, 6, 100])[0] == 3.5
+    for row in local.summary:
+        scores = [max(run["score"], 0) for run in local.runs if run["algorithm"] == row["algorithm"]]
+        assert (row["low"], row["high"]) == pytest.approx(mean_interval([scores]), abs=1e-4)
 
 
 def test_a_killed_sweep_resumes(local, plan, tmp_path):
@@ -110,7 +112,7 @@ class Fatal:
 
 def test_a_dead_process_takes_only_its_own_job(plan):
     (_, first), (_, second) = executors.on_processes([Fatal(), read_plan(plan)[-1]], 1)
-    assert "died" in first and "run.json" in second
+    assert "died" in first.reason and "run.json" in second
 
 
 @pytest.mark.parametrize(
@@ -140,9 +142,9 @@ def test_the_leaderboard_keeps_to_its_numbers_of_samples():
     assert len(jobs) == 2 * 3 * 4 * 3
     for job in jobs:
         _, reward, samples = job.scenario_name.split(", ")
-        rollout = job.recipe.envs * job.recipe.settings.get("n_steps", 1)
-        assert job.recipe.reward == reward and job.recipe.steps % rollout == 0
-        assert 0 <= int(samples.replace(",", "")) - job.recipe.steps - 20 * job.recipe.envs < rollout
+        rollout = job.train.envs * job.train.settings.get("n_steps", 1)
+        assert job.train.reward == reward and job.train.steps % rollout == 0
+        assert 0 <= int(samples.replace(",", "")) - job.train.steps - 20 * job.train.envs < rollout
 
 
 @pytest.mark.usefixtures("jobs_in_this_process")
@@ -151,9 +153,11 @@ def test_a_newer_run_is_told_from_a_damaged_one_whatever_the_path_says(tmp_path)
     plan.write_text('scenarios = ["EHDD-Pair-v0"]\nalgorithms = ["q-learning"]\nseeds = [0]\nsteps = 9')
     run_sweep(plan, output, workers=1)
     (record,) = stored(output)
+    whole = record.read_text()
     record.write_text('{"format_version": 99}')
     with pytest.raises(NewerFormatError):
         run_sweep(plan, output, workers=1)
-    record.write_text("{")
-    assert run_sweep(plan, output, workers=1).runs[0]["status"] == "done"
-    assert len(list(output.glob("runs/*.damaged-*"))) == 1
+    for damaged in ("{", "[" * 100_000, whole.replace('"steps": 512', '"steps": "many"')):
+        record.write_text(damaged)
+        assert run_sweep(plan, output, workers=1).runs[0]["status"] == "done"
+    assert len(list(output.glob("runs/*.damaged-*"))) == 3

@@ -4,6 +4,7 @@ import pickle
 import re
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -12,18 +13,19 @@ from support import SMALL, spend_by_level
 import solvers
 from baselines import plots
 from baselines.plots.harvest import fit_plot
-from baselines.plots.learning import sweep_plot
-from baselines.plots.suite import suite_plot
+from baselines.plots.learning import curves_plot
+from baselines.plots.suite import profiles_plot, suite_plot
 from ehdd_gym import SUITE, InputError, traces
 
 MINE = {"η-greedy, with a name that is much too long for one column of a paper's page": spend_by_level}
 LIGHT = traces.Trace([0, 0, 500, 500] * 30, 6 * 3600, start_s=0)
 RUNS = [
-    {"scenario": env_id, "algorithm": name, "status": "done", "score": 0.5, "steps": 1000}
+    {"scenario": env_id, "algorithm": name, "seed": 1, "status": "done", "counted_score": 0.5, "steps": 1000}
+    | {"far_over_limit": False}
     for env_id in SUITE[:3]
     for name in ("ppo", "tuned rule")
 ]
-SUMMARY = [{"algorithm": own["algorithm"], "iqm_score": 0.5, "low": None, "runs_over_limit": 0} for own in RUNS[:2]]
+SUMMARY = [{"algorithm": own["algorithm"], "score": 0.5, "low": None, "runs_far_over_limit": 0} for own in RUNS[:2]]
 PLOTS = {
     "Fig. 5": lambda: plots.paper_figure(5),
     "Fig. 8": lambda: plots.paper_figure(8, SMALL, MINE, quick=True),
@@ -34,7 +36,9 @@ PLOTS = {
     "roc": lambda: plots.roc(SMALL, MINE, log=True),
     "energy": lambda: solvers.energy_report(spend_by_level, SMALL).plot(),
     "fit": lambda: fit_plot(LIGHT, traces.fit_harvest(LIGHT, levels=2)),
-    "sweep": lambda: sweep_plot(RUNS),
+    "sweep": lambda: curves_plot(RUNS),
+    "suite curves": lambda: curves_plot(RUNS[::2], RUNS[1::2]),
+    "profiles": lambda: profiles_plot(np.array([0, 0.5, 1]), {"ppo": np.array([1, 0.5, 0])}),
     "suite": lambda: suite_plot(1000, RUNS, SUMMARY),
 }
 

@@ -5,6 +5,7 @@ from gymnasium.utils.env_checker import check_env
 from support import WIDE
 
 import ehdd_gym
+import solvers
 from ehdd_gym import InputError, TooLargeError, wrappers
 from ehdd_gym.wrappers import BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations
 
@@ -12,7 +13,9 @@ ONE, TWO = {"n_sensors": 1}, {"n_sensors": 2}
 
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped version")
-@pytest.mark.parametrize("wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, ScaledObservations])
+@pytest.mark.parametrize(
+    "wrapper", [BoxActions, CentredReward, DiscreteActions, DualAscent, wrappers.OneHotObservations, ScaledObservations]
+)
 def test_wrappers_pass_the_checker_and_remake_from_their_spec(wrapper):
     env = wrapper(gym.make("EHDD-v0"))
     check_env(env, skip_render_check=True)
@@ -45,6 +48,22 @@ def test_scaling_and_centring():
     env = CentredReward(ScaledObservations(gym.make("EHDD-v0", n_sensors=1)))
     assert env.reset(options={"state": [5, 1, 0]})[0].tolist() == [1, 0, -1]
     assert env.step([0])[1] == pytest.approx(0)
+
+
+def test_one_hot_observations_are_gymnasiums_flat_ones_and_are_seen_through():
+    ours, flat = (
+        wrap(gym.make("EHDD-v0", **TWO)) for wrap in (wrappers.OneHotObservations, gym.wrappers.FlattenObservation)
+    )
+    batch = ehdd_gym.sb3_vec_env("EHDD-v0", 1, observations="one-hot", **TWO)
+    assert ours.reset(seed=3)[0].tolist() == flat.reset(seed=3)[0].tolist()
+    assert batch.observation_space == ours.observation_space and batch.reset().sum() == 6
+
+    def spend_all(seen):
+        return seen.reshape(-1, 2, 13)[:, :, :6].argmax(axis=-1)
+
+    raw = solvers.evaluate(lambda seen: seen[:, ::3], TWO)
+    assert solvers.evaluate(spend_all, ours) == raw == solvers.evaluate(spend_all, batch) and raw.exact
+    assert solvers.evaluate(solvers.solve_optimal(TWO), ours).exact
 
 
 def test_the_centred_reward_is_the_mean_idle_reward():
