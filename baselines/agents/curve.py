@@ -36,9 +36,9 @@ class LearningCurve(list[dict[str, Any]]):
     """A list with a dict for each score that was taken."""
 
     def __repr__(self) -> str:
-        if len(self) < 3:
+        if len(self) < 2:
             return super().__repr__()
-        return f"[{self[0]!r}, ... {len(self) - 2:,} more ..., {self[-1]!r}]"
+        return f"[... {len(self) - 1:,} earlier ..., {self[-1]!r}]"
 
     def to_frame(self) -> "pandas.DataFrame":
         """A pandas frame with a row for each of them."""

@@ -1,6 +1,5 @@
 """The two ends of the score: the random policy, and the optimum or a bound on it."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -65,7 +64,7 @@ def mean_limit_of(scenario: Scenario) -> MeanLimit | None:
 
 @dataclass(frozen=True)
 class ScoreScale:
-    """`best` is the optimum's value, the `top_policy`'s result, or the upper bound."""
+    """`best` is the `top_policy`'s result, or the upper bound."""
 
     best: Evaluation
     random: Evaluation
@@ -127,10 +126,8 @@ def _measure(target: Target, options: Scoring) -> ScoreScale:
     random, _ = score_reference(random_policy(target.scenario), target, options)
     if (policy := top_policy(target)) is None:
         best = bound_as_result(target.scenario, options.seed)
-    elif has_ceiling(target) and (optimum := optimum_in_reach(target.scenario)):
-        best = Evaluation(optimum.value, optimum.error_bound, True, math.nan, math.nan, math.nan)
     else:
-        best = score_reference(policy, target, options)[0]
+        best = with_solved_value(score_reference(policy, target, options)[0], target)
     return ScoreScale(best, random, mean_limit_of(target.scenario))
 
 
