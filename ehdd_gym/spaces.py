@@ -190,3 +190,8 @@ def agent_space(scenario: Scenario) -> Dict:
 def agent_view(own_states: np.ndarray, most_units: np.ndarray, capacity: int) -> dict[str, np.ndarray]:
     """A batch from `agent_space`, for own states as [batch, part] and their largest plans as [batch]."""
     return {"observation": own_states, "action_mask": battery_masks(most_units, capacity).astype(np.int8)}
+
+
+def row_keys(rows: np.ndarray) -> list[bytes]:
+    """Return each row as a key for a dict."""
+    return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()

@@ -47,6 +47,16 @@ class DetectionReward:
         n_sensors = self.scenario.n_sensors
         return np.repeat(self.of_network(levels, units)[:, None] / n_sensors, n_sensors, axis=1)
 
+    def mean_gain(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+        """Slots with three reports or more are slow to find, and those over the budget are many and mostly rare."""
+        is_over = (units.sum(axis=1) > self.scenario.budget_units) & (self.scenario.constraint != "mean")
+        usual = ~(is_over & (np.count_nonzero(units, axis=1) > 2))
+        error = float(shares[usual] @ self.errors.probabilities(levels[usual], units[usual]))
+        if usual.all():
+            return self.largest_gain - error, 0.0
+        others = self.errors.mean_rates(levels[~usual], units[~usual], shares[~usual])
+        return self.largest_gain - error - others.error, others.error_bound
+
     def joint_gains(self, levels: np.ndarray, actions: np.ndarray) -> np.ndarray:
         errors = np.column_stack([self.errors.probabilities(vector[None], actions) for vector in levels])
         return self.errors.error_without_reports - errors

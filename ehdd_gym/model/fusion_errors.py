@@ -19,6 +19,7 @@ from ehdd_gym.model.quadrature import panel_rule
 from ehdd_gym.model.spectra import ShortSeries, Spectra, short_series
 from ehdd_gym.quantizer import level_widths
 from ehdd_gym.resources import core_count
+from ehdd_gym.spaces import row_keys
 
 PRECISE_ERROR = 5e-7
 MOST_SENSORS, MOST_SPECTRA = 100, 5_000
@@ -84,6 +85,12 @@ class FusionErrors:
         self._log_threshold = math.log((1 - links.prior_h1) / links.prior_h1)
         # N reports take N polygons of their own and N − 2 of pairs, and `_scale` is at most a half.
         self._tolerance = (precise_error if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
+        # Kinds may differ in what no report depends on, such as their harvests. Each takes the ROCs of the first like it.
+        by_kind = [
+            own.reshape(n_kinds, -1) for own in (links.log_rates, links.edges, links.unit_snr, links.report_levels)
+        ]
+        _, firsts, link = np.unique(np.hstack(by_kind), axis=0, return_index=True, return_inverse=True)
+        self._first_alike = [0, *(1 + np.arange(n_reports).reshape(n_kinds, -1)[firsts[link.ravel()]].ravel()).tolist()]
         self._own_rocs: dict[tuple[int, ...], roc.Roc] = {}
         self._joint_rocs: dict[tuple[int, ...], roc.Roc] = {}
         self._known_rates: dict[tuple[int, ...], ErrorRates] = {}
@@ -118,6 +125,9 @@ class FusionErrors:
         numbers = ((self._links.kind * n_last_levels + levels) * capacity + units) * (units > 0)
         return np.sort(numbers.astype(np.int32, order="C"), axis=1)
 
+    def _slots(self, numbers: np.ndarray) -> list[tuple[int, ...]]:
+        return [tuple(self._first_alike[number] for number in row if number) for row in numbers.tolist()]
+
     def _report(self, number: int) -> roc.Report:
         links, (kind, last_level, fewer_units) = self._links, np.unravel_index(number - 1, self._report_shape)
         edges, mean_snr = links.edges[kind], float(links.unit_snr[kind] * (fewer_units + 1))
@@ -141,9 +151,9 @@ class FusionErrors:
 
     def _halves(self, reports: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The larger half has the reports of fewest units, since those meet most often and share its ROC."""
-        by_units = sorted(reports, key=lambda number: (number - 1) % self._links.capacity)
-        middle = (len(reports) + 1) // 2
-        return tuple(sorted(by_units[middle:])), tuple(sorted(by_units[:middle]))
+        by_units = sorted(range(len(reports)), key=lambda place: (reports[place] - 1) % self._links.capacity)
+        smaller, larger = sorted(by_units[(len(reports) + 1) // 2 :]), sorted(by_units[: (len(reports) + 1) // 2])
+        return tuple(reports[place] for place in smaller), tuple(reports[place] for place in larger)
 
     def _prepare(self, slots: list[tuple[int, ...]]) -> None:
         """Find on every core the ROCs of single reports and of pairs that these slots need."""
@@ -160,7 +170,8 @@ class FusionErrors:
     @cached_property
     def _all_rocs(self) -> list[roc.Roc]:
         with ThreadPoolExecutor(core_count()) as pool:
-            return list(pool.map(self._roc, [(number + 1,) for number in range(math.prod(self._report_shape))]))
+            list(pool.map(self._roc, {(number,) for number in self._first_alike[1:]}))
+        return [self._roc((number,)) for number in self._first_alike[1:]]
 
     @cached_property
     def _spectra(self) -> Spectra:
@@ -175,12 +186,12 @@ class FusionErrors:
         return series._replace(transforms=np.concatenate([np.ones_like(by_units[:, :, :1]), by_units], axis=2))
 
     def _all_rates(self, numbers: np.ndarray) -> list[ErrorRates]:
-        slots = [tuple(filter(None, row)) for row in numbers.tolist()]
+        slots = self._slots(numbers)
         with self._finding:
             if len(self._known_rates) > _MOST_KEPT_ERRORS:
                 self._known_rates = {}
             known = self._known_rates
-            new = [reports for reports in slots if reports not in known]
+            new = [reports for reports in dict.fromkeys(slots) if reports not in known]
             for first in range(0, len(new), _MOST_KEPT_ROCS):
                 self._prepare(batch := new[first : first + _MOST_KEPT_ROCS])
                 known.update(zip(batch, map(self._rates, batch), strict=True))
@@ -211,7 +222,7 @@ class FusionErrors:
     def probabilities(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
         """P_e for last channel levels and plans that are [batch, sensor]."""
         numbers = self._numbers(levels, units)
-        keys = numbers.view(f"V{numbers.itemsize * numbers.shape[1]}").ravel().tolist()
+        keys = row_keys(numbers)
         if len(self._errors) > _MOST_KEPT_ERRORS:
             self._errors = {}
         known = self._errors
@@ -227,7 +238,7 @@ class FusionErrors:
     def mean_roc(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> roc.Roc:
         """Over a batch of slots that have these shares of the time. It is as precise as a rare slot's P_e."""
         (distinct, shares), rougher = self._distinct(levels, units, shares), self._for_rare_slots
-        slots = [tuple(filter(None, row)) for row in distinct.tolist()]
+        slots = self._slots(distinct)
         with rougher._finding:
             rougher._prepare(slots)
             halves = [

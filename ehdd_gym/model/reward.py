@@ -85,6 +85,10 @@ class Reward:
         """The same for the whole network, as [batch]."""
         return self.of_sensors(levels, units).sum(axis=1)
 
+    def mean_gain(self, levels: np.ndarray, units: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+        """Over a batch of slots that have these shares of the time, with any error beyond `error_bound`."""
+        return float(shares @ self.gains[self.kind, levels, units].sum(axis=1)), 0.0
+
     def joint_gains(self, levels: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The network's gain for every action at every vector of levels, as [action, vector]."""
         joint = np.zeros((len(actions), len(levels)))

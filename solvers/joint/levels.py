@@ -1,5 +1,6 @@
 """The mean over the next channel and harvest levels, as one small matrix for each digit of a column's number."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ _LONGEST_RUN = 512
 class _Bands(NamedTuple):
     """The moves of the last sensors, whose digits change too often along a row for a loop over one level to be quick.
 
-    A *run* is the stretch of a row in which only their digits change. Each chain is a banded matrix on a run, and a
+    A *run* is a stretch of a row in which only their digits change, or several such. Each chain is a banded matrix on a run, and a
     pass applies three of its diagonals.
     """
 
@@ -24,7 +25,7 @@ class _Bands(NamedTuple):
 
 
 def _bands(chains: list[np.ndarray], run: int) -> _Bands:
-    shifts, weights, begins_chain, stride = [], [], [], run
+    shifts, weights, begins_chain, stride = [], [], [], math.prod(map(len, chains))
     for chain in chains:
         stride //= len(chain)
         old, new = np.nonzero(chain)
@@ -118,6 +119,11 @@ class LevelMixer:
         n_sensors, size, _ = chains.own.shape
         in_run = max(count for count in range(1, n_sensors + 1) if count == 1 or size**count <= _LONGEST_RUN)
         self._first_chains, self._run, self._length = chains.own[:-in_run], size**in_run, size**n_sensors
+        if in_run == n_sensors:  # A short run is mostly overhead, so it takes in several of the sun's levels.
+            most = max(_LONGEST_RUN // self._run, 1)
+            self._run = self._length = self._run * max(
+                suns for suns in range(1, most + 1) if len(chains.sun) % suns == 0
+            )
         self._bands = _bands([chain for own in chains.factors[-in_run:] for chain in own], self._run)
         self._n_suns, self._sun_moves = len(chains.sun), sparse_chains(chains.sun[None])
 
@@ -125,4 +131,4 @@ class LevelMixer:
         scratch = np.empty(self._length), np.zeros((2, 3 * self._run))
         _mix_conditions(table.reshape(-1, self._length), self._first_chains, self._bands, *scratch)
         if self._n_suns > 1:
-            _mix_suns(table.reshape(-1, self._n_suns, self._length), self._sun_moves)
+            _mix_suns(table.reshape(len(table), self._n_suns, -1), self._sun_moves)

@@ -22,7 +22,8 @@ from solvers.local.matrices import can_eliminate, long_run_distribution
 from solvers.local.spending import units_left
 from solvers.local.tables import by_condition, chances_at_start
 
-_SLOTS_BEFORE_ELIMINATION = 2000.0
+# A battery of K units can take K² slots to settle, so a large one is given fewer.
+_SLOTS_BEFORE_ELIMINATION, _LARGE_BATTERY = 2000.0, 30
 
 
 class _Task(NamedTuple):
@@ -126,7 +127,8 @@ def planned_units(
         operations = 1000.0 * len(own_kinds) * policies[0][0].size
         split(_add_up, len(own_kinds), operations, sensors_of(model), task, distributions, by_condition(demand))
 
-    push_forward(kinds, _SLOTS_BEFORE_ELIMINATION if criterion.is_long_run else np.inf)
+    most_slots = _SLOTS_BEFORE_ELIMINATION * min(_LARGE_BATTERY / plans.shape[2], 1)
+    push_forward(kinds, most_slots if criterion.is_long_run else np.inf)
     for kind in np.flatnonzero(np.isnan(demand[:, 0, 0])).tolist():
         if can_eliminate(model, kind):
             own_plans = np.array([policy[kind] for policy in policies])

@@ -47,15 +47,18 @@ def _transitions(model: Model, kind: int, plans: np.ndarray) -> Any:
     return spending @ sparse.kron(_retention(model, kind), levels) @ to_batteries(model.refill[kind, battery, harvest])
 
 
-def _factored(transitions: Any, discount: float = 1.0) -> Any:
+def _factored(model: Model, transitions: Any, discount: float = 1.0) -> Any:
     matrix = (1 + _SHIFT * (discount == 1)) * scipy.sparse.eye_array(transitions.shape[0]) - discount * transitions
-    return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix))
+    # The states are in order of their batteries, so the matrix of a large battery is a narrow band as it stands.
+    n_batteries, n_levels, n_harvests = model.scenario.sensor_shape
+    order = "NATURAL" if n_batteries > n_levels * n_harvests else "COLAMD"
+    return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), order)
 
 
 def sum_over_future(model: Model, kind: int, plans: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Return Σ_{t ≥ 0} (η P)^t · change, in the shape of the plans. In the long run it is rough, and relative."""
     criterion = criterion_of(model.scenario)
-    total = _factored(_transitions(model, kind, plans), criterion.discount).solve(change.ravel())
+    total = _factored(model, _transitions(model, kind, plans), criterion.discount).solve(change.ravel())
     return criterion.relative(total.reshape(1, *plans.shape))[0]
 
 
@@ -64,7 +67,7 @@ def long_run_distribution(
 ) -> np.ndarray:
     """Return where a sensor settles that follows each policy's plans with these chances. It has the start's shape."""
     transitions = sum(chance * _transitions(model, kind, own) for chance, own in zip(chances, policies, strict=True))
-    factors, distribution = _factored(transitions), start.ravel()
+    factors, distribution = _factored(model, transitions), start.ravel()
     # Each round keeps the limit, and shrinks all else by about the shift times the slots that it takes to die out.
     for _ in range(_ROUNDS):
         distribution = factors.solve(distribution, trans="T")

@@ -52,11 +52,12 @@ class SearchingMyopicPolicy(SolvedPolicy):
         # Sorting the sensors within each kind leaves far fewer situations to search.
         order, places = situations.argsort(axis=1, kind="stable"), model.kind.argsort(kind="stable")
         sensor_in_place = np.ascontiguousarray(order[:, places.argsort()])
-        situations, chosen = np.take_along_axis(situations, sensor_in_place, axis=1), np.empty(len(states), np.int64)
-        for row, situation in enumerate(situations):
-            if (key := situation.tobytes()) not in self._choices:
-                self._choices[key] = self._choose(situation // n_batteries % n_levels, situation % n_batteries)
-            chosen[row] = self._choices[key]
+        situations, known = np.take_along_axis(situations, sensor_in_place, axis=1), self._choices
+        keys = spaces.row_keys(situations)
+        for key, row in dict(zip(keys, range(len(keys)), strict=True)).items():
+            if key not in known:
+                known[key] = self._choose(situations[row] // n_batteries % n_levels, situations[row] % n_batteries)
+        chosen = np.fromiter(map(known.__getitem__, keys), np.int64, len(keys))
         units = np.empty_like(most_units)
         np.put_along_axis(units, sensor_in_place, self._actions[chosen], axis=1)
         return units

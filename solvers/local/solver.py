@@ -27,8 +27,9 @@ from solvers.local.tables import by_condition, local_shape, start_values
 _TIE = 1e-12
 # A kind that has not settled after these sweeps is helped on by steps of policy iteration.
 _SWEEPS_BEFORE_HELP, _SWEEPS_BETWEEN_STEPS, _MOST_STEPS = 1000, 30, 100
-# Up to this discount the sweeps alone settle soon enough, however slow the battery.
-_QUICK_DISCOUNT = 0.998
+# A sweep's work grows with the square of the battery, and a step's with that of the conditions. So a step is worth about
+# this many sweeps, times the conditions over the batteries.
+_SWEEPS_PER_STEP, _FEWEST_SWEEPS = 800, 4
 
 
 class LocalSolver:
@@ -48,6 +49,9 @@ class LocalSolver:
         self.sweeps = 0
         self.tie = _TIE * model.summed_reward.largest_gain
         self._plans = np.arange(model.scenario.battery_capacity + 1)
+        worth = _SWEEPS_PER_STEP * shape[2] * shape[3] // shape[1]
+        self._sweeps_before_help = min(max(worth, 3 * _FEWEST_SWEEPS), _SWEEPS_BEFORE_HELP)
+        self._sweeps_between_steps = min(max(worth // 4, _FEWEST_SWEEPS), _SWEEPS_BETWEEN_STEPS)
         self._sun_doublings: list[np.ndarray] = []
 
     def solve(self, price: float | np.ndarray, kinds: np.ndarray | None = None, largest_change: float = 0.0) -> None:
@@ -60,9 +64,10 @@ class LocalSolver:
         model, drift = self.model, np.zeros((self.model.n_kinds, *self.values.shape[-2:]))
         kinds = np.arange(model.n_kinds) if kinds is None else kinds
         by_units = by_condition(np.broadcast_to(reward, self.values.shape).astype(float, order="C"))
-        is_slow = self._criterion.discount > _QUICK_DISCOUNT
+        # With a short horizon the sweeps alone settle soon enough, however slow the battery.
+        is_slow = self._criterion.discount > 1 - 2 / self._sweeps_before_help
         may_need_help = self._criterion.is_long_run or (is_slow and not largest_change)
-        most_sweeps = _SWEEPS_BEFORE_HELP if may_need_help else math.inf
+        most_sweeps = self._sweeps_before_help if may_need_help else math.inf
         task, sweeps = kernels.Task(kinds, by_units, self.tie, largest_change, float(most_sweeps)), np.zeros(len(drift))
         tables = by_condition(self.values), by_condition(self.choice), by_condition(drift)
         iterate = kernels.Iterate(*tables, self.spans, sweeps)
@@ -83,7 +88,7 @@ class LocalSolver:
         """Alternate between sweeps and a jump to the values of their choice. The span says how well that ended."""
         task, values, criterion = task._replace(kinds=np.array([kind])), self.values[kind : kind + 1], self._criterion
         can_jump = can_eliminate(self.model, kind)
-        sweeps = _SWEEPS_BETWEEN_STEPS if can_jump else _SWEEPS_BEFORE_HELP
+        sweeps = self._sweeps_between_steps if can_jump else _SWEEPS_BEFORE_HELP
         for _ in range(_MOST_STEPS):
             stop_if_unwanted()
             if can_jump:

@@ -23,7 +23,8 @@ from solvers.core.criterion import criterion_of
 from solvers.core.threads import split
 from solvers.joint.transitions import in_groups_of, spending_outcomes
 from solvers.occupancy import kernels
-from solvers.occupancy.kernels import PolicyTable, Sources
+from solvers.occupancy.day import Day, clock_of
+from solvers.occupancy.kernels import PolicyTable, Sources, Spending
 from solvers.occupancy.moves import Moves, block_moves, channel_moves, joined
 from solvers.occupancy.numbering import Numbering
 from solvers.occupancy.vectors import combine
@@ -61,6 +62,15 @@ class PolicyChain:
             return Sources(indices, self.numbering.rows_of(indices), 0)
         return Sources(indices, indices, self.numbering.block_size)
 
+    def _spending_at(self, sources: Sources) -> Spending:
+        return Spending(self.table, self.outcomes, sources)
+
+    @cached_property
+    def day(self) -> Day | None:
+        """Where the sun goes round a day, passes that do far more than `step` and `expect` for the same work."""
+        clock = clock_of(self.model)
+        return clock and Day(clock, self.numbering, self._spending_at(self.sources))
+
     def _arrays(self, first_block: int, given: np.ndarray, result: np.ndarray, visits: np.ndarray) -> kernels.Arrays:
         """Return a kernel's arrays, with the scratch of the thread whose share of the blocks begins at this one."""
         if first_block not in self._scratch:
@@ -89,7 +99,7 @@ class PolicyChain:
 
         def move(first: int, stop: int) -> None:
             arrays = self._arrays(first, distribution, result, visits)
-            kernels.move_within_blocks(first, stop, arrays, self.table, self.outcomes, sources, self._within_blocks)
+            kernels.move_within_blocks(first, stop, arrays, self._spending_at(sources), self._within_blocks)
 
         self._in_each_block(move)
 
@@ -175,7 +185,7 @@ class PolicyChain:
 
         def expect_within(first: int, stop: int) -> None:
             arrays = self._arrays(first, means, result, _NO_VISITS)
-            kernels.expect_within_blocks(first, stop, arrays, self.table, self.outcomes, self.sources, moves)
+            kernels.expect_within_blocks(first, stop, arrays, self._spending_at(self.sources), moves)
 
         self._in_each_block(expect_within)
 
@@ -192,7 +202,7 @@ class PolicyChain:
             arrays = self._arrays(first, means, after, _NO_VISITS)
             for block in range(first, stop):
                 # To save memory, the block's P · values stands in `after` until its W takes that place.
-                kernels.expect_within_blocks(block, block + 1, arrays, self.table, self.outcomes, every_state, moves)
+                kernels.expect_within_blocks(block, block + 1, arrays, self._spending_at(every_state), moves)
                 totals[block] += discount * after[block]
                 after[block] = arrays.spent
 

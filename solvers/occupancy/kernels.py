@@ -41,6 +41,14 @@ class Sources(NamedTuple):
     cases_in_block: int
 
 
+class Spending(NamedTuple):
+    """What a policy does to the batteries."""
+
+    table: PolicyTable
+    outcomes: Outcomes
+    sources: Sources
+
+
 class Arrays(NamedTuple):
     given: np.ndarray  # a distribution or values, as [block, source], or one row that serves for every block
     result: np.ndarray  # [block, state]
@@ -77,13 +85,18 @@ def _move_rows(
 
 
 @kernel_step
+def apply_move(moves: Moves, move: int, source: np.ndarray, target: np.ndarray) -> None:
+    n_sources, n_targets, inner = moves.shapes[move, 1], moves.shapes[move, 2], moves.shapes[move, 3]
+    for outer in range(moves.shapes[move, 0]):
+        _move_rows(moves, move, source, target, outer * n_sources * inner, outer * n_targets * inner, inner, inner)
+
+
+@kernel_step
 def _apply_moves(moves: Moves, source: np.ndarray, result: np.ndarray, odd: np.ndarray, even: np.ndarray) -> None:
     """Apply all the moves in turn. The first, third and so on write into `odd`, but the last writes into `result`."""
     for move in range(len(moves.shapes)):
         target = result if move == len(moves.shapes) - 1 else odd
-        n_sources, n_targets, inner = moves.shapes[move, 1], moves.shapes[move, 2], moves.shapes[move, 3]
-        for outer in range(moves.shapes[move, 0]):
-            _move_rows(moves, move, source, target, outer * n_sources * inner, outer * n_targets * inner, inner, inner)
+        apply_move(moves, move, source, target)
         source, odd, even = target, even, odd
 
 
@@ -100,64 +113,85 @@ def _scatter(spent: np.ndarray, outcomes: Outcomes, action: Any, index: int, mas
             break
 
 
-@kernel_step
-def _spend(arrays: Arrays, block: int, table: PolicyTable, outcomes: Outcomes, sources: Sources) -> None:
-    spent, distribution, first_case = (
-        arrays.spent,
-        arrays.given[min(block, len(arrays.given) - 1)],
-        block * sources.cases_in_block,
-    )
+@jitable
+def spend(
+    distribution: np.ndarray, spent: np.ndarray, visits: np.ndarray, block: int, policy: Spending, first: Any, stop: Any
+) -> None:
+    """Fill `spent` with what these sources of a block leave. They are added to `visits` too, unless that is empty."""
+    table, outcomes, sources = policy
     for index in range(len(spent)):
         spent[index] = 0.0
-    is_mixed = len(table.starts) > 0
-    if not (is_mixed or len(arrays.visits)):
+    is_mixed, first_case = len(table.starts) > 0, block * sources.cases_in_block
+    if not (is_mixed or len(visits)):
         # Nearly all sweeps are of this kind, and a loop that does nothing else is twice as quick.
-        for source in range(len(distribution)):
+        for source in range(np.uint64(first), np.uint64(stop)):
             action = np.uint32(table.entries[np.uint64(first_case + sources.cases[source])])
             _scatter(spent, outcomes, action, sources.indices[source], distribution[source])
         return
-    for source in range(len(distribution)):
+    for source in range(np.uint64(first), np.uint64(stop)):
         case = first_case + sources.cases[source]
-        entry, stop = (table.starts[case], table.starts[case + 1]) if is_mixed else (case, case + 1)
-        while entry < stop:
+        entry, end = (table.starts[case], table.starts[case + 1]) if is_mixed else (case, case + 1)
+        while entry < end:
             action = np.uint32(table.entries[np.uint64(entry)])
             mass = distribution[source] * table.probabilities[np.uint64(entry)] if is_mixed else distribution[source]
-            if len(arrays.visits):
-                arrays.visits[block, action] += mass
+            if len(visits):
+                visits[block, action] += mass
             _scatter(spent, outcomes, action, sources.indices[source], mass)
             entry += 1
 
 
+@kernel_step
+def _mean_over_outcomes(after: np.ndarray, outcomes: Outcomes, action: Any, index: int) -> float:
+    """The transpose of `_scatter`."""
+    one, total = np.uint64(1), 0.0
+    outcome, stop = outcomes.starts[action], outcomes.starts[action + one]
+    while True:
+        first = outcomes.probabilities[outcome] * after[np.uint64(index - outcomes.drops[outcome])]
+        total += first + outcomes.probabilities[outcome + one] * after[np.uint64(index - outcomes.drops[outcome + one])]
+        outcome += one + one
+        if outcome >= stop:
+            break
+    return total
+
+
+@jitable
+def add_means(after: np.ndarray, totals: np.ndarray, block: int, policy: Spending, first: Any, stop: Any) -> None:
+    """The transpose of `spend`: add to each source's total the mean value of what it leaves."""
+    table, outcomes, sources = policy
+    first_case = block * sources.cases_in_block
+    if not len(table.starts):
+        for source in range(np.uint64(first), np.uint64(stop)):
+            action = np.uint32(table.entries[np.uint64(first_case + sources.cases[source])])
+            totals[source] += _mean_over_outcomes(after, outcomes, action, sources.indices[source])
+        return
+    for source in range(np.uint64(first), np.uint64(stop)):
+        case, index, mean = first_case + sources.cases[source], sources.indices[source], 0.0
+        for entry in range(np.uint64(table.starts[case]), np.uint64(table.starts[case + 1])):
+            action = np.uint32(table.entries[entry])
+            mean += table.probabilities[entry] * _mean_over_outcomes(after, outcomes, action, index)
+        totals[source] += mean
+
+
 @compiled(nogil=True, fastmath={"contract"})
-def move_within_blocks(
-    first: int, stop: int, arrays: Arrays, table: PolicyTable, outcomes: Outcomes, sources: Sources, moves: Moves
-) -> None:
+def move_within_blocks(first: int, stop: int, arrays: Arrays, policy: Spending, moves: Moves) -> None:
     """The spending, and then all the moves but the channels'."""
     for block in range(first, stop):
-        _spend(arrays, block, table, outcomes, sources)
+        given = arrays.given[min(block, len(arrays.given) - 1)]
+        spend(given, arrays.spent, arrays.visits, block, policy, np.int64(0), len(given))
         _apply_moves(moves, arrays.spent, arrays.result[block], arrays.spare, arrays.spent)
 
 
 @compiled(nogil=True, fastmath={"contract"})
-def expect_within_blocks(
-    first: int, stop: int, arrays: Arrays, table: PolicyTable, outcomes: Outcomes, sources: Sources, moves: Moves
-) -> None:
+def expect_within_blocks(first: int, stop: int, arrays: Arrays, policy: Spending, moves: Moves) -> None:
     """The transpose of `move_within_blocks`, given its moves transposed and in the other order."""
     # The last move must not read the array that it writes.
     odd, even = (arrays.spent, arrays.spare) if len(moves.shapes) % 2 else (arrays.spare, arrays.spent)
-    after, is_mixed, one = arrays.spent, len(table.starts) > 0, np.uint64(1)
     for block in range(first, stop):
-        _apply_moves(moves, arrays.given[block], after, odd, even)
-        for source in range(len(sources.indices)):
-            case, index, mean = block * sources.cases_in_block + sources.cases[source], sources.indices[source], 0.0
-            entry, end = (table.starts[case], table.starts[case + 1]) if is_mixed else (case, case + 1)
-            while entry < end:
-                action, total = np.uint32(table.entries[np.uint64(entry)]), 0.0
-                for outcome in range(outcomes.starts[action], outcomes.starts[action + one]):
-                    total += outcomes.probabilities[outcome] * after[np.uint64(index - outcomes.drops[outcome])]
-                mean += total * table.probabilities[np.uint64(entry)] if is_mixed else total
-                entry += 1
-            arrays.result[block, source] = mean
+        _apply_moves(moves, arrays.given[block], arrays.spent, odd, even)
+        result = arrays.result[block]
+        for source in range(len(result)):
+            result[source] = 0.0
+        add_means(arrays.spent, result, block, policy, np.int64(0), len(result))
 
 
 @compiled(nogil=True, fastmath={"contract"})

@@ -53,7 +53,10 @@ class Classes:
         self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
         guess = chain.first_slot[1] if chain.long_run_start is None else chain.long_run_start
         # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
-        self._solver = OccupancySolver(chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps)
+        self._day = day = chain.day if self._count == 1 and self.is_recurrent.all() else None
+        self._solver = OccupancySolver(
+            chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps, day and day.forwards
+        )
         if not self._solver.solve(_ROUGH_RESIDUAL, "Finding the long run"):
             raise _unproven()
         self.slots_to_chosen = self._hitting_times(self._normalised(self._solver.x))
@@ -102,7 +105,8 @@ class Classes:
         costs.flat[chosen] -= 1 / greatest
         is_checked.flat[chosen] = False
         step = within(chain.expect, self.is_recurrent)
-        solver, tolerance = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps), 0.05 * is_checked.sum()
+        solver = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps, self._day and self._day.backwards)
+        tolerance = 0.05 * is_checked.sum()
         while True:
             is_solved = solver.solve(max(tolerance, 0.1), "Proving the long run")
             delta = 1 - solver.residual.max(where=is_checked, initial=0.0) - ROUNDING * np.abs(solver.x).max()

@@ -54,6 +54,7 @@ def _by_chain(chain: np.ndarray, outer: int, inner: int) -> Move:
 def joined(moves: list[Move]) -> Moves:
     shapes = np.array([move.shape for move in moves], dtype=np.uint64).reshape(-1, 4)
     first_targets = np.append(0, np.cumsum([move.shape[2] for move in moves], dtype=np.int64))
+    moves = moves or [_by_chain(np.zeros((0, 0)), 0, 0)]  # NumPy cannot join no arrays.
     targets = np.concatenate([move.targets + first for move, first in zip(moves, first_targets, strict=False)])
     order, counts = targets.argsort(kind="stable"), np.bincount(targets, minlength=first_targets[-1])
     return Moves(
@@ -88,11 +89,17 @@ def _with_own_harvests(model: Model) -> tuple[list[Move], np.ndarray]:
     return moves, reachable
 
 
+def battery_losses(model: Model) -> list[Move]:
+    """Return each sensor's losses, as moves of the batteries alone."""
+    n_batteries, last = model.scenario.battery_capacity + 1, len(model.kind) - 1
+    by_sensor = enumerate(model.kind)
+    return [own for n, kind in by_sensor for own in _losses(model, kind, n_batteries**n, n_batteries ** (last - n))]
+
+
 def _with_one_sun(model: Model) -> tuple[list[Move], np.ndarray]:
     (n_batteries, _, n_suns), n_sensors = model.scenario.sensor_shape, len(model.kind)
-    moves, refilled = [], np.arange(n_suns)[:, None]
-    for sensor, kind in enumerate(model.kind):
-        moves += _losses(model, kind, n_suns * n_batteries**sensor, n_batteries ** (n_sensors - 1 - sensor))
+    moves, refilled = [own.repeated(outside=n_suns) for own in battery_losses(model)], np.arange(n_suns)[:, None]
+    for kind in model.kind:
         refilled = (refilled[:, :, None] * n_batteries + model.refill[kind].T[:, None]).reshape(n_suns, -1)
     moves.append(_by_chain(model.harvest_chains[0], 1, n_batteries**n_sensors))
     reachable, targets = np.unique(refilled.ravel(), return_inverse=True)

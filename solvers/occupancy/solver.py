@@ -1,6 +1,7 @@
 """Solves x = b + η M x, where M is one step of a chain: the equation of an occupancy, and that of a value.
 
 The *residual* of an x is b + η M x − x, and one product with M is a *sweep*. There are three methods.
+Where the sun goes round a day, they are first tried on the far smaller equation that `day` leaves.
 
 1. BiCGSTAB (van der Vorst, 1992) usually needs far the fewest sweeps, but it can fail. It only proposes an x, which is
    kept if its residual, measured afresh, is smaller.
@@ -24,6 +25,9 @@ from solvers.occupancy.vectors import Sums, combine
 # Writes M times its first argument into its second.
 Step = Callable[[np.ndarray, np.ndarray], None]
 
+# One of the passes of a `Day`.
+Pass = Callable[[float, np.ndarray, np.ndarray | None], np.ndarray]
+
 # Rounding leaves a residual of about this share of x, in the 1-norm.
 ROUNDING = 4e-15
 # BiCGSTAB is given up after this many rounds without a new best residual, or when it is this much above its best.
@@ -40,8 +44,15 @@ class OccupancySolver:
     """`x` is the best solution so far, `residual` is its residual, and `residual_norm` is the 1-norm of that."""
 
     def __init__(
-        self, step: Step, discount: float, b: np.ndarray, first_x: np.ndarray, most_sweeps: float = math.inf
+        self,
+        step: Step,
+        discount: float,
+        b: np.ndarray,
+        first_x: np.ndarray,
+        most_sweeps: float = math.inf,
+        day_pass: Pass | None = None,
     ) -> None:
+        self._day_pass = day_pass
         self._step, self._discount, self._b, self._most_sweeps = step, discount, b, most_sweeps
         self.x, self.residual, self.sweeps = first_x.copy(), np.empty_like(first_x), 0
         self.residual_norm = self._first_norm = self._find_residual(self.x, self.residual)
@@ -88,6 +99,11 @@ class OccupancySolver:
     def _improve(self, target: float, progress: Progress) -> None:
         """Try BiCGSTAB, and then a surer method unless that has met the target or gained a factor of ten."""
         norm_before, sweeps_before = self.residual_norm, self.sweeps
+        if day_pass := self._day_pass:
+            self._keep_if_better(self._by_days(day_pass, 0.7 * target, progress))
+            if self.residual_norm <= max(target, norm_before / 10):
+                return
+            self._day_pass = None
         if self._lu_factors is None:
             self._keep_if_better(self._by_bicgstab(0.7 * target, progress))
         if self.residual_norm <= max(target, norm_before / 10):
@@ -114,6 +130,23 @@ class OccupancySolver:
         self._step(vector, product)
         self.sweeps += 1
         return combine(product, -self._discount, (1.0, vector), other=other)
+
+    def _by_days(self, day_pass: Pass, tolerance: float, progress: Progress) -> np.ndarray:
+        """Return a proposal for x. Its change solves the equation with the residual for b, given the right dawn."""
+        change = self.residual.copy()
+
+        def dawn_to_dawn(dawn: np.ndarray, following: np.ndarray) -> None:
+            change.fill(0.0)
+            following[:] = day_pass(self._discount, change, dawn)
+
+        dawn = day_pass(self._discount, change, None)
+        at_dawn = OccupancySolver(dawn_to_dawn, 1.0, dawn, dawn, self._most_sweeps - self.sweeps)
+        if at_dawn.residual_norm > tolerance:
+            dawn = at_dawn._by_bicgstab(tolerance, progress)
+        change[:] = self.residual
+        day_pass(self._discount, change, dawn)
+        self.sweeps += at_dawn.sweeps + 2
+        return np.add(change, self.x, out=change)
 
     def _by_bicgstab(self, tolerance: float, progress: Progress) -> np.ndarray:
         """Return a proposal for x. The symbols are the method's usual ones, and all vectors have x's shape."""

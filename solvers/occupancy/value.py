@@ -51,8 +51,9 @@ def later_visits(
     reward_range, largest_reward, unit = reward_sizes(chain)
     error_per_residual = criterion.later_value_of(criterion.value_of(reward_range))
     _, second_slot = chain.first_slot
-    solver = OccupancySolver(chain.step, criterion.discount, criterion.per_slot(second_slot), second_slot)
-    estimate = solver.estimate_stationary() if before_long_run else None
+    b, day = criterion.per_slot(second_slot), chain.day
+    solver = OccupancySolver(chain.step, criterion.discount, b, second_slot, day_pass=day and day.forwards)
+    estimate = solver.estimate_stationary() if before_long_run and not day else None
     solver.solve(tolerance / max(error_per_residual / unit, tolerance), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)
     chain.long_run_start = min(occupancy, estimate.x, key=chain.change_in_a_slot) if estimate else occupancy
@@ -78,8 +79,10 @@ def value_of(chain: PolicyChain, before_long_run: bool = False, tolerance: float
     """Raises `UnprovenError` under the long-run criterion, if the chain settles too slowly."""
     model, actions = chain.model, chain.table.actions
     visits, error_bound = _visits(chain, before_long_run, tolerance)
-    gain = float((visits * model.slot_reward.joint_gains(chain.numbering.channel_levels(), actions)).sum())
-    divergence = gain + idle_value(model)
+    (taken, vectors), slots = np.nonzero(visits), criterion_of(model.scenario).value_of(1.0)
+    levels, shares = chain.numbering.channel_levels()[vectors], visits[taken, vectors] / visits.sum()
+    gain, gain_error = model.slot_reward.mean_gain(levels, actions[taken], shares)
+    divergence, error_bound = float(visits.sum()) * gain + idle_value(model), error_bound + slots * gain_error
     total_units, by_action = actions.sum(axis=1), visits.sum(axis=1)
     shares = by_action / by_action.sum()
     return TableValue(

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
+from threadpoolctl import threadpool_limits
 
 from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
 from ehdd_gym.progress import Progress
-from ehdd_gym.spaces import split_states
+from ehdd_gym.spaces import row_keys, split_states
 from solvers.core.criterion import criterion_of
 from solvers.core.rollouts import started_networks
 from solvers.local.spending import indices_left, mean_over_sending
@@ -45,6 +46,21 @@ def _possible_states(model: Model, states: np.ndarray, plans: np.ndarray) -> np.
     return np.stack(indices_left(model, (model.kind, *split_states(states)), plans), axis=1)
 
 
+class _Remembered:
+    """A policy's `act`, which searches once for each state. Many pairs are equal, and a small network meets few states."""
+
+    def __init__(self, policy: FittedPolicy) -> None:
+        self._policy, self._places = policy, dict[bytes, int]()
+        self._plans = np.zeros((0, policy.scenario.n_sensors), np.int64)
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        keys, known = row_keys(states), self._places
+        places = np.array([known.setdefault(key, len(known)) for key in keys], np.int64)
+        distinct, rows = np.unique(places, return_index=True)
+        self._plans = np.vstack([self._plans, self._policy.act(states[rows[distinct >= len(self._plans)]])])
+        return self._plans[places]
+
+
 class _Pairs:
     """Pairs of networks that run on from round to round. The first half of the rows are the first of each pair."""
 
@@ -71,28 +87,21 @@ class _Pairs:
 
     def play(self, policy: FittedPolicy, slots: int) -> _Samples:
         model, networks, samples = self._model, self._networks, []
-        plans = policy.act(networks.states)
+        act = _Remembered(policy)
+        plans = act(networks.states)
         for _ in range(slots):
             (ended,) = np.nonzero(self._generator.random(self._n_pairs) < self._end_probability / _LIFETIME)
             networks.restart(np.concatenate([ended, self._n_pairs + ended]))
-            plans[ended] = policy.act(networks.states[ended])
+            plans[ended] = act(networks.states[ended])
             plans = self._with_other_plans(plans, policy.parameters.largest_plan)
             possible = _possible_states(model, networks.states, plans)
             left = np.where(networks.step(plans).transmitted, possible[:, SENT], possible[:, SILENT])
-            plans = self._act_once_for_equal_pairs(policy)
+            plans = act(networks.states)
             rewards, next_left = policy.rewards(networks.states, plans), _possible_states(model, networks.states, plans)
             by_member = [np.reshape(own, (2, self._n_pairs, *own.shape[1:])) for own in (left, rewards, next_left)]
             differs = (by_member[0][0] != by_member[0][1]).any(axis=1)
             samples.append([own[:, differs] for own in by_member])
         return _Samples(*(np.concatenate(own, axis=1) for own in zip(*samples, strict=True)))
-
-    def _act_once_for_equal_pairs(self, policy: FittedPolicy) -> np.ndarray:
-        first, second = np.split(self._networks.states, 2)
-        (differing,) = np.nonzero((first != second).any(axis=1))
-        own_plans = policy.act(np.vstack([first, second[differing]]))
-        plans = np.tile(own_plans[: self._n_pairs], (2, 1))
-        plans[self._n_pairs + differing] = own_plans[self._n_pairs :]
-        return plans
 
 
 def _count_differences(left: np.ndarray, n_states: int) -> "scipy.sparse.csr_array":
@@ -138,8 +147,11 @@ def _corrected(
             [(basis.T @ (own_drop.T @ products)).T, products.T @ product_drop],
         ]
     )
-    matrix[np.diag_indices_from(matrix)] += _RIDGE_SAMPLES
-    change = step_size * np.linalg.solve(matrix, np.concatenate([basis.T @ (own.T @ errors), products.T @ errors]))
+    wanted, change = np.concatenate([basis.T @ (own.T @ errors), products.T @ errors]), np.zeros(len(matrix))
+    # Many columns are for local states that no sample met, and stay as they are.
+    (seen,) = np.nonzero(matrix.any(axis=1) | (wanted != 0))
+    matrix = matrix[seen][:, seen] + _RIDGE_SAMPLES * np.eye(len(seen))
+    change[seen] = step_size * np.linalg.solve(matrix, wanted[seen])
     return replace(
         policy,
         _own_values=policy._own_values + (basis @ change[:n_columns]).reshape(policy._own_values.shape),
@@ -171,7 +183,8 @@ def fit(first: FittedPolicy, operations: float, effort: Effort, generator: np.ra
         return first
     factors = draw_factors(model, first.parameters.largest_plan, seen, generator)
     policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
-    with Progress("Fitting lookahead's value") as progress:
+    # BLAS's threads gain nothing on matrices this small, and would spin on the cores that the search needs.
+    with Progress("Fitting lookahead's value") as progress, threadpool_limits(1, "blas"):
         for done, step_size in enumerate(effort.step_sizes):
             progress.update(done / len(effort.step_sizes))
             policy = _corrected(policy, pairs.play(policy, _SLOTS_A_ROUND), basis, step_size)
