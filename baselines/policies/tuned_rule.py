@@ -14,6 +14,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
+from ehdd_gym.dynamics import episode_slots
+from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.quantizer import level_probabilities
@@ -32,6 +34,10 @@ from solvers.evaluation.value import Evaluation, power_error_mw, score
 RULE_ROW = "tuned rule"
 # A larger problem is tuned by simulation, in which every rule meets the same draws.
 _MOST_EXACT_STATES, _SIMULATED_SENSOR_SLOTS = 200_000, 1_000_000
+# A simulation grows with the horizon, and the best settings hardly change past this discount.
+_MOST_SIMULATED_DISCOUNT = 0.995
+# Under a limit on the mean, the power is then simulated at the scenario's own discount, in at most so many slots.
+_MOST_SLOTS_FOR_POWER = 20_000
 _TUNING_SEED = 7919  # Scores are taken with other seeds, so the tuning's luck is no part of them.
 _MOST_VALUES_OF_A_SETTING = 12
 _SURE_OF_LIMIT = 0.999
@@ -127,6 +133,17 @@ def _measure(policy: Policy) -> Evaluation:
     return score(EvaluationPlan(policy, Target(scenario), options))
 
 
+def _to_tune_on(scenario: Scenario) -> Scenario:
+    if scenario.n_states <= _MOST_EXACT_STATES or scenario.criterion == "average":
+        return scenario
+    if scenario.constraint == "mean" and episode_slots(scenario.discount) > _MOST_SLOTS_FOR_POWER:
+        raise TooLargeError(
+            f"discount: at {scenario.discount}, tuning the rule to a limit on the mean power of a network this large "
+            'would take too long. Use 0.999 or less, or criterion="average".'
+        )
+    return scenario.replace(discount=min(scenario.discount, _MOST_SIMULATED_DISCOUNT))
+
+
 def _spread(least: int, most: int) -> list[int]:
     """Return the whole numbers in a range. Of a long range, return some that lie closer together at its start."""
     if most - least < _MOST_VALUES_OF_A_SETTING:
@@ -181,11 +198,11 @@ def _within_slot_budgets(scenario: Scenario, settings: RuleSettings) -> Policy:
 
 def _within_the_mean(scenario: Scenario) -> Policy:
     """Return the best rule with no budget in a slot. One that would pass the limit is used in only some slots."""
-    limit_mw = scenario.power_budget_mw
-    idle_value = criterion_of(scenario).value_of(build_model(scenario).slot_reward.idle)
+    limit_mw, tuned_on = scenario.power_budget_mw, _to_tune_on(scenario)
+    idle_value = criterion_of(tuned_on).value_of(build_model(scenario).slot_reward.idle)
 
     def estimated_gain(settings: RuleSettings) -> float:
-        result = _measure(RulePolicy(scenario, settings))
+        result = _measure(RulePolicy(tuned_on, settings))
         return (result.value - idle_value) * (limit_mw / result.mean_power_mw if result.mean_power_mw > limit_mw else 1)
 
     @cache
@@ -204,7 +221,8 @@ def _within_the_mean(scenario: Scenario) -> Policy:
 
 @lru_cache(maxsize=8)
 def search_rules(scenario: Scenario) -> Policy:
-    settings = _best_settings(scenario, lambda own: _measure(_within_slot_budgets(scenario, own)).value)
+    tuned_on = _to_tune_on(scenario)
+    settings = _best_settings(scenario, lambda own: _measure(_within_slot_budgets(tuned_on, own)).value)
     in_each_slot = _within_slot_budgets(scenario, settings)
     if scenario.constraint != "mean":
         return in_each_slot

@@ -15,6 +15,7 @@ from ehdd_gym.errors import TooLargeError
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.classes import TRANSIENT, closed_classes
 from solvers.occupancy.solver import ROUNDING, OccupancySolver, Step
+from solvers.occupancy.vectors import dot
 
 TOLERANCE = 4e-7
 _MOST_STATE_SWEEPS, _MOST_SWEEPS = 4e9, 50_000
@@ -69,7 +70,7 @@ class Classes:
     def means(self, stationary: np.ndarray, values: np.ndarray) -> np.ndarray | float:
         """Return the values' mean in each state's class, or 0 outside the classes. It is one number if it can be."""
         if self._count == 1 and self.is_recurrent.all():
-            return float(np.vdot(stationary, values))
+            return dot(stationary, values)
         return self._by_class(stationary * values)[self._labels] * self.is_recurrent
 
     def each_on_its_own(self, tolerance: float) -> tuple[np.ndarray, float]:
@@ -125,8 +126,8 @@ class Classes:
         while True:
             distribution = self._normalised(self._solver.x) * weights[self._labels]
             self._chain.step(distribution, moved)
-            unsettled = float(np.vdot(np.abs(moved - distribution), self.slots_to_chosen))
-            distance = unsettled + ROUNDING * float(np.vdot(distribution, self.slots_to_chosen)) + weights_error
+            unsettled = dot(np.abs(moved - distribution), self.slots_to_chosen)
+            distance = unsettled + ROUNDING * dot(distribution, self.slots_to_chosen) + weights_error
             if distance <= tolerance or not can_improve:
                 return distribution, distance
             before = self._solver.residual_norm

@@ -34,3 +34,8 @@ def combine(
     (second_weight, second), (third_weight, third) = terms if len(terms) == 2 else (terms[0], (0.0, terms[0][1]))
     arrays = (array.ravel() for array in (total, second, third, second if other is None else other))
     return Sums(*_combine_flat((float(weight), float(second_weight), float(third_weight)), *arrays))
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two tables. BLAS would wake its threads for this, and they then spin on the cores that the sweeps need."""
+    return float(np.einsum("ij,ij", first, second))

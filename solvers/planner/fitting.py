@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
-from threadpoolctl import threadpool_limits
 
 from ehdd_gym.dynamics import stream_keys
 from ehdd_gym.model import SENT, SILENT, Model
@@ -183,8 +182,7 @@ def fit(first: FittedPolicy, operations: float, effort: Effort, generator: np.ra
         return first
     factors = draw_factors(model, first.parameters.largest_plan, seen, generator)
     policy = replace(first, _value_factors=factors, _value_weights=np.zeros(factors.shape[-2:]))
-    # BLAS's threads gain nothing on matrices this small, and would spin on the cores that the search needs.
-    with Progress("Fitting lookahead's value") as progress, threadpool_limits(1, "blas"):
+    with Progress("Fitting lookahead's value") as progress:
         for done, step_size in enumerate(effort.step_sizes):
             progress.update(done / len(effort.step_sizes))
             policy = _corrected(policy, pairs.play(policy, _SLOTS_A_ROUND), basis, step_size)

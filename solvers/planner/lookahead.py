@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import SILENT, Model, build_model
@@ -64,6 +65,12 @@ def _unfitted(model: Model, overspends: bool, start: KnapsackPolicy) -> FittedPo
 
 @lru_cache(maxsize=4)
 def _best_planner(model: Model, overspends: bool, effort: Effort) -> Planner:
+    # BLAS's threads gain nothing on matrices this small, and would spin on the cores that the search needs.
+    with threadpool_limits(1, "blas"):
+        return _choose_planner(model, overspends, effort)
+
+
+def _choose_planner(model: Model, overspends: bool, effort: Effort) -> Planner:
     knapsacks, generator = _knapsacks(model), np.random.default_rng([0, 2])
     unfitted = _unfitted(model, overspends, knapsacks[0])
     if unfitted.parameters.largest_plan == 0:
