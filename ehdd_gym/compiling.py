@@ -5,11 +5,13 @@ import hashlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
 from llvmlite.binding import get_host_cpu_name
+from numba.experimental import structref
 from numba.extending import is_jitted, register_jitable
 
 from ehdd_gym.errors import OUR_PACKAGES
@@ -89,3 +91,29 @@ class FixedTypes:
     def _first_call(self, *arguments: Any) -> Any:
         self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
         return self.call(*arguments)
+
+
+@structref.register
+class _HeldType(numba.types.StructRef):
+    pass
+
+
+class Held(structref.StructRefProxy):
+    """Tables that stay on numba's side, where a kernel reads them as `contents`. They share their arrays' memory.
+
+    Each array that is passed from Python costs a call about 35 ns, and an env's step would pass twenty.
+    """
+
+    contents: Any
+
+
+structref.define_proxy(Held, _HeldType, ["contents"])
+
+
+@compiled()
+def _hold(contents: tuple) -> Held:
+    return Held(contents)
+
+
+def hold(*contents: Any) -> Any:
+    return _hold(contents) if is_jitted(_hold) else SimpleNamespace(contents=contents)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehdd_gym.compiling import compiled, jitable
+from ehdd_gym.compiling import Held, compiled, jitable
 from ehdd_gym.dynamics.replay import REPLAYED_LEVEL, REPLAYED_UNITS
 from ehdd_gym.dynamics.slot import COST_MW, DIVERGENCE, EVENT, PENALTY, POWER_MW, REWARD, TERMINATED, TRUNCATED, Slot
 from ehdd_gym.dynamics.streams import (
@@ -88,8 +88,9 @@ def batch_of(states: np.ndarray, streams: np.ndarray, ages: np.ndarray, resting:
 
 
 @compiled(nogil=True)
-def restart(physics: Physics, batch: Batch, rows: np.ndarray) -> None:
-    """Uniform batteries and stationary levels."""
+def restart(networks: Held, rows: np.ndarray) -> None:
+    """Uniform batteries and stationary levels. `networks` holds the physics and the batch."""
+    physics, batch = networks.contents
     channel, harvest = physics.channel_boundaries, physics.harvest_boundaries
     channel_start, harvest_start = channel.shape[1] - 1, harvest.shape[1] - 1
     for row in rows:
@@ -220,13 +221,12 @@ def _end_episodes(lifetime: Lifetime, batch: Batch, slot: Slot, rows: range) -> 
 
 
 @compiled()
-def advance(
-    physics: Physics, lifetime: Lifetime, batch: Batch, slot: Slot, requested: np.ndarray, replayed: np.ndarray
-) -> bool:
+def advance(networks: Held, lifetime: Lifetime, slot: Slot, requested: np.ndarray, replayed: np.ndarray) -> bool:
     """Play a slot in each network that is not resting, and fill `slot`. False, with no change, on a bad action.
 
     `replayed` is empty, or else holds what `Replay.upcoming` gives.
     """
+    physics, batch = networks.contents
     if _is_outside_space(requested, physics.capacity):
         return False
     count = len(batch.sensors)

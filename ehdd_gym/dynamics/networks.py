@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ehdd_gym import spaces
-from ehdd_gym.compiling import FixedTypes
+from ehdd_gym.compiling import FixedTypes, hold
 from ehdd_gym.dynamics import kernels
 from ehdd_gym.dynamics.replay import Replay
 from ehdd_gym.dynamics.slot import DIVERGENCE, EVENT, N_FIGURES, N_FLAGS, PENALTY, REWARD, Slot, blank_info
@@ -89,13 +89,14 @@ class Networks:
 
     def _link_kernels(self) -> None:
         self._batch = kernels.batch_of(self.states, self.streams, self.ages, self.resting)
+        self._held = hold(self._physics, self._batch)
         self._restart, self._advance = FixedTypes(kernels.restart), FixedTypes(kernels.advance)
         self._pay_from_table = FixedTypes(kernels.pay_from_table)
         self._channel_levels = spaces.split_states(self.states).channel_levels
 
     def __getstate__(self) -> dict[str, Any]:
         # Machine code does not pickle, and a copy of a view no longer shares the memory of what it viewed.
-        linked = ("_batch", "_restart", "_advance", "_pay_from_table", "_channel_levels")
+        linked = ("_batch", "_held", "_restart", "_advance", "_pay_from_table", "_channel_levels")
         return {name: value for name, value in vars(self).items() if name not in linked}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -169,7 +170,7 @@ class Networks:
     def restart(self, chosen: np.ndarray | None = None, states: np.ndarray | None = None) -> None:
         """Begin new episodes in the chosen rows, or in all."""
         rows = np.arange(len(self.states)) if chosen is None else np.ascontiguousarray(chosen, np.int64)
-        self._restart.call(self._physics, self._batch, rows)
+        self._restart.call(self._held, rows)
         self._is_just_reset |= len(rows) == len(self.states)
         if self.replay is not None:
             # No gain is drawn at a restart, so the start in the trace takes that draw.
@@ -193,7 +194,7 @@ class Networks:
         draws_gains = self.fusion or self.samples_reward
         last_levels = self._channel_levels.copy() if self._pays_jointly or draws_gains else self._channel_levels
         replayed = _NOT_REPLAYED if self.replay is None else self.replay.upcoming(self.ages)
-        if not self._advance.call(self._physics, self._episode_end, self._batch, slot, requested, replayed):
+        if not self._advance.call(self._held, self._episode_end, slot, requested, replayed):
             spaces.check_range(requested, self.model.scenario.battery_capacity + 1, "action")
         if self.log is not None:
             self.log.note_slot(before, applied, ~self.resting, self.states)

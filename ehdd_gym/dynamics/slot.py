@@ -46,8 +46,8 @@ class Slot(NamedTuple):
 
     def of_only_network(self) -> tuple[float, bool, bool, dict[str, Any]]:
         """The reward, terminated, truncated and info of a batch of one."""
-        figures, flags = self.figures.ravel().tolist(), self.flags.ravel().tolist()
-        return figures[REWARD], flags[TERMINATED], flags[TRUNCATED], self._info_of(0, figures)
+        figures, flags = self.figures.ravel().tolist(), self.flags
+        return figures[REWARD], flags.item(TERMINATED), flags.item(TRUNCATED), self._info_of(0, figures)
 
     def _info_of(self, row: int, figures: list[float]) -> dict[str, Any]:
         info = _info(figures, self.applied[row], self.transmitted[row])
