@@ -85,7 +85,7 @@ class FusionErrors:
         self._log_threshold = math.log((1 - links.prior_h1) / links.prior_h1)
         # N reports take N polygons of their own and N − 2 of pairs, and `_scale` is at most a half.
         self._tolerance = (precise_error if is_precise else 2 * _SPECTRA_ROC_ERROR) / max(n_sensors - 1, 1)
-        # Kinds may differ in what no report depends on, such as their harvests. Each takes the ROCs of the first like it.
+        # Kinds may differ in what no report depends on, such as their harvests. They then share their ROCs.
         by_kind = [
             own.reshape(n_kinds, -1) for own in (links.log_rates, links.edges, links.unit_snr, links.report_levels)
         ]

@@ -15,8 +15,8 @@ _LONGEST_RUN = 512
 class _Bands(NamedTuple):
     """The moves of the last sensors, whose digits change too often along a row for a loop over one level to be quick.
 
-    A *run* is a stretch of a row in which only their digits change, or several such. Each chain is a banded matrix on a run, and a
-    pass applies three of its diagonals.
+    A *run* is a stretch of a row in which only their digits change, or several such. Each chain is a banded matrix
+    on a run, and a pass applies three of its diagonals.
     """
 
     shifts: np.ndarray  # [pass, diagonal]: where to read, in a run with a run of zeros on either side

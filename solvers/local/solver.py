@@ -27,8 +27,8 @@ from solvers.local.tables import by_condition, local_shape, start_values
 _TIE = 1e-12
 # A kind that has not settled after these sweeps is helped on by steps of policy iteration.
 _SWEEPS_BEFORE_HELP, _SWEEPS_BETWEEN_STEPS, _MOST_STEPS = 1000, 30, 100
-# A sweep's work grows with the square of the battery, and a step's with that of the conditions. So a step is worth about
-# this many sweeps, times the conditions over the batteries.
+# A sweep's work grows with the square of the battery, and a step's with that of the conditions. So a step is worth
+# about this many sweeps, times the conditions over the batteries.
 _SWEEPS_PER_STEP, _FEWEST_SWEEPS = 800, 4
 
 

@@ -35,8 +35,11 @@ class Clock(NamedTuple):
 
 
 def _in_order_of_clock(chain: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the levels by the fewest slots from the likeliest one or, if the chain has a period, by their phase."""
-    slots = scipy.sparse.csgraph.shortest_path(scipy.sparse.csr_array(chain), unweighted=True, indices=shares.argmax())
+    """Return the levels by the slots on the likeliest way to each or, if the chain has a period, by their phase."""
+    search, first, surprise = scipy.sparse.csgraph, shares.argmax(), scipy.sparse.csr_array(chain)
+    surprise.data = 1e-9 - np.log(surprise.data)
+    ways = search.reconstruct_path(surprise, search.dijkstra(surprise, indices=first, return_predecessors=True)[1])
+    slots = search.dijkstra(ways, indices=first, unweighted=True)
     slots, is_reached = np.nan_to_num(slots, posinf=0).astype(np.int64), np.isfinite(slots)
     old, new = np.nonzero(chain * is_reached[:, None])
     period = np.gcd.reduce(slots[old] + 1 - slots[new])
@@ -130,7 +133,7 @@ class Day:
         self._rows, self._dawn_shape = np.empty((2, n_blocks * n_rows)), (n_blocks, len(self._dawn))
 
     def forwards(self, discount: float, x: np.ndarray, dawn: np.ndarray | None) -> np.ndarray:
-        """For a distribution. It turns `x` from b into the solution, and returns the mass that reaches the next dawn."""
+        """For a distribution. It turns `x` from b into the solution, and returns the mass at the next dawn."""
         if dawn is not None:
             x[:, self._dawn] += dawn
         arriving = np.zeros(self._dawn_shape)

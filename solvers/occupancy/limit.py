@@ -56,7 +56,7 @@ class Classes:
         # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
         self._day = day = chain.day if self._count == 1 and self.is_recurrent.all() else None
         self._solver = OccupancySolver(
-            chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps, day and day.forwards
+            chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps, day.forwards if day else None
         )
         if not self._solver.solve(_ROUGH_RESIDUAL, "Finding the long run"):
             raise _unproven()
@@ -106,7 +106,7 @@ class Classes:
         costs.flat[chosen] -= 1 / greatest
         is_checked.flat[chosen] = False
         step = within(chain.expect, self.is_recurrent)
-        solver = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps, self._day and self._day.backwards)
+        solver = OccupancySolver(step, 1.0, costs, costs, self._most_sweeps, self._day.backwards if self._day else None)
         tolerance = 0.05 * is_checked.sum()
         while True:
             is_solved = solver.solve(max(tolerance, 0.1), "Proving the long run")

@@ -85,7 +85,9 @@ class StateValues:
     def _solve(self, gains: np.ndarray) -> tuple[np.ndarray, float]:
         criterion, model = self._criterion, self.model
         guess, day = gains + criterion.value_of(gains.mean() * self._discount), self._chain.day
-        solver = OccupancySolver(self._chain.expect, self._discount, gains, guess, day_pass=day and day.backwards)
+        solver = OccupancySolver(
+            self._chain.expect, self._discount, gains, guess, day_pass=day.backwards if day else None
+        )
         largest = solver.solve_entrywise(criterion.per_slot(_TOLERANCE * self._unit), "Finding the values")
         rounding = 16 * (len(model.kind) + 2) * EPSILON * (np.abs(solver.x).max() + np.abs(gains).max())
         error = criterion.value_of(largest + rounding) + 1e-13 * (abs(idle_value(model)) + np.abs(self.values).max())

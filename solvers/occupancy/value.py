@@ -52,7 +52,7 @@ def later_visits(
     error_per_residual = criterion.later_value_of(criterion.value_of(reward_range))
     _, second_slot = chain.first_slot
     b, day = criterion.per_slot(second_slot), chain.day
-    solver = OccupancySolver(chain.step, criterion.discount, b, second_slot, day_pass=day and day.forwards)
+    solver = OccupancySolver(chain.step, criterion.discount, b, second_slot, day_pass=day.forwards if day else None)
     estimate = solver.estimate_stationary() if before_long_run and not day else None
     solver.solve(tolerance / max(error_per_residual / unit, tolerance), "Evaluating")
     occupancy = np.maximum(solver.x, 0.0, out=solver.x)

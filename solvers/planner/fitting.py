@@ -46,7 +46,7 @@ def _possible_states(model: Model, states: np.ndarray, plans: np.ndarray) -> np.
 
 
 class _Remembered:
-    """A policy's `act`, which searches once for each state. Many pairs are equal, and a small network meets few states."""
+    """A policy's `act`, which searches once for each state. Pairs are often equal, and states come again."""
 
     def __init__(self, policy: FittedPolicy) -> None:
         self._policy, self._places = policy, dict[bytes, int]()

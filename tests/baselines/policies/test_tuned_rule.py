@@ -1,6 +1,7 @@
 """The rule with five settings, against a plain loop and against a search of all its settings."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ from support import SMALL, PlainMDP, plain_value, random_wider_scenario, trim
 
 import baselines
 import solvers
+from baselines.policies import tuned_rule
 from baselines.policies.tuned_rule import RulePolicy, RuleSettings
-from ehdd_gym import InputError, Scenario
+from ehdd_gym import InputError, Scenario, TooLargeError
 
 
 def plain_rule(mdp, state, rule):
@@ -86,3 +88,13 @@ def test_an_agent_may_have_the_rows_name_unless_the_row_is_asked_for():
         baselines.compare(SMALL, agents, rule=True)
     with pytest.raises(InputError, match="rule"):
         baselines.compare(SMALL, rule="no")
+
+
+def test_a_long_horizon_is_tuned_on_a_shorter_one_or_refused_at_once(monkeypatch):
+    scenario, discounts = Scenario(n_sensors=6, battery_capacity=2, channel_levels=2, discount=0.99999), set()
+    monkeypatch.setattr(
+        tuned_rule, "_measure", lambda own: discounts.add(own.scenario.discount) or SimpleNamespace(value=0)
+    )
+    assert baselines.tuned_rule_policy(scenario).scenario == scenario and discounts == {0.995}
+    with pytest.raises(TooLargeError, match="discount"):
+        baselines.tuned_rule_policy(scenario.replace(constraint="mean"))
