@@ -120,9 +120,10 @@ class OneHotStates(RawObservations):
 
 def one_hot(numbers: np.ndarray, sizes: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A block for each number on the last axis, with a 1 in that number's place."""
-    blocks = np.zeros((*np.shape(numbers)[:-1], sizes.sum()), dtype)
-    np.put_along_axis(blocks, np.asarray(numbers, np.int64) + (np.cumsum(sizes) - sizes), 1, axis=-1)
-    return blocks
+    ends, rows = sizes.cumsum(), np.asarray(numbers, np.int64).reshape(-1, len(sizes))
+    blocks = np.zeros((len(rows), ends[-1]), dtype)
+    blocks[np.arange(len(rows))[:, None], rows + (ends - sizes)] = 1
+    return blocks.reshape(*np.shape(numbers)[:-1], ends[-1])
 
 
 ACTION_ENCODINGS = {"raw": RawActions, "discrete": JointActions, "box": BoxActions}

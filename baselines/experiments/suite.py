@@ -97,7 +97,7 @@ def run_suite(
     **options: object,
 ) -> SuiteReport:
     """The runs are stored in `output`, and the report is not."""
-    steps, scenarios = check_count("steps", steps), suite_plan.checked_scenarios(ids)
+    steps, scenarios = check_count("steps", steps), suite_plan.checked_scenarios(ids, reward)
     workers = None if workers is None else check_count("workers", workers)
     jobs = suite_plan.suite_jobs(
         algorithms, scenarios, suite_plan.checked_seeds(seeds), steps, reward=reward, **options

@@ -18,7 +18,7 @@ from baselines.experiments.job import MAX_JOBS, Job, Train, digest_of, keywords_
 from baselines.policies.tuned_rule import RULE_ROW, tuned_rule_policy
 from ehdd_gym.dynamics import check_reward_option
 from ehdd_gym.errors import InputError, check_count
-from ehdd_gym.registry import SUITE, id_for, make_scenario
+from ehdd_gym.registry import SUITE, id_for, make_scenario, own_spec
 from ehdd_gym.scenario import Scenario
 from solvers.adapters.target import inspect_env
 
@@ -66,7 +66,7 @@ def checked_seeds(seeds: int | Iterable[int]) -> list[int]:
     return checked
 
 
-def checked_scenarios(ids: Any) -> dict[str, Scenario]:
+def checked_scenarios(ids: Any, reward: str) -> dict[str, Scenario]:
     """By name. A dict is one scenario if a key of it is a field, and otherwise holds names."""
     is_named = isinstance(ids, Mapping) and Scenario.model_fields.keys().isdisjoint(ids)
     is_one = isinstance(ids, str | Scenario | Mapping) or not isinstance(ids, Iterable)
@@ -76,6 +76,8 @@ def checked_scenarios(ids: Any) -> dict[str, Scenario]:
             scenario = make_scenario(source)
         except InputError as error:
             raise InputError(f"ids: {str(error).removeprefix('scenario: ')}") from None
+        if (spec := own_spec(source)) and spec.kwargs.get("reward", reward) != reward:
+            raise InputError(f"ids: {source!r} has the {spec.kwargs['reward']} reward. Give that as reward too.")
         if name is None:
             is_text = isinstance(source, str | os.PathLike)
             name = os.fspath(source).removeprefix("ehdd_gym:") if is_text else f"scenario {len(scenarios) + 1}"

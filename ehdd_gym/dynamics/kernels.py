@@ -247,13 +247,19 @@ def advance(networks: Held, lifetime: Lifetime, slot: Slot, requested: np.ndarra
 
 @compiled()
 def pay_from_table(
-    table: np.ndarray, shape: tuple[int, int], batch: Batch, slot: Slot, last_levels: np.ndarray
-) -> None:
-    """Pay a reward that is no sum over the sensors. The table is flat, with `shape` (levels, plans) for each sensor."""
+    table: np.ndarray, shape: tuple[int, int], resting: np.ndarray, slot: Slot, last_levels: np.ndarray
+) -> bool:
+    """Pay a reward that is no sum over the sensors, or return False if the table still lacks one.
+
+    The table is flat, with `shape` (levels, plans) for each sensor.
+    """
     n_levels, n_plans = shape
     for row in range(len(last_levels)):
         place = 0
         for sensor in range(last_levels.shape[1]):
             place = (place * n_levels + last_levels[row, sensor]) * n_plans + slot.applied[row, sensor]
-        slot.figures[DIVERGENCE, row] = 0.0 if batch.resting[row] else table[place]
+        if np.isnan(table[place]):
+            return False
+        slot.figures[DIVERGENCE, row] = 0.0 if resting[row] else table[place]
         slot.figures[REWARD, row] = slot.figures[DIVERGENCE, row] - slot.figures[PENALTY, row]
+    return True

@@ -88,15 +88,14 @@ class Networks:
         )
 
     def _link_kernels(self) -> None:
-        self._batch = kernels.batch_of(self.states, self.streams, self.ages, self.resting)
-        self._held = hold(self._physics, self._batch)
+        self._held = hold(self._physics, kernels.batch_of(self.states, self.streams, self.ages, self.resting))
         self._restart, self._advance = FixedTypes(kernels.restart), FixedTypes(kernels.advance)
         self._pay_from_table = FixedTypes(kernels.pay_from_table)
         self._channel_levels = spaces.split_states(self.states).channel_levels
 
     def __getstate__(self) -> dict[str, Any]:
         # Machine code does not pickle, and a copy of a view no longer shares the memory of what it viewed.
-        linked = ("_batch", "_held", "_restart", "_advance", "_pay_from_table", "_channel_levels")
+        linked = ("_held", "_restart", "_advance", "_pay_from_table", "_channel_levels")
         return {name: value for name, value in vars(self).items() if name not in linked}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -204,10 +203,11 @@ class Networks:
                 note_first_step(self.samples_reward)
             self._is_just_reset = False
         if self._pays_jointly:
-            if self._joint_table is None:
-                self._pay(slot, self.model.detection_reward.of_network(last_levels, applied))
-            else:
-                self._pay_from_table.call(self._joint_table, self._table_shape, self._batch, slot, last_levels)
+            table = self._joint_table
+            if table is None or not self._pay_from_table.call(
+                table, self._table_shape, self.resting, slot, last_levels
+            ):
+                self._pay(slot, self.model.detection_reward.fill_table(last_levels, applied))
         return self._with_realised_gains(slot, last_levels) if draws_gains else slot
 
     def _pay(self, slot: Slot, rewards: np.ndarray) -> None:

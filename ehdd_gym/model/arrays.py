@@ -74,7 +74,7 @@ class Model:
 
     @cached_property
     def detection_reward(self) -> DetectionReward:
-        return DetectionReward(self.scenario, self.n_kinds, self.fusion_errors)
+        return DetectionReward(self.scenario, self.fusion_errors)
 
     @property
     def slot_reward(self) -> Reward | DetectionReward:

@@ -11,14 +11,12 @@ import numpy as np
 from ehdd_gym.model.fusion_errors import FusionErrors
 from ehdd_gym.scenario import Scenario
 
-# A table of every slot's reward is made only where that takes a few seconds at most.
-_MOST_TABLE_ENTRIES, _MOST_TABULATED_REPORTS = 200_000, 64
+_MOST_TABLE_ENTRIES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class DetectionReward:
     scenario: Scenario
-    n_kinds: int
     errors: FusionErrors
 
     @property
@@ -67,10 +65,15 @@ class DetectionReward:
 
     @cached_property
     def flat_table(self) -> np.ndarray | None:
-        """`of_network` over [level of sensor 0, its units, level of sensor 1, …], where that is small."""
+        """Over [level of sensor 0, its units, level of sensor 1, …], where that is small. It starts as NaN."""
         choices, levels, _ = self.scenario.sensor_shape
         n_entries = (levels * choices) ** self.scenario.n_sensors
-        if n_entries > _MOST_TABLE_ENTRIES or self.n_kinds * levels * choices > _MOST_TABULATED_REPORTS:
-            return None
-        slots = np.column_stack(np.unravel_index(np.arange(n_entries), (levels, choices) * self.scenario.n_sensors))
-        return self.of_network(slots[:, ::2], slots[:, 1::2])
+        return np.full(n_entries, np.nan) if n_entries <= _MOST_TABLE_ENTRIES else None
+
+    def fill_table(self, levels: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """As `of_network`, and it enters these slots in any `flat_table`."""
+        rewards, (choices, n_levels, _) = self.of_network(levels, units), self.scenario.sensor_shape
+        if self.flat_table is not None:
+            sizes = (n_levels * choices,) * self.scenario.n_sensors
+            self.flat_table[np.ravel_multi_index(tuple((levels * choices + units).T), sizes)] = rewards
+        return rewards

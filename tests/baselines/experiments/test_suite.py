@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import csv
+import dataclasses
 import json
 import os
 import random
@@ -210,6 +211,14 @@ def test_a_site_can_be_made_again_from_its_id_and_has_the_sampled_reward(tmp_pat
     call = partial(baselines.score_suite, train, seeds=1, ids=file, output=tmp_path, resume=True)
     assert call().runs[0]["scenario"] == str(file) and len(rewards) == 1
     assert "sampled reward" in str(call(reward="sampled")) and len(rewards) == 21
+
+
+def test_an_id_of_your_own_does_not_lose_its_reward(monkeypatch):
+    spec = dataclasses.replace(gym.spec(WAKE), id="Mine-v0", kwargs={"scenario": SMALL, "reward": "sampled"})
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    with pytest.raises(InputError, match="has the sampled reward"):
+        baselines.score_suite(spend_by_seed, ids=spec.id)
+    assert baselines.score_suite(spend_by_seed, 1, 1, ids=spec.id, reward="sampled").runs[0]["scenario"] == spec.id
 
 
 def test_a_recipe_learns_from_the_sampled_reward(tmp_path):
