@@ -92,7 +92,7 @@ class Caller:
         offered = {
             "deterministic": self.deterministic or explores,
             "state": None if first else self.memory,
-            "episode_start": np.full(count, first),
+            "episode_start": np.full(count, first) if "episode_start" in self.keywords else None,
             "action_masks": masks,
         }
         actions = self._actions_in(self.call_agent(observations, offered), count)

@@ -7,6 +7,7 @@ import random
 import sys
 from collections import deque
 from contextlib import suppress
+from functools import lru_cache
 from itertools import product
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -22,10 +23,11 @@ from solvers.adapters.borrowing import global_generators, state_of
 
 # Anything larger is taken for a store of data, such as a replay buffer.
 _MOST_BYTES, _MOST_ENTRIES = 2**20, 20_000
-_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes, type, FunctionType}, "left out"
+_ATOMS, _LEFT_OUT = {type(None), bool, int, float, str, bytes, FunctionType, property}, "left out"
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 
 
+@lru_cache(maxsize=256)
 def _names_in(code: CodeType) -> list[str]:
     return [*code.co_names, *(name for own in code.co_consts if isinstance(own, CodeType) for name in _names_in(own))]
 
@@ -56,11 +58,11 @@ class Fingerprint(cloudpickle.Pickler):
 
     def persistent_id(self, item: Any) -> Any:
         """Return what is pickled in an object's place, or None for the object itself."""
-        if type(item) in _ATOMS:
+        if type(item) in _ATOMS or isinstance(item, type):
             return None
-        if isinstance(item, list | tuple | dict | set | deque):
+        if isinstance(item, (list, tuple, dict, set, deque)):
             return len(item) if len(item) > _MOST_ENTRIES else None
-        if isinstance(item, np.ndarray | np.generic):
+        if isinstance(item, (np.ndarray, np.generic)):
             return _LEFT_OUT if item.nbytes > _MOST_BYTES else None if item.dtype == object else item.tobytes()
         if is_tensor(item) or isinstance(item, loaded_classes("jax", "Array")):
             return self._by_content(item)

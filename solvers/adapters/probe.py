@@ -128,7 +128,7 @@ class Probe:
         """Return why the env must be stepped, if the policy gives a reason."""
         actor, env = self._actor, self._target.env
         try:
-            trial = self._try_agents(lambda rows: actor.shown_in(self._states[rows]), _STATES)
+            trial = self._try_agents(lambda rows: actor.shown_in(self._states.take(rows, axis=0)), _STATES)
         except Exception as error:
             if env is None or isinstance(error, UnclearPolicyError):
                 raise

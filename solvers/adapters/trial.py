@@ -9,7 +9,7 @@ import numpy as np
 
 from ehdd_gym.envs.nesting import states_of
 from ehdd_gym.errors import UnclearPolicyError
-from solvers.adapters.arrays import agree, rows_of
+from solvers.adapters.arrays import agree, joined, rows_of
 from solvers.adapters.borrowing import OTHER_STATES, rewinding, with_settings
 from solvers.adapters.fingerprint import Fingerprint
 
@@ -74,7 +74,9 @@ class Trial:
     def ask_again(self, small_batches: int = 0) -> None:
         """Many small batches meet what is rare and shows in no hash, such as a coin from a library's own generator."""
         picked = np.random.default_rng(1).integers(len(self._rows), size=(small_batches, 16))
-        self.varies |= not all(self._repeats(rows, place == 0) for place, rows in enumerate([*picked, self._rows]))
+        answers = [self.answers(rows, place == 0) for place, rows in enumerate([*picked, self._rows])]
+        expected = rows_of(self.first_answers, np.append(picked, self._rows))
+        self.varies |= any(own is None for own in answers) or not agree(joined(answers), expected)
         self.draws |= Fingerprint(self._subjects).draws != self.last.draws
 
     def with_same_draws(self, rows: np.ndarray | None = None) -> Any:

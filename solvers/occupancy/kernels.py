@@ -140,7 +140,7 @@ def spend(
             entry += 1
 
 
-@kernel_step
+@jitable
 def _mean_over_outcomes(after: np.ndarray, outcomes: Outcomes, action: Any, index: int) -> float:
     """The transpose of `_scatter`."""
     one, total = np.uint64(1), 0.0
