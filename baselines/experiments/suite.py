@@ -45,7 +45,7 @@ def score_suite(
             counted, and a run that takes over 5% more fails.
         seeds: The seeds, or how many to take from 1 up.
         name: What the report calls the algorithm. By default it is the function's name.
-        ids: Other problems than the suite's: a list of ids, scenario files, `Scenario`s or dicts of fields, or a dict
+        ids: Other problems than the suite's: a list of ids, scenario files, scenarios or dicts of fields, or a dict
             of names and those.
         reward: `"sampled"` trains on the noisy reward that a real network sees. Scores are of the expected one.
         wrappers: Functions from an env to an env, as in `gym.make_vec`. They apply to training and to scoring.
