@@ -10,6 +10,7 @@ from support import ROOT, SMALL
 
 import baselines
 import solvers
+from baselines.experiments.records import curve_of_run
 from baselines.experiments.sweep_plan import read_plan
 from ehdd_gym import Scenario
 
@@ -49,6 +50,14 @@ def test_a_sweep_finds_the_runs_that_it_stored():
     assert names == ["q-learning-5141a8b04e76-seed1", "q-learning-180c6f08a172-seed1"]
     names = [job.folder_name for job in read_plan(V3 / "sweep.toml")]
     assert names == ["daily-ppo-de8f8a11cf13-seed1", "team-ppo-bc86ca2cbe79-seed1"]
+
+
+@pytest.mark.parametrize(
+    "record", sorted(V1.parent.rglob("run.json")), ids=lambda path: str(path.relative_to(V1.parent).parent)
+)
+def test_a_sweep_reads_the_curve_of_any_stored_run(record):
+    stored = json.loads(record.read_text())["curve"]
+    assert all(before.items() <= now.items() for before, now in zip(stored, curve_of_run(record.parent), strict=True))
 
 
 def test_a_stored_sweep_resumes(ehdd, tmp_path):

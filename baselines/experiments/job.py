@@ -136,7 +136,7 @@ class Job:
                 for policy in policies:
                     watch.check(policy)
                     # Stable-Baselines3 keeps a count too, which includes its worker processes and any earlier training.
-                    steps = self._within_budget(max(watch.steps, getattr(policy, "num_timesteps", 0)))
+                    steps = self._within_budget(max(watch.steps, int(getattr(policy, "num_timesteps", 0))))
                     curve.add(policy, steps, *env_to_score_on(policy, env, is_paused=isinstance(made, Generator)))
         self._within_budget(watch.steps)
         if not curve.points:

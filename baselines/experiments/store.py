@@ -14,6 +14,8 @@ from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
 from ehdd_gym.progress import Progress
 
+_UNREADABLE = Failure("its record could not be read back. If it has very many points, yield fewer policies")
+
 
 def _say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
@@ -59,8 +61,9 @@ def run_missing(
             # Another sweep into the same folder may have got there first.
             if not (isinstance(result, Failure) or folder.exists()):
                 write_run(folder, result)
-            outcomes[job.folder_name] = result if isinstance(result, Failure) else _stored(job, folder)
-            status = f"FAILED: {result.reason}" if isinstance(result, Failure) else "stored" if is_kept else "done"
+            outcome = result if isinstance(result, Failure) else _stored(job, folder) or _UNREADABLE
+            outcomes[job.folder_name] = outcome
+            status = f"FAILED: {outcome.reason}" if isinstance(outcome, Failure) else "stored" if is_kept else "done"
             _say(f"[{done}/{len(missing)}] {job}: {status}")
             if isinstance(result, Failure) and result.traceback not in told:
                 told.add(result.traceback)

@@ -187,6 +187,12 @@ def test_two_algorithms_with_curves(tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"suite.png"}
 
 
+def test_a_record_that_cannot_be_read_back_is_a_failed_run(monkeypatch):
+    monkeypatch.setattr("baselines.experiments.records.MAX_SETTINGS_BYTES", 10)
+    with pytest.raises(InputError, match="could not be read back"):
+        baselines.score_suite(spend_by_seed, 1, 1, ids=SMALL)
+
+
 def test_a_generator_without_end_fails_at_its_budget():
     def train(env):
         while True:
