@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -78,12 +78,16 @@ def register_envs() -> None:
         _register(env_id, env_id if isinstance(fields, Path) else fields)
 
 
-@cache
+@lru_cache(maxsize=64)
+def id_among(env_ids: tuple[str, ...], scenario: Scenario) -> str | None:
+    return next((env_id for env_id in env_ids if make_scenario(env_id) == scenario), None)
+
+
 def id_for(scenario: Scenario) -> str:
     """Return our id for a scenario, or register one. A learner can then make more envs from `env.spec.id`."""
-    for env_id in reversed(PRESETS):  # The suite's come first, and need no file to be read.
-        if make_scenario(env_id) == scenario:
-            return env_id
+    # The suite's come first, since they need no file to be read.
+    if env_id := id_among(SUITE, scenario) or id_among(tuple(PRESETS), scenario):
+        return env_id
     # Fields at their defaults are left out, so that a field added later changes no id.
     fields = json.dumps(scenario.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
     _register(env_id := f"EHDD-{hashlib.sha256(fields.encode()).hexdigest()[:12]}-v0", scenario)

@@ -9,8 +9,8 @@ import gymnasium as gym
 from ehdd_gym.dynamics import StepCount
 from ehdd_gym.envs.nesting import is_env
 from ehdd_gym.errors import InputError
-from solvers.adapters import sb3
 from solvers.adapters.target import Target, inspect_env, is_readable
+from solvers.adapters.training_env import training_target
 from solvers.core.policy import Policy
 
 
@@ -31,11 +31,6 @@ def _stepping_envs() -> list[Any]:
 
 def _encodings(target: Target) -> tuple[str, ...]:
     return tuple(sorted(layer.name for layer in target.stacks[0] if layer.encodes))
-
-
-def _training_env_of(policy: Any) -> Any:
-    env = policy.get_env() if sb3.is_model(policy) else None
-    return env if env is not None and is_readable(env) else None
 
 
 class Watch(StepCount):
@@ -59,7 +54,7 @@ class Watch(StepCount):
             raise InputError(
                 'train: stepped an env that pays the expected reward. Make your own envs with reward="sampled".'
             )
-        if isinstance(policy, Policy) or _training_env_of(policy) is not None:
+        if isinstance(policy, Policy) or training_target(policy) is not None:
             return  # These tell how they see the env.
         outermost = (next(filter(is_readable, reversed(envs)), None) for envs in self._stepped.values())
         seen, scored = {_encodings(inspect_env(env)) for env in outermost if env is not None}, _encodings(self._given)
@@ -75,11 +70,11 @@ class Watch(StepCount):
 def env_to_score_on(policy: Any, env: gym.Env, is_paused: bool) -> tuple[Any, Any]:
     """Return it, and the env that scoring must leave alone if the training only `is_paused`."""
     scored: Any = env
-    if (own := _training_env_of(policy)) is not None:
-        trained, given = inspect_env(own), inspect_env(env)
+    if (trained := training_target(policy)) is not None:
+        given = inspect_env(env)
         # A model's own env is taken if it changes only what the model sees, as stacked frames do.
         is_the_problem = trained.scenario == given.scenario and not (trained.replay or trained.may_play_differently)
-        scored = own if is_the_problem and trained.hidden_by and not given.may_play_differently else env
+        scored = trained.env if is_the_problem and trained.hidden_by and not given.may_play_differently else env
     if not is_paused:
         return scored, None
     has_to_be_played = any(not layer.is_map for layer in inspect_env(scored).unknown)

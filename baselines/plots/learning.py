@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from baselines.comparison.table import Comparison
-from ehdd_gym.display.pictures import Plot, Style, label, legend_outside, line_style, plot_of
+from ehdd_gym.display.pictures import Plot, Style, label, line_style, plot_of, shared_legend
 
 RULE_LINE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 _MOST_MARKERS = 12
@@ -86,7 +86,5 @@ def _draw_curves(points: list[dict[str, Any]], rule_runs: Sequence[dict[str, Any
             axes.set_xlim(left=0)
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
-    entries = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
-    if handles := {name: handle for own in entries for handle, name in own}:
-        legend_outside(figure, handles)
+    shared_legend(figure, panels)
     return figure

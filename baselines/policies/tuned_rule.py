@@ -19,7 +19,7 @@ from ehdd_gym.errors import TooLargeError
 from ehdd_gym.model import build_model, trimmed
 from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.quantizer import level_probabilities
-from ehdd_gym.registry import make_scenario
+from ehdd_gym.registry import SUITE, id_among
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.spaces import split_states
 from solvers.adapters.target import Target, inspect_env
@@ -34,7 +34,7 @@ from solvers.evaluation.value import Evaluation, power_error_mw, score
 RULE_ROW = "tuned rule"
 # A larger problem is tuned by simulation, in which every rule meets the same draws.
 _MOST_EXACT_STATES, _SIMULATED_SENSOR_SLOTS = 200_000, 1_000_000
-# A simulation grows with the horizon, and the best settings hardly change past this discount.
+# A simulation grows with the horizon, so the settings are chosen at no higher a discount than this.
 _MOST_SIMULATED_DISCOUNT = 0.995
 # Under a limit on the mean, the power is then simulated at the scenario's own discount, in at most so many slots.
 _MOST_SLOTS_FOR_POWER = 20_000
@@ -247,6 +247,6 @@ def tuned_rule_policy(env: EnvLike) -> Policy:
         (array([2, 3]), None)
     """
     scenario, left_out = inspect_env(env).scenario_alone()
-    known = [settings for env_id, settings in SUITE_SETTINGS.items() if make_scenario(env_id) == scenario]
-    policy = _within_slot_budgets(scenario, *known) if known else search_rules(scenario)
+    env_id = id_among(SUITE, scenario)
+    policy = _within_slot_budgets(scenario, SUITE_SETTINGS[env_id]) if env_id else search_rules(scenario)
     return policy.with_note(join_notes(policy.note, left_out))

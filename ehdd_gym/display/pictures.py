@@ -88,11 +88,17 @@ class Style:
     def legend(self, figure: Figure, panels: Sequence[Axes], **on_screen: Any) -> None:
         """Give each panel its legend or, in print, give them one together. There a label must mean one kind of line."""
         if self.is_print:
-            entries = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
-            legend_outside(figure, {name: handle for own in entries for handle, name in own})
+            shared_legend(figure, panels)
         else:
             for axes in panels:
                 axes.legend(**on_screen)
+
+
+def shared_legend(figure: Figure, panels: Sequence[Axes]) -> None:
+    """One legend for the lines of all the panels, if there are any."""
+    entries = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
+    if handles := {name: handle for own in entries for handle, name in own}:
+        legend_outside(figure, handles)
 
 
 def legend_outside(figure: Figure, handles: dict[str, Artist], place: str = "lower center") -> None:

@@ -39,7 +39,7 @@ def check_sizes(own: Scenario, scenario: Scenario, relation: str) -> None:
         )
 
 
-def _training_target(agent: Any) -> Target | None:
+def training_target(agent: Any) -> Target | None:
     """None if the agent has no training env, or one that cannot be read, as when its workers are closed."""
     env: Any = agent.get_env() if sb3.is_model(agent) else None
     return inspect_env(env) if is_readable(env) else None
@@ -62,7 +62,7 @@ def _missing_encodings(trained: Stack, passed: Stack) -> Stack | None:
 
 
 def supplied_by_training(agent: Any, target: Target) -> Supplied:
-    if (sb3.is_model(agent) and agent.get_env() is target.env) or (trained := _training_target(agent)) is None:
+    if (sb3.is_model(agent) and agent.get_env() is target.env) or (trained := training_target(agent)) is None:
         return Supplied()
     check_sizes(trained.scenario, target.scenario, "was trained on")
     # Copies of the training env may differ in their statistics, and any one of them will do.
@@ -85,7 +85,7 @@ def supplied_by_training(agent: Any, target: Target) -> Supplied:
 
 def view_of_one_sensor(agent: Any, scenario: Scenario) -> View | None:
     """How a member of a team sees its sensor: through a view of the bare state, or (None) as the multi-agent dict."""
-    own_space, trained = getattr(agent, "observation_space", None), _training_target(agent)
+    own_space, trained = getattr(agent, "observation_space", None), training_target(agent)
     made_for = agent.scenario if isinstance(agent, Policy) else trained and trained.scenario
     if made_for:
         if (made_for.n_sensors, made_for.sensor_shape) != (1, scenario.sensor_shape):

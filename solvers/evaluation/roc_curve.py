@@ -27,7 +27,6 @@ from solvers.evaluation.value import plan_with_warnings
 from solvers.evaluation.warm_up import Slot
 from solvers.occupancy.chain import PolicyChain
 from solvers.occupancy.limit import CesaroLimit
-from solvers.occupancy.long_run import slots_of
 from solvers.occupancy.solver import ROUNDING
 
 if TYPE_CHECKING:
@@ -163,7 +162,7 @@ def _curve(false_alarms: np.ndarray, misses: np.ndarray, errors: np.ndarray) -> 
 
 def _exactly(chain: PolicyChain) -> RocCurve:
     limit = CesaroLimit(chain)
-    tests = chain.model.fusion_errors.mean_roc(*slots_of(chain, limit.distribution))
+    tests = chain.model.fusion_errors.mean_roc(*chain.slots_in(chain.visits(limit.distribution)))
     # The cost is too high by at most excess · √u. No slot's cost is above 1, so a misplaced share adds only itself.
     errors = tests.excess * np.exp(tests.log_ratios / 2) + limit.distance + ROUNDING
     return _curve(tests.false_alarms, tests.misses, errors)

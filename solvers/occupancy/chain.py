@@ -125,6 +125,12 @@ class PolicyChain:
         self._move_within_blocks(distribution, self.sources, self._spare, visits)
         return self._by_action_and_levels(visits)
 
+    def slots_in(self, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the channel levels and plans that occur together, both as [slot, sensor], and their shares."""
+        actions, vectors = np.nonzero(visits)
+        shares = visits[actions, vectors] / visits.sum()
+        return self.numbering.channel_levels()[vectors], self.table.actions[actions], shares
+
     def state_action_shares(self, distribution: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield in batches the pairs of a state and an action that a distribution holds, whatever the channels are.
 

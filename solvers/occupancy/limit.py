@@ -53,8 +53,8 @@ class Classes:
         self._weights: np.ndarray
         self._weights, self._weights_error = self._absorption() if self._count > 1 else (np.ones(1), 0.0)
         guess = chain.first_slot[1] if chain.long_run_start is None else chain.long_run_start
-        # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
         self._day = day = chain.day if self._count == 1 and self.is_recurrent.all() else None
+        # Every class starts with the same mass, which the steps keep, so that each is found as precisely.
         self._solver = OccupancySolver(
             chain.step, 1.0, np.zeros(chain.shape), self._normalised(guess), most_sweeps, day.forwards if day else None
         )

@@ -31,16 +31,8 @@ class LongRun:
     violation_rate: float
 
 
-def slots_of(chain: PolicyChain, distribution: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the channel levels and plans that occur together, both as [slot, sensor], and their shares of the time."""
-    visits = chain.visits(distribution)
-    actions, vectors = np.nonzero(visits)
-    shares = visits[actions, vectors] / visits.sum()
-    return chain.numbering.channel_levels()[vectors], chain.table.actions[actions], shares
-
-
 def _figures(chain: PolicyChain, distribution: np.ndarray, distance: float) -> LongRun:
-    model, (levels, plans, shares) = chain.model, slots_of(chain, distribution)
+    model, (levels, plans, shares) = chain.model, chain.slots_in(chain.visits(distribution))
     rates = model.fusion_errors.mean_rates(levels, plans, shares)
     total_units, unit_mw = plans.sum(axis=1), model.scenario.unit_mw
     return LongRun(

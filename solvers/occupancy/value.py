@@ -79,10 +79,9 @@ def value_of(chain: PolicyChain, before_long_run: bool = False, tolerance: float
     """Raises `UnprovenError` under the long-run criterion, if the chain settles too slowly."""
     model, actions = chain.model, chain.table.actions
     visits, error_bound = _visits(chain, before_long_run, tolerance)
-    (taken, vectors), slots = np.nonzero(visits), criterion_of(model.scenario).value_of(1.0)
-    levels, shares = chain.numbering.channel_levels()[vectors], visits[taken, vectors] / visits.sum()
-    gain, gain_error = model.slot_reward.mean_gain(levels, actions[taken], shares)
-    divergence, error_bound = float(visits.sum()) * gain + idle_value(model), error_bound + slots * gain_error
+    gain, gain_error = model.slot_reward.mean_gain(*chain.slots_in(visits))
+    divergence = float(visits.sum()) * gain + idle_value(model)
+    error_bound += criterion_of(model.scenario).value_of(gain_error)
     total_units, by_action = actions.sum(axis=1), visits.sum(axis=1)
     shares = by_action / by_action.sum()
     return TableValue(
