@@ -219,7 +219,10 @@ def suite_report(jobs: Sequence[Job], results: Results, budget_steps: int, rewar
         "The suite cannot see steps in other processes, or the use of a solver.",
     ]
     if {job.scenario_name for job in jobs} != set(SUITE):
-        notes.append("These are not the six ids of the suite, so this is not the suite's score.")
+        notes.append(
+            "These are not the six ids of the suite, so this is not the suite's score. On a scenario that is too large "
+            "to solve, 1 is an upper bound on the optimum."
+        )
     notes += [
         "A run of {algorithm} beats one of {rival} with probability {probability:.2f}.".format(**own)
         for own in improvements
