@@ -63,7 +63,9 @@ def summary_of(runs: list[Row]) -> Row:
     done, scores = [run for run in runs if run["status"] == "done"], list(scores_by_scenario(runs).values())
     # The runs are simulated on the same draws, so their errors need not cancel.
     interval = scores and statistics.mean_interval(scores, fmean(run["score_error"] or 0 for run in done))
-    low, high = interval or (None, None)
+    # Runs that differ, but all count as 0, show nothing of how often one would count for more.
+    hides_spread = not any(map(any, scores)) and len({run["score"] for run in done}) > len(scores)
+    low, high = interval if interval and not hides_spread else (None, None)
     return {
         "runs": len(done),
         "score": statistics.mean_score(scores) if scores else None,

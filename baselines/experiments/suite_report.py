@@ -71,7 +71,7 @@ class SuiteReport(Report):
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The 95% interval of that score. It needs two seeds."""
+        """The 95% interval of that score. It needs two seeds, and is None if they differ but all count as 0."""
         first = self.summary[0]
         return None if first["low"] is None else (first["low"], first["high"])
 

@@ -160,6 +160,14 @@ def test_a_run_over_its_limit_by_more_than_a_hundredth_counts_as_0(share, counts
     assert ("x" in [line.get_marker() for line in report.plot().figure.axes[1].lines]) != counts
 
 
+def test_seeds_that_differ_but_all_count_as_0_have_no_interval():
+    def train(env, seed):
+        return lambda seen: (seen[:, ::3] == 3) * (seen[:, 1::3] == 0) * (seed - 1)
+
+    report = baselines.score_suite(train, seeds=2, ids=SMALL)
+    assert report.runs[0]["score"] != report.runs[1]["score"] and (report.score, report.interval) == (0, None)
+
+
 def test_two_algorithms_with_curves(tmp_path):
     def learner(env, steps):
         for units in range(3):
