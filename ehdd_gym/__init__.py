@@ -8,6 +8,7 @@ from ehdd_gym.registry import SUITE, ScenarioLike, register_envs
 from ehdd_gym.scenario import Scenario
 
 if TYPE_CHECKING:
+    from ehdd_gym.envs.jax import EHDDJaxEnv, EnvParams
     from ehdd_gym.envs.parallel import EHDDParallelEnv
     from ehdd_gym.envs.sb3 import EHDDVecEnv
 
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Scenario",
     "TooLargeError",
+    "jax_env",
     "parallel_env",
     "sb3_vec_env",
     "sensor_rates",
@@ -69,6 +71,29 @@ def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **field
     from ehdd_gym.envs.sb3 import EHDDVecEnv
 
     return EHDDVecEnv(scenario, num_envs, **fields)
+
+
+def jax_env(scenario: ScenarioLike | None = None, **fields: Any) -> tuple["EHDDJaxEnv", "EnvParams"]:
+    """Make the env as pure functions for JAX, in the style of gymnax. It needs the `jax` extra.
+
+    Args:
+        scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
+        **fields: Scenario fields to change, the options `lifetime`, `reward`, `fusion` and `max_episode_steps`, and
+            the encodings `actions` and `observations`, as in `sb3_vec_env`.
+
+    Returns:
+        The env, and its `params`: a pytree of the model's tables.
+
+    Example:
+        >>> env, params = jax_env("EHDD-Wake-v0", actions="discrete", observations="one-hot")
+        >>> env.action_space(params)
+        Discrete(10)
+    """
+    require("jax", "jax")
+    from ehdd_gym.envs.jax import EHDDJaxEnv
+
+    env = EHDDJaxEnv(scenario, fields)
+    return env, env.default_params
 
 
 # These load on first use, which keeps the import short.

@@ -32,7 +32,11 @@ class RawActions:
         return units
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        return self._model.action_masks(states)
+        return self.masks_for(self._model.most_units(states))
+
+    def masks_for(self, most_units: np.ndarray) -> np.ndarray:
+        """From the largest plans, as [batch, sensor]. They may be JAX's arrays."""
+        return spaces.battery_masks(most_units, self.capacity)
 
 
 class JointActions(RawActions):
@@ -65,8 +69,8 @@ class JointActions(RawActions):
         indices = [self._indices.get(tuple(row)) for row in units.tolist()]
         return None if None in indices else np.array(indices)
 
-    def masks(self, states: np.ndarray) -> np.ndarray:
-        return spaces.affordable(self._model.most_units(states), self.table)
+    def masks_for(self, most_units: np.ndarray) -> np.ndarray:
+        return spaces.affordable(most_units, self.table)
 
 
 class BoxActions(RawActions):
@@ -76,19 +80,24 @@ class BoxActions(RawActions):
 
     def decode(self, actions: ArrayLike) -> np.ndarray:
         array = np.asarray(actions)
-        # The slack is for float32 rounding in a library's own rescaling.
-        if array.dtype.kind not in "fiu" or not (np.abs(array) <= 1 + 1e-6).all():
+        if array.dtype.kind not in "fiu" or not self.holds(array):
             raise InputError(
                 f'action: give numbers from -1 to 1 behind BoxActions or actions="box". {_UNITS_NEED_RAW_ACTIONS}'
             )
-        bins = (array.astype(np.float64, order="C") + 1) / 2 * (self.capacity + 1)
-        return bins.astype(np.int64).clip(0, self.capacity)
+        return self.units_of(array.astype(np.float64, order="C"))
+
+    def holds(self, actions: np.ndarray) -> np.bool_:
+        # The slack is for float32 rounding in a library's own rescaling.
+        return (abs(actions) <= 1 + 1e-6).all()
+
+    def units_of(self, actions: np.ndarray) -> np.ndarray:
+        return ((actions + 1) / 2 * (self.capacity + 1)).astype(int).clip(0, self.capacity)
 
     def encode(self, units: np.ndarray) -> np.ndarray | None:
         bin_centres = (units + 0.5) / (self.capacity + 1)
         return (2 * bin_centres - 1).astype(np.float32)
 
-    def masks(self, states: np.ndarray) -> np.ndarray:
+    def masks_for(self, most_units: np.ndarray) -> np.ndarray:
         raise InputError("action_masks: a Box action has none. Use DiscreteActions for masks.")
 
 

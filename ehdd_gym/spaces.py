@@ -147,9 +147,9 @@ def battery_masks(most_units: np.ndarray, capacity: int) -> np.ndarray:
 
 def affordable(most_units: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Whether each state's batteries can pay for each joint action, as [state, action]."""
-    allowed = np.ones((len(most_units), len(actions)), dtype=bool)
-    for sensor, units in enumerate(actions.T):
-        allowed &= units <= most_units[:, sensor, None]
+    allowed = most_units[:, :1] >= actions[:, 0]
+    for sensor in range(1, actions.shape[1]):
+        allowed &= most_units[:, sensor, None] >= actions[:, sensor]
     return allowed
 
 

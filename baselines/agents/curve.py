@@ -17,6 +17,7 @@ from solvers.evaluation.value import score
 if TYPE_CHECKING:
     import pandas
 
+_CLOCKS = ("seconds", "cpu_seconds")
 FIGURES = ("value", "error_bound", "exact", "score", "score_error", "mean_power_mw", "kept_limit")
 
 
@@ -63,10 +64,15 @@ class Curve:
     def add(self, policy: PolicyLike, steps: int, env: EnvLike, training_env: EnvLike | None = None) -> dict[str, Any]:
         """`env` is looked at anew each time, since a wrapper's statistics move. `training_env` is never stepped."""
         paused_s = _clocks_s()
-        cost = dict(zip(("seconds", "cpu_seconds"), (paused_s - self._started_s).tolist(), strict=True))
+        cost = dict(zip(_CLOCKS, (paused_s - self._started_s).tolist(), strict=True))
         self.points.append({"steps": steps, **cost, **self._figures(policy, inspect_env(env), training_env)})
         self._started_s += _clocks_s() - paused_s
         return self.points[-1]
+
+    def dealt_to(self, n_runs: int) -> list[list[dict[str, Any]]]:
+        """Return the curves of runs that trained together and were added in turn. Each gets its share of the time."""
+        points = [point | {name: point[name] / n_runs for name in _CLOCKS} for point in self.points]
+        return [points[first::n_runs] for first in range(n_runs)]
 
     def _figures(self, policy: PolicyLike, target: Target, training_env: EnvLike | None) -> dict[str, Any]:
         try:

@@ -16,12 +16,14 @@ from stable_baselines3.common.logger import Logger
 
 from baselines.agents.callback import ScoreCallback
 from baselines.agents.curve import Curve, describe_score
-from baselines.agents.mean_power import meet_the_limit
+from baselines.agents.likeliest import LikeliestPolicy
+from baselines.agents.mean_power import SHARE_TO_MEET_LIMIT, meet_the_limit
 from baselines.agents.pooled_policy import PooledPolicy
 from baselines.agents.recipes import Recipe
 from baselines.agents.sampled import SampledPolicy
 from baselines.agents.shared_policy import SharedWeightPolicy
 from baselines.agents.team_policy import TeamActorCritic
+from ehdd_gym.dynamics import episode_slots
 from ehdd_gym.envs.sb3 import EHDDVecEnv
 from ehdd_gym.errors import InputError, MissingExtraError, check_choice, require
 from ehdd_gym.model import build_model
@@ -37,9 +39,7 @@ from solvers.core.tolerance import reward_unit
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS, _ROLLOUTS_IN_A_SMALL_BUDGET = 20, 16
-_DUAL_STEP, _DUAL_DECAY = 0.05, 0.3
-# Of a random policy's steps under a limit on the mean power.
-_SHARE_TO_MEET_LIMIT = 0.2
+_DUAL_STEP, _DUAL_DECAY, _USUAL_EPISODE_SLOTS, _MOST_STEP_GROWTH = 0.05, 0.3, 100, 5
 _ACTING_SETTINGS = (
     "policy_kwargs",
     "use_sde",
@@ -79,8 +79,12 @@ def _wants_log(recipe: Recipe) -> bool:
 
 
 def _behind_dual_ascent(env: EHDDVecEnv) -> Any:
-    """The multiplier must move more slowly than the policy follows it, or the two swing ever wider."""
+    """The multiplier must move more slowly than the policy follows it, or the two swing ever wider.
+
+    It moves once an episode, so longer episodes get larger steps.
+    """
     scale = build_model(env.scenario).safe_multiplier / max(env.scenario.power_budget_mw, env.scenario.unit_mw)
+    scale *= min(max(episode_slots(env.scenario.discount) / _USUAL_EPISODE_SLOTS, 1), _MOST_STEP_GROWTH)
     return DualAscent(env, step_size=_DUAL_STEP * scale or None, decay=_DUAL_DECAY)
 
 
@@ -159,13 +163,13 @@ class _Reporter(ScoreCallback):
 class _MovingSettings(BaseCallback):
     """Moves each of a recipe's `final_settings` there in a straight line, from its value in `settings`."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, steps: int) -> None:
         super().__init__()
-        self._recipe = recipe
+        self._recipe, self._steps = recipe, steps
 
     def _on_rollout_start(self) -> None:
         recipe, model = self._recipe, self.model
-        share = min(model.num_timesteps / recipe.steps, 1)
+        share = min(model.num_timesteps / self._steps, 1)
         for name, final in recipe.final_settings.items():
             if recipe.anneal and name in recipe.settings:
                 owner = getattr(model, "rollout_buffer", model) if name == "gae_lambda" else model
@@ -176,7 +180,8 @@ class _MovingSettings(BaseCallback):
 
 
 def _share_to_meet_limit(recipe: Recipe, scenario: Scenario) -> float:
-    return _SHARE_TO_MEET_LIMIT if recipe.stochastic and scenario.constraint == "mean" else 0
+    can_meet_it = recipe.stochastic or (recipe.algorithm, recipe.actions) == ("MaskablePPO", "discrete")
+    return SHARE_TO_MEET_LIMIT if can_meet_it and scenario.constraint == "mean" else 0
 
 
 def within_budget(recipe: Recipe, scenario: Scenario, budget_steps: int) -> Recipe:
@@ -214,14 +219,17 @@ def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, curve: Curv
         last_steps = int(share * recipe.steps)
 
         def finish() -> int:
-            if not (sampled and last_steps):
+            if not last_steps:
                 return 0
-            return meet_the_limit(sampled, last_steps, model.get_env().multiplier > 0, seed)
+            return meet_the_limit(
+                sampled or LikeliestPolicy(scenario, recipe, model), last_steps, model.get_env().multiplier > 0, seed
+            )
 
         reporter = _Reporter(math.ceil((1 - share) * every), curve, progress, sampled, finish)
         _calibrate_rewards(model.get_env().unwrapped, recipe.reward_scale)
         quiet = {} if _wants_log(recipe) else {"log_interval": None}
-        model.learn(recipe.steps - last_steps, callback=[_MovingSettings(recipe), reporter], **quiet)
+        steps = recipe.steps - last_steps
+        model.learn(steps, callback=[_MovingSettings(recipe, steps), reporter], **quiet)
         model.logger.close()
     return model
 

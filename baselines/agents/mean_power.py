@@ -1,31 +1,45 @@
-"""The last part of training a random policy under a limit on the mean power: bringing its power to that limit.
+"""The last part of training under a limit on the mean power: bringing the policy's power to that limit.
 
 Dual ascent leaves the power swinging round the limit by a few percent. So the network is then frozen, but for one
-number that is taken from the score of every unit. That does to a softmax policy what a change of the multiplier would.
-It is set from episodes of the env, like all else that a recipe learns.
+number that is added to an action's score for each of its units. That does to a softmax policy what a change of the
+multiplier would. It is set from episodes of the env, like all else that a recipe learns.
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
-from baselines.agents.sampled import SampledPolicy
 from ehdd_gym.dynamics import stream_keys
+from ehdd_gym.scenario import Scenario
 from solvers.core.criterion import criterion_of
+from solvers.core.policy import MixedPolicy
 from solvers.core.rollouts import started_networks
+
+SHARE_TO_MEET_LIMIT = 0.2  # of a recipe's steps
 
 # Each round corrects what the one before left, since a change of the policy also changes the states that it meets.
 _SHARES_OF_ROUNDS = (0.03,) * 7 + (0.09, 0.2, 0.5)
 _TIME_CONSTANTS, _MOST_SLOTS, _FEWEST_EPISODES = 4, 2000, 4
-# The aim is so many standard errors below the limit, so that most runs keep it.
-_MARGIN = 2.0
+# The aim is so many standard errors below the limit. A deterministic policy's power moves in jumps, and needs more.
+_MARGIN_IF_RANDOM, _MARGIN = 2.0, 3.0
 _STATES_KEPT, _LARGEST_CHANGE = 8192, 20.0
 
 
-def _measure(
-    policy: SampledPolicy, slots: int, episodes: int, generator: np.random.Generator
-) -> tuple[np.ndarray, ...]:
+class Adjustable(Protocol):
+    scenario: Scenario
+
+    def act(self, states: np.ndarray) -> np.ndarray: ...
+
+    def mean_power_mw(self, states: np.ndarray) -> np.ndarray:
+        """Return the planned power in each state."""
+
+    def shift_unit_scores(self, shift: float) -> None:
+        """Add so much to an action's score for each unit that it plans."""
+
+
+def _measure(policy: Adjustable, slots: int, episodes: int, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Return each episode's mean power, and some states that are drawn as the mean weighs them."""
     criterion = criterion_of(scenario := policy.scenario)
     networks = started_networks(scenario, stream_keys(generator, episodes), counts_steps=True)
@@ -37,13 +51,13 @@ def _measure(
     return power_mw, np.vstack(kept)
 
 
-def _change_power(policy: SampledPolicy, states: np.ndarray, change_mw: float) -> None:
+def _change_power(policy: Adjustable, states: np.ndarray, change_mw: float) -> None:
     """Move the score of a unit so that the mean power in these states changes by so much, or as nearly as it can."""
     wanted_mw, shift = policy.mean_power_mw(states).mean() + change_mw, 0.0
 
     def excess_mw(new_shift: float) -> float:
         nonlocal shift
-        policy.network.shift_unit_scores(new_shift - shift)
+        policy.shift_unit_scores(new_shift - shift)
         shift = new_shift
         return float(policy.mean_power_mw(states).mean() - wanted_mw)
 
@@ -52,19 +66,27 @@ def _change_power(policy: SampledPolicy, states: np.ndarray, change_mw: float) -
         excess_mw(scipy.optimize.brentq(excess_mw, 0.0, furthest, xtol=1e-3))
 
 
-def meet_the_limit(policy: SampledPolicy, steps: int, is_binding: bool, seed: int) -> int:
+def _rounds(episodes: int) -> list[int]:
+    """Return the episodes of each round. With few in all, the first rounds are left out."""
+    for first in range(len(_SHARES_OF_ROUNDS)):
+        shares = np.array(_SHARES_OF_ROUNDS[first:])
+        if (rounds := (episodes * shares / shares.sum()).astype(int))[0] >= _FEWEST_EPISODES:
+            return rounds.tolist()
+    return []
+
+
+def meet_the_limit(policy: Adjustable, steps: int, is_binding: bool, seed: int) -> int:
     """Change the network in place, and return the env steps taken, which are at most so many.
 
     The power is raised only if the limit `is_binding`, which is when dual ascent has ended above 0.
     """
     scenario, generator, taken = policy.scenario, np.random.default_rng([seed, 9]), 0
     slots = criterion_of(scenario).rollout_slots(_TIME_CONSTANTS, _MOST_SLOTS)
-    policy = SampledPolicy(scenario, policy.network, generator)
-    for share in _SHARES_OF_ROUNDS:
-        if (episodes := int(share * steps / slots)) < _FEWEST_EPISODES:
-            continue
+    margin = _MARGIN_IF_RANDOM if isinstance(policy, MixedPolicy) else _MARGIN
+    policy = policy.drawing_from(generator) if isinstance(policy, MixedPolicy) else policy
+    for episodes in _rounds(steps // slots):
         power_mw, states = _measure(policy, slots, episodes, generator)
-        aim_mw = scenario.power_budget_mw - _MARGIN * power_mw.std(ddof=1) / math.sqrt(episodes)
+        aim_mw = scenario.power_budget_mw - margin * power_mw.std(ddof=1) / math.sqrt(episodes)
         if power_mw.mean() > aim_mw or is_binding:
             _change_power(policy, states, aim_mw - power_mw.mean())
         taken += episodes * slots

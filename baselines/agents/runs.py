@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from baselines.agents.curve import LearningCurve, describe_score
+from baselines.agents.joint_network import JointNetworkPolicy
+from baselines.agents.likeliest import LikeliestPolicy
 from baselines.agents.q_learning import TabularPolicy
 from baselines.agents.recipes import Recipe
 from ehdd_gym import __version__
-from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.errors import InputError, MissingExtraError, require
 from ehdd_gym.files import (
     FORMAT_VERSION,
@@ -29,13 +30,17 @@ from ehdd_gym.files import (
 )
 from ehdd_gym.paths import PathLike, check_writable, note_input
 from ehdd_gym.scenario import Scenario
-from solvers.core.policy import MixedPolicy, Policy, SensorPlans
+from solvers.adapters.pairing import check_sizes
+from solvers.core.archive import arrays_of
+from solvers.core.policy import MixedPolicy, Policy, SensorPlans, SolvedPolicy
 from solvers.local.team_policy import SensorPolicies, TeamPolicy
+from solvers.storage import load_policy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
 FORMAT = "ehdd-run"
+_LIBRARIES = ("stable-baselines3", "torch", "jax")
 # A record holds its scenario, whose tables can be larger than a scenario file may be.
 _MAX_RECORD_BYTES = 2**30
 
@@ -54,18 +59,17 @@ class Run(Policy):
         scenario: The scenario that it was trained on.
         recipe: The algorithm and its settings.
         seed: The seed of the training.
-        model: The Stable-Baselines3 model, or a tabular learner's table.
+        model: The Stable-Baselines3 model, or another learner's policy.
         curve: A dict for each score that was taken in training. `curve.to_frame()` is a pandas frame of them.
     """
 
     def __init__(
-        self, scenario: Scenario, recipe: Recipe, seed: int, model: "BaseAlgorithm | TabularPolicy", curve: list[dict]
+        self, scenario: Scenario, recipe: Recipe, seed: int, model: "BaseAlgorithm | Policy", curve: list[dict]
     ) -> None:
         self.scenario, self.recipe, self.seed, self.curve = scenario, recipe, seed, LearningCurve(curve)
         self.model: Any = model  # Its class depends on the recipe.
-        self._actions = action_encoding(recipe.actions, scenario)
-        self._observations = observation_encoding(recipe.observations, scenario)
-        self.is_team = recipe.policy == "team"
+        self._acting: Policy = model if isinstance(model, Policy) else LikeliestPolicy(scenario, recipe, model)
+        self.is_team, self.is_tabular = recipe.policy == "team", isinstance(model, SolvedPolicy)
 
     def __repr__(self) -> str:
         last = self.curve[-1] if self.curve else {}
@@ -83,14 +87,10 @@ class Run(Policy):
         return TeamPolicy.unscored(self.scenario, plans.T.reshape(n_sensors, *shape)).policies
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        if isinstance(self.model, TabularPolicy):
-            return self.model.act(states)
-        masks = {"action_masks": self._actions.masks(states)} if self.recipe.algorithm == "MaskablePPO" else {}
-        actions, _ = self.model.predict(self._observations.encode(states), deterministic=True, **masks)
-        return self._actions.decode(actions)
+        return self._acting.act(states)
 
     def sampling_agent(self) -> Any:
-        return self.model
+        return None if isinstance(self.model, Policy) else self.model
 
     def files(self) -> dict[str, bytes]:
         """The contents of the run's folder."""
@@ -102,11 +102,15 @@ class Run(Policy):
             "seed": self.seed,
             "curve": self.curve,
             "note": self.note,
-            "versions": {"ehdd-gym": __version__} | {name: _version(name) for name in ("stable-baselines3", "torch")},
+            "versions": {"ehdd-gym": __version__} | {name: _version(name) for name in _LIBRARIES},
         }
         buffers = {"run.json": io.BytesIO(json.dumps(record, indent=1).encode()), "weights.npz": io.BytesIO()}
         if isinstance(self.model, TabularPolicy):
             np.savez(buffers["weights.npz"], table=self.model.table)
+        elif isinstance(self.model, SolvedPolicy):
+            np.savez(buffers["weights.npz"], **arrays_of(self.model.to_archive()))
+        elif isinstance(self.model, JointNetworkPolicy):
+            np.savez(buffers["weights.npz"], **self.model.weights)
         else:
             weights = {name: tensor.cpu().numpy() for name, tensor in self.model.policy.state_dict().items()}
             np.savez(buffers["weights.npz"], **weights)
@@ -130,26 +134,28 @@ class StochasticRun(Run, MixedPolicy):
     """A run whose policy draws its actions, in `predict` and in every score."""
 
     def __init__(self, scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> None:
-        from baselines.agents.sampled import SampledPolicy
-
         super().__init__(scenario, recipe, seed, model, curve)
-        self._sampled = SampledPolicy(scenario, model.policy)
+        if not isinstance(model, Policy):
+            from baselines.agents.sampled import SampledPolicy
 
-    def act(self, states: np.ndarray) -> np.ndarray:
-        return self._sampled.act(states)
+            self._acting = SampledPolicy(scenario, model.policy)
 
     def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._sampled.distribution(states)
+        return self._acting.distribution(states)
 
     def sensor_plans(self) -> SensorPlans | None:
-        return self._sampled.sensor_plans()
+        # They are listed by kind, and estimates tell sensors apart that are in truth alike.
+        has_same_kinds = np.array_equal(self._acting.physics.kind, self.physics.kind)
+        return self._acting.sensor_plans() if has_same_kinds else None
 
     def sampling_agent(self) -> None:
         return None
 
 
 def make_run(scenario: Scenario, recipe: Recipe, seed: int, model: Any, curve: list[dict]) -> Run:
-    return (StochasticRun if recipe.stochastic else Run)(scenario, recipe, seed, model, curve)
+    return (StochasticRun if recipe.stochastic or isinstance(model, MixedPolicy) else Run)(
+        scenario, recipe, seed, model, curve
+    )
 
 
 def _version(package: str) -> str:
@@ -220,6 +226,11 @@ def load_run(path: PathLike) -> Run:
         model: Any
         if recipe.is_tabular:
             model = TabularPolicy(scenario, weights["table"])
+        elif recipe.is_told_structure:
+            model = load_policy(Path(path) / "weights.npz")
+            check_sizes(model.scenario, scenario, "was made for")
+        elif recipe.algorithm == "JAX PPO":
+            model = JointNetworkPolicy(scenario, weights)
         else:
             require("stable_baselines3", "train")
             from baselines.agents.deep import restore

@@ -17,10 +17,8 @@ _MOST_LISTED_ACTIONS = 100_000
 class SampledPolicy(MixedPolicy):
     """It follows the network as that learns. Its draws are its own, so scoring it leaves the training's alone."""
 
-    def __init__(
-        self, scenario: Scenario, network: SharedWeightPolicy, generator: np.random.Generator | None = None
-    ) -> None:
-        self.scenario, self.network, self._generator = scenario, network, generator or np.random.default_rng()
+    def __init__(self, scenario: Scenario, network: SharedWeightPolicy) -> None:
+        self.scenario, self.network, self._generator = scenario, network, np.random.default_rng()
 
     def _distribution_at(self, states: np.ndarray) -> Any:
         with torch.no_grad():
@@ -33,6 +31,9 @@ class SampledPolicy(MixedPolicy):
     def mean_power_mw(self, states: np.ndarray) -> np.ndarray:
         """Return the planned power in each state, as its mean over the policy's draws."""
         return self._distribution_at(states).mean_total_units() * self.scenario.unit_mw
+
+    def shift_unit_scores(self, shift: float) -> None:
+        self.network.shift_unit_scores(shift)
 
     def distribution(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = self.scenario.n_sensors, self.scenario.battery_capacity, self.network.budget_units

@@ -8,7 +8,7 @@ import typer
 
 import solvers
 from baselines.agents import training
-from baselines.agents.recipes import BEST_BY_OBJECTIVE, find_recipe, recipe_tables
+from baselines.agents.recipes import find_recipe, recipe_tables
 from baselines.agents.runs import Run, check_new_folder
 from baselines.cli import options
 from baselines.comparison.rows import compare
@@ -21,11 +21,11 @@ from solvers.solve import optimum_in_reach
 
 
 def train(
-    context: typer.Context,
     scenario: options.ScenarioArgument = None,
     algo: Annotated[
-        str, typer.Option(help=f"One of {', '.join(recipe_tables())}.", show_default="the best for the scenario")
-    ] = BEST_BY_OBJECTIVE["divergence"],
+        str | None,
+        typer.Option(help=f"One of {', '.join(recipe_tables())}.", show_default="the PPO that suits the scenario"),
+    ] = None,
     seed: options.Seed = 0,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A new folder.", show_default="runs/ALGO-seedSEED")
@@ -39,7 +39,7 @@ def train(
 ) -> None:
     """Train an agent, save the run, and draw where it loses."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    recipe = find_recipe(algo if options.is_given(context, "algo") else None, inspect_env(problem).scenario)
+    recipe = find_recipe(algo, inspect_env(problem).scenario)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     method: ScoringMethod = "simulate" if simulate else "auto"

@@ -1,4 +1,4 @@
-"""Where jobs run. Each executor yields a job with its files, or with why it failed, as soon as it ends."""
+"""Where jobs run. Each executor yields a batch with its runs' files, or with why it failed, as soon as it ends."""
 
 import multiprocessing
 import os
@@ -7,7 +7,7 @@ from collections.abc import Generator, Sequence
 from contextlib import chdir, closing
 from typing import NamedTuple
 
-from baselines.experiments.job import Job
+from baselines.experiments.batch import Batch
 from baselines.experiments.processes import in_processes
 from ehdd_gym.errors import OUR_PACKAGES, InputError, require
 
@@ -17,16 +17,16 @@ class Failure(NamedTuple):
     traceback: str = ""  # It is left out where a message of our own says all.
 
 
-Outcome = dict[str, bytes] | Failure
-Outcomes = Generator[tuple[Job, Outcome], None, None]
+Outcome = list[dict[str, bytes]] | Failure
+Outcomes = Generator[tuple[Batch, Outcome], None, None]
 
 _CONNECT_TIMEOUT_S = 15
 
 
-def run_job(job: Job) -> Outcome:
+def run_batch(batch: Batch) -> Outcome:
     try:
         with chdir(os.getcwd()):  # It undoes any change of directory by the user's function.
-            return job.run()
+            return batch.run()
     except (Exception, SystemExit) as error:  # One run's failure must not stop the rest.
         return _failure(error)
 
@@ -41,25 +41,25 @@ def _failure(error: BaseException) -> Failure:
     return Failure(" ".join(reason.split())[:500], "" if says_all else "".join(traceback.format_exception(error)))
 
 
-def in_this_process(jobs: Sequence[Job]) -> Outcomes:
-    for job in jobs:
-        yield job, run_job(job)
+def in_this_process(batches: Sequence[Batch]) -> Outcomes:
+    for batch in batches:
+        yield batch, run_batch(batch)
 
 
-def on_processes(jobs: Sequence[Job], workers: int) -> Outcomes:
-    with closing(in_processes(run_job, jobs, workers)) as finished:
-        for job, outcome in finished:
-            yield job, _failure(outcome) if isinstance(outcome, Exception) else outcome
+def on_processes(batches: Sequence[Batch], workers: int) -> Outcomes:
+    with closing(in_processes(run_batch, batches, workers)) as finished:
+        for batch, outcome in finished:
+            yield batch, _failure(outcome) if isinstance(outcome, Exception) else outcome
 
 
-def _in_own_process(job: Job) -> Outcome:
+def _in_own_process(batch: Batch) -> Outcome:
     """A Dask worker's threads share the global generators, and its heartbeat draws from Python's."""
     multiprocessing.current_process().daemon = False  # A daemon may not have children.
-    ((_, outcome),) = on_processes([job], 1)
+    ((_, outcome),) = on_processes([batch], 1)
     return outcome
 
 
-def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
+def on_cluster(batches: Sequence[Batch], address: str) -> Outcomes:
     """The scheduler gives a dead worker's job to another."""
     distributed = require("distributed", "cluster")
     try:
@@ -69,7 +69,7 @@ def on_cluster(jobs: Sequence[Job], address: str) -> Outcomes:
             f"scheduler: cannot reach {address!r} ({error}). Give a running scheduler's address."
         ) from None
     with client:
-        futures = {client.submit(_in_own_process, job, pure=False): job for job in jobs}
+        futures = {client.submit(_in_own_process, batch, pure=False): batch for batch in batches}
         for future in distributed.as_completed(list(futures), loop=client.loop):
             try:
                 outcome = future.result()

@@ -16,14 +16,12 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from baselines.agents import training
 from baselines.agents.curve import Curve
 from baselines.agents.recipes import Recipe
 from baselines.agents.runs import Run
 from baselines.experiments import records
 from baselines.experiments.rules import over_budget
 from baselines.experiments.watching import Watch, env_to_score_on
-from ehdd_gym.dynamics import StepCount
 from ehdd_gym.errors import InputError
 from ehdd_gym.registry import id_for
 from ehdd_gym.scenario import Scenario
@@ -99,14 +97,10 @@ class Job:
                 raise InputError(f"wrappers: each must take an env and return one, and {wrapper!r} does not.")
         return env
 
-    def run(self) -> dict[str, bytes]:
-        """Train, and return the files of the run's folder. They travel as bytes, so workers need no shared disk."""
-        if isinstance(self.train, Recipe):
-            policy, curve = self._follow_recipe(self.train)
-        else:
-            policy, curve = self._call_function(self.train)
+    def files_of(self, policy: Any, points: list[dict[str, Any]], note: str) -> dict[str, bytes]:
+        """Return the files of the run's folder. They travel as bytes, so workers need no shared disk."""
         files = policy.files() if isinstance(policy, Run) else {}
-        return files if self.budget_steps is None else files | records.score_file(curve)
+        return files if self.budget_steps is None else files | records.score_file(points, note)
 
     def read(self, folder: Path) -> list[dict[str, Any]]:
         """Return the run's learning curve. It raises `InputError` if the files are damaged."""
@@ -114,17 +108,7 @@ class Job:
             return records.curve_of_run(folder)
         return records.curve_in_score_file(folder, self.scenario)
 
-    def _follow_recipe(self, recipe: Recipe) -> tuple[Run, Curve]:
-        curve = Curve(self.method, self.deterministic)
-        with StepCount() as count:
-            run = training.run_recipe(self.scenario, recipe, self.seed, self.evaluations, curve, progress=False)
-        if self.budget_steps is not None:
-            # A budget also counts the steps that a recipe takes before it starts to learn.
-            early_steps = count.steps - curve.points[-1]["steps"]
-            curve.points[:] = [point | {"steps": point["steps"] + early_steps} for point in curve.points]
-        return run, curve
-
-    def _call_function(self, train: Train) -> tuple[Any, Curve]:
+    def call_function(self, train: Train) -> dict[str, bytes]:
         _seed_global_generators(self.seed)
         env, policy = self.make_env(), None
         env.reset(seed=self.seed)
@@ -141,7 +125,7 @@ class Job:
         self._within_budget(watch.steps)
         if not curve.points:
             raise InputError("train: yielded no policy. Yield the policy whenever it is to be scored.")
-        return policy, curve
+        return self.files_of(policy, curve.points, curve.last_note)
 
     def _within_budget(self, steps: int) -> int:
         if failure := over_budget(steps, self.budget_steps):

@@ -33,6 +33,7 @@ def _serve(pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is left to the parent, which ends its workers.
     threading.Thread(target=_exit_with, args=(multiprocessing.parent_process(),), daemon=True).start()
     multiprocessing.set_start_method(None, force=True)  # A job starts its own processes as it would in the parent.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Or one worker's JAX would take the whole GPU.
     with suppress(EOFError), Progress("Working", shown=False):
         pipe.send(None)
         while True:

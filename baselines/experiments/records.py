@@ -7,7 +7,6 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
-from baselines.agents.curve import Curve
 from baselines.agents.runs import read_record
 from ehdd_gym.errors import InputError
 from ehdd_gym.files import FORMAT_VERSION, MAX_SETTINGS_BYTES, check_version, read_bytes
@@ -37,13 +36,11 @@ class _LastPoint(_Point):
     earlier: list[_Point] = []
 
 
-def score_file(curve: Curve) -> dict[str, bytes]:
-    *earlier, last = curve.points
+def score_file(points: list[dict[str, Any]], note: str) -> dict[str, bytes]:
+    *earlier, last = points
     if last["score"] is None:
-        raise InputError(
-            curve.last_note if last["value"] is None else "no policy beats random here, so none has a score"
-        )
-    record = {"format": FORMAT, "format_version": FORMAT_VERSION, **last, "note": curve.last_note, "earlier": earlier}
+        raise InputError(note if last["value"] is None else "no policy beats random here, so none has a score")
+    record = {"format": FORMAT, "format_version": FORMAT_VERSION, **last, "note": note, "earlier": earlier}
     return {SCORE_FILE: json.dumps(record, indent=1).encode()}
 
 

@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from baselines.agents.curve import FIGURES
+from baselines.agents.recipes import Recipe
 from baselines.comparison.table import problem_columns
 from baselines.experiments import statistics
 from baselines.experiments.executors import Failure
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 Results = Mapping[str, list[Row] | Failure]  # by the name of a job's folder
 
-BROKEN_MARK = "*"
+BROKEN_MARK, TOLD_MARK = "*", "†"
 _OF_A_POINT = ("steps", "seconds", "cpu_seconds", *FIGURES)
 
 
@@ -43,12 +44,14 @@ def runs_and_curves(jobs: Sequence[Job], results: Results) -> tuple[list[Row], l
         curve = results[job.folder_name]
         names = {"scenario": job.scenario_name, "algorithm": job.algorithm, "seed": job.seed}
         names |= problem_columns(job.scenario)
+        told = {"told_structure": isinstance(job.train, Recipe) and job.train.is_told_structure}
         if failure := curve.reason if isinstance(curve, Failure) else over_budget(curve[-1]["steps"], job.budget_steps):
-            runs.append({**names, "status": "failed", "failure": failure, "counted_score": None})
+            runs.append({**names, "status": "failed", "failure": failure, "counted_score": None, **told})
         elif not isinstance(curve, Failure):
             last = curve[-1] | counted(curve[-1], job.scenario)
             is_over = last["steps"] > (job.budget_steps or last["steps"])
-            runs.append({**names, "status": "done", **last, "over_budget": is_over, "run": f"runs/{job.folder_name}"})
+            folder = f"runs/{job.folder_name}"
+            runs.append({**names, "status": "done", **last, "over_budget": is_over, "run": folder, **told})
             curves += [names | {name: own[name] for name in _OF_A_POINT} | counted(own, job.scenario) for own in curve]
     return runs, curves
 
@@ -75,7 +78,12 @@ def summary_of(runs: list[Row]) -> Row:
         "runs_over_limit": sum(run["kept_limit"] is False for run in done),
         "runs_far_over_limit": sum(run["far_over_limit"] for run in done),
         "cpu_seconds": fmean(run["cpu_seconds"] for run in done) if done else None,
+        "told_structure": runs[0]["told_structure"],
     }
+
+
+def marked_name(row: Row) -> str:
+    return row["algorithm"] + f" {TOLD_MARK}" * row["told_structure"]
 
 
 def score_cells(row: Row) -> dict[str, str]:
@@ -88,7 +96,7 @@ def score_cells(row: Row) -> dict[str, str]:
 
 def notes_on(name: str, row: Row, runs: list[Row]) -> list[str]:
     """Return what is to be said of the runs behind a row of the summary."""
-    notes = []
+    notes = [f"It is told the structure of the problem ({TOLD_MARK}), so rank it apart."] * row["told_structure"]
     if row["runs_over_limit"]:
         far = row["runs_far_over_limit"]
         notes.append(f"{row['runs_over_limit']} of {row['runs']} runs broke the limit on the mean power")
@@ -153,7 +161,7 @@ class Report:
     def _cells(self, row: Row) -> dict[str, str]:
         cost = {"steps": f"{row['steps']:,}", "CPU s": with_error(row["cpu_seconds"], None, 0)}
         return (
-            {"scenario, algorithm": f"{row['scenario']}, {row['algorithm']}", "runs": str(row["runs"])}
+            {"scenario, algorithm": f"{row['scenario']}, {marked_name(row)}", "runs": str(row["runs"])}
             | score_cells(row)
             | cost
         )

@@ -10,7 +10,8 @@ from ehdd_gym.paths import PICTURE_MARK, PathLike, check_ours_to_replace
 _COLUMN = (
     rb"(scenario|algorithm|seed|criterion|constraint|status|failure|steps|seconds|cpu_seconds|value|error_bound|exact"
     rb"|score|mean_power_mw|kept_limit|run|all_steps_counted|note|over_budget|runs|iqm_score|low|high|runs_over_limit"
-    rb"|runs_over_budget|most_steps|score_error|far_over_limit|counted_score|runs_far_over_limit|worst_id|worst_score)"
+    rb"|runs_over_budget|most_steps|score_error|far_over_limit|counted_score|runs_far_over_limit|worst_id|worst_score"
+    rb"|told_structure)"
 )
 _OPENINGS = {
     ".csv": rb"\s*\Z|(?=.*,(status,failure|seconds,cpu_seconds|runs,iqm_score|runs,score,low)\b)(%b,)+%b\r?\n"

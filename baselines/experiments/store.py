@@ -2,13 +2,14 @@
 
 import sys
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from baselines.agents.runs import write_run
-from baselines.experiments.executors import Failure, in_this_process, on_cluster, on_processes
+from baselines.experiments.batch import in_batches
+from baselines.experiments.executors import Failure, Outcomes, in_this_process, on_cluster, on_processes
 from baselines.experiments.job import Job
 from ehdd_gym.display.tables import printable
 from ehdd_gym.errors import InputError, NewerFormatError
@@ -35,6 +36,13 @@ def _stored(job: Job, folder: Path) -> Any:
         return None
 
 
+def _by_job(finished: Outcomes) -> Iterator[tuple[Job, dict[str, bytes] | Failure]]:
+    for batch, outcome in finished:
+        yield from zip(
+            batch.jobs, [outcome] * len(batch.jobs) if isinstance(outcome, Failure) else outcome, strict=True
+        )
+
+
 def run_missing(
     jobs: Sequence[Job], output: Path, workers: int | None, scheduler: str | None, *, is_kept: bool = True
 ) -> dict[str, Any]:
@@ -49,13 +57,14 @@ def run_missing(
         _say(f"{len(distinct) - len(missing)} of {len(distinct)} runs are stored in {output}; {len(missing)} to do.")
     if not missing:
         return outcomes
+    batches = in_batches(missing)
     if scheduler:
-        started = on_cluster(missing, scheduler)
+        started = on_cluster(batches, scheduler)
     else:
-        started = in_this_process(missing) if workers is None else on_processes(missing, workers)
+        started = in_this_process(batches) if workers is None else on_processes(batches, workers)
     told: set[str] = set()
     with closing(started) as finished, Progress("Training the runs") as progress:
-        for done, (job, result) in enumerate(finished, 1):
+        for done, (job, result) in enumerate(_by_job(finished), 1):
             progress.update(done / len(missing), f"{done:,} of {len(missing):,} have ended")
             folder = output / "runs" / job.folder_name
             # Another sweep into the same folder may have got there first.

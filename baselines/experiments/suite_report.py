@@ -19,6 +19,7 @@ from baselines.experiments.report import (
     Results,
     Row,
     grouped,
+    marked_name,
     notes_on,
     runs_and_curves,
     score_cells,
@@ -163,7 +164,7 @@ class SuiteReport(Report):
         # Two ids may have one short name, and a user's may be another column's. A space keeps the columns apart.
         by_id = {f" {_short_name(name)}": _mean_cell(runs) for (name,), runs in own.items()}
         worst, steps = _short_name(row["worst_id"] or "-"), f"{row['most_steps']:,}"
-        return {"algorithm": row["algorithm"], **score_cells(row), "worst id": worst, **by_id, "most steps": steps}
+        return {"algorithm": marked_name(row), **score_cells(row), "worst id": worst, **by_id, "most steps": steps}
 
 
 def _short_name(name: str) -> str:

@@ -1,7 +1,7 @@
 """A batch of independent networks with their states and random streams."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from ehdd_gym.resources import check_memory
 from ehdd_gym.scenario import Scenario
 from ehdd_gym.traces import TraceLike
 
+LIFETIMES = ("fixed", "geometric", "continuing")
 _NOT_REPLAYED = np.zeros((0, 0, 0), dtype=np.int64)
 
 
@@ -39,6 +40,24 @@ def check_reward_option(scenario: Scenario, reward: str) -> None:
             'reward: "sampled" takes the entries of reward_table as chances, and some are outside 0 to 1. '
             'Use reward="expected", or scale the table.'
         )
+
+
+def scenario_with_options(
+    scenario: ScenarioLike | None, arguments: Mapping[str, Any], own_options: Sequence[str] = ()
+) -> tuple[Scenario, dict[str, Any]]:
+    """From an env's keyword arguments, in which `Scenario` fields and options are mixed."""
+    option_names = (*ENV_OPTIONS, *own_options)
+    known = [*Scenario.model_fields, *option_names, "render_mode", "scenario"]
+    for name in arguments:
+        if name not in known:
+            raise UnknownArgumentError(
+                f"{name}: is not a known field or option (unexpected keyword argument {name!r}). "
+                + suggest(name, known)
+            )
+    fields = {name: value for name, value in arguments.items() if name not in option_names}
+    options = {name: value for name, value in arguments.items() if name in option_names}
+    problem, registered_options = scenario_and_options(scenario, **fields)
+    return problem, registered_options | options
 
 
 class Networks:
@@ -61,7 +80,7 @@ class Networks:
 
         With `counts_steps=False` the steps are no learner's samples, and a `StepCount` leaves them out.
         """
-        check_choice("lifetime", lifetime, ("fixed", "geometric", "continuing"))
+        check_choice("lifetime", lifetime, LIFETIMES)
         check_reward_option(scenario, reward)
         check_flag("fusion", fusion)
         if not check_flag("shared_sun", shared_sun) and replay is None:
@@ -104,18 +123,8 @@ class Networks:
 
     @classmethod
     def from_arguments(cls, scenario: ScenarioLike | None, count: int, arguments: Mapping[str, Any]) -> Self:
-        """From an env's keyword arguments: `Scenario` fields and env options, mixed."""
-        known = [*Scenario.model_fields, *ENV_OPTIONS, "render_mode", "scenario"]
-        for name in arguments:
-            if name not in known:
-                raise UnknownArgumentError(
-                    f"{name}: is not a known field or option (unexpected keyword argument {name!r}). "
-                    + suggest(name, known)
-                )
-        fields = {name: value for name, value in arguments.items() if name not in ENV_OPTIONS}
-        options = {name: value for name, value in arguments.items() if name in ENV_OPTIONS}
-        problem, registered_options = scenario_and_options(scenario, **fields)
-        return cls(problem, count, **(registered_options | options))
+        problem, options = scenario_with_options(scenario, arguments)
+        return cls(problem, count, **options)
 
     @property
     def horizon(self) -> float:

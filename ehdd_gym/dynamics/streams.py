@@ -58,17 +58,25 @@ def sensor_uniforms(streams: np.ndarray, n_sensors: int, draw: int) -> np.ndarra
     return uniforms
 
 
-def level_boundaries(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """A chain as `pick` reads it, [kind, row, boundary]: a row for each level, and then one for the start.
+def with_start(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """A chain as [kind, row, level]: a row for each level, and then one for the start."""
+    return np.concatenate([matrix, start[:, None]], axis=1)
+
+
+def boundaries_of(distributions: np.ndarray) -> np.ndarray:
+    """A uniform number draws the level that is the count of the boundaries that it reaches.
 
     A boundary is 2 where no later level is possible, so that rounding cannot reach one.
     """
-    distributions = np.concatenate([matrix, start[:, None]], axis=1)
     mass_from_level = np.flip(np.cumsum(np.flip(distributions, -1), axis=-1), -1)
     mass_to_level = np.cumsum(distributions, axis=-1)
-    boundaries = np.where(mass_from_level[..., 1:] > 0, mass_to_level[..., :-1], 2.0)
-    padding = 1 + -distributions.shape[-1] % _PICK_WIDTH
-    return np.pad(boundaries, ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
+    return np.where(mass_from_level[..., 1:] > 0, mass_to_level[..., :-1], 2.0)
+
+
+def level_boundaries(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """A chain as `pick` reads it, [kind, row, boundary]."""
+    padding = 1 + -matrix.shape[-1] % _PICK_WIDTH
+    return np.pad(boundaries_of(with_start(matrix, start)), ((0, 0), (0, 0), (0, padding)), constant_values=2.0)
 
 
 @jitable

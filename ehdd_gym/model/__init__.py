@@ -1,6 +1,6 @@
 """The physics, a law to a file. `build_model` reduces a scenario to the tables that everything else reads."""
 
-from ehdd_gym.model import fusion
+from ehdd_gym.model import channel, divergence, fusion
 from ehdd_gym.model.arrays import Model, build_model
 from ehdd_gym.model.battery import (
     SENT,
@@ -28,7 +28,9 @@ __all__ = [
     "apply_losses",
     "average_over_losses",
     "build_model",
+    "channel",
     "cost_of",
+    "divergence",
     "expected_by_last_level",
     "fusion",
     "kept_after_losses",

@@ -3,6 +3,8 @@
 In the paper: Section II-B, equation (6), for the level-crossing chain. The other two chains are not in it.
 """
 
+from types import ModuleType
+
 import numpy as np
 
 from ehdd_gym.quantizer import crossing_rates, level_probabilities
@@ -11,9 +13,9 @@ from ehdd_gym.quantizer import crossing_rates, level_probabilities
 _SLOWEST_JAKES_DOPPLER = 3e-5
 
 
-def draw_within_level(edges: np.ndarray, widths: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+def draw_within_level(edges: np.ndarray, widths: np.ndarray, uniforms: np.ndarray, xp: ModuleType = np) -> np.ndarray:
     """z from the exponential distribution within a level."""
-    return edges - np.log1p(uniforms * np.expm1(-widths))
+    return edges - xp.log1p(uniforms * xp.expm1(-widths))
 
 
 def independent_matrix(edges: np.ndarray) -> np.ndarray:

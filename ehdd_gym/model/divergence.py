@@ -7,6 +7,7 @@ high SNR.
 
 from collections.abc import Callable
 from functools import lru_cache
+from types import ModuleType
 
 import numpy as np
 
@@ -22,12 +23,12 @@ _LOG_SNR_GRID = np.arange(-14.0, 40.0, 0.125)
 Curve = Callable[[np.ndarray], np.ndarray]
 
 
-def gaussian_divergence(snr: np.ndarray, log_rates: np.ndarray | LocalTest) -> np.ndarray:
+def gaussian_divergence(snr: np.ndarray, log_rates: np.ndarray | LocalTest, xp: ModuleType = np) -> np.ndarray:
     """The paper's J, which is 2 + twice the J-divergence of the moment-matched Gaussians.
 
     Its two ratios are written as 1 + a remainder, which does not cancel as P_f → 0.
     """
-    false_alarm, detection, quiet, miss = np.exp(log_rates)
+    false_alarm, detection, quiet, miss = xp.exp(log_rates)
     event_term = (detection - miss) / (1 + detection * miss * snr)
     noise_term = (quiet - false_alarm) / (1 + false_alarm * quiet * snr)
     return 2 + (detection - false_alarm) * snr * (event_term + noise_term)

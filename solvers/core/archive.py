@@ -20,7 +20,7 @@ class Archive(NamedTuple):
     note: str = ""
 
 
-def write_archive(path: PathLike, archive: Archive) -> None:
+def arrays_of(archive: Archive) -> dict[str, Any]:
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -29,8 +29,12 @@ def write_archive(path: PathLike, archive: Archive) -> None:
         "results": archive.results,
         "note": archive.note,
     }
+    return {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **archive.tables}
+
+
+def write_archive(path: PathLike, archive: Archive) -> None:
     with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **archive.tables)
+        np.savez(file, **arrays_of(archive))
 
 
 def read_archive(path: PathLike) -> Archive:

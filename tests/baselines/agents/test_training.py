@@ -31,7 +31,7 @@ LIMITED = A.replace(constraint="mean", power_budget_mw=0.7)
 @pytest.mark.parametrize("name", recipe_tables())
 def test_each_recipe_trains_saves_and_scores_alike_later(name, tmp_path):
     before = copy.deepcopy(recipe_tables())
-    run = baselines.train(SMALL, name, steps=6000, envs=64, evaluations=2)
+    run = baselines.train(SMALL, name, steps=6000, envs=min(find_recipe(name).envs, 64), evaluations=2)
     run.save(tmp_path / "run")
     (tmp_path / "run" / "model.zip").unlink(missing_ok=True)
     loaded = baselines.load_run(tmp_path / "run")
@@ -71,10 +71,24 @@ def test_the_team_recipe_learns_and_each_sensor_acts_alone(tmp_path):
     assert comparison["agent"].score > 0.8 * comparison["team"].score
 
 
-def test_where_the_harvest_rises_and_falls_the_default_recipe_takes_its_levels_to_have_no_order():
+def test_the_default_recipe_suits_the_scenario():
     names = [find_recipe(None, make_scenario(own)).name for own in ("EHDD-Day-v0", "EHDD-Solar-v0", "EHDD-Detect-v0")]
     assert names == ["daily-ppo", "shared-ppo", "pooled-ppo"]
-    policy = baselines.train(SMALL.replace(harvest_units=(0, 2, 0, 1)), steps=1, evaluations=1).model.policy
+    assert {find_recipe(None, make_scenario(own)).name for own in ehdd_gym.SUITE} == {"maskable-ppo"}
+    large = make_scenario("EHDD-MeanPower-v0", battery_capacity=20)
+    assert find_recipe(None, large).name == "lagrangian-ppo"
+
+
+def test_the_default_recipe_learns_to_save_energy_over_a_day_and_keeps_a_limit():
+    day = {"shared_harvest": True, "harvest_matrix": np.roll(np.eye(4), 1, axis=1), "harvest_units": [3, 0, 0, 0]}
+    scenario = SMALL.replace(**day, constraint="mean", power_budget_mw=1, wake_cost_units=1, discount=0.9)
+    run = baselines.train(scenario, steps=250_000, evaluations=1)
+    assert run.recipe.name == "maskable-ppo" and run.curve[-1]["kept_limit"] and run.curve[-1]["score"] > 0.8
+
+
+def test_the_daily_recipe_takes_harvest_levels_to_have_no_order():
+    scenario = SMALL.replace(harvest_units=(0, 2, 0, 1))
+    policy = baselines.train(scenario, "daily-ppo", steps=1, evaluations=1).model.policy
     features = policy._read(torch.tensor([[0, 0, level] * 2 for level in range(4)])).features[:4].detach()
     distances = torch.pdist(features)
     assert distances.min() == distances.max() > 0
@@ -209,7 +223,7 @@ def test_the_pooled_policy_shifts_its_scores_on_its_own_device(monkeypatch):
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
 def test_every_recipe_trains_and_is_scored_on_both_new_problems(algo, tmp_path):
     scenario = LIMITED.replace(criterion="average")
-    run = baselines.train(scenario, algo, steps=256, envs=4, evaluations=1)
+    run = baselines.train(scenario, algo, steps=256, envs=min(find_recipe(algo).envs, 4), evaluations=1)
     run.save(tmp_path / "run")
     earned = solvers.evaluate(baselines.load_run(tmp_path / "run"), scenario)
     assert earned.exact and earned.value == pytest.approx(run.curve[-1]["value"]) and earned.value < 5

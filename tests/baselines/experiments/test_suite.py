@@ -25,6 +25,7 @@ import baselines
 import ehdd_gym
 import solvers
 from baselines.agents.recipes import find_recipe, recipe_tables
+from baselines.experiments.batch import Batch
 from baselines.experiments.suite_plan import suite_jobs
 from ehdd_gym import SUITE, InputError
 from ehdd_gym.dynamics import StepCount
@@ -125,7 +126,7 @@ def test_each_recipe_keeps_within_a_budget_and_uses_most_of_it(name):
     rollout = recipe.envs * recipe.settings.get("n_steps", recipe.settings.get("train_freq", 1))
     budget = 20 * recipe.envs + 3 * rollout + 7
     with StepCount() as count:
-        files = suite_jobs({name: recipe}, {"small": scenario}, [1], budget)[0].run()
+        (files,) = Batch(suite_jobs({name: recipe}, {"small": scenario}, [1], budget)[:1]).run()
     assert budget - (2 if limited else 1) * rollout < count.steps <= budget
     assert json.loads(files["score.json"])["steps"] == count.steps
 

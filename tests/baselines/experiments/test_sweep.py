@@ -10,6 +10,7 @@ import pytest
 from support import ROOT
 
 from baselines.experiments import executors
+from baselines.experiments.batch import Batch
 from baselines.experiments.statistics import mean_interval
 from baselines.experiments.sweep import run_sweep
 from baselines.experiments.sweep_plan import read_plan
@@ -111,7 +112,7 @@ class Fatal:
 
 
 def test_a_dead_process_takes_only_its_own_job(plan):
-    (_, first), (_, second) = executors.on_processes([Fatal(), read_plan(plan)[-1]], 1)
+    (_, first), (_, (second,)) = executors.on_processes([Fatal(), Batch(read_plan(plan)[-1:])], 1)
     assert "died" in first.reason and "run.json" in second
 
 

@@ -38,7 +38,10 @@ def test_ways_to_give_a_scenario(tmp_path):
 
 def test_prefixed_id_needs_no_import_and_loads_nothing_heavy():
     code = "import sys, gymnasium as g; e = g.make('ehdd_gym:EHDD-Solar-v0'); e.reset(); e.step([1, 1, 1]);"
-    assert run_python(code + "print({'torch', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout == "set()\n"
+    assert (
+        run_python(code + "print({'torch', 'jax', 'matplotlib', 'pandas', 'pvlib'} & set(sys.modules))").stdout
+        == "set()\n"
+    )
 
 
 @pytest.mark.parametrize("constraint", ["penalty", "hard", "price"])
