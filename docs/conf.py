@@ -24,7 +24,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 # The site needs no extra but its own.
-autodoc_mock_imports = ["torch", "stable_baselines3", "pettingzoo"]
+autodoc_mock_imports = ["torch", "stable_baselines3", "pettingzoo", "jax"]
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "ehdd-gym"

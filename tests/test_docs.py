@@ -29,6 +29,7 @@ SHORTER_PYTHON = {
     "steps=500_000": "steps=4096",
     "steps=2_000_000": "steps=4096",
     "in (4, 8, 16, 24)": "in (4,)",
+    "in (7, 28, 112, 365)": "in (7,)",
     "steps=10_000, seeds=5": "steps=1000, seeds=1, ids={'n_sensors': 2}",
     "64_000": "3_200",
     "steps=100_000, seeds=5": "steps=2000, seeds=1, ids='EHDD-Wake-v0'",

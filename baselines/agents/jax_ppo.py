@@ -22,7 +22,7 @@ from baselines.agents.recipes import Recipe
 from ehdd_gym.dynamics import count_steps, note_first_step
 from ehdd_gym.encodings import JointActions
 from ehdd_gym.envs.jax import EHDDJaxEnv, EnvState
-from ehdd_gym.errors import InputError
+from ehdd_gym.errors import InputError, TooLargeError
 from ehdd_gym.field_types import Share
 from ehdd_gym.progress import Progress
 from ehdd_gym.resources import check_memory
@@ -32,13 +32,15 @@ from ehdd_gym.validation import Checked
 Array: TypeAlias = jax.Array
 Weights = dict[str, Any]
 
+_MOST_JOINT_ACTIONS = 5_000
+
 
 class Settings(Checked):
     """recipes.toml has the values."""
 
     n_steps: PositiveInt  # the slots of each env in a rollout
     n_rollouts: PositiveInt  # A short training has fewer envs, so that it still has so many rollouts.
-    n_epochs: PositiveInt
+    n_epochs: PositiveInt  # with all the recipe's envs
     n_minibatches: PositiveInt
     net_arch: tuple[PositiveInt, ...]  # the hidden layers, which the actor and the critic share
     learning_rate: PositiveFloat
@@ -244,13 +246,18 @@ def check(recipe: Recipe) -> None:
 def _sizes(recipe: Recipe, scenario: Scenario, n_seeds: int) -> tuple[int, int, int]:
     """Return the envs, the rollouts, and the steps that are left for meeting a limit on the mean power."""
     settings, n_actions = Settings(**recipe.settings), len(JointActions(scenario).table)
+    if n_actions > _MOST_JOINT_ACTIONS:
+        raise TooLargeError(
+            f"algo: {recipe.name} takes up to {_MOST_JOINT_ACTIONS:,} joint actions, and this scenario has "
+            f"{n_actions:,}. Use the default recipe."
+        )
     last_steps = int(SHARE_TO_MEET_LIMIT * recipe.steps) * (scenario.constraint == "mean")
     envs = min(recipe.envs, max((recipe.steps - last_steps) // (settings.n_steps * settings.n_rollouts), 1))
     if (n_rollouts := (recipe.steps - last_steps) // (envs * settings.n_steps)) < 1:
         raise InputError(f"steps: {recipe.steps:,} are too few for one update of {recipe.name}. Give 100 or more.")
     n_inputs = scenario.n_sensors * sum(scenario.sensor_shape)
     numbers = 8 * n_seeds * envs * settings.n_steps * (n_actions + n_inputs) + 4 * (n_actions**2 + n_inputs**2)
-    check_memory(4 * numbers, f"{recipe.name} with {n_actions:,} joint actions", "Use the shared-ppo recipe.")
+    check_memory(4 * numbers, f"A rollout of {recipe.name}", "Lower its envs or n_steps.")
     return envs, n_rollouts, last_steps
 
 
@@ -266,7 +273,9 @@ def learn_together(
     """After `every` so many steps, and at the end, each seed's policy is added to the curve in turn."""
     envs, n_rollouts, last_steps = _sizes(recipe, scenario, len(seeds))
     curve.restart()
-    learner = Learner(recipe.changed(envs=envs), scenario, n_rollouts)
+    # Where samples are few, each is used more often.
+    n_epochs = round(recipe.settings["n_epochs"] * (recipe.envs / envs) ** (1 / 3))
+    learner = Learner(recipe.changed(envs=envs, settings={"n_epochs": n_epochs}), scenario, n_rollouts)
     rollout_steps = envs * learner.settings.n_steps
     weights = jax.tree.map(lambda *own: np.stack(own), *map(learner.first_weights, seeds))
     trainings = jax.jit(jax.vmap(learner.start))(weights, np.array(seeds, np.uint32))

@@ -15,6 +15,7 @@ from ehdd_gym.progress import Progress, reporting
 from ehdd_gym.scenario import Scenario
 from solvers.adapters.target import Target, inspect_env
 from solvers.core.hints import EnvLike, ScoringMethod
+from solvers.core.notes import join_notes
 
 
 def learner_for(recipe: Recipe) -> ModuleType:
@@ -40,7 +41,10 @@ def learner_for(recipe: Recipe) -> ModuleType:
 def scenario_to_train_on(target: Target, may_replay: bool = False) -> tuple[Scenario, str]:
     """Return it with a note on what it leaves out. An env that would teach something else is refused."""
     if target.replay and not may_replay:
-        raise InputError("env: only model-based learns from a replayed trace. Choose it, or pass the scenario alone.")
+        raise InputError(
+            "env: recipes train on the scenario's chain, and only model-based, in train or compare, learns from a "
+            "replay. Pass the scenario, without replay."
+        )
     scenario, note = replace(target, replay=None).scenario_alone()
     if target.hidden_by:
         raise InputError(
@@ -66,6 +70,7 @@ def train(
 
     Args:
         env: An env with any wrappers, a vector env, a `Scenario`, a dict of fields, an id or a scenario file.
+            Only `"model-based"` takes one that replays a trace, and its curve is then scored on that trace.
         algo: A recipe's name, such as `"ppo"`. By default the Stable-Baselines3 one that suits the scenario.
         seed: Fixes the training.
         steps: Env steps to train for, in place of the recipe's.
@@ -91,7 +96,7 @@ def train(
     scenario, note = scenario_to_train_on(target, may_replay=recipe.is_told_structure)
     replay = {"replay": target.replay.trace, "shared_sun": target.replay.shared_sun} if target.replay else {}
     (run,) = run_recipe(scenario, recipe, [seed], evaluations, Curve(method), progress, **replay)
-    return run.with_note(note)
+    return run.with_note(join_notes(note, "It learnt from a replayed trace." * bool(replay)))
 
 
 def run_recipe(

@@ -102,7 +102,8 @@ def compare(
         options.check_plot(plot, options.is_given(context, "plot"))
         for policy in agents.values():
             EvaluationPlan(policy, inspect_env(env), Scoring())  # One that does not fit fails before the training.
-        run = training.train(on_chain, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
+        learnt_on = env if recipe.is_told_structure else on_chain
+        run = training.train(learnt_on, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
         agents[recipe.name] = run
     table = rows.compare(
         env, agents, fusion=fusion, method=method, episodes=episodes, seed=seed, team=team, rule=rule, energy=energy
@@ -116,7 +117,8 @@ def compare(
         plots.frontier(env, table).save(frontier, csv=False, style=style)
         options.tell(f"The frontier is in {frontier}.")
     if recipe:
-        # The curve was scored on the scenario alone, and so are its reference lines.
-        lines = table if isinstance(env, Scenario) else rows.compare(run.scenario, fusion=False, method=method)
+        # The reference lines are scored as the curve was: on the scenario alone, or on the trace that it learnt from.
+        is_alike = isinstance(env, Scenario) or (recipe.is_told_structure and inspect_env(env).replay)
+        lines = table if is_alike else rows.compare(run.scenario, fusion=False, method=method)
         training_plot(recipe.name, run.curve, lines).save(plot, csv=False, style=style)
         options.tell(f"The learning curve is in {plot}.")

@@ -39,21 +39,22 @@ def train(
 ) -> None:
     """Train an agent, save the run, and draw where it loses."""
     problem = options.named_env(scenario or options.DEFAULT_ID, **fields)
-    recipe = find_recipe(algo, inspect_env(problem).scenario)
+    target = inspect_env(problem)
+    recipe = find_recipe(algo, target.scenario)
     folder = output or Path("runs") / f"{recipe.name}-seed{seed}"
     check_new_folder(folder)
     method: ScoringMethod = "simulate" if simulate else "auto"
     run = training.train(problem, recipe, seed=seed, steps=steps, method=method, **options.reward_change(reward))
     run.save(folder)
-    comparison = compare(run.scenario, {recipe.name: run}, fusion=False, method=method)
+    comparison = compare(problem if target.replay else run.scenario, {recipe.name: run}, fusion=False, method=method)
     comparison.notes.extend(filter(None, [run.note]))
     options.report(as_json, {**comparison.to_dict(), "run": str(folder), **run.curve[-1]}, str(comparison))
-    _draw(run, comparison, folder, style, with_regret=not simulate)
+    _draw(run, comparison, folder, style, with_regret=not simulate, on_chain=not target.replay)
     options.tell(f"The run and its pictures are in {folder}.")
 
 
 @reporting("Drawing")
-def _draw(run: Run, comparison: Comparison, folder: Path, style: str | None, with_regret: bool) -> None:
+def _draw(run: Run, comparison: Comparison, folder: Path, style: str | None, with_regret: bool, on_chain: bool) -> None:
     from baselines import plots
     from baselines.plots.learning import training_plot
     from ehdd_gym.display.pictures import save_in_folder
@@ -65,7 +66,7 @@ def _draw(run: Run, comparison: Comparison, folder: Path, style: str | None, wit
     with suppress(TooLargeError):
         save_in_folder(plots.power_map(run.scenario, {run.recipe.name: run, **reference}), folder, "power", style)
         if run.scenario.constraint == "mean":
-            if optimal:
+            if optimal and on_chain:
                 save_in_folder(plots.frontier(run.scenario, comparison), folder, "frontier", style)
-        elif with_regret:
+        elif with_regret and on_chain:
             save_in_folder(plots.regret_map(run.scenario, run), folder, "regret", style)

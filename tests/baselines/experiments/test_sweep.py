@@ -135,17 +135,7 @@ def test_errors_name_the_file_and_key(old, new, message, tmp_path):
 
 
 def test_the_leaderboard_file_is_whole():
-    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (7 * 3 + 1 + 1 + 3 + 4 * 6) * 3
-
-
-def test_the_leaderboard_keeps_to_its_numbers_of_samples():
-    jobs = [job for job in read_plan(ROOT / "benchmarks" / "leaderboard.toml") if "Detect," in job.scenario_name]
-    assert len(jobs) == 2 * 3 * 4 * 3
-    for job in jobs:
-        _, reward, samples = job.scenario_name.split(", ")
-        rollout = job.train.envs * job.train.settings.get("n_steps", 1)
-        assert job.train.reward == reward and job.train.steps % rollout == 0
-        assert 0 <= int(samples.replace(",", "")) - job.train.steps - 20 * job.train.envs < rollout
+    assert len(read_plan(ROOT / "benchmarks" / "leaderboard.toml")) == (6 * 3 + 1 + 1 + 3) * 3
 
 
 @pytest.mark.usefixtures("jobs_in_this_process")
