@@ -1,4 +1,4 @@
-"""The model-based recipe after 10,000 steps, on 30 random scenarios. Every second one has a sun that goes round a day."""
+"""The model-based recipe after 10,000 steps, on 30 random scenarios. Half have a sun that goes round a day."""
 
 import itertools
 from collections.abc import Iterator

@@ -152,7 +152,7 @@ Each id is a fixed [scenario](model.md#scenario), and a released id never change
 
 {table([env_id for env_id in PRESETS if env_id not in SUITE])}
 
-These are hard, and make up [the suite](suite.md):
+These are hard for simple rules, and make up [the suite](suite.md):
 
 {table(list(SUITE))}
 """

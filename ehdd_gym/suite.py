@@ -1,6 +1,6 @@
 """The scenarios of the suite: hard problems whose optima are known. Each has a page in docs/ids.
 
-They were chosen so that simple rules and our own learners fall well short of the optimum. A released id never changes.
+They were chosen so that simple rules fall well short of the optimum. A released id never changes.
 """
 
 from typing import Any

@@ -237,7 +237,7 @@ def _standardised(numbers: Array) -> Array:
 
 
 def check(recipe: Recipe) -> None:
-    recipe.check_fixed(policy="mlp", actions="discrete", observations="one-hot", stochastic=False)
+    recipe.check_fixed(policy="mlp", actions="discrete", observations="one-hot", stochastic=False, ordered_harvest=True)
     settings = Settings(**recipe.settings)
     if not settings.net_arch or settings.n_steps % settings.n_minibatches:
         raise InputError("settings: give one or more layers in net_arch, and an n_minibatches that divides n_steps.")

@@ -70,11 +70,12 @@ class Experience(NamedTuple):
     rewards: np.ndarray  # before the penalty
     penalties: np.ndarray
     next_states: np.ndarray
+    continued_from: np.ndarray  # the next state or, where the episode ended, the first state of a new one
 
     @classmethod
     def blank(cls, slots: int, n_sensors: int) -> Self:
-        states, requested, applied, next_states = (np.zeros((slots, n * n_sensors), np.int32) for n in (3, 1, 1, 3))
-        return cls(states, requested, applied, np.zeros(applied.shape, bool), *np.zeros((2, slots)), next_states)
+        states, requested, applied, *later = (np.zeros((slots, n * n_sensors), np.int32) for n in (3, 1, 1, 3, 3))
+        return cls(states, requested, applied, np.zeros(applied.shape, bool), *np.zeros((2, slots)), *later)
 
     def first(self, slots: int) -> "Experience":
         return Experience(**{name: part[:slots] for name, part in self._asdict().items()})

@@ -10,20 +10,19 @@ import numpy as np
 import scipy  # Its submodules load on first use, which keeps start-up short.
 
 from baselines.agents.model_based.briefing import Briefing, Experience
-from ehdd_gym.spaces import by_sensor, split_states
+from ehdd_gym.spaces import by_sensor
 
 _FITTING_ROUNDS = 50
 
 
 def estimate_dynamics(briefing: Briefing, seen: Experience) -> dict[str, Any]:
-    before, after, sensors = split_states(seen.states), split_states(seen.next_states), range(briefing.n_sensors)
-    channels = [
-        _chain(before.channel_levels[:, n], after.channel_levels[:, n], briefing.channel_levels) for n in sensors
-    ]
-    chains = sensors[:1] if briefing.shared_harvest else sensors
-    harvests = [
-        _chain(before.harvest_levels[:, n], after.harvest_levels[:, n], briefing.harvest_levels) for n in chains
-    ]
+    # Only a limit on the mean makes the best policy depend on how the levels are spread.
+    later_states = seen.continued_from if briefing.constraint == "mean" else seen.next_states
+    moves = np.stack([by_sensor(own) for own in (seen.states, seen.next_states, later_states)])
+    _, channel_moves, harvest_moves = moves.transpose(3, 2, 0, 1)
+    channels = [_chain(own, briefing.channel_levels) for own in channel_moves]
+    harvests = [_chain(own, briefing.harvest_levels) for own in harvest_moves[: 1 if briefing.shared_harvest else None]]
+    sensors = range(briefing.n_sensors)
     wake_costs, leakages, harvest_units, _ = zip(*(_battery(briefing, seen, n) for n in sensors), strict=True)
     return {
         "channel_matrix": channels,
@@ -35,9 +34,15 @@ def estimate_dynamics(briefing: Briefing, seen: Experience) -> dict[str, Any]:
     }
 
 
-def _chain(levels: np.ndarray, next_levels: np.ndarray, size: int) -> np.ndarray:
-    """The moves are counted. A level that has not been left yet moves as the levels are spread."""
-    counts = np.bincount(levels * size + next_levels, minlength=size**2).reshape(size, size)
+def _chain(moves: np.ndarray, size: int) -> np.ndarray:
+    """The moves are counted. A level that has not been left yet moves as the levels are spread.
+
+    A slow chain's few moves say little of that spread. Where `later_levels` count each new start as a move too, the
+    estimate's spread is the one that was seen. A clock, which never stays, needs none of that.
+    """
+    levels, next_levels, later_levels = moves
+    targets = later_levels if (levels == next_levels).any() else next_levels
+    counts = np.bincount(levels * size + targets, minlength=size**2).reshape(size, size)
     counts[counts.sum(axis=1) == 0] = counts.sum(axis=0)
     return counts / counts.sum(axis=1, keepdims=True)
 

@@ -59,26 +59,30 @@ def _margin_mw(policy: SolvedPolicy, slots_seen: int, margin: float) -> float:
 
 
 def learn_from(
-    env: gym.Env, briefing: Briefing, settings: Settings, stops: Sequence[int], seed: int, progress: Progress
+    envs: Sequence[gym.Env], briefing: Briefing, settings: Settings, stops: Sequence[int], seed: int, progress: Progress
 ) -> Iterator[SolvedPolicy]:
-    """Yield the best policy for the estimates, after each of so many steps. Of the env it uses `reset` and `step`."""
+    """Yield the best policy for the estimates, after each of so many steps. The envs take turns.
+
+    Of an env it uses only `reset` and `step`.
+    """
     planner, seen = Planner(briefing), Experience.blank(stops[-1], briefing.n_sensors)
     generator, limit_mw = np.random.default_rng(seed), briefing.power_budget_mw
-    state, _ = env.reset(seed=seed)
+    states = [env.reset(seed=seed + 2**32 * place)[0] for place, env in enumerate(envs)]
     exploring, next_plan, idle = None, _SLOTS_BEFORE_A_PLAN, np.zeros(briefing.n_sensors, int)
     for slot in range(stops[-1]):
         if slot >= next_plan:
             progress.update(slot / stops[-1], f"{slot:,} steps")
             exploring = planner.plan(seen.first(slot), limit_mw, settings.optimism).drawing_from(generator)
             next_plan = math.ceil(settings.growth * slot)
+        env, state = envs[slot % len(envs)], states[slot % len(envs)]
         plan = idle if exploring is None else exploring.act(state[None])[0]
         if exploring is None or generator.random() < settings.exploration:
             plan = _changed_at_random(plan, briefing, generator)
         next_state, reward, terminated, truncated, info = env.step(plan)
-        outcome = info["action"], info["transmitted"], reward + info["penalty"], info["penalty"], next_state
+        states[slot % len(envs)] = continued = env.reset()[0] if terminated or truncated else next_state
+        outcome = info["action"], info["transmitted"], reward + info["penalty"], info["penalty"], next_state, continued
         for part, value in zip(seen, (state, plan, *outcome), strict=True):
             part[slot] = value
-        state = env.reset()[0] if terminated or truncated else next_state
 
         if slot + 1 in stops:
             aim_mw = limit_mw
@@ -89,7 +93,8 @@ def learn_from(
 
 
 def check(recipe: Recipe) -> None:
-    recipe.check_fixed(envs=1, policy="mlp", actions="raw", observations="raw", stochastic=False, final_settings={})
+    recipe.check_fixed(policy="mlp", actions="raw", observations="raw", stochastic=False)
+    recipe.check_fixed(ordered_harvest=True, reward_scale=1.0, anneal=True, final_settings={})
     Settings(**recipe.settings)
 
 
@@ -104,12 +109,13 @@ def learn(
     """`replay` holds the env's options for a trace. A site never starts again, so it learns in one long episode."""
     check_memory(200 * recipe.steps * scenario.n_sensors, f"steps: {recipe.steps:,} of {recipe.name}", "Give fewer.")
     options = {"reward": recipe.reward, "lifetime": "continuing" if replay else "fixed", **replay}
-    env, scored_on = EHDDEnv(scenario, **options), EHDDEnv(scenario, **replay) if replay else scenario
+    envs = [EHDDEnv(scenario, **options) for _ in range(min(recipe.envs, recipe.steps))]
+    scored_on = EHDDEnv(scenario, **replay) if replay else scenario
     stops = [*range(every, recipe.steps, every), recipe.steps]
     curve.restart()
     # BLAS's threads gain nothing on matrices this small, and a seed then gives one result on any core count.
     with threadpool_limits(1, "blas"):
-        policies = learn_from(env, Briefing.of(scenario), Settings(**recipe.settings), stops, seed, progress)
+        policies = learn_from(envs, Briefing.of(scenario), Settings(**recipe.settings), stops, seed, progress)
         for steps, policy in zip(stops, policies, strict=True):
             curve.add(policy, steps, scored_on)
     return policy

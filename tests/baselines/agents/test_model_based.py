@@ -52,7 +52,7 @@ def test_it_is_told_no_probability_harvest_cost_or_reward():
     env, settings = gym.make("EHDD-v0", scenario=SITE), Settings(**find_recipe("model-based").settings)
     closed = SimpleNamespace(reset=env.reset, step=env.step)
     with StepCount() as count:
-        (policy,) = learn_from(closed, Briefing.of(other), settings, [3000], 0, Progress("", shown=False))
+        (policy,) = learn_from([closed], Briefing.of(other), settings, [3000], 0, Progress("", shown=False))
     assert count.steps == 3000 and baselines.score(policy, SITE).score > 0.99
 
 
@@ -83,6 +83,12 @@ def test_it_learns_from_sampled_rewards_and_keeps_a_limit(objective, tmp_path):
     baselines.train(scenario, "model-based", reward="sampled", evaluations=1).save(tmp_path)
     row = baselines.score(baselines.load_run(tmp_path), scenario)
     assert row.exact and row.kept_limit and row.score > 0.85
+
+
+@pytest.mark.parametrize("slow", [{"doppler": 1e-4}, {"doppler": 0, "channel_thresholds": [0, 0.3, 2.2]}])
+def test_it_meets_a_limit_where_the_levels_hardly_move(slow):
+    last = score_of(Scenario(n_sensors=2, constraint="mean", power_budget_mw=2, **slow))
+    assert 1.5 < last["mean_power_mw"] <= 2
 
 
 def test_sensors_that_are_alike_but_were_estimated_apart_are_scored_as_they_act():

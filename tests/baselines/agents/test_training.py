@@ -31,7 +31,7 @@ LIMITED = A.replace(constraint="mean", power_budget_mw=0.7)
 @pytest.mark.parametrize("name", recipe_tables())
 def test_each_recipe_trains_saves_and_scores_alike_later(name, tmp_path):
     before = copy.deepcopy(recipe_tables())
-    run = baselines.train(SMALL, name, steps=6000, envs=min(find_recipe(name).envs, 64), evaluations=2)
+    run = baselines.train(SMALL, name, steps=6000, envs=64, evaluations=2)
     run.save(tmp_path / "run")
     (tmp_path / "run" / "model.zip").unlink(missing_ok=True)
     loaded = baselines.load_run(tmp_path / "run")
@@ -223,7 +223,7 @@ def test_the_pooled_policy_shifts_its_scores_on_its_own_device(monkeypatch):
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
 def test_every_recipe_trains_and_is_scored_on_both_new_problems(algo, tmp_path):
     scenario = LIMITED.replace(criterion="average")
-    run = baselines.train(scenario, algo, steps=256, envs=min(find_recipe(algo).envs, 4), evaluations=1)
+    run = baselines.train(scenario, algo, steps=256, envs=4, evaluations=1)
     run.save(tmp_path / "run")
     earned = solvers.evaluate(baselines.load_run(tmp_path / "run"), scenario)
     assert earned.exact and earned.value == pytest.approx(run.curve[-1]["value"]) and earned.value < 5
