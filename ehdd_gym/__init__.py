@@ -56,8 +56,8 @@ def sb3_vec_env(scenario: ScenarioLike | None = None, num_envs: int = 1, **field
     Args:
         scenario: A `Scenario`, a dict of fields, an id or a scenario file. By default that of `EHDD-v0`.
         num_envs: The number of copies.
-        **fields: Scenario fields to change, the options of the single env, and the encodings `actions` (`"raw"`,
-            `"discrete"` or `"box"`) and `observations` (`"raw"`, `"scaled"` or `"one-hot"`).
+        **fields: Scenario fields to change, the options of the single env, `max_episode_steps`, and the encodings
+            `actions` (`"raw"`, `"discrete"` or `"box"`) and `observations` (`"raw"`, `"scaled"` or `"one-hot"`).
 
     Returns:
         A Stable-Baselines3 `VecEnv`. It pays (reward − `reward_offset`) · `reward_scale`, and those two attributes

@@ -39,7 +39,7 @@ from solvers.core.tolerance import reward_unit
 
 _POLICIES = {"shared": SharedWeightPolicy, "pooled": PooledPolicy, "team": TeamActorCritic}
 _CALIBRATION_SLOTS, _ROLLOUTS_IN_A_SMALL_BUDGET = 20, 16
-_DUAL_STEP, _DUAL_DECAY, _USUAL_EPISODE_SLOTS, _MOST_STEP_GROWTH = 0.05, 0.3, 100, 5
+_DUAL_STEP, _DUAL_DECAY, _SHORT_EPISODE_SLOTS = 0.05, 0.3, 200
 _ACTING_SETTINGS = (
     "policy_kwargs",
     "use_sde",
@@ -79,12 +79,8 @@ def _wants_log(recipe: Recipe) -> bool:
 
 
 def _behind_dual_ascent(env: EHDDVecEnv) -> Any:
-    """The multiplier must move more slowly than the policy follows it, or the two swing ever wider.
-
-    It moves once an episode, so longer episodes get larger steps.
-    """
+    """The multiplier must move more slowly than the policy follows it, or the two swing ever wider."""
     scale = build_model(env.scenario).safe_multiplier / max(env.scenario.power_budget_mw, env.scenario.unit_mw)
-    scale *= min(max(episode_slots(env.scenario.discount) / _USUAL_EPISODE_SLOTS, 1), _MOST_STEP_GROWTH)
     return DualAscent(env, step_size=_DUAL_STEP * scale or None, decay=_DUAL_DECAY)
 
 
@@ -94,7 +90,11 @@ def build(recipe: Recipe, scenario: Scenario, seed: int | None) -> Any:
     stored_steps = settings.get("buffer_size", recipe.envs * settings.get("n_steps", 1))
     job = f"The {recipe.name} recipe's buffer at {scenario.n_sensors:,} sensors"
     check_memory(64 * int(stored_steps) * scenario.n_sensors, job, "Lower its envs or buffer_size.")
-    env = EHDDVecEnv(scenario, recipe.envs, recipe.actions, recipe.observations, reward=recipe.reward)
+    # The multiplier moves once an episode, so a long one is cut to two time constants.
+    slots = max(_SHORT_EPISODE_SLOTS, episode_slots(scenario.discount) // 5) if scenario.constraint == "mean" else None
+    env = EHDDVecEnv(
+        scenario, recipe.envs, recipe.actions, recipe.observations, max_episode_steps=slots, reward=recipe.reward
+    )
     if recipe.anneal and "learning_rate" in settings:
         settings["learning_rate"] = _LinearFall(settings["learning_rate"])
     policy: Any = "MlpPolicy"
@@ -222,7 +222,7 @@ def learn(recipe: Recipe, scenario: Scenario, seed: int, every: int, curve: Curv
             if not last_steps:
                 return 0
             return meet_the_limit(
-                sampled or LikeliestPolicy(scenario, recipe, model), last_steps, model.get_env().multiplier > 0, seed
+                sampled or LikeliestPolicy(scenario, recipe, model), last_steps, seed, model.get_env().multiplier > 0
             )
 
         reporter = _Reporter(math.ceil((1 - share) * every), curve, progress, sampled, finish)

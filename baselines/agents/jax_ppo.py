@@ -286,12 +286,12 @@ def learn_together(
     stops = np.union1d(scored, np.linspace(0, n_rollouts, 50, dtype=int)).tolist()  # also to report progress
     for first, last in pairwise(stops):
         trainings = train(trainings, first, last)
-        weights, prices = jax.device_get((trainings.weights, trainings.price))
+        weights = jax.device_get(trainings.weights)
         count_steps(len(seeds) * (last - first) * rollout_steps)
         progress.update(last / n_rollouts, f"{last * rollout_steps:,} steps")
         if last in scored:
             policies = [learner.policy(jax.tree.map(itemgetter(place), weights)) for place in range(len(seeds))]
-            for policy, seed, price in zip(policies, seeds, prices, strict=True):
-                taken = meet_the_limit(policy, last_steps, price > 0, seed) if last == n_rollouts and last_steps else 0
+            for policy, seed in zip(policies, seeds, strict=True):
+                taken = meet_the_limit(policy, last_steps, seed) if last == n_rollouts and last_steps else 0
                 curve.add(policy, last * rollout_steps + taken, scenario)
     return policies

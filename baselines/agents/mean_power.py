@@ -51,7 +51,7 @@ def _measure(policy: Adjustable, slots: int, episodes: int, generator: np.random
     return power_mw, np.vstack(kept)
 
 
-def _change_power(policy: Adjustable, states: np.ndarray, change_mw: float) -> None:
+def _change_power(policy: Adjustable, states: np.ndarray, change_mw: float, largest_rise: float) -> float:
     """Move the score of a unit so that the mean power in these states changes by so much, or as nearly as it can."""
     wanted_mw, shift = policy.mean_power_mw(states).mean() + change_mw, 0.0
 
@@ -61,9 +61,10 @@ def _change_power(policy: Adjustable, states: np.ndarray, change_mw: float) -> N
         shift = new_shift
         return float(policy.mean_power_mw(states).mean() - wanted_mw)
 
-    furthest = math.copysign(_LARGEST_CHANGE, change_mw)
+    furthest = largest_rise if change_mw > 0 else -_LARGEST_CHANGE
     if excess_mw(furthest) * change_mw > 0:
         excess_mw(scipy.optimize.brentq(excess_mw, 0.0, furthest, xtol=1e-3))
+    return shift
 
 
 def _rounds(episodes: int) -> list[int]:
@@ -75,19 +76,21 @@ def _rounds(episodes: int) -> list[int]:
     return []
 
 
-def meet_the_limit(policy: Adjustable, steps: int, is_binding: bool, seed: int) -> int:
+def meet_the_limit(policy: Adjustable, steps: int, seed: int, is_binding: bool = False) -> int:
     """Change the network in place, and return the env steps taken, which are at most so many.
 
-    The power is raised only if the limit `is_binding`, which is when dual ascent has ended above 0.
+    A random policy's power is raised only if the limit `is_binding`, which is when dual ascent has ended above 0. A
+    deterministic one's is never raised past where it began, since it has not learnt which larger plans are good.
     """
     scenario, generator, taken = policy.scenario, np.random.default_rng([seed, 9]), 0
     slots = criterion_of(scenario).rollout_slots(_TIME_CONSTANTS, _MOST_SLOTS)
-    margin = _MARGIN_IF_RANDOM if isinstance(policy, MixedPolicy) else _MARGIN
+    is_random, shift = isinstance(policy, MixedPolicy), 0.0
+    margin = _MARGIN_IF_RANDOM if is_random else _MARGIN
     policy = policy.drawing_from(generator) if isinstance(policy, MixedPolicy) else policy
     for episodes in _rounds(steps // slots):
         power_mw, states = _measure(policy, slots, episodes, generator)
         aim_mw = scenario.power_budget_mw - margin * power_mw.std(ddof=1) / math.sqrt(episodes)
-        if power_mw.mean() > aim_mw or is_binding:
-            _change_power(policy, states, aim_mw - power_mw.mean())
+        largest_rise = _LARGEST_CHANGE * is_binding if is_random else -shift
+        shift += _change_power(policy, states, aim_mw - power_mw.mean(), largest_rise)
         taken += episodes * slots
     return taken

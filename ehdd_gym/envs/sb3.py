@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 from ehdd_gym.dynamics import Networks, stream_keys
 from ehdd_gym.encodings import action_encoding, observation_encoding
 from ehdd_gym.envs.render import RENDER_METADATA, Renderer
+from ehdd_gym.errors import check_count
 from ehdd_gym.registry import ScenarioLike
 
 
@@ -28,10 +29,13 @@ class EHDDVecEnv(VecEnv):
         actions: str = "raw",
         observations: str = "raw",
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **fields: Any,
     ) -> None:
         self._renderer = Renderer(render_mode)
         self._networks = Networks.from_arguments(scenario, num_envs, fields)
+        if max_episode_steps is not None:
+            self._networks.shorten_episodes(check_count("max_episode_steps", max_episode_steps))
         self.scenario = self._networks.model.scenario
         self.action_encoding = action_encoding(actions, self.scenario)
         self.observation_encoding = observation_encoding(observations, self.scenario)

@@ -15,7 +15,7 @@ from ehdd_gym.scenario import Scenario
 from solvers.core.criterion import criterion_of
 from solvers.core.policy import SolvedPolicy
 from solvers.joint.optimal import value_iteration
-from solvers.joint.sizing import optimum_sweep_cost
+from solvers.joint.sizing import sweep_cost
 from solvers.local.knapsack_policy import knapsack_on
 from solvers.local.lagrangian import budget_lagrangian
 from solvers.local.priced import solve_priced
@@ -71,7 +71,7 @@ class Planner:
         # No two sensors are estimated to be quite alike, so the solvers can use no symmetry.
         blank = self._scenario({"snr_db": np.linspace(0, 1, briefing.n_sensors), "leakage": 0.5}, None)
         try:
-            self._sweep_operations = optimum_sweep_cost(build_model(blank.replace(**self._all_plans_allowed)))
+            self._sweep_operations = sweep_cost(model := build_model(blank), model.kind, briefing.most_total_units)
         except TooLargeError:
             self._sweep_operations = np.inf
         if briefing.has_summed_reward:
@@ -81,11 +81,6 @@ class Planner:
                 'algo: under objective="detection", model-based solves the joint problem many times, and this one is '
                 'too large. Use fewer sensors, levels or units, objective="divergence", or the pooled-ppo recipe.'
             )
-
-    @property
-    def _all_plans_allowed(self) -> dict[str, Any]:
-        most_mw = (self.briefing.most_total_units + 0.5) * self.briefing.unit_mw
-        return {"objective": "divergence", "constraint": "hard", "multiplier": None, "power_budget_mw": most_mw}
 
     @cached_property
     def _cases(self) -> rewards.Cases:
