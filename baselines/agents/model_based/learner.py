@@ -24,7 +24,7 @@ from solvers.core.policy import SolvedPolicy
 from solvers.core.rollouts import started_networks
 
 _SLOTS_BEFORE_A_PLAN = 24
-_TRIALS, _MOST_TRIAL_SLOTS = 64, 1000
+_TRIALS, _MOST_TRIAL_SLOTS = 128, 1000
 
 
 class Settings(Checked):
@@ -45,17 +45,17 @@ def _changed_at_random(plan: np.ndarray, briefing: Briefing, generator: np.rando
     return plan
 
 
-def _margin_mw(policy: SolvedPolicy, slots_seen: int, margin: float) -> float:
-    """Return how far to aim below the limit, on the estimated model.
+def _power_error_mw(policy: SolvedPolicy, slots_seen: int, episodes_seen: int) -> float:
+    """Return the standard error of the policy's mean power on the estimated model.
 
-    A mean power that is estimated from so many slots is at least as good as one that is measured over them.
+    It is about that of a mean which is measured over the same experience, whose episodes are independent.
     """
     generator = np.random.default_rng(0)  # It is not the learner's, so the points of a curve change no later step.
     policy, total_units = policy.drawing_from(generator), np.zeros(_TRIALS)
     networks = started_networks(policy.scenario, stream_keys(generator, _TRIALS))
-    for _ in range(slots := min(slots_seen, _MOST_TRIAL_SLOTS)):
+    for _ in range(slots := min(math.ceil(slots_seen / episodes_seen), _MOST_TRIAL_SLOTS)):
         total_units += networks.step(policy.act(networks.states)).applied.sum(axis=1)
-    return margin * float(total_units.std()) * policy.scenario.unit_mw / math.sqrt(slots * slots_seen)
+    return float(total_units.std()) * policy.scenario.unit_mw / math.sqrt(slots * slots_seen)
 
 
 def learn_from(
@@ -69,6 +69,7 @@ def learn_from(
     generator, limit_mw = np.random.default_rng(seed), briefing.power_budget_mw
     states = [env.reset(seed=seed + 2**32 * place)[0] for place, env in enumerate(envs)]
     exploring, next_plan, idle = None, _SLOTS_BEFORE_A_PLAN, np.zeros(briefing.n_sensors, int)
+    episodes = len(envs)
     for slot in range(stops[-1]):
         if slot >= next_plan:
             progress.update(slot / stops[-1], f"{slot:,} steps")
@@ -80,6 +81,7 @@ def learn_from(
             plan = _changed_at_random(plan, briefing, generator)
         next_state, reward, terminated, truncated, info = env.step(plan)
         states[slot % len(envs)] = continued = env.reset()[0] if terminated or truncated else next_state
+        episodes += terminated or truncated
         outcome = info["action"], info["transmitted"], reward + info["penalty"], info["penalty"], next_state, continued
         for part, value in zip(seen, (state, plan, *outcome), strict=True):
             part[slot] = value
@@ -88,7 +90,7 @@ def learn_from(
             aim_mw = limit_mw
             if briefing.constraint == "mean":
                 near = exploring or planner.plan(seen.first(slot + 1), limit_mw, 0.0)
-                aim_mw = max(limit_mw - _margin_mw(near, slot + 1, settings.margin), limit_mw / 2)
+                aim_mw = max(limit_mw - settings.margin * _power_error_mw(near, slot + 1, episodes), limit_mw / 2)
             yield planner.plan(seen.first(slot + 1), aim_mw)
 
 

@@ -108,6 +108,14 @@ def test_sb3_vec_env(lifetime):
         envs.get_attr("no_such_name")
 
 
+def test_max_episode_steps_truncates_an_sb3_env():
+    envs = ehdd_gym.sb3_vec_env(n_sensors=1, num_envs=2, max_episode_steps=3)
+    envs.reset()
+    steps = [envs.step(np.zeros((2, 1), int)) for _ in range(6)]
+    assert [dones.all() for _, _, dones, _ in steps] == [False, False, True] * 2
+    assert steps[2][3][0]["TimeLimit.truncated"]
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs fork")
 def test_workers_start_after_threaded_solving():
     code = """
