@@ -128,7 +128,7 @@ class SuiteReport(Report):
         """Return a picture of each run's score, and of their mean with its interval."""
         from baselines.plots.suite import suite_plot
 
-        return suite_plot(self.steps, self.runs, self.summary)
+        return suite_plot(self.steps, self.runs, self.summary, list(map(marked_name, self.summary[:-1])))
 
     def plot_curves(self) -> "Plot":
         """Return the learning curves, over all the ids and on each, shaded from the worst seed to the best."""

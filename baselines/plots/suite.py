@@ -16,12 +16,14 @@ _KEPT: dict[str, Any] = {"marker": "o", "color": "#0072B2", "markerfacecolor": "
 _BROKEN: dict[str, Any] = {"marker": "x", "color": "#D55E00", "linestyle": "", "markersize": 6}
 
 
-def suite_plot(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]]) -> Plot:
-    """A panel for the mean, and one for each id. The last row of `summary` is drawn as a line."""
-    return plot_of(partial(_draw, steps, runs, summary), runs)
+def suite_plot(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]], names: list[str]) -> Plot:
+    """A panel for the mean, and one for each id. The last row of `summary` is a line, and the rest have `names`."""
+    return plot_of(partial(_draw, steps, runs, summary, names), runs)
 
 
-def _draw(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]], style: Style) -> Figure:
+def _draw(
+    steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]], names: list[str], style: Style
+) -> Figure:
     *algorithms, rule = summary
     ids, done = list(dict.fromkeys(run["scenario"] for run in runs)), [run for run in runs if run["status"] == "done"]
     heights = {row["algorithm"]: -place for place, row in enumerate(algorithms)}
@@ -52,7 +54,7 @@ def _draw(steps: int, runs: list[dict[str, Any]], summary: list[dict[str, Any]],
 
     overall.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
     overall.xaxis.set_major_formatter("{x:g}")
-    overall.set_yticks(list(heights.values()), map(label, heights))
+    overall.set_yticks(list(heights.values()), map(label, names))
     overall.set(xlim=(-0.05, 1.05), ylim=(0.4 - len(algorithms), 0.6))
     figure.supxlabel(f"score with a budget of {steps:,} steps (0 is random, and 1 is optimal)", fontsize="medium")
     key = {"a run, or the mean": _KEPT, "a run over its power limit counts as 0": _BROKEN, rule["algorithm"]: RULE_LINE}

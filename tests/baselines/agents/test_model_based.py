@@ -127,3 +127,4 @@ def test_a_report_ranks_it_apart():
     report = baselines.score_suite({"mine": "model-based", "table": "q-learning"}, 1024, 1, ids=SITE)
     assert [row["told_structure"] for row in report.summary] == [True, False, False]
     assert "mine †" in str(report) and "table †" not in str(report) and "told the structure" in str(report)
+    assert [name.get_text() for name in report.plot().figure.axes[0].get_yticklabels()] == ["mine †", "table"]

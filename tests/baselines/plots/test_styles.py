@@ -39,7 +39,7 @@ PLOTS = {
     "sweep": lambda: curves_plot(RUNS),
     "suite curves": lambda: curves_plot(RUNS[::2], RUNS[1::2]),
     "profiles": lambda: profiles_plot(np.array([0, 0.5, 1]), {"ppo": np.array([1, 0.5, 0])}),
-    "suite": lambda: suite_plot(1000, RUNS, SUMMARY),
+    "suite": lambda: suite_plot(1000, RUNS, SUMMARY, [row["algorithm"] for row in SUMMARY[:-1]]),
 }
 
 
