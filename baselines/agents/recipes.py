@@ -17,7 +17,8 @@ from ehdd_gym.spaces import count_joint_actions
 from ehdd_gym.validation import Checked
 
 _BY_OBJECTIVE = {"divergence": "shared-ppo", "detection": "pooled-ppo"}
-# Over a day, a score for each joint action learns best. Past a few, daily-ppo does better where it can take its place.
+# Over a day, a score for each joint action learns best. Where daily-ppo can take its place, that does better past a few
+# actions, or with clouds.
 _FEW_JOINT_ACTIONS, _MOST_JOINT_ACTIONS = 40, 750
 
 
@@ -121,7 +122,8 @@ def default_recipe_name(scenario: Scenario) -> str:
         scenario.n_sensors, scenario.battery_capacity, build_model(scenario).slot_limit_units
     )
     if name == "shared-ppo":
-        return "maskable-ppo" if n_actions <= _FEW_JOINT_ACTIONS else "daily-ppo"
+        is_cloudless = np.isin(build_model(scenario).harvest_chains, (0, 1)).all()
+        return "maskable-ppo" if is_cloudless and n_actions <= _FEW_JOINT_ACTIONS else "daily-ppo"
     return "maskable-ppo" if n_actions <= _MOST_JOINT_ACTIONS else name
 
 

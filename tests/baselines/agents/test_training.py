@@ -77,6 +77,8 @@ def test_the_default_recipe_suits_the_scenario():
     assert {find_recipe(None, make_scenario(own)).name for own in ehdd_gym.SUITE} == {"maskable-ppo"}
     large = make_scenario("EHDD-MeanPower-v0", battery_capacity=20)
     assert find_recipe(None, large).name == "lagrangian-ppo"
+    clouds = np.kron(np.roll(np.eye(3), 1, axis=1), [[0.8, 0.2], [0.3, 0.7]])
+    assert find_recipe(None, SMALL.replace(harvest_matrix=clouds, harvest_units=[2, 1, 0, 0, 0, 0])).name == "daily-ppo"
 
 
 def test_the_default_recipe_learns_to_save_energy_over_a_day_and_keeps_a_limit():
